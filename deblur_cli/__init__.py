@@ -1,0 +1,22 @@
+"""Restore blurred images. The names in `__all__` are the public API; the rest is internal."""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from deblur_cli.errors import DeblurError
+from deblur_cli.version import __version__
+
+if TYPE_CHECKING:
+    from deblur_cli.api.public import compare, estimate, restore, simulate
+    from deblur_cli.api.result import Result
+
+__all__ = ["DeblurError", "Result", "__version__", "compare", "estimate", "restore", "simulate"]
+
+
+def __getattr__(name: str) -> Any:
+    # Imported on use, so that `deblur --help` does not load NumPy.
+    if name in __all__:
+        return getattr(importlib.import_module("deblur_cli.api.public"), name)
+    raise AttributeError(f"module 'deblur_cli' has no attribute {name!r}")

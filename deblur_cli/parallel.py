@@ -1,0 +1,70 @@
+"""What the machine allows, and running work side by side."""
+
+from __future__ import annotations
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+Item, Answer = TypeVar("Item"), TypeVar("Answer")
+
+
+@dataclass(frozen=True)
+class Workers:
+    """Threads on this machine, or the workers of a Dask client."""
+
+    count: int = 1
+    client: Any = None
+
+    def map(self, work: Callable[[Item], Answer], items: Iterable[Item]) -> Iterator[Answer]:
+        """Answers in order. Items are drawn only as workers come free, so few are in memory."""
+        if self.client is not None:
+            return _in_order(lambda item: self.client.submit(work, item, pure=False), items, 2 * self.count)
+        return map(work, items) if self.count == 1 else self._threaded(work, items)
+
+    def _threaded(self, work: Callable[[Item], Answer], items: Iterable[Item]) -> Iterator[Answer]:
+        pool = ThreadPoolExecutor(self.count)
+        try:
+            yield from _in_order(lambda item: pool.submit(work, item), items, self.count + 1)
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _in_order(
+    submit: Callable[[Item], Future[Answer]], items: Iterable[Item], ahead: int
+) -> Iterator[Answer]:
+    pending: deque[Future[Answer]] = deque()
+    for item in items:
+        pending.append(submit(item))
+        if len(pending) >= ahead:
+            yield pending.popleft().result()
+    while pending:
+        yield pending.popleft().result()
+
+
+def usable_cores() -> int:
+    affinity = getattr(os, "sched_getaffinity", None)
+    cores = len(affinity(0)) if affinity else os.cpu_count() or 1
+    quota = _numbers("cpu.max")
+    return max(1, min(cores, round(quota[0] / quota[1]))) if len(quota) == 2 else cores
+
+
+def usable_memory() -> int:
+    """Three quarters of the machine's memory, or of its container's or address space's limit."""
+    import psutil
+
+    caps = [psutil.virtual_memory().total, *_numbers("memory.max"), *_numbers("memory/memory.limit_in_bytes")]
+    if hasattr(psutil, "RLIMIT_AS"):
+        caps.append(psutil.Process().rlimit(psutil.RLIMIT_AS)[0])
+    return int(min(cap for cap in caps if cap > 0) * 0.75)
+
+
+def _numbers(control: str) -> list[int]:
+    try:
+        return [int(word) for word in Path("/sys/fs/cgroup", control).read_text().split()]
+    except (OSError, ValueError):
+        return []

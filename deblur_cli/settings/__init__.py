@@ -1,0 +1,1 @@
+"""Validated options. Nothing here imports NumPy, so `--help` stays quick."""

@@ -1,0 +1,166 @@
+"""Blur specs: `defocus:radius=3`, PSF files and arrays, and grids, channels or frames of them."""
+
+from __future__ import annotations
+
+import json
+import os
+import re
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from deblur_cli.errors import SettingsError, about, shown, suggest
+from deblur_cli.settings import values
+from deblur_cli.settings.values import Parser, choice, integer, number, positive
+
+_ANGLE, _RATIO, _SIZE = number(-3600, 3600), number(0.05, 20), integer(1, 1025)
+_RADIUS, _SIGMA, _FWHM, _LENGTH = number(0.01, 500), number(0.01, 128), number(0.01, 100), positive(1000)
+_OPTICS = {
+    "na": number(0.05, 1.8),
+    "wavelength": number(200, 2000),
+    "index": number(1, 2),
+    "pixel": number(0.005, 100),
+    "step": number(0.005, 100),
+}
+PARAMETERS: dict[str, dict[str, Parser]] = {
+    "defocus": {"radius": _RADIUS, "edge": choice("area", "hard"), "corner": _RADIUS},
+    "gaussian": {"sigma": _SIGMA, "ratio": _RATIO, "angle": _ANGLE, "size": _SIZE, "corner": _SIGMA, "sigma-z": _SIGMA},
+    "motion": {"length": _LENGTH, "angle": _ANGLE, "corner": _LENGTH},
+    "moffat": {"fwhm": _FWHM, "beta": number(0.5, 100), "ratio": _RATIO, "angle": _ANGLE, "size": _SIZE, "corner": _FWHM},
+    "box": {"size": _SIZE},
+    "airy": {"fwhm": _FWHM, "corner": _FWHM},
+    "widefield": _OPTICS,
+    "confocal": _OPTICS,
+    "shake": {"size": integer(3, 151)},
+    "stars": {"grid": integer(1, 9)},
+    "auto": {},
+    "none": {},
+}  # fmt: skip
+USUAL: dict[str, dict[str, Any]] = {
+    "defocus": {"radius": 3.0},
+    "gaussian": {"sigma": 1.6},
+    "motion": {"length": 15.0, "angle": 30.0},
+    "moffat": {"fwhm": 4.0, "beta": 2.5},
+    "box": {"size": 5},
+    "airy": {"fwhm": 3.0},
+}
+ALIASES = {"out-of-focus": "defocus", "outoffocus": "defocus", "disk": "defocus", "average": "box"}
+_GROUPS = ("grid", "channels", "frames")
+
+
+@dataclass(frozen=True, eq=False)
+class BlurSpec:
+    """A family with its parameters, a `psf` (a path, values, or both), or a group of `cells`."""
+
+    family: str
+    params: Mapping[str, Any] = field(default_factory=dict)
+    path: str | None = None
+    values: Any = None
+    cells: tuple[BlurSpec, ...] = ()
+
+    @property
+    def needs_estimate(self) -> bool:
+        return self.family in ("auto", "shake", "stars") or (self.family in USUAL and not self.params)
+
+    def leaves(self) -> Iterator[BlurSpec]:
+        if not self.cells:
+            yield self
+        for cell in self.cells:
+            yield from cell.leaves()
+
+    def with_leaves(self, change: Callable[[BlurSpec], BlurSpec]) -> BlurSpec:
+        if not self.cells:
+            return change(self)
+        return replace(self, cells=tuple(cell.with_leaves(change) for cell in self.cells))
+
+    def to_config(self) -> Any:
+        if self.family == "psf":
+            inline = self.values.tolist() if hasattr(self.values, "tolist") else self.values
+            return {"psf": os.path.abspath(self.path) if self.path else inline}
+        cells = [cell.to_config() for cell in self.cells]
+        if self.family == "grid":
+            width = self.params["columns"]
+            rows = [cells[start : start + width] for start in range(0, len(cells), width)]
+            return {"type": "grid", "layout": self.params["layout"], "cells": rows}
+        return {"type": self.family, "cells": cells} if cells else str(self)
+
+    def __str__(self) -> str:
+        if self.path:
+            return self.path
+        if self.family == "psf" or self.cells:
+            return json.dumps(self.to_config(), separators=(",", ":"), ensure_ascii=False)
+        return values.spec_text(self.family, self.params)
+
+
+def parse_blur(value: Any) -> BlurSpec:
+    if isinstance(value, BlurSpec):
+        return value
+    if isinstance(value, str) and value.lstrip().startswith("{"):
+        try:
+            value = json.loads(value)
+        except (ValueError, RecursionError):
+            raise SettingsError(f"{shown(value)} is not valid JSON; check its quotes") from None
+    if isinstance(value, list | tuple):
+        return _group("frames", {"cells": value})
+    if isinstance(value, Mapping) and list(map(values.word, value)) == ["psf"]:
+        return parse_psf(next(iter(value.values())))
+    name, given = values.named_values(value)
+    if name in _GROUPS:
+        return _group(name, given)
+    family = ALIASES.get(name, name)
+    if family not in PARAMETERS:
+        hint = "give a PSF file with --psf" if "." in name else suggest(name, [*PARAMETERS, "out-of-focus"])
+        raise SettingsError(f"{shown(name)} is not a known blur; {hint}")
+    params = {}
+    for key, item in given.items():
+        if key not in PARAMETERS[family]:
+            hint = "use a decimal point" if key.isdigit() else suggest(key, PARAMETERS[family])
+            raise SettingsError(f"{family} has no parameter {shown(key)}; {hint}")
+        with about(f"{family} {key}"):
+            params[key] = PARAMETERS[family][key](item)
+    main = next(iter(USUAL.get(family, ())), None)
+    if params and main and main not in params:
+        raise SettingsError(f"{family} needs its {main}; add it, or write '{family}' alone to estimate it")
+    return BlurSpec(family, params)
+
+
+def parse_psf(value: Any) -> BlurSpec:
+    """A path, an array, rows of numbers, or a list of paths (one for each frame)."""
+    if isinstance(value, str | os.PathLike):
+        return BlurSpec("psf", path=values.path(value))
+    if hasattr(value, "shape"):
+        return BlurSpec("psf", values=value)
+    if not isinstance(value, list | tuple) or not value:
+        raise SettingsError(f"{shown(value)} is not a PSF; give a file's name or rows of numbers")
+    if (
+        isinstance(value[0], os.PathLike)
+        or (isinstance(value[0], str) and not re.fullmatch(r"[\d.eE+-]+", value[0]))
+        or getattr(value[0], "ndim", 0) >= 2
+    ):
+        return _group("frames", {"cells": [{"psf": item} for item in value]})
+    return BlurSpec("psf", values=_numbers(value))
+
+
+def _numbers(value: Any) -> Any:
+    nested = isinstance(value, list | tuple) or getattr(value, "ndim", 0)
+    return [_numbers(item) for item in value] if nested else number()(value)
+
+
+def _group(family: str, given: dict[str, Any]) -> BlurSpec:
+    known = ("cells", "layout") if family == "grid" else ("cells",)
+    for key in given.keys() - known:
+        raise SettingsError(f"{family} has no parameter {shown(key)}; {suggest(key, known)}")
+    cells, params = given.get("cells"), {}
+    if not isinstance(cells, list | tuple) or not 0 < len(cells) <= 256:
+        raise SettingsError(f"{family} needs 'cells': a list of 1 to 256 blurs")
+    if family == "grid":
+        if not all(isinstance(row, list | tuple) and row and len(row) == len(cells[0]) for row in cells):
+            raise SettingsError("a grid's 'cells' are rows of equal length, such as [[left, right]]")
+        layout = choice("centres", "corners", "regions", aliases={"centers": "centres"})
+        params = {"columns": len(cells[0]), "layout": layout(given.get("layout", "centres"))}
+        cells = [cell for row in cells for cell in row]
+    specs = tuple(map(parse_blur, cells))
+    for spec in specs:
+        if spec.family == "frames" or (family != "frames" and spec.needs_estimate):
+            raise SettingsError(f"each of the {family} cells needs one blur with its size, not {spec}")
+    return BlurSpec(family, params, cells=specs)

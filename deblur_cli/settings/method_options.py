@@ -1,0 +1,45 @@
+"""The `--set` keys of a method: a frozen dataclass whose fields carry their parsers and help."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from deblur_cli.errors import SettingsError, about, shown, suggest
+from deblur_cli.settings.values import Parser, integer, number, word
+
+
+def key(default: Any, parse: Parser, text: str) -> Any:
+    return field(default=default, metadata={"parse": parse, "help": text})
+
+
+def step_limit(default: int) -> Any:
+    return key(default, integer(1, 10**7), "Give up after this many iterations.")
+
+
+def stop_at(default: float, measure: str) -> Any:
+    return key(default, number(0), f"Stop when {measure} is this small.")
+
+
+@dataclass(frozen=True)
+class Stopping:
+    """What the driver needs of every iterative method."""
+
+    tolerance: float = stop_at(0, "the residual")
+    max_iterations: int = step_limit(100)
+    iterations: int = key(0, integer(0, 10**7), "Run exactly this many iterations; 0 stops by the rule.")
+
+
+def keys_of(options: Any) -> dict[str, Any]:
+    return {word(f.name): f for f in fields(options)}
+
+
+def parse_options(kind: Any, method: str, given: Mapping[str, Any]) -> Any:
+    known, parsed = keys_of(kind), {}
+    for name, value in given.items():
+        if name not in known:
+            raise SettingsError(f"set: {method} has no setting {shown(name)}; {suggest(name, known)}")
+        with about(f"set {name}"):
+            parsed[known[name].name] = known[name].metadata["parse"](value)
+    return kind(**parsed)

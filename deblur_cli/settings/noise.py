@@ -1,0 +1,88 @@
+"""Noise specs: `2.55`, `1%`, `relative:0.05`, `40dB`, `poisson:gain=2,read=3` and `auto`."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from deblur_cli.errors import SettingsError, about, shown, suggest
+from deblur_cli.settings import values
+from deblur_cli.settings.values import number, positive
+
+_POISSON = {"gain": positive(), "read": number(0), "offset": number()}
+_FORMS = {"sigma": "{}", "percent": "{}%", "relative": "relative:{}", "snr": "{}dB"}
+
+
+@dataclass(frozen=True)
+class NoiseSpec:
+    kind: str
+    level: float = 0
+    params: Mapping[str, float] = field(default_factory=dict)
+    cells: tuple[NoiseSpec, ...] = ()
+
+    def to_config(self) -> Any:
+        if self.cells:
+            return [cell.to_config() for cell in self.cells]
+        return self.level if self.kind == "sigma" else str(self)
+
+    def __str__(self) -> str:
+        if self.kind in _FORMS:
+            return _FORMS[self.kind].format(repr(self.level).removesuffix(".0"))
+        return values.spec_text(self.kind, self.params)
+
+
+def parse_noise(value: Any) -> NoiseSpec:
+    if isinstance(value, NoiseSpec):
+        return value
+    if isinstance(value, list | tuple) and value:
+        cells = tuple(map(parse_noise, value))
+        if not any(cell.cells for cell in cells):
+            return NoiseSpec("frames", cells=cells)
+    if isinstance(value, Mapping):
+        return _named(
+            *values.named_values(
+                {"type": "gaussian", **value}
+                if len(value) == 1 and "type" not in map(values.word, value)
+                else value
+            )
+        )
+    if not isinstance(value, str):
+        return NoiseSpec("sigma", number(0)(value))
+    text = value.strip().lower()
+    if text.endswith("%"):
+        return NoiseSpec("percent", number(0, 1000)(text[:-1]))
+    if text.endswith("db"):
+        return NoiseSpec("snr", number(-60, 400)(text[:-2]))
+    if found := re.fullmatch(r"relative\s*[:=]([^=]*)", text):
+        return NoiseSpec("relative", number(0, 10)(found[1]))
+    return _named(*values.named_values(text)) if text[:1].isalpha() else NoiseSpec("sigma", number(0)(text))
+
+
+def _named(name: str, given: dict[str, Any]) -> NoiseSpec:
+    parsers = {
+        "poisson": _POISSON,
+        "gaussian": {"sigma": parse_noise, "level": parse_noise},
+        "relative": {"level": number(0, 10)},
+        "auto": {},
+        "none": {},
+    }
+    if name not in parsers:
+        raise SettingsError(
+            f"{shown(name)} is not a known noise; {suggest(name, [*parsers, '2.55', '1%', '40dB'])}"
+        )
+    params = {}
+    for key, item in given.items():
+        known: Any = parsers[name]
+        if key not in known:
+            raise SettingsError(f"{name} noise has no parameter {shown(key)}; {suggest(key, known)}")
+        with about(f"{name} {key}"):
+            params[key] = known[key](item)
+    if name == "poisson":
+        return NoiseSpec(name, params=params)
+    if name == "relative":
+        if not params:
+            raise SettingsError("relative noise needs its level, as in relative:0.05")
+        return NoiseSpec(name, params["level"])
+    return next(iter(params.values()), NoiseSpec("sigma" if name == "none" else "auto"))

@@ -1,0 +1,230 @@
+"""Every option that describes a restoration. Flags, config keys and the schema come from here."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Mapping
+from dataclasses import Field, dataclass, field, fields, replace
+from typing import Any
+
+from deblur_cli.errors import SettingsError, about, shown, suggest
+from deblur_cli.settings import values
+from deblur_cli.settings.blur import BlurSpec, parse_blur, parse_psf
+from deblur_cli.settings.noise import NoiseSpec, parse_noise
+from deblur_cli.settings.values import Parser, boolean, choice, either, integer, number, positive
+
+CONFIG_VERSION = 1
+BOUNDARIES = ("unknown", "reflect", "periodic", "zero")
+Layer = dict[str, Any]
+"""Parsed values by field name, from one place: a sidecar, a config or the flags."""
+
+
+def option(default: Any, parse: Parser, form: str, text: str) -> Any:
+    """A dataclass field with its parser, the form of its value and its help."""
+    return field(
+        default_factory=lambda: default,
+        metadata={"parse": parse, "form": form, "help": text, "default": default},
+    )
+
+
+def _methods(value: Any) -> tuple[Layer, ...]:
+    """Names, or mappings that give a method its own settings and, if wanted, a label."""
+    if isinstance(value, Mapping):
+        if not all(isinstance(own or {}, Mapping) for own in value.values()):
+            raise SettingsError("under each method's name goes a mapping of its own settings")
+        value = [{"method": name, **(own or {})} for name, own in value.items()]
+    entries = []
+    for item in values.items(value, "a,b,c"):
+        given = dict(item) if isinstance(item, Mapping) else {"method": item}
+        label = given.pop("label", None)
+        entry = parse_layer(given, allowed=("method", "lambda", "strength", "bounds", "set"))
+        if "method" not in entry:
+            raise SettingsError("an entry has no 'method'; add one")
+        entries.append(entry | ({"label": str(label)} if label else {}))
+    return tuple(entries)
+
+
+def _version(value: object) -> int:
+    if integer(1)(value) > CONFIG_VERSION:
+        raise SettingsError(f"{value} is newer than this program reads; upgrade deblur")
+    return CONFIG_VERSION
+
+
+@dataclass(frozen=True)
+class Settings:
+    blur: BlurSpec = option(
+        BlurSpec("auto"),
+        parse_blur,
+        "SPEC",
+        "The blur, such as defocus:radius=3 or motion:length=15,angle=30. A family's name alone, shake, stars or auto estimates it.",
+    )
+    noise: NoiseSpec = option(
+        NoiseSpec("auto"),
+        parse_noise,
+        "SPEC",
+        "2.55 (in the file's units), 1%, relative:0.05, 40dB, poisson:gain=2,read=3, poisson or auto.",
+    )
+    doubt: float | str = option(
+        "auto",
+        either(number(0, 1), "auto"),
+        "0..1|auto",
+        "How far to distrust the blur and the noise: 0 is an exact PSF with white noise, 1 a rough PSF or JPEG.",
+    )
+    boundary: str = option(
+        "unknown",
+        choice(*BOUNDARIES, aliases={"neumann": "reflect"}),
+        "|".join(BOUNDARIES),
+        "What lies past the frame. Real pictures need unknown.",
+    )
+    region: tuple[int, ...] | None = option(
+        None, values.region, "X,Y,W,H", "Estimate the blur from this part only."
+    )
+    light: str = option(
+        "auto",
+        choice("auto", "stored", "linear"),
+        "auto|stored|linear",
+        "Where the blur acts. linear undoes the sRGB curve first; auto does so for camera files.",
+    )
+    full_scale: float | str = option(
+        "auto",
+        either(positive(), "auto"),
+        "NUMBER",
+        "The value of white. auto: 2^bits - 1 for unsigned data, else the largest magnitude.",
+    )
+    background: float | str = option(
+        "auto",
+        either(number(), "auto", "none"),
+        "NUMBER|auto|none",
+        "The sky or camera offset, which the result stays above. rl estimates it.",
+    )
+    mask: str | None = option(
+        None, values.path, "FILE", "An image that is non-zero at dead pixels; they are left out of the fit."
+    )
+    fill: bool = option(
+        False, boolean, "", "Fill masked and NaN pixels from their surroundings, instead of keeping them."
+    )
+    frames: bool = option(
+        False, boolean, "", "The inputs are frames of one scene: register them and solve them together."
+    )
+
+    method: str = option("auto", values.word, "NAME", "The method; see `deblur methods`.")
+    methods: tuple[Layer, ...] = option((), _methods, "A,B,C|all", "The methods to compare.")
+    lambda_: float | str = option(
+        "auto",
+        either(number(0, 1e9), "auto", "best"),
+        "NUMBER|auto|best",
+        "Weight of the penalty, on the method's own scale. best needs a reference.",
+    )
+    strength: float = option(
+        1.0, number(0.01, 100), "NUMBER", "Scales the automatic choice: above 1 is sharper, below 1 smoother."
+    )
+    bounds: str | tuple[float, float] = option(
+        "auto",
+        values.bounds,
+        "LOW,HIGH|none|auto",
+        "Limits on the result, in the file's units; inf is allowed.",
+    )
+    set: Mapping[str, Any] = option(
+        {}, values.assignments, "KEY=VALUE", "A method's own setting; repeatable. See `deblur methods NAME`."
+    )
+
+    reference: str | None = option(
+        None, values.path, "FILE|FOLDER", "The sharp image, for PSNR and SSIM; a folder is matched by name."
+    )
+    align: bool = option(
+        False, boolean, "", "Also score after the sub-pixel shift that best matches the reference."
+    )
+    simulate: bool = option(
+        False, boolean, "", "The input is sharp: blur it, add noise, restore it and score it against itself."
+    )
+    quantize: bool = option(True, boolean, "", "Round and clip simulated data to the file's type.")
+    seed: int = option(0, integer(0), "N", "Seed of the simulated noise.")
+    draws: int = option(1, integer(1, 1000), "N", "Average over this many draws of simulated noise.")
+
+    depth: str = option(
+        "auto",
+        choice("auto", "8", "16", "float"),
+        "8|16|float",
+        "Sample type of the output; auto keeps the input's.",
+    )
+    tile: int | str = option(
+        "auto",
+        either(integer(32), "auto", "none"),
+        "PIXELS|auto|none",
+        "Side of the tiles that large images are cut into.",
+    )
+    memory: int | str = option(
+        "auto",
+        either(values.byte_count, "auto"),
+        "SIZE",
+        "Memory to stay within, such as 2GB. auto: three quarters of the machine's.",
+    )
+
+    def for_frame(self, index: int, count: int) -> Settings:
+        """The settings of one frame, where the blur or the noise lists one for each."""
+        own = {}
+        for name, spec in (("blur", self.blur), ("noise", self.noise)):
+            if "frames" in (getattr(spec, "family", None), getattr(spec, "kind", None)):
+                if len(spec.cells) != count:
+                    raise SettingsError(
+                        f"{name}: {len(spec.cells)} are given for {count} frame(s); give one, or one for each with --frames"
+                    )
+                own[name] = spec.cells[index]
+        return replace(self, **own)  # type: ignore[arg-type]
+
+    def to_config(self) -> dict[str, Any]:
+        """Plain data that `parse_layer` reads back to the same settings."""
+        skipped = ("methods", "draws", "memory")
+        config = {key: getattr(self, f.name) for key, f in OPTIONS.items() if key not in skipped}
+        config |= {"blur": self.blur.to_config(), "noise": self.noise.to_config(), "set": dict(self.set)}
+        if not isinstance(self.bounds, str):
+            config["bounds"] = [end if math.isfinite(end) else str(end) for end in self.bounds]
+        config |= {key: os.path.abspath(config[key]) for key in ("reference", "mask") if config[key]}
+        config["region"] = self.region and list(self.region)
+        return {"version": CONFIG_VERSION} | {
+            key.replace("-", "_"): item for key, item in config.items() if item is not None
+        }
+
+
+OPTIONS: dict[str, Field[Any]] = {values.word(f.name.rstrip("_")): f for f in fields(Settings)}
+_EXTRA_KEYS: dict[str, Parser] = {"psf": parse_psf, "version": _version, "program": str, "description": str}
+CONFIG_KEYS = (*OPTIONS, *_EXTRA_KEYS)
+SIDECAR_KEYS = ("version", "simulate", "blur", "psf", "noise", "boundary", "reference")
+
+
+def parse_layer(
+    given: Mapping[Any, Any],
+    allowed: tuple[str, ...] = CONFIG_KEYS,
+    prefix: str = "",
+    lines: Mapping[str, int] | None = None,
+) -> Layer:
+    """Validate raw values. None stands for "not given"."""
+    layer: Layer = {}
+    seen: dict[str, str] = {}
+    for raw, value in given.items():
+        key = values.word(str(raw).rstrip("_"))
+        place = f"line {lines[raw]}: " if lines and raw in lines else ""
+        if key not in allowed:
+            hint = f"only {', '.join(allowed)} belong here" if key in CONFIG_KEYS else suggest(key, allowed)
+            raise SettingsError(f"{place}unknown key {shown(raw)}; {hint}")
+        if value is None:
+            continue
+        name = "blur" if key == "psf" else OPTIONS[key].name if key in OPTIONS else key
+        if name in seen:
+            raise SettingsError(f"{place}{prefix}{seen[name]} and {prefix}{raw} say the same thing; keep one")
+        seen[name] = raw
+        with about(f"{place}{prefix}{key}"):
+            parsed = (_EXTRA_KEYS.get(key) or OPTIONS[key].metadata["parse"])(value)
+        if key in OPTIONS or key == "psf":
+            layer[name] = parsed
+    return layer
+
+
+def combine(*layers: Layer) -> Settings:
+    """Later layers win; their `set` keys add to the earlier ones."""
+    merged: Layer = {}
+    for layer in layers:
+        merged |= layer | {"set": {**merged.get("set", {}), **layer.get("set", {})}}
+    merged.pop("label", None)
+    return Settings(**merged)

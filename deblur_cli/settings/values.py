@@ -1,0 +1,176 @@
+"""Parsers for single values, which arrive as text from flags and configs or as Python objects."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import os
+import re
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from deblur_cli.errors import SettingsError, shown, suggest
+
+Parser = Callable[[Any], Any]
+_DECIMAL = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|\.?inf(inity)?)", re.ASCII)
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_TRUTHS = {"true": True, "yes": True, "on": True, "1": True}
+_TRUTHS |= {"false": False, "no": False, "off": False, "0": False}
+
+
+def word(value: object) -> str:
+    """The one spelling of a name: lower case, with hyphens."""
+    return re.sub(r"[\s_]+", "-", str(value).strip().lower())
+
+
+def real(value: object) -> float:
+    """Any number but NaN. A decimal comma is accepted where it cannot mean thousands."""
+    if isinstance(value, numbers.Real) and not isinstance(value, bool) and value == value:
+        return float(value)
+    text = value.strip().lower().replace("\N{MINUS SIGN}", "-") if isinstance(value, str) else ""
+    if _THOUSANDS.fullmatch(text):
+        either = f"{text.replace(',', '.')} or {text.replace(',', '')}"
+        raise SettingsError(f"{shown(value)} could be {either}; write one of those")
+    text = text.replace(",", ".")
+    if not _DECIMAL.fullmatch(text):
+        raise SettingsError(f"{shown(value)} is not a number; write one such as 2.5 or 1e-3")
+    return float(text.replace(".inf", "inf"))
+
+
+def number(low: float = -1e30, high: float = 1e30, above: bool = False) -> Callable[[Any], float]:
+    def parse(value: object) -> float:
+        found = real(value)
+        if found < low or (above and found < low + 1e-30):
+            raise SettingsError(f"must be {'above' if above else 'at least'} {low:g}, not {found:g}")
+        if found > high:
+            raise SettingsError(f"must be at most {high:g}, not {found:g}")
+        return found
+
+    return parse
+
+
+def positive(high: float = 1e30) -> Callable[[Any], float]:
+    return number(0, high, above=True)
+
+
+def integer(low: int = 0, high: int = 2**53) -> Callable[[Any], int]:
+    def parse(value: object) -> int:
+        found = number(low, high)(value)
+        if not found.is_integer():
+            raise SettingsError(f"must be a whole number, not {found:g}")
+        return int(found)
+
+    return parse
+
+
+def boolean(value: object) -> bool:
+    if word(value) not in _TRUTHS:
+        raise SettingsError(f"{shown(value)} is neither true nor false; write one of those")
+    return _TRUTHS[word(value)]
+
+
+def choice(*names: str, aliases: Mapping[str, str] | None = None) -> Callable[[Any], str]:
+    def parse(value: object) -> str:
+        name = (aliases or {}).get(word(value), word(value))
+        if name not in names:
+            raise SettingsError(f"{shown(value)} is not known; {suggest(name, names)}")
+        return name
+
+    return parse
+
+
+def either(parser: Parser, *names: str) -> Parser:
+    """One of a few names, or else what `parser` accepts."""
+
+    def parse(value: object) -> Any:
+        if isinstance(value, str) and word(value) in names:
+            return word(value)
+        if isinstance(value, str) and word(value).isalpha() and "inf" not in word(value):
+            hint = suggest(word(value), [*names, "a number"])
+            raise SettingsError(f"{shown(value)} is not known; {hint}")
+        return parser(value)
+
+    return parse
+
+
+def path(value: object) -> str:
+    if not isinstance(value, str | os.PathLike) or not os.fspath(value):
+        raise SettingsError(f"{shown(value)} is not a path; give a file's name")
+    text = os.fspath(value)
+    if re.search(r"[\x00-\x1f]", text):
+        raise SettingsError(f"{shown(text)} has a control character; put a Windows path in single quotes")
+    return text
+
+
+def items(value: object, form: str, count: int | None = None) -> list[Any]:
+    """A list, or text split at semicolons or else at commas."""
+    if isinstance(value, str):
+        text = value.strip().strip("[]()")
+        value = [part.strip() for part in text.split(";" if ";" in text else ",")]
+    if not isinstance(value, list | tuple) or len(value) != (count or len(value) or 1):
+        raise SettingsError(f"{shown(value)} is not of the form {form}")
+    return list(value)
+
+
+def bounds(value: Any) -> str | tuple[float, float]:
+    if isinstance(value, str) and word(value) in ("auto", "none"):
+        return "auto" if word(value) == "auto" else (-math.inf, math.inf)
+    low, high = items(value, "LOW,HIGH (or auto, or none)", 2)
+    low, high = -math.inf if low is None else real(low), math.inf if high is None else real(high)
+    if not low < high:
+        raise SettingsError(f"{low:g} is not below {high:g}; write LOW,HIGH")
+    return low, high
+
+
+def region(value: object) -> tuple[int, ...]:
+    left, top, width, height = items(value, "X,Y,WIDTH,HEIGHT", 4)
+    return (*map(integer(0), (left, top)), *map(integer(16), (width, height)))
+
+
+def byte_count(value: object) -> int:
+    found = re.fullmatch(r"\s*([\d.,]+)\s*([kmgt])(i?)b?\s*", str(value).lower())
+    if not found:
+        raise SettingsError(f"{shown(value)} is not an amount of memory; write one such as 2GB or 500MB")
+    return int(positive(1e9)(found[1]) * (1024 if found[3] else 1000) ** ("kmgt".index(found[2]) + 1))
+
+
+def named_values(value: Any) -> tuple[str, dict[str, Any]]:
+    """Split `name:key=value,key=value`, or a mapping with a `type`, into the name and the rest."""
+    if isinstance(value, Mapping):
+        entries = unique((word(key), item) for key, item in value.items())
+        if "type" not in entries:
+            raise SettingsError("the mapping has no 'type'; add one")
+        return word(entries.pop("type")), entries
+    if not isinstance(value, str):
+        raise SettingsError(f"{shown(value)} is not of the form name:key=value")
+    name, _, rest = value.partition(":")
+    parts = re.split(r"[,;]\s*(?=[A-Za-z])", rest.strip().rstrip(",;")) if rest.strip() else []
+    return word(name), assignments(parts)
+
+
+def assignments(value: Any) -> dict[str, Any]:
+    if isinstance(value, Mapping):
+        return unique((word(key), item) for key, item in value.items())
+    parts = [value] if isinstance(value, str) else value
+    if not isinstance(parts, list | tuple):
+        raise SettingsError(f"{shown(value)} is not of the form key=value")
+    for part in parts:
+        if not isinstance(part, str) or "=" not in part:
+            raise SettingsError(f"{shown(part)} is not of the form key=value")
+    return unique((word(key), item.strip()) for key, item in (part.split("=", 1) for part in parts))
+
+
+def unique(pairs: Any) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for key, item in pairs:
+        if key in found:
+            raise SettingsError(f"{shown(key)} is given twice; remove one")
+        found[key] = item
+    return found
+
+
+def spec_text(name: str, params: Mapping[str, Any]) -> str:
+    """The inverse of `named_values`."""
+    texts = (repr(v).removesuffix(".0") if isinstance(v, float) else str(v) for v in params.values())
+    listed = ",".join(f"{key}={text}" for key, text in zip(params, texts, strict=True))
+    return f"{name}:{listed}" if listed else name

@@ -1,0 +1,60 @@
+"""Pictures with known truth, degraded by SciPy and not by the code under test."""
+
+from functools import cache
+
+import numpy as np
+from PIL import Image
+from scipy import ndimage
+from scipy.signal import fftconvolve
+from skimage import data
+
+
+@cache
+def photo(side=128, name="camera"):
+    pixels = np.asarray(Image.fromarray(getattr(data, name)()).resize((side, side), Image.Resampling.LANCZOS))
+    pixels.flags.writeable = False
+    return pixels
+
+
+def psnr(image, truth, peak=255):
+    return 10 * np.log10(peak**2 / np.mean((np.asarray(image, float) - truth) ** 2))
+
+
+def observe(scene, kernel, noise, seed=0):
+    """An 8-bit view of the scene's inside, so that no border rule is true; and the sharp pixels under it."""
+    taps = kernel[..., None] if scene.ndim == 3 else kernel
+    blurred = fftconvolve(scene.astype(float), taps, "valid", axes=(0, 1))
+    blurred += np.random.default_rng(seed).normal(0, noise, blurred.shape)
+    top, left = ((size - 1) // 2 for size in kernel.shape)
+    sharp = scene[top : top + blurred.shape[0], left : left + blurred.shape[1]]
+    return blurred.round().clip(0, 255).astype(np.uint8), sharp
+
+
+def satellite(side=96):
+    """Bright panels on a black sky."""
+    scene, unit = np.zeros((side, side)), side // 16
+    scene[7 * unit : 9 * unit, 2 * unit : 14 * unit] = 150
+    scene[5 * unit : 11 * unit, 7 * unit : 9 * unit] = 255
+    scene[7 * unit : 9 * unit, 2 * unit : 14 * unit : 5] = 40
+    return ndimage.rotate(scene, 25, reshape=False, order=1).round().astype(np.uint8)
+
+
+def star_field(kernel, sky=1000.0, side=200, gain=2.0, read=3.0, seed=0):
+    """Stars on a jittered grid: the data, their places and their fluxes."""
+    rng, scene = np.random.default_rng(seed), np.zeros((side, side))
+    grid = np.arange(25, side - 20, 30)
+    places = np.array([(row, col) for row in grid for col in grid]) + rng.integers(-3, 4, (len(grid) ** 2, 2))
+    fluxes = np.geomspace(5e3, 6e5, len(places))[rng.permutation(len(places))]
+    scene[tuple(places.T)] = fluxes
+    electrons = rng.poisson(gain * (fftconvolve(scene, kernel, "same").clip(0) + sky)) + rng.normal(
+        0, read, scene.shape
+    )
+    return (electrons / gain).astype(np.float32), places, fluxes
+
+
+def beads_and_fibres(shape=(24, 64, 64), seed=0):
+    rng, volume = np.random.default_rng(seed), np.zeros(shape)
+    volume[tuple(rng.integers(4, np.array(shape) - 4, (25, 3)).T)] = rng.uniform(3000, 9000, 25)
+    for start, stop in rng.uniform(3, np.array(shape) - 4, (5, 2, 3)):
+        volume[tuple(np.linspace(start, stop, 150).round().astype(int).T)] = 1200
+    return ndimage.gaussian_filter(volume, 0.7) + 5
