@@ -1,0 +1,42 @@
+"""What solvers know of a blur."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+from deblur_cli.model import Array
+from deblur_cli.operators.bases import Basis
+
+
+class Operator(ABC):
+    """Maps a scene to the data expected on the same grid.
+
+    `power` is the spectrum of AᵀA in `basis`: the truth if `exact`, and else a preconditioner.
+    """
+
+    basis: Basis
+    power: Array
+    exact = False
+    products = 0
+
+    def forward(self, x: Array) -> Array:
+        self.products += 1
+        return self._forward(x)
+
+    def adjoint(self, y: Array) -> Array:
+        self.products += 1
+        return self._adjoint(y)
+
+    def adjoint_spectrum(self, y: Array) -> Array:
+        """The adjoint, left in the basis."""
+        return self.basis.forward(self.adjoint(y))
+
+    def from_spectrum(self, spectrum: Array) -> Array:
+        """The forward product of a scene that is given in the basis."""
+        return self.forward(self.basis.inverse(spectrum.copy()))
+
+    @abstractmethod
+    def _forward(self, x: Array) -> Array: ...
+
+    @abstractmethod
+    def _adjoint(self, y: Array) -> Array: ...

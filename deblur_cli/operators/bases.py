@@ -1,0 +1,103 @@
+"""The two transforms that diagonalise a blur: Fourier (periodic) and cosine (reflective).
+
+Both act on the last axes of an array, so channels and frames ride along in front.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections import Counter
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import fft
+
+from deblur_cli.model import Array, Shape
+
+
+class Basis(ABC):
+    periodic: ClassVar[bool]
+
+    def __init__(self, shape: Shape, dtype: Any = np.float64, tally: Counter[str] | None = None) -> None:
+        self.shape = tuple(shape)
+        self.dtype = np.dtype(dtype)
+        self.axes = tuple(range(-len(shape), 0))
+        self.tally: Counter[str] = Counter() if tally is None else tally
+
+    @abstractmethod
+    def forward(self, x: Array) -> Array: ...
+
+    @abstractmethod
+    def inverse(self, spectrum: Array) -> Array:
+        """Back to pixels. The argument is used as scratch space."""
+
+    @abstractmethod
+    def frequencies(self) -> list[Array]:
+        """Radians per pixel along each axis."""
+
+    def filter(self, x: Array, gain: Array) -> Array:
+        spectrum = self.forward(x)
+        spectrum *= gain
+        return self.inverse(spectrum)
+
+    @cached_property
+    def laplacian(self) -> Array:
+        """The eigenvalues of BᵀB, where B takes forward differences along every axis."""
+        parts = [(2 - 2 * np.cos(omega)).astype(self.dtype) for omega in self.frequencies()]
+        return sum(np.meshgrid(*parts, indexing="ij", sparse=True), np.zeros((), self.dtype))
+
+    def response(self, kernel: Array) -> Array:
+        """The kernel's Fourier transform at this basis's frequencies, centred on size // 2.
+
+        Small matrix products cost less than an image-sized FFT, and wrap a kernel that is
+        larger than the image correctly.
+        """
+        complex_type = np.result_type(self.dtype, np.complex64)
+        spectrum = kernel.astype(complex_type)
+        for axis, omega in reversed(list(zip(self.axes, self.frequencies(), strict=True))):
+            offsets = np.arange(kernel.shape[axis]) - kernel.shape[axis] // 2
+            waves = np.exp(-1j * np.outer(omega, offsets)).astype(complex_type)
+            if axis == -1:
+                spectrum = spectrum @ waves.T
+            else:
+                spectrum = np.moveaxis(waves @ np.moveaxis(spectrum, axis, -2), -2, axis)
+        return np.ascontiguousarray(spectrum)
+
+    def _count(self, x: Array) -> None:
+        self.tally["transforms"] += math.prod(x.shape[: -len(self.shape)])
+
+
+class Fourier(Basis):
+    periodic = True
+
+    def forward(self, x: Array) -> Array:
+        self._count(x)
+        return fft.rfftn(x, axes=self.axes)
+
+    def inverse(self, spectrum: Array) -> Array:
+        self._count(spectrum)
+        # irfftn would copy its input first; the leading axes can be done in place.
+        if len(self.axes) > 1:
+            spectrum = fft.ifftn(spectrum, axes=self.axes[:-1], overwrite_x=True)
+        return fft.irfft(spectrum, self.shape[-1])
+
+    def frequencies(self) -> list[Array]:
+        *first, last = self.shape
+        return [2 * np.pi * f for f in (*map(fft.fftfreq, first), fft.rfftfreq(last))]
+
+
+class Cosine(Basis):
+    periodic = False
+
+    def forward(self, x: Array) -> Array:
+        self._count(x)
+        return fft.dctn(x, axes=self.axes, norm="ortho")
+
+    def inverse(self, spectrum: Array) -> Array:
+        self._count(spectrum)
+        return fft.idctn(spectrum, axes=self.axes, norm="ortho", overwrite_x=True)
+
+    def frequencies(self) -> list[Array]:
+        return [np.pi * np.arange(size) / size for size in self.shape]

@@ -1,0 +1,117 @@
+"""Where a frame, or a tile of it, lies on the grid that is solved for; and its operator there.
+
+Past an unknown border the grid has a margin, whose data carry no weight. So every operator maps
+the grid to itself, and unknown borders are handled just like dead pixels.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.fft import next_fast_len
+
+from deblur_cli.model import Array, Blur, Shape, Window
+from deblur_cli.operators.base import Operator
+from deblur_cli.operators.bases import Basis, Cosine, Fourier
+from deblur_cli.operators.convolution import Convolution
+from deblur_cli.operators.frames import Frames
+from deblur_cli.operators.padded import Padded
+from deblur_cli.operators.varying import Varying
+from deblur_cli.psf.kernels import is_symmetric
+
+
+@dataclass(frozen=True)
+class Layout:
+    frame: Shape
+    window: Window
+    """The part of the frame that is seen. Under periodic borders it may reach past the frame."""
+    grid: Shape
+    before: Shape
+    rule: str
+    """What lies past the grid: periodic, reflect or zero."""
+
+    @classmethod
+    def of(cls, frame: Shape, reach: Shape, boundary: str, window: Window | None = None) -> Layout:
+        whole = tuple(slice(0, size) for size in frame)
+        window = window or whole
+        if boundary == "periodic" and window != whole:
+            boundary = "unknown"
+        grid, before = [], []
+        for axis, (size, span, width) in enumerate(zip(frame, window, reach, strict=True)):
+            seen = span.stop - span.start
+            if boundary == "unknown":
+                # A few spare pixels keep the penalty from tying opposite edges together.
+                multiple = 8 if axis >= len(frame) - 2 else 1
+                grid.append(multiple * next_fast_len(-(-(seen + width + 3) // multiple), real=True))
+                before.append((grid[-1] - seen) // 2)
+            else:
+                before.append(width // 2 + 1 if span.start else 0)
+                grid.append(before[-1] + seen + (width // 2 + 1 if span.stop < size else 0))
+        return cls(
+            frame, window, tuple(grid), tuple(before), "periodic" if boundary == "unknown" else boundary
+        )
+
+    @property
+    def seen(self) -> Window:
+        return tuple(
+            slice(b, b + span.stop - span.start) for b, span in zip(self.before, self.window, strict=True)
+        )
+
+    @property
+    def has_margin(self) -> bool:
+        return any(span.stop - span.start < size for span, size in zip(self.window, self.grid, strict=True))
+
+    def crop(self, x: Array) -> Array:
+        return x[(..., *self.seen)]
+
+    def embed(self, values: Array, margin: Any = 0) -> Array:
+        result = np.full((*values.shape[: -len(self.grid)], *self.grid), margin, values.dtype)
+        self.crop(result)[...] = values
+        return result
+
+    def extend(self, values: Array) -> Array:
+        """Put values on the grid, and fade from one edge to the opposite one across the margin."""
+        result = self.embed(values)
+        for axis, span in zip(range(-len(self.grid), 0), self.seen, strict=True):
+            lines = np.moveaxis(result, axis, 0)
+            margin = np.r_[span.stop : len(lines), : span.start]
+            fade = (
+                (np.arange(margin.size) + 1) / (margin.size + 1)
+                if self.rule == "periodic"
+                else margin < span.start
+            )
+            fade = fade.astype(result.dtype).reshape(-1, *[1] * (result.ndim - 1))
+            lines[margin] = lines[span.stop - 1] + fade * (lines[span.start] - lines[span.stop - 1])
+        return result
+
+    def places(self, axis: int, before: int = 0, count: int | None = None) -> Array:
+        """Each line's position from 0 to 1 across the frame, for the grid or a padded copy of it."""
+        first = self.window[axis].start - self.before[axis] - before
+        return (first + np.arange(count or self.grid[axis]) + 0.5) / self.frame[axis]
+
+    def operator(self, blurs: Sequence[Blur], gains: Sequence[float], dtype: Any) -> Operator:
+        basis = (Fourier if self.rule == "periodic" else Cosine)(self.grid, dtype)
+        parts = [self._blur(blur, basis) for blur in blurs]
+        return parts[0] if len(parts) == 1 else Frames(parts, gains)
+
+    def _blur(self, blur: Blur, basis: Basis) -> Operator:
+        ndim = len(self.grid)
+        if basis.periodic or (
+            self.rule == "reflect" and not blur.varies and is_symmetric(blur.kernels, ndim)
+        ):
+            return self._unpadded(blur, basis, (0,) * ndim)
+        before = tuple(width // 2 for width in blur.shape)
+        room = tuple(
+            next_fast_len(size + 2 * b, real=True) for size, b in zip(self.grid, before, strict=True)
+        )
+        inner = self._unpadded(blur, Fourier(room, basis.dtype, basis.tally), before)
+        return Padded(inner, basis, before, self.rule == "reflect", blur.kernels)
+
+    def _unpadded(self, blur: Blur, basis: Basis, before: Shape) -> Operator:
+        if not blur.varies:
+            return Convolution(blur.kernels[0, 0], basis)
+        rows, cols = (self.places(axis, before[axis], basis.shape[axis]) for axis in (-2, -1))
+        return Varying(blur, basis, (rows, cols))

@@ -1,0 +1,1 @@
+"""Kernels: the parametric families, microscope optics, and specs turned into blurs."""

@@ -1,0 +1,99 @@
+"""From a blur spec to its kernels."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from deblur_cli import limits
+from deblur_cli.errors import SettingsError
+from deblur_cli.model import Array, Blur
+from deblur_cli.psf import families, kernels
+from deblur_cli.psf.microscope import microscope
+from deblur_cli.settings.blur import PARAMETERS, USUAL, BlurSpec
+
+_CORNER_GRID = 9
+
+
+def build_blur(spec: BlurSpec, facts: Mapping[str, float] | None = None, aspect: float = 1) -> Blur:
+    """`facts` come from the file's header; `aspect` is the frame's width over its height."""
+    if spec.cells:
+        blur = _grouped(spec, [build_blur(cell, facts, aspect) for cell in spec.cells])
+    elif spec.family == "psf":
+        blur = _from_values(kernels.checked(spec.values))
+    elif spec.family in ("widefield", "confocal"):
+        blur = Blur.uniform(_optics(spec, facts or {}))
+    elif "corner" in spec.params:
+        blur = _towards_corners(spec, aspect)
+    else:
+        blur = Blur.uniform(family_kernel(spec.family, spec.params))
+    ndim = len(blur.shape)
+    tight = kernels.trimmed(kernels.normalised(blur.kernels, ndim), ndim)
+    if max(tight.shape) > limits.PSF_SIDE:
+        raise SettingsError(
+            f"the PSF is {max(tight.shape)} pixels wide, over the limit of {limits.PSF_SIDE}; crop it"
+        )
+    return Blur(tight, blur.layout)
+
+
+def family_kernel(family: str, params: Mapping[str, float]) -> Array:
+    lateral = {key: value for key, value in params.items() if key not in ("corner", "sigma-z")}
+    kernel = families.FAMILIES[family](**lateral)
+    if "sigma-z" in params:
+        axial = families.gaussian(params["sigma-z"]).sum(1)
+        if axial.size * kernel.size > limits.PSF_SAMPLES:
+            raise SettingsError("the 3-D PSF is too large; lower sigma or sigma-z")
+        return axial[:, None, None] * kernel
+    return kernel
+
+
+def _from_values(values: Array) -> Blur:
+    """(Y, X), (Y, X, 3) for a PSF per colour, (Z, Y, X), or (rows, columns, Y, X) for a grid."""
+    if values.ndim == 3 and values.shape[-1] == 3 < values.shape[1]:
+        return Blur(np.moveaxis(values, -1, 0)[None, None])
+    if values.ndim == 4:
+        return Blur(values[:, :, None])
+    if values.ndim > 4:
+        raise SettingsError(f"the PSF has {values.ndim} axes; give 2, 3 for a volume, or 4 for a grid")
+    return Blur.uniform(np.atleast_2d(values[0] if values.ndim == 3 and len(values) == 1 else values))
+
+
+def _optics(spec: BlurSpec, facts: Mapping[str, float]) -> Array:
+    known = {**facts, **spec.params}
+    if "na" in known:
+        known.setdefault("index", 1.0 if known["na"] < 1 else 1.515)
+    if missing := [key for key in PARAMETERS[spec.family] if key not in known]:
+        raise SettingsError(
+            f"{spec.family} needs {', '.join(missing)}, which the file does not state; add them as in "
+            f"{spec.family}:na=1.4,wavelength=520,index=1.515,pixel=0.065,step=0.2 (nm and µm)"
+        )
+    return microscope(
+        **{key: known[key] for key in PARAMETERS[spec.family]}, confocal=spec.family == "confocal"
+    )
+
+
+def _towards_corners(spec: BlurSpec, aspect: float) -> Blur:
+    """The main parameter runs linearly with the distance from the centre to the corners."""
+    main, axis = next(iter(USUAL[spec.family])), np.linspace(-1, 1, _CORNER_GRID)
+    distance = np.hypot(axis[:, None], axis * aspect) / np.hypot(1, aspect)
+    sizes = spec.params[main] + distance.ravel() * (spec.params["corner"] - spec.params[main])
+    cells = [Blur.uniform(family_kernel(spec.family, {**spec.params, main: size})) for size in sizes]
+    return _grouped(BlurSpec("grid", {"columns": _CORNER_GRID, "layout": "corners"}), cells)
+
+
+def _grouped(spec: BlurSpec, cells: list[Blur]) -> Blur:
+    if len({len(cell.shape) for cell in cells}) > 1:
+        raise SettingsError(f"the {spec.family} cells mix 2-D and 3-D blurs; give one kind")
+    shape = tuple(map(max, zip(*(cell.shape for cell in cells), strict=True)))
+    try:
+        stack = np.stack(np.broadcast_arrays(*(kernels.resized(cell.kernels, shape) for cell in cells)))
+    except ValueError:
+        raise SettingsError(
+            f"the {spec.family} cells differ in their grids or channels; make them alike"
+        ) from None
+    if spec.family == "grid" and stack.shape[1:3] == (1, 1):
+        return Blur(stack.reshape(-1, spec.params["columns"], *stack.shape[3:]), spec.params["layout"])
+    if spec.family == "channels" and stack.shape[3] == 1:
+        return Blur(np.moveaxis(stack[:, :, :, 0], 0, 2), max(cells, key=lambda cell: cell.varies).layout)
+    raise SettingsError(f"{spec.family} cannot hold these cells; give each cell one plain blur")

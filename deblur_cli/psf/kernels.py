@@ -1,0 +1,99 @@
+"""Checking, trimming, padding and moving kernels, always about the centre at size // 2."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from deblur_cli.errors import SettingsError
+from deblur_cli.model import Array, Shape
+
+
+def checked(values: Any) -> Array:
+    try:
+        kernel = np.array(values, dtype=float)
+    except (ValueError, TypeError):
+        raise SettingsError("the PSF is not a table of numbers with rows of equal length; check it") from None
+    if not np.isfinite(kernel).all():
+        raise SettingsError("the PSF holds NaN or infinite values; replace them with 0")
+    if not kernel.any():
+        raise SettingsError("the PSF is all zero; it should be the image of a bright point")
+    return kernel
+
+
+def normalised(kernels: Array, ndim: int) -> Array:
+    """Scale each kernel, which fills the last `ndim` axes, to sum 1."""
+    axes = tuple(range(-ndim, 0))
+    kernels = kernels / abs(kernels).max()
+    sums = kernels.sum(axes, keepdims=True)
+    if (sums <= 1e-6 * abs(kernels).sum(axes, keepdims=True)).any():
+        raise SettingsError(
+            "the PSF does not sum to a positive value; it should be the image of a bright point"
+        )
+    return kernels / sums
+
+
+def trimmed(kernels: Array, ndim: int) -> Array:
+    """Drop borders of zeros. The sides come out odd, with the centre where it was."""
+    shape = []
+    for axis in range(kernels.ndim - ndim, kernels.ndim):
+        used = np.flatnonzero(np.moveaxis(kernels, axis, 0).reshape(kernels.shape[axis], -1).any(1))
+        shape.append(2 * int(abs(used - kernels.shape[axis] // 2).max()) + 1)
+    return resized(kernels, tuple(shape))
+
+
+def resized(kernels: Array, shape: Shape) -> Array:
+    """Crop, or pad with zeros, the last axes."""
+    result = np.zeros((*kernels.shape[: -len(shape)], *shape), kernels.dtype)
+    source, target = [], []
+    for old, new in zip(kernels.shape[-len(shape) :], shape, strict=True):
+        before, after = min(old // 2, new // 2), min(old - old // 2, new - new // 2)
+        source.append(slice(old // 2 - before, old // 2 + after))
+        target.append(slice(new // 2 - before, new // 2 + after))
+    result[(..., *target)] = kernels[(..., *source)]
+    return result
+
+
+def centroid(kernel: Array) -> Array:
+    """The centre of mass, as an offset from the centre."""
+    offsets = np.indices(kernel.shape).reshape(kernel.ndim, -1).T - np.array(kernel.shape) // 2
+    return kernel.ravel() @ offsets / kernel.sum()
+
+
+def spread(kernel: Array) -> float:
+    """The standard deviation along the kernel's longest axis."""
+    offsets = np.indices(kernel.shape).reshape(kernel.ndim, -1)
+    return float(np.linalg.eigvalsh(np.cov(offsets, aweights=abs(kernel).ravel(), bias=True))[-1] ** 0.5)
+
+
+def shifted(kernels: Array, offset: Sequence[float] | Array) -> Array:
+    """Move kernels along their last axes by any amount, on a grid grown to hold them."""
+    from scipy import ndimage
+
+    ndim, whole = len(offset), np.round(offset).astype(int)
+    room = [size + 2 * abs(step) + 6 for size, step in zip(kernels.shape[-ndim:], whole, strict=True)]
+    grown = resized(kernels, tuple(room))
+    if np.allclose(offset, whole, atol=1e-3):
+        return trimmed(np.roll(grown, whole, tuple(range(-ndim, 0))), ndim)
+    flat = grown.reshape(-1, *room)
+    moved = np.stack([ndimage.shift(kernel, offset, order=3, mode="grid-constant") for kernel in flat])
+    moved[abs(moved) < 1e-4 * moved.max()] = 0
+    return normalised(trimmed(moved.reshape(grown.shape), ndim), ndim)
+
+
+def is_symmetric(kernels: Array, ndim: int) -> bool:
+    """Whether odd-sided kernels equal their mirror image along each axis."""
+    slack = 1e-12 * abs(kernels).max()
+    return all(abs(kernels - np.flip(kernels, axis)).max() <= slack for axis in range(-ndim, 0))
+
+
+def halved(kernels: Array) -> Array:
+    """Odd-sided kernels as they act on an image with half the rows and columns."""
+    for axis in (-2, -1):
+        half = kernels.shape[axis] // 2
+        fine, coarse = np.arange(-half, half + 1), np.arange(-((half + 1) // 2), (half + 1) // 2 + 1)
+        shares = np.maximum(1 - abs(fine / 2 - coarse[:, None]), 0)
+        kernels = np.moveaxis(np.tensordot(shares, kernels, (1, axis)), 0, axis)
+    return kernels
