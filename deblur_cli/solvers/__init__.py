@@ -1,0 +1,1 @@
+"""The methods, one to a file; the registry that names them; and the driver that runs them."""

@@ -1,0 +1,78 @@
+"""Half-quadratic regularisation by preconditioned Newton (Bai, Huang, Ng and Yang, 2010).
+
+Minimises J = ‖Ax − b‖² + β·Σφ(Bx), where β is `--lambda`. With z = φ′(t)/t, the auxiliary variable
+here is v = z·t rather than the paper's z; that keeps the Newton system positive definite.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from deblur_cli.model import Array
+from deblur_cli.operators.gradient import gradient, gradient_adjoint
+from deblur_cli.settings.method_options import Stopping, key, step_limit, stop_at
+from deblur_cli.settings.values import boolean, either, integer, number, positive
+from deblur_cli.solvers.parts.cg import conjugate_gradients, dot, norm
+from deblur_cli.solvers.parts.line_search import armijo
+from deblur_cli.solvers.parts.normal import Normal, filled_data
+from deblur_cli.solvers.parts.potentials import POTENTIALS
+from deblur_cli.solvers.problem import Problem, Step, Steps
+
+
+@dataclass(frozen=True)
+class Options(Stopping):
+    tolerance: float = stop_at(1e-6, "the gradient, over its first value,")
+    max_iterations: int = step_limit(60)
+    potential: int = key(
+        1, integer(1, 4), "1: |t| − α·log(1 + |t|/α); 2: √(α + t²); 3: log cosh(αt)/α; 4: Huber."
+    )
+    alpha: float | str = key(
+        "auto", either(positive(), "auto"), "The potential's α. auto: 0.01, 1e-4, 100 and 0.01."
+    )
+    precondition: bool = key(True, boolean, "Use the paper's preconditioner.")
+    cg_tolerance: float = key(0.1, number(1e-14, 0.99), "Relative residual of each PCG solve.")
+
+
+def solve(problem: Problem, options: Options) -> Steps:
+    kind = POTENTIALS[options.potential]
+    phi = kind(kind.usual_alpha if options.alpha == "auto" else float(options.alpha))
+    operator, data, basis, beta = problem.operator, problem.data, problem.basis, problem.lambda_
+    fit = Normal(operator, data.weights, 0.0)
+
+    def objective(x: Array) -> float:
+        return data.squared_error(operator.forward(x)) + beta * float(phi.value(gradient(x, basis)).sum())
+
+    def newton_change(w: Array, rhs: Array) -> Array:
+        inverse = 1 / (2 * operator.power + beta * w.mean() * basis.laplacian).clip(min=1e-12)
+        change, steps = conjugate_gradients(
+            lambda p: 2 * fit.apply(p) + beta * gradient_adjoint(w * gradient(p, basis), basis),
+            rhs, options.cg_tolerance, 1000,
+            (lambda r: basis.filter(r, inverse)) if options.precondition else None,
+        )  # fmt: skip
+        problem.tally.update(cg_steps=steps, newton_steps=1)
+        return change
+
+    def descent(x: Array) -> tuple[Array, Array, Array]:
+        t = gradient(x, basis)
+        z = phi.weight(t)
+        pull = operator.adjoint(data.weigh(data.residual(operator.forward(x))))
+        return t, z, 2 * pull - beta * gradient_adjoint(z * t, basis)
+
+    def along(x: Array, change: Array) -> Callable[[float], float]:
+        return lambda length: objective(x + length * change)
+
+    x = problem.observed if problem.guess is not None else filled_data(problem, 0.01 * basis.laplacian, 8)
+    t, z, downhill = descent(x)
+    v, first = np.zeros_like(t), max(norm(downhill), 1e-30)
+    while True:
+        w = z * (1 - v * phi.bend(t))
+        change = newton_change(w, downhill)
+        v = np.clip(z * t + w * gradient(change, basis), -1, 1)
+        length = armijo(along(x, change), objective(x), -dot(downhill, change))
+        x = x + length * change
+        t, z, downhill = descent(x)
+        # The problem has no bounds; the result is clipped to them.
+        yield Step(problem.project(x), norm(downhill) / first if length else 0, objective)

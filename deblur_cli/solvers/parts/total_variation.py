@@ -1,0 +1,20 @@
+"""Isotropic total variation, with the colour channels coupled."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from deblur_cli.model import Array
+from deblur_cli.operators.bases import Basis
+from deblur_cli.operators.gradient import gradient
+
+
+def magnitude(differences: Array) -> Array:
+    """Each pixel's length, over the directions and the channels."""
+    flat = differences.reshape(-1, *differences.shape[2:])
+    squared = np.einsum("i...,i...->...", flat, flat)
+    return np.sqrt(squared, out=squared)
+
+
+def total_variation(x: Array, basis: Basis) -> float:
+    return float(magnitude(gradient(x, basis)).sum(dtype=float))

@@ -1,0 +1,124 @@
+"""Isotropic total variation with bounds, by over-relaxed ADMM.
+
+Minimises data(Ax) + λ·Σ|∇x|, with the colour channels sharing one gradient length. Each split
+keeps a single state s, in Douglas-Rachford form: s ← s + α·(Kx − prox(s)).
+"""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from deblur_cli.model import Array
+from deblur_cli.operators.gradient import gradient, gradient_adjoint
+from deblur_cli.settings.method_options import Stopping, key, step_limit, stop_at
+from deblur_cli.settings.values import number, positive
+from deblur_cli.solvers.parts.cg import rms
+from deblur_cli.solvers.parts.normal import Normal, filled_data
+from deblur_cli.solvers.parts.total_variation import magnitude, total_variation
+from deblur_cli.solvers.problem import Problem, Step, Steps
+
+
+@dataclass(frozen=True)
+class Options(Stopping):
+    tolerance: float = stop_at(0.012, "the change of x, over the change since the start,")
+    max_iterations: int = step_limit(300)
+    rho: float = key(1.0, positive(1e4), "Scales ADMM's penalty; it changes the speed, not the optimum.")
+    relaxation: float = key(1.8, number(0.1, 1.99), "Over-relaxation α.")
+
+
+def solve(problem: Problem, options: Options) -> Steps:
+    operator, basis, data = problem.operator, problem.basis, problem.data
+    weight, relaxation = max(problem.lambda_, 1e-12), options.relaxation
+    # Gradients under this size are flattened in one step; ADMM is quickest near a typical one.
+    threshold = 1.5 * rms(gradient(_thinned(problem.observed), basis)) / options.rho + 1e-9
+    threshold *= len(problem.observed) ** 0.5
+    rho = min(weight / threshold, 1e3)
+    threshold, rho_box = weight / rho, 0.2 * rho * problem.bounded
+    plain = data.precision is None and (data.clipped is None or data.clipped.mean() < 1e-3)
+    fit = (_ExactFit if plain and operator.exact and problem.guess is None else _SplitFit)(
+        problem, rho, relaxation
+    )
+    normal = Normal(operator, None, (rho * basis.laplacian + rho_box) / fit.rho)
+    pull_share = rho / fit.rho
+
+    def objective(x: Array) -> float:
+        return data.value(operator.forward(x)) + weight * total_variation(x, basis)
+
+    x = fit.start
+    edges, box = gradient(x, basis), x.copy()
+    for count in itertools.count(1):
+        kept = magnitude(edges)
+        np.maximum(kept, threshold, out=kept)
+        np.divide(-threshold, kept, out=kept)
+        kept += 1
+        # prox(s) = kept·s, so the reflection 2·prox(s) − s is (2·kept − 1)·s.
+        pull = gradient_adjoint(edges * (2 * pull_share * kept - pull_share), basis)
+        if rho_box:
+            inside = problem.project(box)
+            pull += rho_box / fit.rho * (2 * inside - box)
+        previous, x = x, fit.minimise(normal, pull, x)
+        relaxed = relaxation * x
+        edges *= 1 - relaxation * kept
+        edges += gradient(relaxed, basis)
+        if rho_box:
+            inside *= relaxation
+            box += relaxed
+            box -= inside
+        change = rms(_thinned(x) - _thinned(previous))
+        gained = rms(_thinned(x) - _thinned(problem.observed)) + 1e-12
+        yield Step(problem.project(x), fit.sluggishness * change / gained if count > 4 else np.inf, objective)
+
+
+def _thinned(x: Array) -> Array:
+    """Every few rows of a large image: enough for a mean."""
+    return x[..., :: 1 + x.shape[-2] // 256 * 2, :]
+
+
+class _ExactFit:
+    """Least squares inside the x step. Unseen pixels take the current prediction now and then."""
+
+    rho = sluggishness = 1.0
+
+    def __init__(self, problem: Problem, rho: float, relaxation: float) -> None:
+        self.problem, self.count = problem, 0
+        penalty = max(rho, 1e-6) * problem.basis.laplacian
+        self.pull = problem.operator.adjoint_spectrum(filled_data(problem, penalty, 8))
+        self.start = problem.basis.inverse(self.pull / (problem.operator.power + penalty).clip(min=1e-12))
+
+    def minimise(self, normal: Normal, pull: Array, x: Array) -> Array:
+        operator, data = self.problem.operator, self.problem.data
+        spectrum = operator.basis.forward(pull)
+        spectrum += self.pull
+        spectrum *= normal.inverse
+        self.count += 1
+        if data.exact.ndim and self.count % 3 == 0:
+            self.pull = operator.adjoint_spectrum(data.completed(operator.from_spectrum(spectrum)))
+        return operator.basis.inverse(spectrum)
+
+
+class _SplitFit:
+    """Any data term, through its prox, as a third split. Its steps are smaller, so it stops later."""
+
+    sluggishness = 2.5
+
+    def __init__(self, problem: Problem, rho: float, relaxation: float) -> None:
+        self.problem, self.relaxation = problem, relaxation
+        self.rho = float(np.clip(1.2 * rho**0.5, 0.02, 1))
+        self.start = problem.observed
+        self.state = problem.data.values.copy()
+
+    def minimise(self, normal: Normal, pull: Array, x: Array) -> Array:
+        operator = self.problem.operator
+        fitted = self.problem.data.prox(self.state, self.rho)
+        if operator.exact:
+            spectrum = operator.adjoint_spectrum(2 * fitted - self.state) + operator.basis.forward(pull)
+            spectrum *= normal.inverse
+            predicted, x = operator.from_spectrum(spectrum), operator.basis.inverse(spectrum)
+        else:
+            x = normal.solve(operator.adjoint(2 * fitted - self.state) + pull, x, 0.2, 8)
+            predicted = operator.forward(x)
+        self.state += self.relaxation * (predicted - fitted)
+        return x
