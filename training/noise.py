@@ -1,0 +1,63 @@
+"""Fit the regression that reads the noise level, and how far from white it is, from a picture."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import nn
+
+from deblur_cli.estimation.noise import Blocks
+from deblur_cli.model import Array
+from deblur_cli.networks import WEIGHTS
+from deblur_cli.operators.bases import Fourier
+from training.blurs import random_blur
+from training.examples import camera_noise, white_noise
+from training.scenes import Scenes
+
+
+def train(scenes: Scenes, seed: int, count: int = 26000) -> None:
+    rng = np.random.default_rng(seed)
+    torch.manual_seed(seed)
+    table = torch.tensor(np.array([_example(scenes, rng) for _ in range(count)]), dtype=torch.float32)
+    held_out, rows = table[:1000], table[1000:]
+    network = nn.Sequential(
+        nn.Linear(table.shape[1] - 2, 48), nn.Tanh(), nn.Linear(48, 24), nn.Tanh(), nn.Linear(24, 2)
+    )
+    optimiser = torch.optim.AdamW(network.parameters(), weight_decay=0.03)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 6e-3, total_steps=20000)
+    for _ in range(20000):
+        batch = rows[torch.randint(len(rows), (256,))]
+        correction, odds = network(batch[:, 2:]).T
+        loss = nn.functional.smooth_l1_loss(correction, batch[:, 0], beta=0.03)
+        loss = loss + 0.2 * nn.functional.binary_cross_entropy_with_logits(odds, batch[:, 1])
+        optimiser.zero_grad()
+        loss.backward()
+        optimiser.step()
+        schedule.step()
+    misses = abs(network(held_out[:, 2:])[:, 0] - held_out[:, 0]).detach()
+    for name, kind in (("white", 0), ("camera", 1)):
+        median, most = np.quantile(misses[held_out[:, 1] == kind], [0.5, 0.9])
+        print(f"noise, {name}: median error {median:.1%}, 9 in 10 within {most:.1%}")
+    np.savez(WEIGHTS / "noise.npz", *(weights.detach().numpy().T for weights in network.parameters()))
+
+
+def _example(scenes: Scenes, rng: np.random.Generator) -> Array:
+    while True:
+        scene = scenes.patch(rng, 156)
+        basis = Fourier(scene.shape, np.float32)
+        blurred = basis.filter(scene, basis.response(random_blur(rng, rng.choice([2, 16, 24, 36]))[0]))
+        noise = float(np.exp(rng.uniform(np.log(0.2), np.log(18)))) / 255
+        messy = rng.random() < 0.5
+        if messy or rng.random() < 0.85:
+            data, noise = (camera_noise if messy else white_noise)(blurred, noise, rng)
+        else:
+            noise /= rng.uniform(1, 10)
+            data = blurred + noise * rng.standard_normal(scene.shape)
+        # Mild unevenness still counts as white: only a change in the spectrum should raise doubt.
+        blocks = Blocks.of([data[6:-6, 6:-6]], (0, 1))
+        if len(blocks.levels) >= 100:
+            grain = abs(basis.forward(data - blurred)) ** 2
+            tilt = grain[basis.laplacian < 1].mean() / grain[basis.laplacian > 4].mean()
+            return np.array(
+                [np.log(noise / blocks.white_level()), messy and not 0.8 < tilt < 1.25, *blocks.features()]
+            )

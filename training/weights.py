@@ -1,0 +1,91 @@
+"""Fit the power laws that choose λ, so that they lose the least PSNR against the best λ."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import replace
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.optimize import minimize
+from scipy.signal import fftconvolve
+
+from deblur_cli.api.task import prepare
+from deblur_cli.execute.run import solve_patch
+from deblur_cli.execute.tiles import read_patch
+from deblur_cli.model import Array, Source
+from deblur_cli.networks import WEIGHTS
+from deblur_cli.planning.budget import Memory
+from deblur_cli.planning.plan import make_plan
+from deblur_cli.planning.weight import gather_evidence
+from deblur_cli.settings.options import combine, parse_layer
+from training.blurs import random_blur
+from training.examples import camera_noise, white_noise
+from training.scenes import Scenes
+
+# Rule: a method that follows it, the number of pictures, their side, and --set keys that save time.
+# tv comes first, because tv-split's μ follows it.
+RULES: dict[str, tuple[str, int, int, dict[str, float]]] = {
+    "tv": ("tv", 600, 156, {}),
+    "wiener": ("wiener", 450, 156, {}),
+    "quadratic": ("projection", 300, 156, {"cg-tolerance": 0.5}),
+    "half-quadratic": ("hq", 70, 100, {"iterations": 5, "cg-tolerance": 0.3}),
+    "coupling": ("tv-split", 45, 84, {"denoise-steps": 20, "max-iterations": 25}),
+}
+OFFSETS = np.linspace(-2.4, 2.4, 7)
+NARROW = {"coupling": 0.5}
+"""Far from its base, tv-split is very slow."""
+
+
+def train(scenes: Scenes, seed: int, rules: tuple[str, ...] = tuple(RULES)) -> None:
+    path = WEIGHTS / "lambda.json"
+    for rule in rules:
+        rng = np.random.default_rng(seed)
+        rows = [_losses(rule, scenes, rng) for _ in range(RULES[rule][1])]
+        law = _fit(rule, np.array([row[0] for row in rows]), [row[1] for row in rows])
+        path.write_text(json.dumps(json.loads(path.read_text()) | {rule: law.round(4).tolist()}) + "\n")
+
+
+def _fit(rule: str, features: Array, curves: list[CubicSpline]) -> Array:
+    def losses(law: Array) -> Array:
+        offsets = (features @ law).clip(curves[0].x[0], curves[0].x[-1])
+        return np.array([curve(offset) for curve, offset in zip(curves, offsets, strict=True)]).clip(0)
+
+    def cost(law: Array) -> float:
+        return float(np.log1p(losses(law)).mean() + 0.3 / len(curves) * law[1:] @ law[1:])
+
+    law = minimize(cost, np.zeros(features.shape[1])).x
+    print(
+        f"λ, {rule}: half, 9 in 10 and 97% lose under",
+        np.quantile(losses(law), [0.5, 0.9, 0.97]).round(2),
+        flush=True,
+    )
+    return law
+
+
+def _losses(rule: str, scenes: Scenes, rng: np.random.Generator) -> tuple[Array, CubicSpline]:
+    """One picture's features, and its loss in dB against the log of λ over the rule's base."""
+    method, _, side, options = RULES[rule]
+    messy, kind = rng.random() < 0.4, "photo" if rng.random() < 0.7 else None
+    while abs(np.diff(scene := scenes.patch(rng, side, kind))).mean() < 0.015:
+        pass
+    true, stated = random_blur(rng, side / 6, rng.uniform(0.2, 1.3) * messy * (rng.random() < 0.65))
+    blurred = fftconvolve(
+        np.pad(scene, [(size // 2,) * 2 for size in true.shape], "symmetric"), true, "valid"
+    )
+    blurred, scene = blurred[6:-6, 6:-6], scene[6:-6, 6:-6]
+    noise = float(np.exp(rng.uniform(np.log(0.25), np.log(5 if messy else 15)))) / 255
+    data = (camera_noise if messy else white_noise)(blurred, noise, rng)[0]
+    settings = combine(parse_layer({"psf": stated, "method": method, "set": options}))
+    task = prepare([Source((data * 255).round().astype(np.uint8), "YX")], [settings])
+    survey = task.originals[0]
+    plan = make_plan(task.groups[0], survey, Memory(2**40, 0)).plan
+    evidence, patch = gather_evidence(plan, survey), read_patch(plan, survey.planes, survey.planes[0].whole)
+    offsets = OFFSETS * NARROW.get(rule, 1)
+    results = [
+        solve_patch(replace(plan, lambda_=evidence.base(rule) * np.exp(offset)), patch)[0]
+        for offset in offsets
+    ]
+    errors = [10 * np.log10(np.mean((result[0] - 255 * scene) ** 2) + 1) for result in results]
+    least = CubicSpline(offsets, errors)(np.linspace(offsets[0], offsets[-1], 200)).min()
+    return evidence.features, CubicSpline(offsets, np.array(errors) - least)
