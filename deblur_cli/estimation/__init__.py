@@ -1,0 +1,1 @@
+"""What the data say about their own noise, blur and background."""

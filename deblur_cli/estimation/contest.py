@@ -1,0 +1,161 @@
+"""Candidates of every family, each refined and scored by the critic."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from deblur_cli.estimation.critic import Critic
+from deblur_cli.estimation.noise import Blocks, photograph_noise
+from deblur_cli.estimation.parametric import Proposal, SpectrumFit
+from deblur_cli.estimation.shake import Shake
+from deblur_cli.model import Array
+from deblur_cli.psf import kernels
+from deblur_cli.psf.build import family_kernel
+from deblur_cli.settings.blur import BlurSpec
+
+WINDOW = 384
+_FAMILIES = ("defocus", "motion", "gaussian", "moffat")
+_SMOOTH = ("gaussian", "moffat", "airy")
+_DOUBT = {"defocus": 0.3, "motion": 0.3, "box": 0.3, "psf": 0.8}
+Windows = Callable[[int, int], list[Array]]
+"""The most telling grey windows, given their side and how many."""
+
+
+@dataclass(frozen=True)
+class Candidate:
+    label: str
+    spec: BlurSpec
+    kernel: Array
+    score: float = 0
+    """About the error of the result in dB, up to a constant."""
+
+    @property
+    def doubt(self) -> float:
+        return _DOUBT.get(self.spec.family, 0.5)
+
+
+def ranked_candidates(spec: BlurSpec, windows: Windows, short_side: int) -> list[Candidate]:
+    """Best first, with no blur among them.
+
+    A wide blur is sought in a binned picture, where it has a size that the critic knows.
+    """
+    fine = Contest(windows(WINDOW, 3), 1)
+    for factor in (factor for factor in (4, 2, 1) if factor == 1 or short_side >= 180 * factor):
+        contest = fine if factor == 1 else Contest(windows(WINDOW * factor, 1), factor)
+        found = contest.parametric(spec.family)
+        nothing, best = found[0], min(found[1:], key=lambda each: each.score)
+        if (
+            nothing.score - best.score > 0.8
+            and kernels.spread(best.kernel) > 3 * contest.factor
+            and spec.family != "box"
+        ):
+            break
+    if spec.family in ("auto", "shake"):
+        found = found if spec.family == "auto" else found[:1]
+        rival = min(each.score for each in found) if spec.family == "auto" else np.inf
+        found.append(contest.shake(spec.params.get("size"), rival, fine))
+    return sorted({each.label: each for each in found}.values(), key=lambda each: each.score)
+
+
+class Contest:
+    """At one scale. Candidates come out in the picture's own pixels."""
+
+    def __init__(self, windows: Sequence[Array], factor: int) -> None:
+        self.factor, self.windows = factor, [_binned(window, factor) for window in windows]
+        blocks, least = Blocks.of(self.windows, (0, 1)), 1e-4 * float(np.ptp(windows[0])) + 1e-12
+        self.white, self.noise = max(blocks.white_level(), least), max(photograph_noise(blocks)[0], least)
+        self.spectrum = SpectrumFit(self.windows, min(self.white, self.noise), self.noise)
+        # A real camera's blur fits no model exactly, so its trials are made gentler.
+        assumed = self.noise * (2 if factor > 1 or self.noise > 2 * self.white else 1)
+        self.critic = Critic(
+            [_middle(window, 288) for window in self.windows[: 2 if factor == 1 else 1]], assumed, 25
+        )
+        self.least_cost = np.inf
+
+    def parametric(self, family: str) -> list[Candidate]:
+        """No blur, then the best of each family."""
+        families = _FAMILIES if family in ("auto", "shake") else (family,)
+        proposals = [Proposal("none", {}, self.spectrum.cost(np.ones((1, 1))))]
+        proposals += [proposal for each in families for proposal in self.spectrum.propose(each)]
+        self.least_cost = min(proposal.cost for proposal in proposals)
+        return [self._candidate(proposal) for proposal in proposals]
+
+    def shake(self, size: int | None, rival: float, fine: Contest) -> Candidate:
+        """The estimate can fall into a wrong minimum, so it is started in several ways."""
+        shake, most = Shake(self.windows[:1], self.noise), min(self.windows[0].shape) // 3
+        size = size and max(size // self.factor, 5)
+        sides = [size] if size else [min(side, most) for side in (27, 51 if most < 100 else 69)]
+        score, kernel = min((self._judged(shake.estimate(side)) for side in dict.fromkeys(sides)), key=_first)
+        if score < rival + 0.5:
+            side = size or min(int(1.2 * max(kernel.shape)) + 4, most)
+            score, kernel = min(
+                (score, kernel), self._judged(shake.estimate(side, 9e-3, 3e-3, 7)), key=_first
+            )
+            for _ in range(4):
+                polished = self._judged(shake.polish(kernel))
+                if polished[0] > score:
+                    break
+                score, kernel = polished
+        score += self._spectral_penalty(self.spectrum.cost(kernel))
+        if self.factor > 1:
+            kernel = Shake(fine.windows[:1], fine.noise).enlarge(kernel, self.factor, refine=score < rival)
+        # Centred, so that the picture does not move.
+        kernel = kernels.shifted(kernel, -kernels.centroid(kernel)).round(7)
+        return Candidate("shake", BlurSpec("psf", values=kernel), kernel, score)
+
+    def _judged(self, kernel: Array) -> tuple[float, Array]:
+        """A free-form kernel can fit anything, so it must beat a plain one by a margin."""
+        kernel = kernels.shifted(kernel, -kernels.centroid(kernel).round())
+        return self.critic.score(kernel) + 0.25, kernel
+
+    def _spectral_penalty(self, cost: float) -> float:
+        """The spectrum is a second witness: it sees the zeros of a disk or a line that edges hide."""
+        return min(0.45 * float(np.log1p(max(cost - self.least_cost, 0) / 25)), 1.6)
+
+    def _candidate(self, proposal: Proposal) -> Candidate:
+        score, params = (
+            self._best_width(proposal) if proposal.family in _SMOOTH else self._scored(proposal, 1)
+        )
+        params = _scaled(params, self.factor)
+        if "length" in params:
+            # A line's ends are one pixel closer than its length, at any scale.
+            params["length"] = round(params["length"] - self.factor + 1, 2)
+        spec = BlurSpec(proposal.family, params)
+        return Candidate(
+            str(spec), spec, family_kernel(spec.family, params), score + self._spectral_penalty(proposal.cost)
+        )
+
+    def _scored(self, proposal: Proposal, scale: float) -> tuple[float, dict[str, float]]:
+        params = _scaled(proposal.params, scale)
+        return self.critic.score(family_kernel(proposal.family, params)), params
+
+    def _best_width(self, proposal: Proposal) -> tuple[float, dict[str, float]]:
+        scales = [0.68, 0.84, 1.0, 1.14]
+        tried = [self._scored(proposal, scale) for scale in scales]
+        near = slice(0, 3) if tried[1][0] < tried[2][0] else slice(1, 4)
+        bend, slope, _ = np.polyfit(scales[near], [score for score, _ in tried[near]], 2)
+        if bend > 0:
+            tried.append(self._scored(proposal, float(np.clip(-slope / (2 * bend), 0.5, 1.2))))
+        return min(tried, key=_first)
+
+
+def _first(pair: tuple[float, object]) -> float:
+    return pair[0]
+
+
+def _scaled(params: dict[str, float], scale: float) -> dict[str, float]:
+    """The first parameter of every family is its size."""
+    return params | {key: round(params[key] * scale, 2) for key in list(params)[:1]}
+
+
+def _middle(window: Array, side: int) -> Array:
+    top, left = (max(0, (size - side) // 2) for size in window.shape)
+    return window[top : top + side, left : left + side]
+
+
+def _binned(window: Array, factor: int) -> Array:
+    rows, cols = (size // factor for size in window.shape)
+    return window[: factor * rows, : factor * cols].reshape(rows, factor, cols, factor).mean((1, 3))

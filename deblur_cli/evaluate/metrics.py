@@ -1,0 +1,106 @@
+"""PSNR, SSIM and Error Variation against a reference, band by band so that any size fits."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from deblur_cli.errors import InputError
+from deblur_cli.model import Array, Source, Window
+from deblur_cli.planes import Plane, filled, planes_of, spread_windows
+
+PERFECT = 200.0
+"""The PSNR reported for identical images: JSON has no infinity."""
+
+
+@dataclass(frozen=True)
+class Scaled:
+    """A source, and the value of white in it."""
+
+    source: Source
+    white: float
+
+
+def psnr_of(mean_square: float) -> float:
+    return min(-10 * math.log10(max(mean_square, 1e-300)), PERFECT)
+
+
+def check_comparable(source: Source, reference: Source) -> None:
+    first, second = (planes_of(each) for each in (source, reference))
+    sizes = [(len(planes), planes[0].channels, *planes[0].shape) for planes in (first, second)]
+    if sizes[0] != sizes[1]:
+        ours, theirs = ("×".join(map(str, each.pixels.shape)) for each in (source, reference))
+        raise InputError(
+            f"the reference is {theirs} but the image is {ours}; give a reference of the same size and colours"
+        )
+
+
+def scores(
+    image: Scaled, reference: Scaled, structure: bool = True, shift: Array | None = None
+) -> dict[str, float | None]:
+    """Pixels that either lacks are left out. With `shift`, so is the rim that it uncovers."""
+    sums: Counter[str] = Counter()
+    for ours, theirs in zip(planes_of(image.source), planes_of(reference.source), strict=True):
+        for window in ours.bands(2**20) if shift is None else [ours.whole]:
+            (x, missing), (truth, lacking) = (
+                _unit(ours, window, image.white),
+                _unit(theirs, window, reference.white),
+            )
+            used = np.ones(x.shape[1:], bool)
+            for gap in (missing, lacking):
+                if gap is not None:
+                    used &= ~gap
+            if shift is not None:
+                from scipy import ndimage
+
+                x = ndimage.shift(x, (0, *shift), order=3, mode="nearest")
+                used &= ndimage.shift(np.ones(used.shape), shift, order=1) > 0.999
+            sums.update(_sums(x, truth, used, structure))
+    return {
+        "psnr": psnr_of(sums["error"] / sums["count"]) if sums["count"] else None,
+        "ssim": sums["ssim"] / sums["ssim_count"] if sums["ssim_count"] else None,
+        "error_variation": sums["variation"] * reference.white**2,
+    }
+
+
+def best_shift(image: Source, reference: Source) -> Array:
+    """The shift (down, right) that lays the image on the reference."""
+    ours, theirs = planes_of(image)[0], planes_of(reference)[0]
+    window = spread_windows(ours.shape, 1024, 1)[0]
+    return registration(*(filled(*plane.read(window)).mean(0) for plane in (theirs, ours)))
+
+
+def registration(fixed: Array, moving: Array) -> Array:
+    """By plain correlation of gradients: phase correlation is misled when the blurs differ."""
+    from scipy import ndimage
+    from skimage.registration import phase_cross_correlation
+
+    taper = np.outer(*(np.hanning(size + 2)[1:-1] ** 0.25 for size in fixed.shape))
+    first, second = (
+        taper * (ndimage.gaussian_filter(x, 1) - ndimage.gaussian_filter(x, 8)) for x in (fixed, moving)
+    )
+    if not (first.any() and second.any()):
+        return np.zeros(2)
+    return phase_cross_correlation(
+        first / first.std(), second / second.std(), upsample_factor=20, normalization=None
+    )[0].astype(float)
+
+
+def _unit(plane: Plane, window: Window, white: float) -> tuple[Array, Array | None]:
+    values, missing = plane.read(window, float)
+    return values / white, missing
+
+
+def _sums(x: Array, truth: Array, used: Array, structure: bool) -> dict[str, float]:
+    error = (x - truth) * used
+    sums = {"error": float(np.vdot(error, error)), "count": int(used.sum()) * len(x)}
+    sums["variation"] = sum(float(np.sum(np.diff(error, axis=axis) ** 2)) for axis in (-2, -1))
+    if structure and min(x.shape[1:]) >= 7:
+        from skimage.metrics import structural_similarity
+
+        similarity = structural_similarity(truth + error, truth, data_range=1, channel_axis=0)
+        sums |= {"ssim": float(similarity) * x.size, "ssim_count": x.size}
+    return sums

@@ -1,0 +1,70 @@
+"""Blur a sharp source and add seeded noise."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from deblur_cli import tone
+from deblur_cli.encoding import Encoder
+from deblur_cli.model import Array, Blur, Noise, Source
+from deblur_cli.operators.layout import Layout
+from deblur_cli.planes import Plane, filled, planes_of
+from deblur_cli.settings.noise import NoiseSpec
+from deblur_cli.settings.options import Settings
+
+
+def reblurred(plane: Plane, blur: Blur, settings: Settings, white: float) -> tuple[Array, Array | None]:
+    """The plane blurred, and its missing pixels. Under unknown borders it is mirrored past the frame."""
+    boundary = "reflect" if settings.boundary == "unknown" else settings.boundary
+    operator = Layout.of(plane.shape, blur.shape, boundary).operator([blur], [1], float)
+    values, missing = plane.read(plane.whole, float)
+    scene = filled(values, missing)
+    if settings.light != "linear":
+        return operator.forward(scene), missing
+    return tone.to_stored(operator.forward(tone.to_linear(scene / white))) * white, missing
+
+
+def degrade(
+    source: Source, blurs: list[Blur], settings: Settings, full_scale: float, rng: np.random.Generator
+) -> tuple[Source, Noise]:
+    """The degraded source, and the noise that it was given. `blurs` has one for each index of C."""
+    planes = planes_of(source, volume=len(blurs[0].shape) == 3)
+    clean, gaps = zip(*(reblurred(p, blurs[p.index("C")], settings, full_scale) for p in planes), strict=True)
+    noisy, noise = _add_noise(np.stack(clean), settings.noise, full_scale, rng)
+    encoder = Encoder.to("auto" if settings.quantize else "float", source, full_scale)
+    pixels = np.empty(source.pixels.shape, encoder.dtype)
+    for plane, values, missing in zip(planes, noisy, gaps, strict=True):
+        plane.write(pixels, plane.whole, encoder.encode(plane.stored(plane.whole, values, missing)))
+    return replace(source, pixels=pixels, white=encoder.white, lossy=False, camera=False), noise
+
+
+def _add_noise(
+    clean: Array, spec: NoiseSpec, full_scale: float, rng: np.random.Generator
+) -> tuple[Array, Noise]:
+    if spec.kind == "poisson":
+        gain, read, offset = (
+            spec.params.get("gain", 1.0),
+            spec.params.get("read", 0.0),
+            spec.params.get("offset", 0.0),
+        )
+        electrons = rng.poisson(np.clip((clean - offset) * gain, 0, 1e18)) + rng.normal(0, read, clean.shape)
+        slope, floor = 1 / gain, (read / gain) ** 2 - offset / gain
+        return electrons / gain + offset, Noise(
+            max(slope * float(clean.mean()) + floor, 0) ** 0.5, slope, floor
+        )
+    sigma = noise_level(spec, full_scale, float(np.mean(clean**2)), float(clean.var()))
+    grain = rng.standard_normal(clean.shape)
+    if spec.kind == "relative":
+        grain /= np.sqrt(np.mean(grain**2))
+    return clean + sigma * grain, Noise(sigma)
+
+
+def noise_level(spec: NoiseSpec, full_scale: float, mean_square: float, variance: float) -> float:
+    """The standard deviation that a Gaussian spec means, for blurred data with these moments."""
+    if spec.kind == "snr":
+        return float((variance * 10 ** (-spec.level / 10)) ** 0.5)
+    return float(
+        spec.level * {"sigma": 1, "percent": full_scale / 100, "relative": mean_square**0.5}[spec.kind]
+    )

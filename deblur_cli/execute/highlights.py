@@ -1,0 +1,48 @@
+"""Take the light of lamps out of the data before solving, and put it back afterwards.
+
+A lamp far brighter than white is clipped, but its fringe is not. No smooth prior can grow such a
+lamp in a few iterations, and the attempt rings. Richardson-Lucy grows it quickly, because its steps
+multiply. So that finds the light above white, and the method restores what is left.
+"""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+
+from deblur_cli.model import Array, Plan
+from deblur_cli.solvers import rl
+from deblur_cli.solvers.problem import Problem
+
+_PROBE, _ITERATIONS = 10, 60
+
+
+def without_highlights(plan: Plan, problem: Problem) -> tuple[Problem, Array | None]:
+    """The problem less the lamps' excess over white, and the lamps, to lay over its result."""
+    data, operator = problem.data, problem.operator
+    if data.clipped is None or plan.method == "rl":
+        return problem, None
+    # Only a pixel whose footprint is mostly clipped can hide much light.
+    hidden = operator.adjoint(
+        np.broadcast_to(data.clipped, data.values.shape).astype(data.values.dtype)
+    ) > 0.65 * operator.adjoint(np.ones_like(data.values))
+    if not hidden.any():
+        return problem, None
+    white = float(problem.observed.max())
+    unbounded = replace(
+        problem, upper=np.where(hidden, np.inf, white).astype(data.values.dtype), background=None
+    )
+    for count, step in enumerate(itertools.islice(rl.solve(unbounded, rl.Options()), _ITERATIONS), 1):
+        if count == _PROBE and step.x.max() < 1.3 * white:
+            return problem, None
+    excess = np.maximum(step.x - white, 0)
+    light = operator.forward(excess)
+    # The excess is only roughly known, so pixels that it dominates are left out.
+    clear = light < 0.025 * white
+    rest = np.where(clear, data.values - light, np.minimum(operator.forward(step.x - excess), white))
+    seen = clear if data.seen is None else clear & data.seen
+    return replace(problem, data=replace(data, values=rest, seen=seen)), np.where(
+        hidden & (step.x > 0.9 * white), step.x, -np.inf
+    )

@@ -1,0 +1,1 @@
+"""Settings and a source in, a plan out: everything automatic is decided here, once."""

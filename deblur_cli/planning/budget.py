@@ -1,0 +1,76 @@
+"""Tile size and the number of workers, from the memory allowed."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from deblur_cli.errors import MemoryBudgetError
+from deblur_cli.execute.tiles import halo
+from deblur_cli.model import Plan, Shape
+from deblur_cli.parallel import Workers
+from deblur_cli.planes import Plane
+from deblur_cli.solvers.registry import METHODS
+
+PROGRAM_BYTES = 230_000_000
+_WHOLE_PIXELS, _WHOLE_VOXELS, _TILE_SIDE = 1_500_000, 20_000_000, 1024
+
+
+@dataclass(frozen=True)
+class Memory:
+    allowed: int
+    held: int
+    """Bytes of the images that stay in memory."""
+
+    @property
+    def available(self) -> int:
+        # Encoding the result takes about as much again as the result itself.
+        return self.allowed - PROGRAM_BYTES - int(1.5 * self.held)
+
+
+def choose_tile(plan: Plan, plane: Plane, wanted: int | str, memory: Memory) -> Shape | None:
+    """The choice never depends on the number of workers, so neither do the pixels."""
+    shape, volume = plane.shape, len(plane.shape) == 3
+    extra = halo(plan.reach)[-1]
+    if wanted == "auto":
+        usual = max(_TILE_SIDE // (4 if volume else 1), 6 * extra)
+        sides = [max(shape)] * (math.prod(shape) <= (_WHOLE_VOXELS if volume else _WHOLE_PIXELS))
+        sides += [
+            side
+            for side in (usual * 2**power // 16 for power in range(4, -1, -1))
+            if side >= min(usual, extra)
+        ]
+    else:
+        sides = [max(shape) if isinstance(wanted, str) else wanted]
+    for side in sides:
+        tile = tuple(min(size, side) for size in shape)
+        if (needed := tile_bytes(plan, plane, tile)) <= memory.available:
+            return None if tile == shape else tile
+    total = (memory.allowed - memory.available + needed) / 1e6
+    way_out = "give a larger --memory" + ("" if wanted == "auto" else " or a smaller --tile")
+    raise MemoryBudgetError(
+        f"it needs {math.ceil(total):,} MB of memory, and {memory.allowed / 1e6:,.0f} MB are allowed; {way_out}"
+    )
+
+
+def affordable(workers: Workers, plan: Plan, plane: Plane, memory: Memory) -> Workers:
+    if workers.client is not None:
+        return workers
+    return Workers(max(1, min(workers.count, memory.available // tile_bytes(plan, plane, plan.tile))))
+
+
+def tile_bytes(plan: Plan, plane: Plane, tile: Shape | None) -> int:
+    method = METHODS[plan.method]
+    sides = zip(plane.shape, tile or plane.shape, halo(plan.reach), plan.reach, strict=True)
+    grid = math.prod(1.06 * (min(size, side + 2 * extra) + reach + 8) for size, side, extra, reach in sides)
+    arrays = (
+        method.arrays
+        + 12 * (len(plan.blurs) - 1)
+        + 5 * (len(plane.shape) - 2)
+        + 24 * any(blur.varies for blur in plan.blurs)
+    )
+    # The learned prior's networks, which take most of its memory, see one plane at a time.
+    arrays += min(arrays, 30 if plan.method == "learned" else arrays) * (plane.channels - 1)
+    return int(grid * arrays * np.dtype(method.dtype).itemsize)

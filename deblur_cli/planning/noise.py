@@ -1,0 +1,92 @@
+"""From a noise spec, which may leave things open, to the noise that a solver is told."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from deblur_cli.estimation.noise import photograph_noise, photon_noise
+from deblur_cli.evaluate.simulate import noise_level
+from deblur_cli.model import Noise
+from deblur_cli.planning.survey import Survey
+from deblur_cli.settings.noise import NoiseSpec
+
+
+def rounded(value: float) -> float:
+    """Decisions are rounded before use, so that the report states them exactly."""
+    return float(f"{value:.5g}")
+
+
+def resolve_noise(spec: NoiseSpec, survey: Survey) -> NoiseSpec:
+    """A spec in the file's units, with nothing left to estimate."""
+    if spec.kind == "sigma" or (spec.kind == "poisson" and len(spec.params) == 3):
+        return spec
+    if spec.kind == "poisson" or (spec.kind == "auto" and survey.measurement):
+        return _photons(spec, survey)
+    if spec.kind == "auto":
+        return NoiseSpec("sigma", rounded(photograph_noise(survey.blocks)[0] * survey.full_scale))
+    plane = survey.planes[0]
+    moments = np.zeros(3)
+    for window in plane.bands() if spec.kind != "percent" else ():
+        values, missing = plane.read(window, float)
+        values = values if missing is None else values[:, ~missing]
+        moments += values.size, values.sum(), np.vdot(values, values)
+    mean, mean_square = moments[1:] / max(moments[0], 1)
+    # These ratios are to the blurred image, and the data hold the noise as well.
+    share = {"relative": spec.level**2, "snr": 10 ** (-spec.level / 10)}.get(spec.kind, 0)
+    sigma = (
+        noise_level(spec, survey.full_scale, mean_square, max(mean_square - mean**2, 0)) / (1 + share) ** 0.5
+    )
+    return NoiseSpec("sigma", sigma if spec.kind == "percent" else rounded(sigma))
+
+
+def noise_of(spec: NoiseSpec, survey: Survey) -> Noise:
+    if spec.kind == "sigma":
+        return at_least_rounding(Noise(spec.level), survey)
+    gain, read, offset = (spec.params[key] for key in ("gain", "read", "offset"))
+    slope, floor = 1 / gain, (read / gain) ** 2 - offset / gain
+    level = float(_levels(survey).mean())
+    return at_least_rounding(Noise(max(slope * level + floor, slope**2) ** 0.5, slope, floor), survey)
+
+
+def at_least_rounding(noise: Noise, survey: Survey) -> Noise:
+    """No solver can use a noise of zero, and no stored data are that exact."""
+    whole = survey.source.pixels.dtype.kind != "f"
+    least = max(12**-0.5 * whole, 2e-5 * (survey.range.high - survey.range.low), 1e-9 * survey.full_scale)
+    return Noise(max(noise.sigma, least), noise.slope, noise.floor)
+
+
+def data_doubt(survey: Survey) -> float:
+    """How far the noise is from white."""
+    if survey.measurement:
+        return 0.0
+    odds = photograph_noise(survey.blocks)[1]
+    return max(float(np.interp(odds, [0.2, 0.5], [0, 0.7])), 0.7 * survey.source.lossy)
+
+
+def _levels(survey: Survey) -> np.ndarray:
+    levels = survey.blocks.levels * survey.full_scale / survey.planes[0].channels ** 0.5
+    return levels if levels.size else np.array([survey.range.high])
+
+
+def _photons(spec: NoiseSpec, survey: Survey) -> NoiseSpec:
+    """Gain and read noise as given, else from the header, else fitted to the data."""
+    unit, facts = survey.full_scale, survey.source.facts
+    fit = photon_noise(survey.blocks)
+    known = {key: facts[key] for key in ("gain", "read") if key in facts} | dict(spec.params)
+    if "gain" not in known:
+        if not fit.slope:
+            return NoiseSpec("sigma", rounded(fit.sigma * unit))
+        known["gain"] = rounded(1 / (fit.slope * unit * survey.planes[0].channels ** 0.5))
+    gain, read = known["gain"], known.setdefault("read", 0.0)
+    if "offset" not in known:
+        # A bias level, or a subtracted sky, shifts the values but not their noise.
+        levels = _levels(survey)
+        level = float(np.median(levels[: len(levels) // 2 + 1]))
+        measured, expected = (survey.blocks.white_level() * unit) ** 2, level / gain + (read / gain) ** 2
+        agrees = (
+            measured == 0
+            or 0.7 * measured < expected < 1.4 * measured
+            or abs(expected - measured) < 2 / gain**2
+        )
+        known["offset"] = 0.0 if agrees else rounded((expected - measured) * gain)
+    return NoiseSpec("poisson", params={key: known[key] for key in ("gain", "read", "offset")})

@@ -1,0 +1,47 @@
+import numpy as np
+import pytest
+
+from deblur_cli import DeblurError, restore, simulate
+from deblur_cli.settings.options import BOUNDARIES
+from tests.scenes import photo, psnr
+
+
+@pytest.mark.parametrize("blur", ["box:size=13", "motion:length=15,angle=30"])
+@pytest.mark.parametrize(
+    ("method", "boundary"),
+    [("wiener", "unknown"), ("learned", "unknown"), *(("tv", each) for each in BOUNDARIES)],
+)
+def test_tiled_and_whole_results_agree(method, boundary, blur):
+    options = {"simulate": True, "blur": blur, "method": method, "boundary": boundary}
+    whole, tiled = (restore(photo(256), tile=tile, **options).report["psnr"] for tile in ("none", 128))
+    assert tiled == pytest.approx(whole, abs=0.05)
+
+
+@pytest.mark.parametrize("method", ["rl", "pbb", "subspace", "multilevel", "hybrid", "rn"])
+def test_no_seam_shows(method):
+    result = restore(photo(192), simulate=True, method=method, tile=96)
+    steps = abs(np.diff(result.image - photo(192).astype(float), axis=1)).mean(0)
+    assert steps[95] < 1.15 * max(*steps[90:95], *steps[96:101])
+    assert bool({"iterations", "schedule"} & set(result.report["settings"]["set"])) == (method != "rn")
+
+
+def test_a_varying_blur_keeps_its_place_in_tiles():
+    options = {"simulate": True, "blur": "gaussian:sigma=0.8,corner=2", "method": "tv", "noise": "0.3%"}
+    whole, tiled = (restore(photo(128), tile=tile, **options).image for tile in ("none", 64))
+    assert psnr(tiled, whole) > 44
+
+
+def test_the_number_of_workers_changes_no_pixel():
+    blurred = simulate(photo(128)).image
+    one, many = (restore(blurred, blur="defocus:radius=3", tile=48, jobs=jobs).image for jobs in (1, 3))
+    np.testing.assert_array_equal(one, many)
+
+
+def test_a_budget_shrinks_the_tiles_or_is_refused_with_the_figure():
+    image = np.tile(photo(128), (6, 6))
+    assert (
+        restore(image, blur="defocus:radius=2", method="wiener", memory="250MB").report["settings"]["tile"]
+        < 768
+    )
+    with pytest.raises(DeblurError, match=r"needs \d+ MB"):
+        restore(image, blur="defocus:radius=2", memory="100MB")
