@@ -1,0 +1,105 @@
+"""Write files under temporary names, and give them their own only when all are whole."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import re
+import shutil
+import sys
+import tempfile
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import BinaryIO
+
+from deblur_cli.errors import InputError, reason
+
+STANDARD = Path("-")
+_PARTIAL = re.compile(r"\.deblur-(\d+)-[0-9a-f]{32}\.partial")
+
+
+class Staging:
+    """Files are renamed last to first, so an image never appears without the report staged after it."""
+
+    def __init__(self) -> None:
+        self.staged: list[tuple[Path, Path]] = []
+
+    def __enter__(self) -> Staging:
+        return self
+
+    def __exit__(self, kind: object, *_: object) -> None:
+        try:
+            for partial, path in reversed(self.staged) if kind is None else ():
+                with _writing(path):
+                    _commit(partial, path)
+        finally:
+            for partial, _path in self.staged:
+                _remove(partial)
+
+    @contextlib.contextmanager
+    def place(self, path: Path) -> Iterator[Path]:
+        """A temporary name for `path`, to be made a file or a folder."""
+        with _writing(path):
+            # A link is written through, and a device or pipe is fed: neither is replaced.
+            folder = Path(tempfile.gettempdir()) if _is_stream(path) else path.resolve().parent
+            folder.mkdir(parents=True, exist_ok=True)
+            partial = folder / f".deblur-{os.getpid()}-{uuid.uuid4().hex}.partial"
+            self.staged.append((partial, path))
+            yield partial
+
+    @contextlib.contextmanager
+    def open(self, path: Path) -> Iterator[BinaryIO]:
+        with self.place(path) as partial, partial.open("w+b") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+
+    def write(self, path: Path, content: bytes | str) -> None:
+        with self.open(path) as file:
+            file.write(content.encode("utf-8", "backslashreplace") if isinstance(content, str) else content)
+
+
+def sweep(folder: Path) -> None:
+    """Remove what killed processes left half written."""
+    with contextlib.suppress(OSError):
+        for path in folder.glob(".deblur-*.partial"):
+            import psutil
+
+            if (found := _PARTIAL.fullmatch(path.name)) and not psutil.pid_exists(int(found[1])):
+                _remove(path)
+
+
+def _is_stream(path: Path) -> bool:
+    return path == STANDARD or path.is_char_device() or path.is_fifo()
+
+
+def _commit(partial: Path, path: Path) -> None:
+    if _is_stream(path):
+        with partial.open("rb") as file, contextlib.ExitStack() as stack:
+            target = sys.stdout.buffer if path == STANDARD else stack.enter_context(path.open("wb"))
+            shutil.copyfileobj(file, target)
+            target.flush()
+    elif partial.is_dir() and path.is_dir():
+        old = path.resolve().rename(partial.with_suffix(".old"))
+        partial.rename(path.resolve())
+        _remove(old)
+    else:
+        with contextlib.suppress(OSError):
+            shutil.copymode(path, partial)
+        partial.replace(path.resolve())
+
+
+def _remove(path: Path) -> None:
+    with contextlib.suppress(OSError):
+        shutil.rmtree(path) if path.is_dir() else path.unlink()
+
+
+@contextlib.contextmanager
+def _writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"cannot write {path}: {reason(error)}; check the space and permissions, or choose another place with -o"
+        ) from None

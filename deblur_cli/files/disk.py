@@ -1,0 +1,70 @@
+"""Arrays that stay on disk, and are read or written a window at a time."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import os
+import tempfile
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from deblur_cli.errors import InputError
+from deblur_cli.model import Array, Pixels, Shape
+
+
+@dataclass(frozen=True)
+class DiskArray:
+    """Raw samples in a file. Each access maps the file anew, so its pages do not pile up in memory."""
+
+    file: Any
+    shape: Shape
+    dtype: np.dtype[Any]
+    offset: int = 0
+
+    @classmethod
+    def within(cls, path: os.PathLike[str], shape: Shape, dtype: np.dtype[Any], offset: int) -> DiskArray:
+        if offset + math.prod(shape) * dtype.itemsize > os.path.getsize(path):
+            raise InputError("it is cut short; copy it again")
+        return cls(path, shape, dtype, offset)
+
+    @classmethod
+    def scratch(cls, shape: Shape, dtype: np.dtype[Any]) -> DiskArray:
+        """In the temporary folder, and gone when it is no longer used."""
+        file, size = tempfile.TemporaryFile(), math.prod(shape) * dtype.itemsize  # noqa: SIM115
+        # Space is claimed now: running out of it under a memory map would kill the process.
+        if hasattr(os, "posix_fallocate"):
+            os.posix_fallocate(file.fileno(), 0, size)
+        file.truncate(size)
+        return cls(file, shape, dtype)
+
+    def __getitem__(self, key: Any) -> Array:
+        return np.array(
+            np.memmap(self.file, self.dtype, "r", self.offset, self.shape)[key], self.dtype.newbyteorder("=")
+        )
+
+    def __setitem__(self, key: Any, values: Any) -> None:
+        np.memmap(self.file, self.dtype, "r+", self.offset, self.shape)[key] = values
+
+
+def blocks(pixels: Pixels, row_axis: int, upwards: bool = False) -> Iterator[tuple[tuple[Any, ...], Array]]:
+    """The array in storage order, a few rows at a time, each block with its index."""
+    height = pixels.shape[row_axis]
+    rows = max(1, 2**22 // math.prod(pixels.shape[row_axis + 1 :]))
+    tops = range(0, height, rows)
+    for *front, top in itertools.product(
+        *map(range, pixels.shape[:row_axis]), tops[::-1] if upwards else tops
+    ):
+        key = (*front, slice(top, min(top + rows, height)))
+        block = np.asarray(pixels[key])
+        yield key, block[::-1] if upwards else block
+
+
+def copy_bytes(source: BinaryIO, target: BinaryIO, start: int, stop: int) -> None:
+    source.seek(start)
+    for place in range(start, stop, 2**24):
+        size = min(2**24, stop - place)
+        target.write(source.read(size).ljust(size, b"\0"))

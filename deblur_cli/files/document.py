@@ -1,0 +1,68 @@
+"""An image file in memory: its pages, and what else it holds."""
+
+from __future__ import annotations
+
+import importlib
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from deblur_cli import limits
+from deblur_cli.errors import InputError, MemoryBudgetError
+from deblur_cli.model import Source
+
+
+@dataclass
+class Document:
+    format: str
+    pages: list[Source]
+    icc: bytes | None = None
+    exif: bytes | None = None
+    """A TIFF structure, with the orientation already applied to the pixels."""
+    xmp: bytes | None = None
+    dpi: tuple[float, float] | None = None
+    timing: dict[str, Any] | None = None
+    """An animation's `duration` of each frame and its `loop` count."""
+    native: Any = None
+    """What only this format's own writer can put back."""
+    native_name: str | None = None
+    notes: list[str] = field(default_factory=list)
+    history: str = ""
+
+
+@dataclass(frozen=True)
+class Opened:
+    """A file being read. `path` is None for standard input."""
+
+    file: BinaryIO
+    path: Path | None
+    memory: int
+
+    def check_size(self, shape: Sequence[int], itemsize: int) -> None:
+        """For an image that must be decoded whole."""
+        limits.check_samples(shape)
+        if (needed := 2 * math.prod(shape) * itemsize) > self.memory:
+            raise MemoryBudgetError(
+                f"it is {'×'.join(map(str, shape))} and needs {needed / 1e6:,.0f} MB to decode, with {self.memory / 1e6:,.0f} MB "
+                "allowed; give a larger --memory, or save it as tiled TIFF, which is streamed"
+            )
+
+    def streams(self, shape: Sequence[int], itemsize: int) -> bool:
+        limits.check_samples(shape)
+        return is_large(math.prod(shape) * itemsize, self.memory)
+
+
+def is_large(size: int, memory: int) -> bool:
+    """Whether an image of this many bytes is kept on disk."""
+    return size > min(memory // 12, 2**28)
+
+
+def require(module: str, extra: str, purpose: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise InputError(
+            f"{purpose} needs an extra; in deblur's folder, run: pip install '.[{extra}]'"
+        ) from None

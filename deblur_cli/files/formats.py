@@ -1,0 +1,133 @@
+"""The formats: how each is recognised, and what each can hold."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+
+from deblur_cli.errors import InputError, SettingsError, shown
+from deblur_cli.files.document import Document
+
+
+@dataclass(frozen=True)
+class Format:
+    title: str
+    suffixes: tuple[str, ...]
+    reader: str
+    writer: str | None = None
+    depths: tuple[str, ...] = ("8", "16", "float")
+    holds: tuple[str, ...] = ()
+    side: float = math.inf
+    instead: str = "tiff"
+    """What it is written as, where it cannot be written itself."""
+
+
+_TAGS = ("icc", "exif", "xmp", "dpi")
+_RAW = (".dng", ".cr2", ".cr3", ".nef", ".nrw", ".arw", ".orf", ".raf", ".rw2", ".pef", ".srw")
+FORMATS = {
+    "png": Format("PNG", (".png", ".apng"), "png.read", "png.write", ("8", "16"), (*_TAGS, "alpha", "frames")),
+    "jpeg": Format("JPEG", (".jpg", ".jpeg", ".jpe", ".jfif"), "raster.read", "raster.write_jpeg", ("8",), _TAGS, 65500),
+    "tiff": Format("TIFF", (".tif", ".tiff", ".btf"), "tiff_read.read", "tiff_write.write", holds=(*_TAGS, "alpha", "frames", "stack", "pages")),
+    "webp": Format("WebP", (".webp",), "raster.read", "raster.write_webp", ("8",), ("icc", "exif", "xmp", "alpha", "frames"), 16383),
+    "bmp": Format("BMP", (".bmp",), "raster.read", "raster.write_bmp", ("8",), ("dpi",)),
+    "fits": Format("FITS", (".fits", ".fit", ".fts"), "fits.read", "fits.write", holds=("alpha", "frames", "stack", "pages")),
+    "npy": Format("NPY", (".npy",), "npy.read", "npy.write", holds=("alpha", "frames", "stack")),
+    "zarr": Format("OME-Zarr", (".zarr",), "ome_zarr.read", "ome_zarr.write", holds=("frames", "stack")),
+    "gif": Format("GIF", (".gif",), "raster.read", instead="png"),
+    "heic": Format("HEIC", (".heic", ".heif", ".hif"), "camera.read_heic"),
+    "raw": Format("camera RAW", _RAW, "camera.read_raw"),
+}  # fmt: skip
+PACKED_SUFFIXES = (".gz", ".fz")
+_NAMES = {"icc": "the ICC profile", "exif": "EXIF", "xmp": "XMP", "dpi": "the resolution"}
+_STARTS = {
+    "png": (b"\x89PNG\r\n\x1a\n",),
+    "jpeg": (b"\xff\xd8\xff",),
+    "raw": (b"IIRO", b"IIRS", b"MMOR", b"IIU\0", b"FUJIFILMCCD-RAW", b"II*\0\x10\0\0\0CR"),
+    "tiff": (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
+    "gif": (b"GIF87a", b"GIF89a"),
+    "fits": (b"SIMPLE  =", b"\x1f\x8b"),
+    "npy": (b"\x93NUMPY",),
+}
+_BRANDS = dict.fromkeys((b"heic", b"heix", b"heim", b"heis", b"hevc", b"mif1", b"msf1"), "heic") | {
+    b"crx ": "raw"
+}
+
+
+def by_content(head: bytes) -> str | None:
+    if head[:4] == b"RIFF" and head[8:12] == b"WEBP":
+        return "webp"
+    if head[:2] == b"BM" and head[15:18] == b"\0\0\0":
+        return "bmp"
+    if head[4:8] == b"ftyp":
+        return _BRANDS.get(head[8:12])
+    return next((name for name, starts in _STARTS.items() if head.startswith(starts)), None)
+
+
+def by_suffix(path: Path) -> str | None:
+    if path.suffix.lower() in PACKED_SUFFIXES:
+        return "fits" if by_suffix(path.with_suffix("")) == "fits" else None
+    return next((name for name, kind in FORMATS.items() if path.suffix.lower() in kind.suffixes), None)
+
+
+def writable(name: str, depth: str = "auto") -> str:
+    """The format that an input of this one is written in by default."""
+    name = name if FORMATS[name].writer else FORMATS[name].instead
+    return name if depth in ("auto", *FORMATS[name].depths) else "tiff"
+
+
+def output_format(path: Path, depth: str = "auto") -> str:
+    name = by_suffix(path)
+    if name is None or not FORMATS[name].writer or path.suffix.lower() in PACKED_SUFFIXES:
+        known = ", ".join(kind.suffixes[0] for kind in FORMATS.values() if kind.writer)
+        raise SettingsError(
+            f"{path}: cannot write {shown(path.suffix)} files; end the name in one of {known}, or in / for a folder"
+        )
+    if depth not in ("auto", *FORMATS[name].depths):
+        raise SettingsError(f"{path}: {FORMATS[name].title} cannot hold --depth {depth}; write TIFF instead")
+    return name
+
+
+def fitting_depth(name: str, document: Document, depth: str) -> tuple[str, list[str]]:
+    """The depth to write, and what to say of it. Raises if the format cannot hold the image at all."""
+    kind, page = FORMATS[name], document.pages[0]
+    planes = math.prod(page.pixels.shape) // math.prod(map(page.length, "YXS"))
+    needs = (
+        "pages"
+        if len(document.pages) > 1
+        else None
+        if planes == 1
+        else "frames"
+        if document.timing or page.axes.startswith("TYX")
+        else "stack"
+    )
+    if needs and needs not in kind.holds:
+        raise InputError(
+            f"it has several pages or planes, which {kind.title} cannot hold; write TIFF instead"
+        )
+    if max(page.length("Y"), page.length("X")) > kind.side or (
+        "stack" not in kind.holds and page.length("S") > 4
+    ):
+        raise InputError(f"it is too large for {kind.title}; write TIFF instead")
+    own = {"uint8": "8", "uint16": "16"}.get(page.pixels.dtype.name)
+    if depth != "auto" or "float" in kind.depths:
+        return depth, []
+    if own in kind.depths:
+        return own if page.white else "auto", []
+    return kind.depths[-1], [
+        f"{kind.title} cannot hold {page.pixels.dtype.name}, so full scale became white in {kind.depths[-1]} bits; TIFF keeps the values"
+    ]
+
+
+def losses(name: str, document: Document) -> list[str]:
+    kind = FORMATS[name]
+    lost = [title for key, title in _NAMES.items() if getattr(document, key) and key not in kind.holds]
+    if any(page.alpha for page in document.pages) and "alpha" not in kind.holds:
+        lost.append("transparency")
+    if document.native_name and document.format != name:
+        lost.append(document.native_name)
+    return (
+        [f"{kind.title} cannot hold {', '.join(lost)}, now dropped; another output format keeps more"]
+        if lost
+        else []
+    )
