@@ -1,0 +1,8 @@
+# Atmospheric seeing and Gaussian noise.
+simulate: true
+blur:
+  type: moffat
+  fwhm: 4
+  beta: 2.5
+noise: 0.5%
+seed: 0

@@ -1,0 +1,1 @@
+"""The commands. No numerics: NumPy loads only once there is work to do."""

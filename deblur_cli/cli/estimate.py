@@ -1,0 +1,37 @@
+"""`deblur estimate`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import click
+
+from deblur_cli.cli import options
+
+GROUPS = {
+    "What to look for": ("blur", "region", "noise", "mask", "full-scale", "config"),
+    "Output": ("output", "candidates", "json", "quiet"),
+}
+
+
+@click.command(cls=options.Grouped, groups=GROUPS)
+@click.argument("inputs", nargs=-1, type=click.Path(readable=False), metavar="IN")
+def estimate(inputs: tuple[str, ...], **given: Any) -> int:
+    """Find the blur and the noise from the picture alone.
+
+    -o writes the PSF (.csv, .npy, .tif, .fits, .png), or a .yaml config for `restore --config`.
+
+    \b
+    Examples:
+      deblur estimate photo.jpg --candidates
+      deblur estimate car.jpg --blur motion --region 410,620,300,120
+      deblur estimate field.fits --blur stars -o psf.fits
+    """
+    if not inputs and given["candidates"]:
+        # In `estimate --candidates photo.jpg` the file is the input.
+        inputs, given["candidates"] = (given["candidates"],), ""
+    if not inputs:
+        raise click.UsageError("Missing argument 'IN'.")
+    from deblur_cli.cli.running import run_command
+
+    return run_command("estimate", inputs, given)

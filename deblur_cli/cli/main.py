@@ -1,0 +1,73 @@
+"""The `deblur` program."""
+
+from __future__ import annotations
+
+import os
+import signal
+import sys
+from collections.abc import Sequence
+
+import click
+
+from deblur_cli.cli.compare import compare
+from deblur_cli.cli.estimate import estimate
+from deblur_cli.cli.methods import methods
+from deblur_cli.cli.options import printable
+from deblur_cli.cli.restore import restore
+from deblur_cli.cli.simulate import simulate
+from deblur_cli.errors import DeblurError
+from deblur_cli.version import __version__
+
+INTERRUPTED = 130
+
+
+@click.group(
+    commands=[restore, compare, simulate, estimate, methods],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+@click.version_option(__version__, prog_name="deblur")
+def cli() -> None:
+    """Restore blurred images.
+
+    \b
+    Examples:
+      deblur restore photo.jpg                  find the blur and remove it
+      deblur restore in.png --blur defocus:radius=3
+      deblur compare                            the methods side by side, on a sample
+    """
+
+
+def run(arguments: Sequence[str] | None = None) -> int:
+    """The exit status. Every failure is one line on stderr."""
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    try:
+        return (
+            cli.main(
+                arguments or ["--help"],
+                "deblur",
+                standalone_mode=False,
+                obj=arguments,
+                windows_expand_args=False,
+            )
+            or 0
+        )
+    except (DeblurError, click.ClickException) as error:
+        if isinstance(error, DeblurError):
+            message, status = str(error), error.exit_status
+        else:
+            message, status = f"{error.format_message()} See --help.", error.exit_code
+        click.echo(f"error: {printable(message)}", err=True)
+        return status
+    except (click.Abort, KeyboardInterrupt):
+        click.echo("interrupted; --skip-existing carries on from here", err=True)
+        return INTERRUPTED
+
+
+def main() -> None:
+    # Work is spread over tiles or files, so BLAS must not spread it too.
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
+        os.environ.setdefault(name, "1")
+    for stream in (sys.stdout, sys.stderr):
+        getattr(stream, "reconfigure", lambda errors: None)(errors="backslashreplace")
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    sys.exit(run())

@@ -1,0 +1,35 @@
+"""`deblur restore`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import click
+
+from deblur_cli.cli import options
+
+GROUPS = {
+    "Blur and noise": options.DEGRADATION,
+    "Method": ("method", *options.SOLVING),
+    "Scoring and simulation": options.SCORING,
+    "Output": options.OUTPUT,
+    "Settings from files": options.SOURCES,
+    "Batches and large images": (*options.BATCH, "tile", "memory", "scheduler"),
+}
+
+
+@click.command(cls=options.Grouped, groups=GROUPS)
+@click.argument("inputs", nargs=-1, required=True, type=click.Path(readable=False), metavar="IN...")
+def restore(inputs: tuple[str, ...], **given: Any) -> int:
+    """Restore blurred images: files, folders, patterns, or - for standard input.
+
+    \b
+    Examples:
+      deblur restore photo.jpg
+      deblur restore in.png --blur motion:length=15,angle=30 --strength 1.5
+      deblur restore scans/ -o restored/ --psf psf.tif --report all.csv
+      deblur restore sharp.png --method rn --config simulate/defocus
+    """
+    from deblur_cli.cli.running import run_command
+
+    return run_command("restore", inputs, given)

@@ -1,0 +1,84 @@
+"""What the four working commands share: plan the jobs, run them, and tell of it."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import shlex
+import subprocess
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import click
+
+from deblur_cli.cli.display import Display
+from deblur_cli.cli.options import flag_layer
+from deblur_cli.errors import SettingsError, about
+from deblur_cli.files.atomic import STANDARD, Staging
+from deblur_cli.jobs.batch import run_batch
+from deblur_cli.jobs.job import Done, Request
+from deblur_cli.jobs.start import jobs_for
+from deblur_cli.parallel import usable_cores, usable_memory
+from deblur_cli.report import records
+from deblur_cli.settings.options import combine
+from deblur_cli.settings.values import integer
+
+
+def run_command(command: str, inputs: Sequence[str], given: dict[str, Any]) -> int:
+    words = ["deblur", *(click.get_current_context().obj or ())]
+    request = Request(
+        command,
+        flags=flag_layer(given),
+        config_name=given["config"],
+        sidecars=given.get("sidecar", False),
+        reports=not given.get("no_report"),
+        overwrite=given.get("overwrite", False),
+        skip_existing=given.get("skip_existing", False),
+        candidates=given.get("candidates"),
+        command_line=subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words),
+    )
+    with about("--jobs"):
+        cores = integer(1, 4096)(given["jobs"]) if given.get("jobs") else usable_cores()
+    report = Path(given["report"]) if given.get("report") else None
+    jobs = jobs_for(request, inputs, given["output"], given.get("recursive", False), report)
+    piped = any(job.output == STANDARD for job in jobs)
+    if piped and given["as_json"]:
+        raise SettingsError(
+            "--json and the image cannot share standard output; give -o FILE, or use --report"
+        )
+    allowed = combine(jobs[0].request.config, request.flags).memory
+    memory = usable_memory() if isinstance(allowed, str) else allowed
+
+    results: dict[int, Done] = {}
+    with Display(command, len(jobs), given["quiet"], given["as_json"], piped) as display:
+        with contextlib.closing(
+            run_batch(jobs, cores, memory, display.advance, given.get("scheduler"))
+        ) as finished:
+            for number, done in finished:
+                results[number] = done
+                display.show(done.reports)
+        ordered = [results[number] for number in sorted(results)]
+        reports = [each for done in ordered for each in done.reports]
+        display.finish(reports)
+    if command == "compare" and len(jobs) > 1 and given["output"]:
+        for name in ("results.json", "results.csv"):
+            _write_report(Path(given["output"], name), ordered, request.command_line)
+    if report:
+        _write_report(report, ordered, request.command_line)
+    # One method that cannot apply is a row of the comparison, not a failed input.
+    return int(any(all("error" in each for each in done.reports) for done in ordered))
+
+
+def _write_report(path: Path, results: Sequence[Done], command_line: str) -> None:
+    reports = [report for done in results for report in done.reports]
+    if path.suffix.lower() == ".html":
+        from deblur_cli.report.page import html_page
+
+        text = html_page([done.scene for done in results if done.scene], reports, command_line)
+    elif path.suffix.lower() == ".csv":
+        text = records.csv_text(reports)
+    else:
+        text = records.json_text(records.run_record(reports, command_line))
+    with Staging() as staging:
+        staging.write(path, text)

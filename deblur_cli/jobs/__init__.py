@@ -1,0 +1,1 @@
+"""From paths to finished files: inputs, outputs, configs, sidecars and batches."""

@@ -1,0 +1,105 @@
+"""Configs and sidecars as layers of settings, with the PSF files that they name loaded."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from deblur_cli import bundled, limits
+from deblur_cli.errors import SettingsError, about, suggest
+from deblur_cli.files.text import read_text
+from deblur_cli.files.yaml import parse_mapping
+from deblur_cli.jobs.loading import load_psf
+from deblur_cli.psf.build import build_blur
+from deblur_cli.settings.blur import BlurSpec
+from deblur_cli.settings.options import CONFIG_KEYS, SIDECAR_KEYS, Layer, parse_layer
+
+SIDECAR_SUFFIX = ".deblur.yaml"
+
+
+def config_path(name: str) -> Path:
+    if Path(name).exists():
+        return Path(name)
+    short = name.replace("\\", "/").removeprefix("configs/").removesuffix(".yaml")
+    if short not in bundled.config_names():
+        raise SettingsError(
+            f"{name}: no such file or bundled config; {suggest(short, bundled.config_names())}"
+        )
+    return bundled.CONFIGS / f"{short}.yaml"
+
+
+def read_config(path: Path, allowed: tuple[str, ...] = CONFIG_KEYS) -> Layer:
+    """A YAML config, or the settings in a run's JSON report."""
+    with about(path, SettingsError):
+        given, lines = parse_mapping(read_text(path, limits.CONFIG_BYTES))
+        if isinstance(given.get("runs"), list):
+            if len(given["runs"]) != 1:
+                raise SettingsError("this report covers several runs; give one image's own report")
+            given = given["runs"][0]
+        if isinstance(given, Mapping) and isinstance(given.get("settings"), Mapping):
+            given, lines = dict(given["settings"]), {}
+        return anchored(parse_layer(given, allowed, lines=lines), path.parent)
+
+
+def sidecar_path(image: Path) -> Path:
+    return image.with_name(image.name + SIDECAR_SUFFIX)
+
+
+def read_sidecar(image: Path) -> Layer:
+    path = sidecar_path(image)
+    return read_config(path, SIDECAR_KEYS) if os.path.exists(path) else {}
+
+
+def with_psfs(layer: Layer) -> Layer:
+    """Load the PSF files, and build every kernel once, so that a bad one fails before any work."""
+
+    def loaded(spec: BlurSpec) -> BlurSpec:
+        with about(spec.path or "blur", SettingsError):
+            if spec.path and spec.values is None:
+                spec = replace(spec, values=load_psf(Path(spec.path)))
+            if not spec.needs_estimate and spec.family not in ("widefield", "confocal"):
+                build_blur(spec)
+        return spec
+
+    return layer | {"blur": layer["blur"].with_leaves(loaded)} if "blur" in layer else layer
+
+
+def files_named(layer: Layer) -> Iterator[Path]:
+    yield from (Path(layer[key]) for key in ("reference", "mask") if key in layer)
+    yield from (Path(leaf.path) for leaf in layer.get("blur", BlurSpec("none")).leaves() if leaf.path)
+
+
+def relative_to(config: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+    """A config to be saved in `folder`, with its absolute paths made relative where that is possible."""
+
+    def moved(key: str, value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return relative_to(value, folder)
+        if key == "cells" and isinstance(value, list):
+            return [moved(key, item) for item in value]
+        if (
+            key in ("psf", "reference", "mask")
+            and isinstance(value, str)
+            and Path(value).anchor == folder.resolve().anchor
+        ):
+            return Path(os.path.relpath(Path(value).resolve(), folder.resolve())).as_posix()
+        return value
+
+    return {key: moved(key, value) for key, value in config.items()}
+
+
+def anchored(layer: Layer, folder: Path) -> Layer:
+    def path(text: str) -> str:
+        found = folder / os.path.expanduser(text)
+        # A config saved on Windows has backslashes.
+        return str(found if os.path.exists(found) or "\\" not in text else folder / text.replace("\\", "/"))
+
+    layer = layer | {key: path(layer[key]) for key in ("reference", "mask") if key in layer}
+    if "blur" in layer:
+        layer["blur"] = layer["blur"].with_leaves(
+            lambda spec: replace(spec, path=path(spec.path)) if spec.path else spec
+        )
+    return layer

@@ -1,0 +1,74 @@
+"""PSFs, masks and references from their files."""
+
+from __future__ import annotations
+
+import glob
+from pathlib import Path
+
+import numpy as np
+
+from deblur_cli import limits
+from deblur_cli.errors import InputError, SettingsError, about
+from deblur_cli.files import formats
+from deblur_cli.files.images import format_of, open_image
+from deblur_cli.files.table import parse_table
+from deblur_cli.files.text import read_text
+from deblur_cli.model import Array
+from deblur_cli.planes import planes_of
+
+_SMALL_FILE_MEMORY = 2**31
+
+
+def load_psf(path: Path) -> Array:
+    """As `psf=` takes it: (Y, X), (Y, X, 3), (Z, Y, X), or a grid (rows, columns, Y, X)."""
+    if format_of(path) is None:
+        return np.array(parse_table(read_text(path, limits.TABLE_BYTES)))
+    with open_image(path, _SMALL_FILE_MEMORY) as document:
+        source = document.pages[0]
+        limits.check_samples(source.pixels.shape, limits.PSF_SAMPLES)
+        if document.format == "npy":
+            return np.asarray(source.pixels[...], float)
+        planes = [plane for page in document.pages for plane in planes_of(page)]
+        if len({(plane.channels, plane.shape) for plane in planes}) > 1:
+            raise SettingsError("its pages differ in size; save the PSF alone")
+        stack = np.stack([plane.samples(plane.whole)[: plane.channels] for plane in planes]).astype(float)
+        if source.alpha == "straight":
+            stack *= np.stack([plane.samples(plane.whole)[-1:] for plane in planes])
+    if (stack == stack[:, :1]).all():
+        stack = stack[:, :1]
+    if stack.shape[1] > 1:
+        if len(stack) > 1:
+            raise SettingsError(
+                "it has both pages and colours; give one file for each channel, as blur: {type: channels}"
+            )
+        return np.moveaxis(stack[0], 0, -1)
+    if "C" in source.axes:
+        raise SettingsError("it has several channels; give one file for each, as blur: {type: channels}")
+    return (
+        stack[:, 0].reshape(*source.pixels.shape[:-2], *stack.shape[-2:])
+        if len(source.pixels.shape) == 4 and "S" not in source.axes
+        else stack[:, 0]
+    )
+
+
+def load_mask(path: Path) -> Array:
+    with about(f"mask {path}"), open_image(path, _SMALL_FILE_MEMORY) as document:
+        plane = planes_of(document.pages[0])[0]
+        return (plane.samples(plane.whole)[: plane.channels] != 0).any(0)
+
+
+def reference_for(reference: Path, name: Path) -> Path:
+    """The file itself, or in a folder the one of the same name, whatever its format."""
+    if not reference.is_dir() or formats.by_suffix(reference) == "zarr":
+        return reference
+    for candidate in (reference / name, reference / name.name):
+        if candidate.exists():
+            return candidate
+        alike = [
+            p
+            for p in candidate.parent.glob(glob.escape(name.stem) + ".*")
+            if p.stem == name.stem and formats.by_suffix(p)
+        ]
+        if len(alike) == 1:
+            return alike[0]
+    raise InputError(f"{reference} has no reference named {name.name}; add it, or leave out --reference")

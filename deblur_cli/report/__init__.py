@@ -1,0 +1,1 @@
+"""Results for people: JSON and CSV, contact sheets, plots and the HTML page."""

@@ -1,0 +1,81 @@
+"""Reports as JSON and CSV, and the means of a comparison."""
+
+from __future__ import annotations
+
+import csv
+import io
+import json
+from collections.abc import Sequence
+from typing import Any
+
+from deblur_cli.api.comparison import averaged
+from deblur_cli.api.reporting import REPORT_VERSION
+
+Report = dict[str, Any]
+REPORT_SUFFIXES = (".json", ".csv", ".html")
+CSV_COLUMNS = (
+    "input", "output", "label", "method", "blur", "noise", "lambda", "boundary", "psnr", "psnr_input", "isnr", "ssim",
+    "error_variation", "residual", "seconds", "solve_seconds", "iterations", "converged", "objective", "transforms",
+    "products", "newton_steps", "cg_steps", "skipped", "warnings", "error",
+)  # fmt: skip
+# Key, heading and format of the columns that people read.
+FIGURES = (
+    ("psnr", "PSNR dB", ".2f"),
+    ("isnr", "ISNR dB", "+.2f"),
+    ("ssim", "SSIM", ".4f"),
+    ("residual", "Residual", ".4g"),
+    ("solve_seconds", "Time s", ".3f"),
+    ("iterations", "Iterations", ".4g"),
+    ("objective", "Objective", ".5g"),
+)
+
+
+def json_text(record: Report) -> str:
+    """One key to a line, so that a kernel does not take a line for each number."""
+    lines = []
+    for key, value in record.items():
+        text = json.dumps(value, allow_nan=False)
+        if key == "runs":
+            text = "[\n" + ",\n".join(f"    {json.dumps(run, allow_nan=False)}" for run in value) + "\n  ]"
+        lines.append(f"  {json.dumps(key)}: {text}")
+    return "{\n" + ",\n".join(lines) + "\n}\n"
+
+
+def run_record(reports: Sequence[Report], command: str) -> Report:
+    """A run of one image is also that image's report."""
+    record = {
+        "version": REPORT_VERSION,
+        **(reports[0] if len(reports) == 1 else {}),
+        "command": command,
+        "runs": list(reports),
+    }
+    return record | ({"means": means(reports)} if any("label" in report for report in reports) else {})
+
+
+def means(reports: Sequence[Report]) -> list[Report]:
+    """Each method's figures, averaged over the inputs. One failure spoils a mean, so it is shown instead."""
+    rows = []
+    for label in dict.fromkeys(report["label"] for report in reports if "label" in report):
+        own = [report for report in reports if report.get("label") == label]
+        errors = [report["error"] for report in own if "error" in report]
+        rows.append(
+            {"label": label, "inputs": len(own)} | ({"error": errors[0]} if errors else averaged(own))
+        )
+    return rows
+
+
+def csv_text(reports: Sequence[Report]) -> str:
+    text = io.StringIO()
+    writer = csv.writer(text)
+    writer.writerow(CSV_COLUMNS)
+    writer.writerows([_cell(report.get(key)) for key in CSV_COLUMNS] for report in reports)
+    return text.getvalue()
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, list):
+        value = " | ".join(value)
+    # A spreadsheet would run text that starts like a formula.
+    if isinstance(value, str) and (value.lstrip()[:1] in tuple("=+-@") or value[:1] in ("\t", "\r")):
+        return "'" + value
+    return value

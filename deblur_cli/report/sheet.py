@@ -1,0 +1,90 @@
+"""Labelled contact sheets."""
+
+from __future__ import annotations
+
+import math
+import textwrap
+from collections.abc import Sequence
+
+import numpy as np
+from PIL import Image, ImageDraw, ImageFont
+
+from deblur_cli.api.estimation import Trial
+from deblur_cli.api.task import Task
+from deblur_cli.model import Array, Source
+from deblur_cli.planes import planes_of, telling_windows
+from deblur_cli.report.views import Scene, encoded, kernel_picture, tone_scale
+
+_WIDTH, _GAP, _CAPTION = 320, 8, 26
+
+
+def contact_sheet(scene: Scene) -> bytes:
+    """Each picture, with the same detail enlarged four times below it."""
+    source = Source(scene.before, "YXS"[: scene.before.ndim])
+    detail = telling_windows(planes_of(source), _WIDTH // 4, 1)[0][1]
+    first = next((view.report for view in scene.views if view.picture is not None), {})
+    pictures = [("reference", scene.reference)] * (scene.reference is not None) + [
+        (_caption("input", first.get("psnr_input")), scene.before)
+    ]
+    pictures += [
+        (_caption(view.label, view.report.get("psnr"), view.report.get("solve_seconds")), view.picture)
+        for view in scene.views
+    ]
+    errors = {view.label: view.report.get("error", "") for view in scene.views}
+    cells = []
+    for caption, picture in pictures:
+        if picture is None:
+            cell = Image.new("RGB", cells[0][1].size, "#ddd")
+            ImageDraw.Draw(cell).text(
+                (8, 8), textwrap.fill(errors[caption], 40), "black", ImageFont.load_default(14)
+            )
+        else:
+            whole, zoom = (
+                _fitted(picture, Image.Resampling.LANCZOS),
+                _fitted(picture[detail], Image.Resampling.NEAREST),
+            )
+            cell = Image.new("RGB", (_WIDTH, whole.height + 2 + zoom.height), "white")
+            cell.paste(whole)
+            cell.paste(zoom, (0, whole.height + 2))
+        cells.append((caption, cell))
+    return _sheet(cells)
+
+
+def candidate_sheet(task: Task, trials: Sequence[Trial]) -> bytes:
+    crops = [(plane := planes_of(trial.crop)[0]).read(plane.whole)[0] / task.full_scale for trial in trials]
+    show, cells = tone_scale(crops[0], bool(task.originals[0].measurement)), []
+    for number, (trial, crop) in enumerate(zip(trials, crops, strict=True)):
+        cell = _fitted(show(crop), Image.Resampling.LANCZOS)
+        if trial.kernel is not None:
+            cell.paste(
+                Image.fromarray(kernel_picture(trial.kernel)).resize((56, 56), Image.Resampling.NEAREST)
+            )
+        cells.append((trial.label[:38] + " (best)" * (number == 1), cell))
+    return _sheet(cells)
+
+
+def _caption(label: str, psnr: float | None, seconds: float | None = None) -> str:
+    return (
+        label
+        + ("" if psnr is None else f"   {psnr:.2f} dB")
+        + ("" if seconds is None else f"   {seconds:.2f} s")
+    )
+
+
+def _fitted(pixels: Array, resampling: Image.Resampling) -> Image.Image:
+    scale = _WIDTH / max(pixels.shape[:2])
+    size = (max(1, round(side * scale)) for side in pixels.shape[1::-1])
+    return Image.fromarray(pixels).convert("RGB").resize(tuple(size), resampling)
+
+
+def _sheet(cells: Sequence[tuple[str, Image.Image]]) -> bytes:
+    columns = math.ceil(len(cells) / math.ceil(len(cells) / (6 if cells[0][1].height > _WIDTH else 4)))
+    step_x, step_y = _WIDTH + _GAP, cells[0][1].height + _CAPTION + _GAP
+    sheet = Image.new(
+        "RGB", (columns * step_x + _GAP, math.ceil(len(cells) / columns) * step_y + _GAP), "white"
+    )
+    for number, (caption, cell) in enumerate(cells):
+        left, top = _GAP + number % columns * step_x, _GAP + number // columns * step_y
+        ImageDraw.Draw(sheet).text((left, top + 4), caption, "black", ImageFont.load_default(15))
+        sheet.paste(cell, (left, top + _CAPTION))
+    return encoded(np.asarray(sheet), compress_level=3)

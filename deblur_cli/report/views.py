@@ -1,0 +1,108 @@
+"""Small 8-bit pictures of a run, all with one tone scale, for sheets and pages."""
+
+from __future__ import annotations
+
+import io
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from deblur_cli.api.comparison import Entry
+from deblur_cli.api.task import Task
+from deblur_cli.model import Array, Source
+from deblur_cli.planes import planes_of, telling_windows
+
+
+@dataclass(frozen=True)
+class View:
+    label: str
+    report: dict[str, Any]
+    picture: Array | None
+    residual: Array | None
+    history: list[dict[str, Any]]
+
+
+@dataclass(frozen=True)
+class Scene:
+    before: Array
+    reference: Array | None
+    psf: Array | None
+    views: list[View]
+    is_crop: bool
+
+
+def scene_of(task: Task, entries: Sequence[Entry], side: int) -> Scene:
+    """A large image is shown by its most telling part at full size: shrinking would hide the blur."""
+    planes = planes_of(task.observed[0])
+    plane = planes[len(planes) // 2]
+    window = telling_windows([plane], side, 1)[0][1]
+
+    def part(source: Source, white: float) -> Array:
+        return replace(plane, source=source).read(window)[0] / white
+
+    before = part(task.observed[0], task.full_scale)
+    show = tone_scale(before, bool(task.originals[0].measurement))
+    views = [
+        View(
+            entry.label,
+            entry.report,
+            show(part(entry.restored.source, entry.restored.white)),
+            _residual(entry, side),
+            entry.history,
+        )
+        if entry.restored
+        else View(entry.label, entry.report, None, None, [])
+        for entry in entries
+    ]
+    kernel = next((entry.restored.blur.typical for entry in entries if entry.restored), None)
+    reference = show(part(task.reference.source, task.reference.white)) if task.reference else None
+    return Scene(
+        show(before),
+        reference,
+        None if kernel is None else kernel_picture(kernel),
+        views,
+        before.shape[1:] != plane.shape,
+    )
+
+
+def tone_scale(sample: Array, measurement: bool) -> Callable[[Array], Array]:
+    """Photographs are shown as they are. Measurements and dim pictures are stretched, to show rings."""
+    stretched = measurement or sample.max() < 0.2
+    low, high = np.quantile(sample, [0.002, 0.999]) if stretched else (0, 1)
+
+    def show(values: Array) -> Array:
+        shares = ((values - low) / max(high - low, 1e-12) / (1.5 if stretched else 1)).clip(0, 1)
+        shares = np.arcsinh(8 * shares) / math.asinh(8) if stretched else shares
+        pixels = (255 * shares).round().astype(np.uint8)
+        return np.moveaxis(pixels, 0, -1) if len(pixels) == 3 else pixels[0]
+
+    return show
+
+
+def kernel_picture(kernel: Array) -> Array:
+    flat = kernel.reshape(-1, *kernel.shape[-2:]).max(0).clip(0)
+    side = max(flat.shape) + 2
+    square = np.pad(flat, [((side - size) // 2, (side - size + 1) // 2) for size in flat.shape])
+    return (255 * np.sqrt(square / square.max())).astype(np.uint8)
+
+
+def encoded(pixels: Array, extension: str = ".png", **options: Any) -> bytes:
+    import imageio.v3 as iio
+
+    file = io.BytesIO()
+    iio.imwrite(file, pixels, plugin="pillow", extension=extension, is_batch=False, **options)
+    return file.getvalue()
+
+
+def _residual(entry: Entry, side: int) -> Array | None:
+    """Mid grey is a perfect fit, and black and white are four times the noise."""
+    if entry.residual is None:
+        return None
+    flat = entry.residual.reshape(len(entry.residual), -1, *entry.residual.shape[-2:])
+    flat = flat[:, flat.shape[1] // 2].mean(0) * len(flat) ** 0.5
+    top, left = (max(0, (size - side // 2) // 2) for size in flat.shape)
+    shares = flat[top : top + side // 2, left : left + side // 2] / (8 * entry.report["noise"] or 1)
+    return (255 * (shares + 0.5).clip(0, 1)).astype(np.uint8)
