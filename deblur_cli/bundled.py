@@ -1,4 +1,4 @@
-"""The configs and samples that come with the program: beside the package in a checkout, inside it in a wheel."""
+"""The bundled configs and samples: beside the package in a checkout, inside it in a wheel."""
 
 from __future__ import annotations
 

@@ -35,7 +35,7 @@ class Encoder:
             or (depth == "float" and old.kind == "f")
         ):
             return cls(old, white=source.white)
-        new = np.dtype(_DEPTHS[depth])
+        new: np.dtype[Any] = np.dtype(_DEPTHS[depth])
         if depth == "float":
             return cls(
                 new,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Protocol
 
@@ -15,6 +15,11 @@ Array = NDArray[Any]
 Shape = tuple[int, ...]
 Window = tuple[slice, ...]
 Progress = Callable[[float], None]
+
+
+def trailing(window: Iterable[Any]) -> tuple[Any, ...]:
+    """An index for the last axes of an array."""
+    return (..., *window)
 
 
 class Pixels(Protocol):
@@ -138,6 +143,7 @@ class Plan:
     background: Array | None = None
     """A coarse map of the sky, spread over the frame."""
     tile: Shape | None = None
+    halo: Shape = ()
     fill: bool = False
     untouched: bool = False
 

@@ -152,10 +152,12 @@ def telling_windows(
     left, top, width, height = region or (0, 0, cols, rows)
     if left + width > cols or top + height > rows:
         raise InputError(
-            f"region {left},{top},{width},{height} reaches past the {cols}×{rows} image; give X,Y,WIDTH,HEIGHT inside it"
+            f"region {left},{top},{width},{height} reaches past the {cols}×{rows} image; "
+            "give X,Y,WIDTH,HEIGHT inside it"
         )
     step = math.ceil(len(planes) / 3)
-    some, scored = planes[step // 2 :: step], []
+    some = planes[step // 2 :: step]
+    scored: list[tuple[float, int, Plane, Window]] = []
     for plane, (*front, down, across) in itertools.product(
         some, spread_windows((*planes[0].shape[:-2], height, width), side, 36 // len(some))
     ):

@@ -1,4 +1,7 @@
-"""Train the two networks, fit the noise and λ rules, and write them into the package. Run it again to resume."""
+"""Train the two networks, fit the noise and λ rules, and write them into the package.
+
+Run it again to resume.
+"""
 
 from __future__ import annotations
 

@@ -27,7 +27,7 @@ from training.scenes import Scenes
 # tv comes first, because tv-split's μ follows it.
 RULES: dict[str, tuple[str, int, int, dict[str, float]]] = {
     "tv": ("tv", 600, 156, {}),
-    "wiener": ("wiener", 450, 156, {}),
+    "wiener": ("wiener", 350, 156, {}),
     "quadratic": ("projection", 300, 156, {"cg-tolerance": 0.5}),
     "half-quadratic": ("hq", 70, 100, {"iterations": 5, "cg-tolerance": 0.3}),
     "coupling": ("tv-split", 45, 84, {"denoise-steps": 20, "max-iterations": 25}),
@@ -66,10 +66,10 @@ def _fit(rule: str, features: Array, curves: list[CubicSpline]) -> Array:
 def _losses(rule: str, scenes: Scenes, rng: np.random.Generator) -> tuple[Array, CubicSpline]:
     """One picture's features, and its loss in dB against the log of λ over the rule's base."""
     method, _, side, options = RULES[rule]
-    messy, kind = rng.random() < 0.4, "photo" if rng.random() < 0.7 else None
+    messy, kind = rng.random() < 0.4, "photo" if rng.random() < 0.85 else None
     while abs(np.diff(scene := scenes.patch(rng, side, kind))).mean() < 0.015:
         pass
-    true, stated = random_blur(rng, side / 6, rng.uniform(0.2, 1.3) * messy * (rng.random() < 0.65))
+    true, stated = random_blur(rng, side / 6, rng.uniform(0.4, 1.4) * messy * (rng.random() < 0.85))
     blurred = fftconvolve(
         np.pad(scene, [(size // 2,) * 2 for size in true.shape], "symmetric"), true, "valid"
     )

@@ -15,13 +15,15 @@ def source_of(image: Any, axes: str | None, mask: Any = None) -> Source:
     pixels = np.asarray(image)
     if pixels.dtype.kind not in "uif" or not pixels.size or pixels.ndim < 2:
         raise InputError(
-            f"the image must be an array of real numbers with at least two axes, not {pixels.dtype} of shape {pixels.shape}"
+            f"the image must be an array of real numbers with at least two axes, not {pixels.dtype} of "
+            f"shape {pixels.shape}"
         )
     if axes is None:
         axes = guess_axes(pixels.shape)
         if axes not in ("YX", "YXS"):
             raise SettingsError(
-                f"axes: an array of shape {pixels.shape} is ambiguous; name its axes, as in axes='ZYX' or 'CYX'"
+                f"axes: an array of shape {pixels.shape} is ambiguous; "
+                "name its axes, as in axes='ZYX' or 'CYX'"
             )
     axes = str(axes).upper()
     if (
@@ -30,7 +32,8 @@ def source_of(image: Any, axes: str | None, mask: Any = None) -> Source:
         or not {"X", "Y"} <= set(axes) <= set("TCZYXSIQ")
     ):
         raise SettingsError(
-            f"axes: {shown(axes)} does not fit shape {pixels.shape}; give one letter of TCZYXS for each axis, with Y and X"
+            f"axes: {shown(axes)} does not fit shape {pixels.shape}; "
+            "give one letter of TCZYXS for each axis, with Y and X"
         )
     if axes.endswith("YXC") and pixels.shape[-1] == 3 and "S" not in axes:
         axes = axes[:-1] + "S"

@@ -16,7 +16,7 @@ from deblur_cli.api.task import Task, prepare
 from deblur_cli.errors import DeblurError
 from deblur_cli.evaluate.metrics import psnr_of
 from deblur_cli.evaluate.simulate import reblurred
-from deblur_cli.model import Array, Progress, Source
+from deblur_cli.model import Array, Progress, Source, trailing
 from deblur_cli.planes import planes_of, spread_windows
 from deblur_cli.settings.blur import BlurSpec
 from deblur_cli.settings.options import Settings
@@ -112,11 +112,11 @@ def _part_of(progress: Progress, number: int, count: int, share: float) -> None:
 
 
 def averaged(reports: Sequence[dict[str, Any]]) -> dict[str, Any]:
-    columns = {key: [report.get(key) for report in reports] for key in AVERAGED}
+    columns: dict[str, list[Any]] = {key: [report.get(key) for report in reports] for key in AVERAGED}
     return {
         key: None if None in column else column[0] if len(column) == 1 else float(np.mean(column))
         for key, column in columns.items()
-    }  # type: ignore[arg-type]
+    }
 
 
 def traced(
@@ -173,5 +173,5 @@ def _residual(task: Task, restored: Restored) -> Array:
         min(width // 2, (size - 1) // 4) for width, size in zip(restored.blur.shape, ours.shape, strict=True)
     )
     return residual[
-        (..., *(slice(rim, size - rim) for rim, size in zip(rims, ours.shape, strict=True)))
+        trailing(slice(rim, size - rim) for rim, size in zip(rims, ours.shape, strict=True))
     ].astype(np.float32)

@@ -83,7 +83,8 @@ def restore_task(task: Task, context: Context, choice: Settings | None = None) -
             planned, counted, outcome = attempt(number, frames, method="tv", set={})
             planned.reason = "the learned result did not fit the data"
             planned.warnings.append(
-                f"the learned result missed the data by {ratio:.1f} times the noise, so tv was used; check the blur and the noise"
+                f"the learned result missed the data by {ratio:.1f} times the noise, so tv was used; "
+                "check the blur and the noise"
             )
         encoder = counted
         total.add(outcome)

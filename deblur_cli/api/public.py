@@ -76,7 +76,8 @@ class _Call:
         axes, mask, reference, jobs = (
             options.pop(name, None) for name in ("axes", "mask", "reference", "jobs")
         )
-        self.arrays = {"target": options.pop("target")} if options.get("target") is not None else {}
+        target = options.pop("target", None)
+        self.arrays = {} if target is None else {"target": target}
         bounds = options.get("bounds")
         if isinstance(bounds, Sequence) and len(bounds) == 2 and any(np.ndim(end) for end in bounds):
             ends = zip(("lower", "upper"), options.pop("bounds"), (-np.inf, np.inf), strict=True)

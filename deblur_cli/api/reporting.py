@@ -158,6 +158,7 @@ def _warnings(task: Task, parts: Sequence[Planned], outcome: Outcome, encoder: E
         )
     if encoder.blanked:
         warnings.append(
-            f"{encoder.blanked:,} NaN or infinite values cannot be marked in {encoder.dtype.name}; --depth float keeps them"
+            f"{encoder.blanked:,} NaN or infinite values cannot be marked in {encoder.dtype.name}; "
+            "--depth float keeps them"
         )
     return list(dict.fromkeys(warnings))

@@ -21,6 +21,8 @@ from deblur_cli.settings.blur import USUAL, BlurSpec
 from deblur_cli.settings.noise import NoiseSpec
 from deblur_cli.settings.options import Settings
 
+NEEDS_REFERENCE = "lambda: best needs the sharp image; add --reference FILE or --simulate"
+
 
 @dataclass
 class Task:
@@ -71,7 +73,7 @@ def prepare(sources: Sequence[Source], settings: Sequence[Settings], reference: 
     if any(source.pixels.shape != sources[0].pixels.shape for source in sources):
         raise InputError("the frames differ in size; crop them alike")
     if first.lambda_ == "best" and reference is None and not first.simulate:
-        raise SettingsError("lambda: best needs the sharp image; add --reference FILE or --simulate")
+        raise SettingsError(NEEDS_REFERENCE)
     observed: list[tuple[Source, Noise | None]] = [(source, None) for source in sources]
     if first.simulate:
         settings, rng = [_simulated(each) for each in settings], np.random.default_rng(first.seed)
@@ -104,7 +106,7 @@ def prepare(sources: Sequence[Source], settings: Sequence[Settings], reference: 
     return Task(
         groups,
         originals,
-        reference and _scaled(reference, sources[0], full_scale),
+        _scaled(reference, sources[0], full_scale) if reference else None,
         findings,
         seconds=time.perf_counter() - began,
     )
@@ -124,7 +126,8 @@ def _simulated(settings: Settings) -> Settings:
         family = "defocus" if blur.family == "auto" else blur.family
         if family not in USUAL:
             raise SettingsError(
-                f"blur: {family} is measured from a picture, so it cannot be simulated; give --psf FILE, or --no-simulate"
+                f"blur: {family} is measured from a picture, so it cannot be simulated; "
+                "give --psf FILE, or --no-simulate"
             )
         blur = BlurSpec(family, USUAL[family])
     return replace(settings, blur=blur, noise=NoiseSpec("percent", 1) if noise.kind == "auto" else noise)

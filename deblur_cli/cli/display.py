@@ -84,7 +84,10 @@ class Display:
             self.results.print(_table(f"Mean over {self.count} inputs", means(reports)))
             return
         failed, skipped = (sum(key in report for report in reports) for key in ("error", "skipped"))
-        summary = f"{len(reports) - failed - skipped} done, {skipped} skipped, {failed} failed in {time.perf_counter() - self.began:.1f} s"
+        summary = (
+            f"{len(reports) - failed - skipped} done, {skipped} skipped, {failed} failed in "
+            f"{time.perf_counter() - self.began:.1f} s"
+        )
         if self.command == "restore" and all(report.get("psnr") is None for report in reports):
             summary += "; for a PSNR, add --reference FOLDER or --simulate"
         self.results.print(summary, style="bold", soft_wrap=True)
@@ -188,7 +191,8 @@ def _restore_rows(report: Report) -> list[tuple[str, str]]:
         ),
         (
             "Method",
-            f"{report['method']} ({report['method_reason']}){weight}, {report['iterations']} iteration{'s' * (report['iterations'] != 1)}",
+            f"{report['method']} ({report['method_reason']}){weight}, {report['iterations']} "
+            f"iteration{'s' * (report['iterations'] != 1)}",
         ),
     ]
     if report["psnr"] is None:
@@ -198,14 +202,16 @@ def _restore_rows(report: Report) -> list[tuple[str, str]]:
         rows.append(
             (
                 "PSNR",
-                f"{report['psnr']:.2f} dB (input {report['psnr_input']:.2f} dB, {report['isnr']:+.2f}){similarity}",
+                f"{report['psnr']:.2f} dB (input {report['psnr_input']:.2f} dB, "
+                f"{report['isnr']:+.2f}){similarity}",
             )
         )
     if report.get("psnr_aligned") is not None:
         rows.append(
             (
                 "Aligned",
-                f"{report['psnr_aligned']:.2f} dB after a shift of x {report['shift'][0]:+.2f}, y {report['shift'][1]:+.2f}",
+                f"{report['psnr_aligned']:.2f} dB after a shift of x {report['shift'][0]:+.2f}, y "
+                f"{report['shift'][1]:+.2f}",
             )
         )
     return [*rows, ("Time", f"{report['seconds']:.2f} s (solver {report['solve_seconds']:.2f} s)")]

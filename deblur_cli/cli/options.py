@@ -15,21 +15,84 @@ from deblur_cli.solvers.registry import METHODS
 
 _REPEATABLE = ("blur", "psf", "noise", "set")
 _RUN_FLAGS: dict[str, tuple[tuple[str, ...], dict[str, Any]]] = {
-    "psf": (("--psf",), {"metavar": "FILE", "type": click.Path(readable=False), "multiple": True, "help": "The PSF as an image, FITS, NPY or CSV file, instead of --blur."}),
-    "config": (("--config",), {"metavar": "FILE|NAME", "help": "A YAML config, a run's JSON report, or a bundled config such as simulate/defocus."}),
-    "sidecar": (("--sidecar/--no-sidecar",), {"default": True, "help": "Read IN.deblur.yaml beside each input."}),
-    "output": (("-o", "--output"), {"metavar": "FILE|FOLDER", "type": click.Path(readable=False), "help": "Where to write. A file's extension picks its format; - is standard output."}),
-    "report": (("--report",), {"metavar": "FILE", "type": click.Path(readable=False), "help": "A .json, .csv or .html report of the whole run."}),
-    "no-report": (("--no-report",), {"is_flag": True, "help": "Leave out each image's own OUTPUT.report.json."}),
-    "json": (("--json", "as_json"), {"is_flag": True, "help": "Print one JSON report per line, and nothing else, on standard output."}),
+    "psf": (
+        ("--psf",),
+        {
+            "metavar": "FILE",
+            "type": click.Path(readable=False),
+            "multiple": True,
+            "help": "The PSF as an image, FITS, NPY or CSV file, instead of --blur.",
+        },
+    ),
+    "config": (
+        ("--config",),
+        {
+            "metavar": "FILE|NAME",
+            "help": "A YAML config, a run's JSON report, or a bundled config such as simulate/defocus.",
+        },
+    ),
+    "sidecar": (
+        ("--sidecar/--no-sidecar",),
+        {"default": True, "help": "Read IN.deblur.yaml beside each input."},
+    ),
+    "output": (
+        ("-o", "--output"),
+        {
+            "metavar": "FILE|FOLDER",
+            "type": click.Path(readable=False),
+            "help": "Where to write. A file's extension picks its format; - is standard output.",
+        },
+    ),
+    "report": (
+        ("--report",),
+        {
+            "metavar": "FILE",
+            "type": click.Path(readable=False),
+            "help": "A .json, .csv or .html report of the whole run.",
+        },
+    ),
+    "no-report": (
+        ("--no-report",),
+        {"is_flag": True, "help": "Leave out each image's own OUTPUT.report.json."},
+    ),
+    "json": (
+        ("--json", "as_json"),
+        {"is_flag": True, "help": "Print one JSON report per line, and nothing else, on standard output."},
+    ),
     "quiet": (("-q", "--quiet"), {"is_flag": True, "help": "Print errors only."}),
-    "recursive": (("-r", "--recursive"), {"is_flag": True, "help": "Also take the images in subfolders, and keep the tree."}),
-    "jobs": (("-j", "--jobs"), {"metavar": "N", "help": "Files or tiles to work on at once.  [default: all usable cores]"}),
-    "skip-existing": (("--skip-existing",), {"is_flag": True, "help": "Pass over inputs whose output exists."}),
-    "overwrite": (("--overwrite",), {"is_flag": True, "help": "Replace files in the output folder that deblur did not write."}),
-    "scheduler": (("--scheduler",), {"metavar": "ADDRESS", "help": "Spread files, or one image's tiles, over a Dask cluster."}),
-    "candidates": (("--candidates",), {"metavar": "[FILE]", "is_flag": False, "flag_value": "", "help": "Write a sheet of a crop restored under the best and nearby blurs.  [default: IN.candidates.png]"}),
-}  # fmt: skip
+    "recursive": (
+        ("-r", "--recursive"),
+        {"is_flag": True, "help": "Also take the images in subfolders, and keep the tree."},
+    ),
+    "jobs": (
+        ("-j", "--jobs"),
+        {"metavar": "N", "help": "Files or tiles to work on at once.  [default: all usable cores]"},
+    ),
+    "skip-existing": (
+        ("--skip-existing",),
+        {"is_flag": True, "help": "Pass over inputs whose output exists."},
+    ),
+    "overwrite": (
+        ("--overwrite",),
+        {"is_flag": True, "help": "Replace files in the output folder that deblur did not write."},
+    ),
+    "scheduler": (
+        ("--scheduler",),
+        {"metavar": "ADDRESS", "help": "Spread files, or one image's tiles, over a Dask cluster."},
+    ),
+    "candidates": (
+        ("--candidates",),
+        {
+            "metavar": "[FILE]",
+            "is_flag": False,
+            "flag_value": "",
+            "help": (
+                "Write a sheet of a crop restored under the best and nearby blurs. "
+                " [default: IN.candidates.png]"
+            ),
+        },
+    ),
+}
 _WORDS: dict[str, Callable[[], Iterable[str]]] = {
     "method": lambda: ["auto", *METHODS],
     "methods": lambda: ["all", *METHODS],

@@ -19,13 +19,14 @@ from deblur_cli.files.atomic import STANDARD, Staging
 from deblur_cli.jobs.batch import run_batch
 from deblur_cli.jobs.job import Done, Request
 from deblur_cli.jobs.start import jobs_for
-from deblur_cli.parallel import usable_cores, usable_memory
+from deblur_cli.parallel import reuse_freed_memory, usable_cores, usable_memory
 from deblur_cli.report import records
 from deblur_cli.settings.options import combine
 from deblur_cli.settings.values import integer
 
 
 def run_command(command: str, inputs: Sequence[str], given: dict[str, Any]) -> int:
+    reuse_freed_memory()
     words = ["deblur", *(click.get_current_context().obj or ())]
     request = Request(
         command,

@@ -76,7 +76,8 @@ def find_blur(
             [_NO_BLUR],
             0,
             warnings=[
-                f"under {_SMALLEST} pixels a side is too small to find a blur in, so it was left as it is; give --blur or --psf"
+                f"under {_SMALLEST} pixels a side is too small to find a blur in, so it was left as it is; "
+                "give --blur or --psf"
             ],
         )
     blocks = Blocks.of(sample, (0, top))
@@ -116,7 +117,10 @@ def _verdict(ranked: list[Candidate], asked: bool) -> Finding:
     confidence = _chance(gain - 1.3)
     if confidence >= 0.5:
         return Finding(ranked, confidence, blurs[0].doubt)
-    unsure = "the blur is uncertain, so the picture was restored gently; `deblur estimate --candidates` shows the choices"
+    unsure = (
+        "the blur is uncertain, so the picture was restored gently; "
+        "`deblur estimate --candidates` shows the choices"
+    )
     return Finding(ranked, confidence, 1.0, [unsure])
 
 
@@ -144,7 +148,8 @@ def _star_grid(found: list[Stars | None], count: int) -> Finding:
     usable = [stars for stars in found if stars]
     if len(usable) < len(found):
         raise InputError(
-            f"{len(found) - len(usable)} of the {len(found)} cells have no isolated, unsaturated star; give a smaller grid="
+            f"{len(found) - len(usable)} of the {len(found)} cells have no isolated, unsaturated star; "
+            "give a smaller grid="
         )
     cells = tuple(BlurSpec("psf", values=star_kernel(stars).round(7)) for stars in usable)
     spec = BlurSpec("grid", {"columns": count, "layout": "centres"}, cells=cells)

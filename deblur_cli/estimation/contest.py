@@ -69,9 +69,11 @@ class Contest:
         self.white, self.noise = max(blocks.white_level(), least), max(photograph_noise(blocks)[0], least)
         self.spectrum = SpectrumFit(self.windows, min(self.white, self.noise), self.noise)
         # A real camera's blur fits no model exactly, so its trials are made gentler.
-        assumed = self.noise * (2 if factor > 1 or self.noise > 2 * self.white else 1)
+        self.critic_noise = self.noise * (2 if factor > 1 or self.noise > 2 * self.white else 1)
         self.critic = Critic(
-            [_middle(window, 288) for window in self.windows[: 2 if factor == 1 else 1]], assumed, 25
+            [_middle(window, 288) for window in self.windows[: 2 if factor == 1 else 1]],
+            self.critic_noise,
+            25,
         )
         self.least_cost = np.inf
 
@@ -88,7 +90,16 @@ class Contest:
         shake, most = Shake(self.windows[:1], self.noise), min(self.windows[0].shape) // 3
         size = size and max(size // self.factor, 5)
         sides = [size] if size else [min(side, most) for side in (27, 51 if most < 100 else 69)]
-        score, kernel = min((self._judged(shake.estimate(side)) for side in dict.fromkeys(sides)), key=_first)
+        found = [self._judged(shake.estimate(side)) for side in dict.fromkeys(sides)]
+        score, kernel = min(found, key=_first)
+        if max(found[-1][1].shape) > 36 and kernel is not found[-1][1]:
+            # The critic is unfair to kernels wider than it was trained on, so it looks again at half size.
+            half = Critic([_binned(self.windows[0], 2)], self.critic_noise / 2, 41)
+            gain = half.score(kernels.halved(kernel)) - half.score(kernels.halved(found[-1][1]))
+            narrow, wide = (self.spectrum.cost(each) for each in (kernel, found[-1][1]))
+            gain += _evidence(narrow - wide) - _evidence(wide - narrow)
+            if gain > 0.3:
+                return self._finished(score - gain, shake.polish(found[-1][1]), rival, fine)
         if score < rival + 0.5:
             side = size or min(int(1.2 * max(kernel.shape)) + 4, most)
             score, kernel = min(
@@ -99,7 +110,10 @@ class Contest:
                 if polished[0] > score:
                     break
                 score, kernel = polished
-        score += self._spectral_penalty(self.spectrum.cost(kernel))
+        return self._finished(score, kernel, rival, fine)
+
+    def _finished(self, score: float, kernel: Array, rival: float, fine: Contest) -> Candidate:
+        score += _evidence(self.spectrum.cost(kernel) - self.least_cost)
         if self.factor > 1:
             kernel = Shake(fine.windows[:1], fine.noise).enlarge(kernel, self.factor, refine=score < rival)
         # Centred, so that the picture does not move.
@@ -111,10 +125,6 @@ class Contest:
         kernel = kernels.shifted(kernel, -kernels.centroid(kernel).round())
         return self.critic.score(kernel) + 0.25, kernel
 
-    def _spectral_penalty(self, cost: float) -> float:
-        """The spectrum is a second witness: it sees the zeros of a disk or a line that edges hide."""
-        return min(0.45 * float(np.log1p(max(cost - self.least_cost, 0) / 25)), 1.6)
-
     def _candidate(self, proposal: Proposal) -> Candidate:
         score, params = (
             self._best_width(proposal) if proposal.family in _SMOOTH else self._scored(proposal, 1)
@@ -125,7 +135,10 @@ class Contest:
             params["length"] = round(params["length"] - self.factor + 1, 2)
         spec = BlurSpec(proposal.family, params)
         return Candidate(
-            str(spec), spec, family_kernel(spec.family, params), score + self._spectral_penalty(proposal.cost)
+            str(spec),
+            spec,
+            family_kernel(spec.family, params),
+            score + _evidence(proposal.cost - self.least_cost),
         )
 
     def _scored(self, proposal: Proposal, scale: float) -> tuple[float, dict[str, float]]:
@@ -140,6 +153,11 @@ class Contest:
         if bend > 0:
             tried.append(self._scored(proposal, float(np.clip(-slope / (2 * bend), 0.5, 1.2))))
         return min(tried, key=_first)
+
+
+def _evidence(excess: float) -> float:
+    """A worse fit of the spectrum, in the critic's units. It sees zeros that the edges hide."""
+    return min(0.45 * float(np.log1p(max(excess, 0) / 25)), 1.6)
 
 
 def _first(pair: tuple[float, object]) -> float:

@@ -111,8 +111,11 @@ def photograph_noise(blocks: Blocks) -> tuple[float, float]:
     return white * float(np.exp(np.clip(correction, -1.5, 2.5))), float(1 / (1 + np.exp(-odds)))
 
 
-def photon_noise(blocks: Blocks) -> Noise:
-    """Fit variance = slope·level + floor through groups of blocks of like brightness."""
+def photon_noise(blocks: Blocks, least_rise: float = 0.2) -> Noise:
+    """Fit variance = slope·level + floor through groups of blocks of like brightness.
+
+    The noise counts as constant unless its variance rises by the share `least_rise` over the picture.
+    """
     white = blocks.white_level()
     if len(blocks.levels) < _FEWEST_BLOCKS or white == 0:
         return Noise(white)
@@ -135,7 +138,7 @@ def photon_noise(blocks: Blocks) -> Noise:
     if np.ptp(level) < 4 * white:
         return Noise(white)
     slope, floor = np.polyfit(level, variance, 1, w=weights)
-    if slope * np.ptp(level) < 0.2 * variance.min():
+    if slope * np.ptp(level) < least_rise * variance.min():
         return Noise(white)
     floor = max(floor, 0.3 * variance.min() - slope * level.min())
     return Noise(float(slope * levels.mean() + floor) ** 0.5, float(slope), float(floor))

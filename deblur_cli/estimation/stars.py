@@ -22,7 +22,13 @@ class Stars:
     """From 0 to 1: how many of the bright peaks look like the typical star."""
     empty: float
     """The share of the picture that is plain sky."""
+    light: float
+    """The share of the light above the sky that these stars' cores hold."""
     burnt_out: float | None
+
+    @property
+    def are_all_there_is(self) -> bool:
+        return self.light > 0.65 and self.empty > 0.85 and self.fwhm < 10
 
     @property
     def fill_the_field(self) -> bool:
@@ -33,17 +39,19 @@ def find_stars(windows: Sequence[Array], ceiling: float = np.inf) -> Stars | Non
     from scipy import ndimage
     from skimage.feature import peak_local_max
 
-    peaks, empty, heights = [], [], []
+    peaks: list[tuple[Array, int, int, float]] = []
+    empty, heights, light = [], [], 1e-30
     for window in windows:
         image = window - sky_level(window[::2, ::2])
         grain = max(1.48 * float(np.median(abs(image[::2, ::2]))), 1e-4 * float(image.max()))
         empty.append(np.mean(abs(image) <= 3 * grain))
         if grain <= 0 or image.max() < 15 * grain:
             continue
+        light += float(image[image > 3 * grain].sum())
         smooth = ndimage.gaussian_filter(image, 1)
         found = peak_local_max(smooth, min_distance=3, threshold_abs=8 * grain, num_peaks=120)
         found = found[window[tuple(found.T)] < 0.97 * ceiling]
-        peaks += [(image, *place, _width(image, *place)) for place in found]
+        peaks += [(image, row, col, _width(image, row, col)) for row, col in found]
         heights += list(window[tuple(found.T)])
     if not peaks:
         return None
@@ -74,6 +82,7 @@ def find_stars(windows: Sequence[Array], ceiling: float = np.inf) -> Stars | Non
         fwhm,
         alike.mean() * min(1, 2.5 * len(cut) / len(peaks)),
         float(np.mean(empty)),
+        float(fluxes[alike].sum() / light),
         burnt_out,
     )
 

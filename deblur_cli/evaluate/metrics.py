@@ -34,7 +34,8 @@ def check_comparable(source: Source, reference: Source) -> None:
     if sizes[0] != sizes[1]:
         ours, theirs = ("×".join(map(str, each.pixels.shape)) for each in (source, reference))
         raise InputError(
-            f"the reference is {theirs} but the image is {ours}; give a reference of the same size and colours"
+            f"the reference is {theirs} but the image is {ours}; "
+            "give a reference of the same size and colours"
         )
 
 

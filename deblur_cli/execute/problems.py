@@ -134,7 +134,7 @@ def _stacked(terms: list[DataTerm], gains: list[float]) -> DataTerm:
     """The frames' terms as one, each frame scaled by its gain as the operator scales it."""
     first = terms[0].values
 
-    def stack(name: str, absent: object) -> Array | None:
+    def stack(name: str, absent: bool | np.generic) -> Array | None:
         parts = [getattr(term, name) for term in terms]
         if all(part is None for part in parts):
             return None
@@ -154,7 +154,7 @@ def _stacked(terms: list[DataTerm], gains: list[float]) -> DataTerm:
 def _coarser(plan: Plan, patch: Patch) -> Problem | None:
     """The same problem with half the rows and columns, or None if that would be too small."""
     layout = patch.layout
-    if min(layout.grid[-2:]) < 16:
+    if min(patch.values[0].shape[-2:]) < 16:
         return None
     frame = (*layout.frame[:-2], *(-(-size // 2) for size in layout.frame[-2:]))
     grid = (*layout.grid[:-2], *(-(-size // 2) for size in layout.grid[-2:]))

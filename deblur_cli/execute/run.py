@@ -11,7 +11,7 @@ from deblur_cli.encoding import Encoder
 from deblur_cli.execute.highlights import without_highlights
 from deblur_cli.execute.problems import Patch, build_problem, file_values
 from deblur_cli.execute.tiles import read_patch, tiles_of
-from deblur_cli.model import Array, Plan, Progress, Sink
+from deblur_cli.model import Array, Plan, Progress, Sink, trailing
 from deblur_cli.parallel import Workers
 from deblur_cli.planes import Plane
 from deblur_cli.solvers.driver import Outcome, drive
@@ -73,7 +73,7 @@ def execute(
     else:
         solved = workers.map(partial(solve_patch, plan), patches)
     for number, (((plane, *others), tile), (values, outcome)) in enumerate(zip(work, solved, strict=True), 1):
-        values = values[(..., *tile.inner)]
+        values = values[trailing(tile.inner)]
         before, missing = plane.read(tile.core)
         encoder.account(before, values, missing)
         keep = None if (plan.fill or others) and not plane.source.alpha else missing

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from deblur_cli.execute.problems import Patch
-from deblur_cli.model import Array, Plan, Shape, Window
+from deblur_cli.model import Array, Plan, Shape, Window, trailing
 from deblur_cli.operators.layout import Layout
 from deblur_cli.planes import Plane
 from deblur_cli.solvers.registry import METHODS
@@ -29,16 +29,11 @@ class Tile:
         )
 
 
-def halo(reach: Shape) -> Shape:
-    """How far an unknown border is still felt."""
-    return tuple(12 + 3 * width // 2 for width in reach)
-
-
 def tiles_of(shape: Shape, plan: Plan) -> list[Tile]:
     counts = [math.ceil(size / side) for size, side in zip(shape, plan.tile or shape, strict=True)]
     wraps = plan.boundary == "periodic" and max(counts) > 1
     spans = []
-    for size, count, extra in zip(shape, counts, halo(plan.reach), strict=True):
+    for size, count, extra in zip(shape, counts, plan.halo, strict=True):
         cuts = itertools.pairwise(size * index // count for index in range(count + 1))
         first, last = (-extra, size + extra) if wraps else (0, size)
         spans.append([(slice(a, b), slice(max(a - extra, first), min(b + extra, last))) for a, b in cuts])
@@ -57,7 +52,7 @@ def read_patch(
         Layout.of(shape, plan.reach, plan.boundary, window),
         [values for values, _ in read],
         [missing for _, missing in read],
-        {name: array[(..., *indices)] for name, array in (extras or {}).items()},
+        {name: array[trailing(indices)] for name, array in (extras or {}).items()},
     )
 
 

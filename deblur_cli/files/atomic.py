@@ -101,5 +101,6 @@ def _writing(path: Path) -> Iterator[None]:
         yield
     except OSError as error:
         raise InputError(
-            f"cannot write {path}: {reason(error)}; check the space and permissions, or choose another place with -o"
+            f"cannot write {path}: {reason(error)}; check the space and permissions, or choose another "
+            "place with -o"
         ) from None

@@ -45,7 +45,8 @@ class Opened:
         limits.check_samples(shape)
         if (needed := 2 * math.prod(shape) * itemsize) > self.memory:
             raise MemoryBudgetError(
-                f"it is {'×'.join(map(str, shape))} and needs {needed / 1e6:,.0f} MB to decode, with {self.memory / 1e6:,.0f} MB "
+                f"it is {'×'.join(map(str, shape))} and needs {needed / 1e6:,.0f} MB to decode, with "
+                f"{self.memory / 1e6:,.0f} MB "
                 "allowed; give a larger --memory, or save it as tiled TIFF, which is streamed"
             )
 

@@ -55,7 +55,7 @@ def upright(source: Source, orientation: int) -> Source:
     if orientation >= 5:
         pixels = pixels.swapaxes(y, x)
     flips = [axis for axis, cases in ((x, (2, 3, 6, 7)), (y, (3, 4, 7, 8))) if orientation in cases]
-    return replace(source, pixels=np.flip(pixels, flips))
+    return replace(source, pixels=np.flip(pixels, tuple(flips)))
 
 
 def _marked_upright(block: bytes) -> bytes:

@@ -174,7 +174,7 @@ def _write_image(file: BinaryIO, header: Any, source: Source, history: str) -> N
     pixels = source.pixels
     if not source.axes.endswith("YX"):
         pixels = np.moveaxis(pixels[...], [source.axes.index(axis) for axis in "YX"], (-2, -1))
-    dtype = {"int8": np.dtype("i2"), "float16": np.dtype("f4")}.get(pixels.dtype.name, pixels.dtype)
+    dtype = np.dtype({"int8": "int16", "float16": "float32"}.get(pixels.dtype.name, pixels.dtype.name))
     bits, shifted = 8 * dtype.itemsize, dtype.kind == "u" and dtype.itemsize > 1
     for key in (*_STALE, *(["BLANK"] if source.blank is None else [])):
         header.remove(key, ignore_missing=True, remove_all=True)

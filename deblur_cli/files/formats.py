@@ -26,18 +26,42 @@ class Format:
 _TAGS = ("icc", "exif", "xmp", "dpi")
 _RAW = (".dng", ".cr2", ".cr3", ".nef", ".nrw", ".arw", ".orf", ".raf", ".rw2", ".pef", ".srw")
 FORMATS = {
-    "png": Format("PNG", (".png", ".apng"), "png.read", "png.write", ("8", "16"), (*_TAGS, "alpha", "frames")),
-    "jpeg": Format("JPEG", (".jpg", ".jpeg", ".jpe", ".jfif"), "raster.read", "raster.write_jpeg", ("8",), _TAGS, 65500),
-    "tiff": Format("TIFF", (".tif", ".tiff", ".btf"), "tiff_read.read", "tiff_write.write", holds=(*_TAGS, "alpha", "frames", "stack", "pages")),
-    "webp": Format("WebP", (".webp",), "raster.read", "raster.write_webp", ("8",), ("icc", "exif", "xmp", "alpha", "frames"), 16383),
+    "png": Format(
+        "PNG", (".png", ".apng"), "png.read", "png.write", ("8", "16"), (*_TAGS, "alpha", "frames")
+    ),
+    "jpeg": Format(
+        "JPEG", (".jpg", ".jpeg", ".jpe", ".jfif"), "raster.read", "raster.write_jpeg", ("8",), _TAGS, 65500
+    ),
+    "tiff": Format(
+        "TIFF",
+        (".tif", ".tiff", ".btf"),
+        "tiff_read.read",
+        "tiff_write.write",
+        holds=(*_TAGS, "alpha", "frames", "stack", "pages"),
+    ),
+    "webp": Format(
+        "WebP",
+        (".webp",),
+        "raster.read",
+        "raster.write_webp",
+        ("8",),
+        ("icc", "exif", "xmp", "alpha", "frames"),
+        16383,
+    ),
     "bmp": Format("BMP", (".bmp",), "raster.read", "raster.write_bmp", ("8",), ("dpi",)),
-    "fits": Format("FITS", (".fits", ".fit", ".fts"), "fits.read", "fits.write", holds=("alpha", "frames", "stack", "pages")),
+    "fits": Format(
+        "FITS",
+        (".fits", ".fit", ".fts"),
+        "fits.read",
+        "fits.write",
+        holds=("alpha", "frames", "stack", "pages"),
+    ),
     "npy": Format("NPY", (".npy",), "npy.read", "npy.write", holds=("alpha", "frames", "stack")),
     "zarr": Format("OME-Zarr", (".zarr",), "ome_zarr.read", "ome_zarr.write", holds=("frames", "stack")),
     "gif": Format("GIF", (".gif",), "raster.read", instead="png"),
     "heic": Format("HEIC", (".heic", ".heif", ".hif"), "camera.read_heic"),
     "raw": Format("camera RAW", _RAW, "camera.read_raw"),
-}  # fmt: skip
+}
 PACKED_SUFFIXES = (".gz", ".fz")
 _NAMES = {"icc": "the ICC profile", "exif": "EXIF", "xmp": "XMP", "dpi": "the resolution"}
 _STARTS = {
@@ -81,7 +105,8 @@ def output_format(path: Path, depth: str = "auto") -> str:
     if name is None or not FORMATS[name].writer or path.suffix.lower() in PACKED_SUFFIXES:
         known = ", ".join(kind.suffixes[0] for kind in FORMATS.values() if kind.writer)
         raise SettingsError(
-            f"{path}: cannot write {shown(path.suffix)} files; end the name in one of {known}, or in / for a folder"
+            f"{path}: cannot write {shown(path.suffix)} files; "
+            f"end the name in one of {known}, or in / for a folder"
         )
     if depth not in ("auto", *FORMATS[name].depths):
         raise SettingsError(f"{path}: {FORMATS[name].title} cannot hold --depth {depth}; write TIFF instead")
@@ -115,7 +140,8 @@ def fitting_depth(name: str, document: Document, depth: str) -> tuple[str, list[
     if own in kind.depths:
         return own if page.white else "auto", []
     return kind.depths[-1], [
-        f"{kind.title} cannot hold {page.pixels.dtype.name}, so full scale became white in {kind.depths[-1]} bits; TIFF keeps the values"
+        f"{kind.title} cannot hold {page.pixels.dtype.name}, so full scale became white in "
+        f"{kind.depths[-1]} bits; TIFF keeps the values"
     ]
 
 

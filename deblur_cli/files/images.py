@@ -49,7 +49,8 @@ def open_image(path: Path, memory: int) -> Iterator[Document]:
                 raise InputError(f"{reason(error)}; check the path{_near_miss(path)}") from None
             title = FORMATS[name].title if name else "an image"
             raise InputError(
-                f"cannot be read as {title} ({reason(error)}); it may be cut short or damaged, so copy it again"
+                f"cannot be read as {title} ({reason(error)}); "
+                "it may be cut short or damaged, so copy it again"
             ) from None
         yield document
 

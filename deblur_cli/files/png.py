@@ -20,6 +20,7 @@ _PIXELS = (b"IHDR", b"PLTE", b"tRNS", b"IDAT", b"IEND")
 _TEXT = (b"tEXt", b"zTXt", b"iTXt")
 _KEPT = (*_TEXT, b"gAMA", b"cHRM", b"sRGB", b"cICP", b"oFFs", b"sCAL")
 _INCH = 0.0254
+_GREY, _RGB = 0, 2
 
 
 def read(opened: Opened) -> Document:
@@ -58,7 +59,7 @@ def write(file: BinaryIO, document: Document) -> None:
     pixels = np.ascontiguousarray(pixels, pixels.dtype.newbyteorder("="))
     if len(pixels) > 1:
         delay = int(np.mean((document.timing or {}).get("duration") or 100))
-        colour = "rgb" if pixels.ndim == 4 and pixels.shape[-1] > 2 else "gray"
+        colour = _RGB if pixels.ndim == 4 and pixels.shape[-1] > 2 else _GREY
         encoded = imagecodecs.apng_encode(pixels, photometric=colour, delay=delay)
     else:
         encoded = imagecodecs.png_encode(

@@ -38,7 +38,8 @@ def parse_table(text: str) -> list[list[float]]:
         with about(f"line {number}"):
             if "" in row or len(row) != len(rows[0][1]):
                 raise SettingsError(
-                    f"it has {sum(map(bool, row))} values where {len(rows[0][1])} columns are in use; fill or remove the gaps"
+                    f"it has {sum(map(bool, row))} values where {len(rows[0][1])} columns are in use; "
+                    "fill or remove the gaps"
                 )
             table.append([_value(cell.replace(",", ".") if decimal else cell) for cell in row])
     return table
@@ -78,7 +79,8 @@ def _without_labels(rows: list[Row], header: list[str] | None) -> list[Row]:
     if len(rows) > 2 and ((_counts(first[1:]) and not first[0]) or _counts(first)):
         if first[0] and not any(re.search(r"\d[.,]\d", cell) for _, cells in rows[1:] for cell in cells):
             raise SettingsError(
-                f"line {rows[0][0]}: {shown(','.join(first))} could be column numbers or values; remove it, or write the values as 1.0"
+                f"line {rows[0][0]}: {shown(','.join(first))} could be column numbers or values; "
+                "remove it, or write the values as 1.0"
             )
         rows, header = rows[1:], first
     column = [cells[0] for _, cells in rows]

@@ -197,7 +197,8 @@ def _developed(source: Source, page: Any, document: Document) -> Source:
         document.notes.append("CMYK was converted to RGB, without a profile")
     elif page.photometric not in (1, _RGB) and not (page.photometric == _YCBCR and page.compression in _JPEG):
         raise InputError(
-            f"its colours are stored as {getattr(page.photometric, 'name', page.photometric)}; save it as RGB or grey"
+            f"its colours are stored as {getattr(page.photometric, 'name', page.photometric)}; "
+            "save it as RGB or grey"
         )
     return replace(source, pixels=pixels)
 

@@ -39,7 +39,8 @@ def parse_mapping(text: str) -> tuple[dict[str, Any], dict[str, int]]:
     root = documents[0]
     if root.id != "mapping" or len(documents) > 1:
         raise SettingsError(
-            f"line {documents[-1].start_mark.line + 1}: expected one set of 'key: value' lines, with a space after each colon"
+            f"line {documents[-1].start_mark.line + 1}: expected one set of 'key: value' lines, with a "
+            "space after each colon"
         )
     return _Reader().plain(root, 0), {key.value: key.start_mark.line + 1 for key, _ in root.value}
 
@@ -66,7 +67,8 @@ def _check_depth(events: Any) -> None:
         depth -= name in ("MappingEndEvent", "SequenceEndEvent")
         if depth > limits.CONFIG_DEPTH:
             raise SettingsError(
-                f"line {event.start_mark.line + 1}: nested deeper than the limit of {limits.CONFIG_DEPTH}; flatten it"
+                f"line {event.start_mark.line + 1}: nested deeper than the limit of {limits.CONFIG_DEPTH}; "
+                "flatten it"
             )
 
 
@@ -97,7 +99,8 @@ class _Reader:
         place = f"line {node.start_mark.line + 1}"
         if self.count > limits.CONFIG_VALUES or depth > limits.CONFIG_DEPTH:
             raise SettingsError(
-                f"{place}: aliases expand past the limit of {limits.CONFIG_VALUES:,} values or {limits.CONFIG_DEPTH} levels; write them out"
+                f"{place}: aliases expand past the limit of {limits.CONFIG_VALUES:,} values or "
+                f"{limits.CONFIG_DEPTH} levels; write them out"
             )
         if "python" in str(node.tag) or str(node.tag).startswith("!"):
             raise SettingsError(f"{place}: the tag {shown(str(node.tag))} is not supported; remove it")
@@ -105,7 +108,8 @@ class _Reader:
             return None if str(node.tag).endswith(":null") else node.value
         if node.id == "sequence":
             return [self.plain(item, depth + 1) for item in node.value]
-        merged, own = {}, {}
+        merged: dict[str, Any] = {}
+        own: dict[str, Any] = {}
         for key, item in node.value:
             if key.id != "scalar":
                 raise SettingsError(f"{place}: a key must be a plain word; check the brackets")

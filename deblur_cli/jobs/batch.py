@@ -23,7 +23,7 @@ from deblur_cli.files.document import require
 from deblur_cli.jobs.job import Done, Job
 from deblur_cli.jobs.outputs import check_replaceable, is_finished
 from deblur_cli.model import Progress
-from deblur_cli.parallel import Workers
+from deblur_cli.parallel import Workers, reuse_freed_memory
 
 _MEMORY_PER_PROCESS = 900_000_000
 Finished = Generator[tuple[int, Done], None, None]
@@ -47,7 +47,8 @@ def run_job(job: Job, context: Context | None = None) -> Done:
             raise
         return _failed(
             job,
-            f"unexpected {type(error).__name__} ({reason(error)}); set DEBLUR_DEBUG=1 for details, and report it",
+            f"unexpected {type(error).__name__} ({reason(error)}); "
+            "set DEBLUR_DEBUG=1 for details, and report it",
         )
 
 
@@ -141,6 +142,7 @@ def _submit(pool: ProcessPoolExecutor, job: Job) -> Future[Done]:
 def _start_worker() -> None:
     """The parent handles Ctrl-C, and no worker outlives it."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    reuse_freed_memory()
 
     def follow_parent() -> None:
         if parent := multiprocessing.parent_process():
@@ -154,7 +156,8 @@ def _on_cluster(jobs: dict[int, Job], address: str, progress: Progress) -> Finis
     """Several files go to the workers by path; a single file stays here and sends them its tiles."""
     with about("--scheduler", SettingsError):
         distributed = require("distributed", "cluster", "a cluster")
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    for name in ("distributed", "distributed.client"):
+        logging.getLogger(name).setLevel(logging.CRITICAL)
     try:
         client: Any = distributed.Client(address, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:

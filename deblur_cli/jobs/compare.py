@@ -57,7 +57,7 @@ def run(job: Job, context: Context) -> Done:
             )
         reports, scene = [entry.report for entry in entries], scene_of(task, entries, 640)
         page = html_page([scene], reports, job.request.command_line)
-        contents = (
+        contents: tuple[str | bytes, ...] = (
             json_text(run_record(reports, job.request.command_line)),
             csv_text(reports),
             contact_sheet(scene),

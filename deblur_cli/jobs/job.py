@@ -58,7 +58,9 @@ class Opened:
     """For each input, the layers under the flags."""
 
     def page(self, number: int) -> tuple[list[Source], Source | None]:
-        reference = self.reference and self.reference.pages[min(number, len(self.reference.pages) - 1)]
+        reference = (
+            self.reference.pages[min(number, len(self.reference.pages) - 1)] if self.reference else None
+        )
         return [document.pages[number] for document in self.documents], reference
 
 

@@ -118,7 +118,8 @@ def check_collisions(jobs: Sequence[Job], also_read: Iterable[Path], also_writte
         key = _identity(path)
         if key in read:
             raise SettingsError(
-                f"{path}: this run reads it, so it will not be overwritten; choose another name with -o or --report"
+                f"{path}: this run reads it, so it will not be overwritten; "
+                "choose another name with -o or --report"
             )
         if writers.setdefault(key, writer) != writer:
             raise SettingsError(

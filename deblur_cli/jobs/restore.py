@@ -55,14 +55,19 @@ def run(job: Job, context: Context) -> Done:
         report["seconds"] = time.perf_counter() - began
         if job.request.reports and output != STANDARD:
             staging.write(report_path(output), json_text(report))
-        scene = entry and scene_of(
-            tasks[0], [replace(entry, label=report["method"], report=report)], job.request.preview
+        scene = (
+            scene_of(tasks[0], [replace(entry, label=report["method"], report=report)], job.request.preview)
+            if entry
+            else None
         )
     return Done([report], scene)
 
 
 def history(report: dict[str, Any]) -> str:
-    return f"deblur {report['settings']['program']}: {report.get('method', 'simulate')}, blur {report['blur'][:200]}, noise {report['noise']:.4g}"
+    return (
+        f"deblur {report['settings']['program']}: {report.get('method', 'simulate')}, blur "
+        f"{report['blur'][:200]}, noise {report['noise']:.4g}"
+    )
 
 
 def _write_degraded(staging: Staging, output: Path, document: Document, tasks: list[Task]) -> str:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from deblur_cli.api.task import NEEDS_REFERENCE
 from deblur_cli.errors import InputError, SettingsError
 from deblur_cli.files.atomic import STANDARD
 from deblur_cli.jobs import configs, outputs
@@ -48,6 +49,13 @@ def jobs_for(
     settings = combine(request.config, request.flags)
     if not (settings.simulate and settings.frames):
         settings.for_frame(0, len(jobs[0].inputs))
+    scored = (
+        settings.reference
+        or settings.simulate
+        or any(os.path.exists(configs.sidecar_path(each.path)) for each in inputs)
+    )
+    if settings.lambda_ == "best" and request.command == "restore" and not scored:
+        raise SettingsError(NEEDS_REFERENCE)
     written = [report] if report else []
     if request.command == "estimate":
         written += _check_estimate(jobs, output)

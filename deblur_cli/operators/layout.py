@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy.fft import next_fast_len
 
-from deblur_cli.model import Array, Blur, Shape, Window
+from deblur_cli.model import Array, Blur, Shape, Window, trailing
 from deblur_cli.operators.base import Operator
 from deblur_cli.operators.bases import Basis, Cosine, Fourier
 from deblur_cli.operators.convolution import Convolution
@@ -65,7 +65,7 @@ class Layout:
         return any(span.stop - span.start < size for span, size in zip(self.window, self.grid, strict=True))
 
     def crop(self, x: Array) -> Array:
-        return x[(..., *self.seen)]
+        return x[trailing(self.seen)]
 
     def embed(self, values: Array, margin: Any = 0) -> Array:
         result = np.full((*values.shape[: -len(self.grid)], *self.grid), margin, values.dtype)

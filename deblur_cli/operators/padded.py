@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from deblur_cli.model import Array, Shape
+from deblur_cli.model import Array, Shape, trailing
 from deblur_cli.operators.base import Operator
 from deblur_cli.operators.bases import Basis
 
@@ -17,7 +17,7 @@ class Padded(Operator):
         self.pads = [
             (b, grid - size - b) for b, size, grid in zip(before, shape, inner.basis.shape, strict=True)
         ]
-        self.frame = (..., *(slice(b, b + size) for b, size in zip(before, shape, strict=True)))
+        self.frame = trailing(slice(b, b + size) for b, size in zip(before, shape, strict=True))
 
     def _forward(self, x: Array) -> Array:
         return self.inner.forward(self._pad(x, self.mirror))[self.frame].copy()

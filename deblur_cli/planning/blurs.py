@@ -31,7 +31,8 @@ def blur_for(spec: BlurSpec, source: Source, channel: int = 0) -> Blur:
     if given == source.length("C"):
         return replace(blur, kernels=blur.kernels[:, :, channel : channel + 1])
     raise InputError(
-        f"the PSF has {given} channels but the image has {max(colours, source.length('C'))}; give one PSF, or one for each"
+        f"the PSF has {given} channels but the image has {max(colours, source.length('C'))}; "
+        "give one PSF, or one for each"
     )
 
 

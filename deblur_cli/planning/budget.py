@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from deblur_cli.errors import MemoryBudgetError
-from deblur_cli.execute.tiles import halo
 from deblur_cli.model import Plan, Shape
+from deblur_cli.operators.bases import Fourier
 from deblur_cli.parallel import Workers
 from deblur_cli.planes import Plane
 from deblur_cli.solvers.registry import METHODS
@@ -30,12 +30,29 @@ class Memory:
         return self.allowed - PROGRAM_BYTES - int(1.5 * self.held)
 
 
+def choose_halo(plan: Plan, weight: float) -> Shape:
+    """How far a tile's border is felt: the reach of the Wiener filter with this λ.
+
+    That is a few pixels for a Gaussian, but several kernel widths for a line or a box.
+    """
+    halo = []
+    for axis, width in enumerate(plan.reach):
+        basis = Fourier((16 * width + 64,))
+        others = tuple(other for other in range(len(plan.reach)) if other != axis)
+        response = basis.response(plan.blurs[0].typical.sum(others))
+        energy = basis.inverse(response.conj() / (abs(response) ** 2 + weight**2 * basis.laplacian)) ** 2
+        distance = np.minimum(np.arange(energy.size), energy.size - np.arange(energy.size))
+        beyond = 1 - np.cumsum(np.bincount(distance, energy)) / energy.sum()
+        halo.append(int(np.clip(np.argmax(beyond < 0.01), width, 6 * width)) + 16)
+    return tuple(halo)
+
+
 def choose_tile(plan: Plan, plane: Plane, wanted: int | str, memory: Memory) -> Shape | None:
     """The choice never depends on the number of workers, so neither do the pixels."""
     shape, volume = plane.shape, len(plane.shape) == 3
-    extra = halo(plan.reach)[-1]
+    extra = plan.halo[-1]
     if wanted == "auto":
-        usual = max(_TILE_SIDE // (4 if volume else 1), 6 * extra)
+        usual = max(_TILE_SIDE // (4 if volume else 1), 4 * extra)
         sides = [max(shape)] * (math.prod(shape) <= (_WHOLE_VOXELS if volume else _WHOLE_PIXELS))
         sides += [
             side
@@ -51,7 +68,8 @@ def choose_tile(plan: Plan, plane: Plane, wanted: int | str, memory: Memory) -> 
     total = (memory.allowed - memory.available + needed) / 1e6
     way_out = "give a larger --memory" + ("" if wanted == "auto" else " or a smaller --tile")
     raise MemoryBudgetError(
-        f"it needs {math.ceil(total):,} MB of memory, and {memory.allowed / 1e6:,.0f} MB are allowed; {way_out}"
+        f"it needs {math.ceil(total):,} MB of memory, and {memory.allowed / 1e6:,.0f} MB are allowed; "
+        f"{way_out}"
     )
 
 
@@ -63,7 +81,7 @@ def affordable(workers: Workers, plan: Plan, plane: Plane, memory: Memory) -> Wo
 
 def tile_bytes(plan: Plan, plane: Plane, tile: Shape | None) -> int:
     method = METHODS[plan.method]
-    sides = zip(plane.shape, tile or plane.shape, halo(plan.reach), plan.reach, strict=True)
+    sides = zip(plane.shape, tile or plane.shape, plan.halo, plan.reach, strict=True)
     grid = math.prod(1.06 * (min(size, side + 2 * extra) + reach + 8) for size, side, extra, reach in sides)
     arrays = (
         method.arrays

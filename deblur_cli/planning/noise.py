@@ -20,7 +20,7 @@ def resolve_noise(spec: NoiseSpec, survey: Survey) -> NoiseSpec:
     """A spec in the file's units, with nothing left to estimate."""
     if spec.kind == "sigma" or (spec.kind == "poisson" and len(spec.params) == 3):
         return spec
-    if spec.kind == "poisson" or (spec.kind == "auto" and survey.measurement):
+    if spec.kind == "poisson" or (spec.kind == "auto" and _looks_counted(survey)):
         return _photons(spec, survey)
     if spec.kind == "auto":
         return NoiseSpec("sigma", rounded(photograph_noise(survey.blocks)[0] * survey.full_scale))
@@ -29,7 +29,7 @@ def resolve_noise(spec: NoiseSpec, survey: Survey) -> NoiseSpec:
     for window in plane.bands() if spec.kind != "percent" else ():
         values, missing = plane.read(window, float)
         values = values if missing is None else values[:, ~missing]
-        moments += values.size, values.sum(), np.vdot(values, values)
+        moments += np.array([values.size, values.sum(), np.vdot(values, values)])
     mean, mean_square = moments[1:] / max(moments[0], 1)
     # These ratios are to the blurred image, and the data hold the noise as well.
     share = {"relative": spec.level**2, "snr": 10 ** (-spec.level / 10)}.get(spec.kind, 0)
@@ -37,6 +37,11 @@ def resolve_noise(spec: NoiseSpec, survey: Survey) -> NoiseSpec:
         noise_level(spec, survey.full_scale, mean_square, max(mean_square - mean**2, 0)) / (1 + share) ** 0.5
     )
     return NoiseSpec("sigma", sigma if spec.kind == "percent" else rounded(sigma))
+
+
+def _looks_counted(survey: Survey) -> bool:
+    """A float picture may be just a photograph, so its noise must plainly grow with the signal."""
+    return bool(survey.instrument or (survey.measurement and photon_noise(survey.blocks, 1.5).slope))
 
 
 def noise_of(spec: NoiseSpec, survey: Survey) -> Noise:
@@ -57,10 +62,10 @@ def at_least_rounding(noise: Noise, survey: Survey) -> Noise:
 
 def data_doubt(survey: Survey) -> float:
     """How far the noise is from white."""
-    if survey.measurement:
+    if _looks_counted(survey):
         return 0.0
     odds = photograph_noise(survey.blocks)[1]
-    return max(float(np.interp(odds, [0.2, 0.5], [0, 0.7])), 0.7 * survey.source.lossy)
+    return max(float(np.interp(odds, [0.18, 0.42], [0, 0.8])), 0.7 * survey.source.lossy)
 
 
 def _levels(survey: Survey) -> np.ndarray:

@@ -19,13 +19,17 @@ from deblur_cli.planning.choice import choose_method
 from deblur_cli.planning.noise import at_least_rounding, data_doubt, noise_of, resolve_noise, rounded
 from deblur_cli.planning.survey import Survey
 from deblur_cli.planning.trials import best_lambda, shared_stop
-from deblur_cli.planning.weight import gather_evidence
+from deblur_cli.planning.weight import Evidence, gather_evidence
 from deblur_cli.settings.method_options import parse_options
 from deblur_cli.settings.noise import NoiseSpec
 from deblur_cli.settings.options import Settings
 from deblur_cli.solvers.registry import METHODS
 
 _STAR_ITERATIONS = 34
+_WRONG_BLUR = (
+    "the picture has detail that this blur would have removed; "
+    "check the blur, or leave it out to have it estimated"
+)
 
 
 @dataclass(frozen=True)
@@ -92,9 +96,13 @@ def make_plan(
     )
     planned = Planned(plan, settings, reason, [shift for _, shift in moved])
     if not plan.untouched:
+        evidence = gather_evidence(plan, survey)
+        if evidence.contradicts_blur and not frames[0].blur_doubt:
+            planned.warnings.append(_WRONG_BLUR)
+        plan = replace(plan, halo=budget.choose_halo(plan, evidence.quadratic))
         planned.plan = replace(plan, tile=budget.choose_tile(plan, planes[0], settings.tile, memory))
         _choose_background(planned, survey, original)
-        _choose_weight(planned, frames[0], planes, reference, extras)
+        _choose_weight(planned, evidence, planes, reference, extras)
         if planned.plan.tile and METHODS[name].stops_early and not _has_fixed_stop(planned.plan):
             _set(planned, shared_stop(planned.plan, planes))
     planned.settings = _resolved(planned, specs[0] if len(specs) == 1 else NoiseSpec("frames", cells=specs))
@@ -155,17 +163,12 @@ def _choose_background(planned: Planned, survey: Survey, original: Survey) -> No
 
 def _choose_weight(
     planned: Planned,
-    frame: Frame,
+    evidence: Evidence,
     planes: list[Plane],
     reference: Scaled | None,
     extras: Mapping[str, Array] | None,
 ) -> None:
     method, given = METHODS[planned.plan.method], planned.settings.lambda_
-    evidence, estimated = gather_evidence(planned.plan, frame.survey), frame.blur_doubt > 0
-    if evidence.contradicts_blur and not estimated:
-        planned.warnings.append(
-            "the picture has detail that this blur would have removed; check the blur, or leave it out to have it estimated"
-        )
     if method.rule is None:
         if given != "auto":
             planned.warnings.append(f"{method.name} has no λ, so the one given is ignored; use --strength")

@@ -110,22 +110,25 @@ class Survey:
         return find_stars(self.windows(512), self._limits[1] if self.ceiling else np.inf)
 
     @cached_property
-    def measurement(self) -> str | None:
-        """Why these are measurement data and not a photograph, or None."""
-        source, dtype = self.source, self.source.pixels.dtype
+    def instrument(self) -> str | None:
+        """What shows that the data come straight from an instrument, or None."""
+        source = self.source
         if source.measurement:
             return source.measurement
-        if dtype.kind != "u" or dtype.itemsize > 2:
-            return f"{dtype.name} data"
         if "Z" in source.axes or "C" in source.axes or len(self.planes[0].shape) > 2:
             return "a stack"
-        return (
-            "a star field" if dtype.itemsize == 2 and "S" not in source.axes and self.is_star_field else None
-        )
+        is_deep = source.pixels.dtype.itemsize > 1 and "S" not in source.axes
+        return "a star field" if is_deep and self.is_star_field else None
+
+    @property
+    def measurement(self) -> str | None:
+        """Why these are measurement data and not a photograph, or None."""
+        dtype = self.source.pixels.dtype
+        return self.instrument or (f"{dtype.name} data" if dtype.kind != "u" or dtype.itemsize > 2 else None)
 
     @property
     def is_star_field(self) -> bool:
-        return self.stars is not None and self.stars.fill_the_field
+        return self.stars is not None and (self.stars.fill_the_field or self.stars.are_all_there_is)
 
     @property
     def burnt_out(self) -> float | None:

@@ -29,7 +29,7 @@ def build_blur(spec: BlurSpec, facts: Mapping[str, float] | None = None, aspect:
     else:
         blur = Blur.uniform(family_kernel(spec.family, spec.params))
     ndim = len(blur.shape)
-    tight = kernels.trimmed(kernels.normalised(blur.kernels, ndim), ndim)
+    tight = kernels.normalised(kernels.trimmed(blur.kernels, ndim), ndim)
     if max(tight.shape) > limits.PSF_SIDE:
         raise SettingsError(
             f"the PSF is {max(tight.shape)} pixels wide, over the limit of {limits.PSF_SIDE}; crop it"

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from deblur_cli.errors import SettingsError
-from deblur_cli.model import Array, Shape
+from deblur_cli.model import Array, Shape, trailing
 
 
 def checked(values: Any) -> Array:
@@ -52,7 +52,7 @@ def resized(kernels: Array, shape: Shape) -> Array:
         before, after = min(old // 2, new // 2), min(old - old // 2, new - new // 2)
         source.append(slice(old // 2 - before, old // 2 + after))
         target.append(slice(new // 2 - before, new // 2 + after))
-    result[(..., *target)] = kernels[(..., *source)]
+    result[trailing(target)] = kernels[trailing(source)]
     return result
 
 

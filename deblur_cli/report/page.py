@@ -55,7 +55,8 @@ def _table(reports: Sequence[Report], several: bool) -> str:
         )
         rows.append(f'<tr>{"".join(cells)}<td class="notes">{escape(notes)}</td></tr>')
     head = "".join(f"<th><button>{heading}</button></th>" for heading in headings)
-    return f'<div class="scroll"><table><thead><tr>{head}</tr></thead><tbody>{"".join(rows)}</tbody></table></div>'
+    body = "".join(rows)
+    return f'<div class="scroll"><table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table></div>'
 
 
 def _section(scene: Scene, named: bool, detailed: bool) -> str:
@@ -80,22 +81,28 @@ def _section(scene: Scene, named: bool, detailed: bool) -> str:
     plotted = detailed and any(step["psnr"] or step["objective"] for view in views for step in view.history)
     return f"""<section><h2>{escape(str(report["input"])) if named else "Before and after"}</h2>
 <p>{escape(facts)}</p>
-<div class="controls"><label>Input <input class="split" type="range" min="0" max="100" value="{50 if len(views) == 1 else 25}" aria-label="Divider between input and result"> Result</label>
+<div class="controls"><label>Input <input class="split" type="range" min="0" max="100"
+value="{50 if len(views) == 1 else 25}" aria-label="Divider between input and result"> Result</label>
 <label>Zoom <input class="zoom" type="range" min="1" max="12" step="0.1" value="1"></label>
 <span>Drag a picture to pan, or its divider to compare.</span></div>
 <img class="input" hidden alt="" src="{_uri(scene.before)}">
 <div class="panels">{"".join(panels)}</div>
 <div class="extras">{"".join(extras)}</div>
-{f'<img class="plot" alt="PSNR and objective against time" src="{_data(convergence_plot(scene), "png")}">' if plotted else ""}
+{_plot(scene) if plotted else ""}
 </section>"""
+
+
+def _plot(scene: Scene) -> str:
+    source = _data(convergence_plot(scene), "png")
+    return f'<img class="plot" alt="PSNR and objective against time" src="{source}">'
 
 
 def _panel(label: str, picture: Array, psnr: float | None) -> str:
     caption = escape(label) + ("" if psnr is None else f" <span>{psnr:.2f} dB</span>")
     return (
         f'<figure><div class="viewer" style="aspect-ratio:{picture.shape[1]}/{picture.shape[0]}">'
-        f'<img alt="{escape(label)}" src="{_uri(picture)}"><div class="before"></div><div class="divider"></div>'
-        f"</div><figcaption>{caption}</figcaption></figure>"
+        f'<img alt="{escape(label)}" src="{_uri(picture)}"><div class="before"></div>'
+        f'<div class="divider"></div></div><figcaption>{caption}</figcaption></figure>'
     )
 
 
@@ -106,7 +113,8 @@ def _residual(view: View) -> str:
 
 
 def _figure(caption: str, picture: Array, kind: str) -> str:
-    return f'<figure class="{kind}"><img alt="" src="{_uri(picture)}"><figcaption>{escape(caption)}</figcaption></figure>'
+    image = f'<img alt="" src="{_uri(picture)}">'
+    return f'<figure class="{kind}">{image}<figcaption>{escape(caption)}</figcaption></figure>'
 
 
 def _uri(picture: Array) -> str:

@@ -14,9 +14,9 @@ from deblur_cli.api.reporting import REPORT_VERSION
 Report = dict[str, Any]
 REPORT_SUFFIXES = (".json", ".csv", ".html")
 CSV_COLUMNS = (
-    "input", "output", "label", "method", "blur", "noise", "lambda", "boundary", "psnr", "psnr_input", "isnr", "ssim",
-    "error_variation", "residual", "seconds", "solve_seconds", "iterations", "converged", "objective", "transforms",
-    "products", "newton_steps", "cg_steps", "skipped", "warnings", "error",
+    "input", "output", "label", "method", "blur", "noise", "lambda", "boundary", "psnr", "psnr_input",
+    "isnr", "ssim", "error_variation", "residual", "seconds", "solve_seconds", "iterations", "converged",
+    "objective", "transforms", "products", "newton_steps", "cg_steps", "skipped", "warnings", "error",
 )  # fmt: skip
 # Key, heading and format of the columns that people read.
 FIGURES = (

@@ -31,7 +31,7 @@ def contact_sheet(scene: Scene) -> bytes:
         for view in scene.views
     ]
     errors = {view.label: view.report.get("error", "") for view in scene.views}
-    cells = []
+    cells: list[tuple[str, Image.Image]] = []
     for caption, picture in pictures:
         if picture is None:
             cell = Image.new("RGB", cells[0][1].size, "#ddd")
@@ -73,8 +73,8 @@ def _caption(label: str, psnr: float | None, seconds: float | None = None) -> st
 
 def _fitted(pixels: Array, resampling: Image.Resampling) -> Image.Image:
     scale = _WIDTH / max(pixels.shape[:2])
-    size = (max(1, round(side * scale)) for side in pixels.shape[1::-1])
-    return Image.fromarray(pixels).convert("RGB").resize(tuple(size), resampling)
+    size = [max(1, round(side * scale)) for side in pixels.shape[1::-1]]
+    return Image.fromarray(pixels).convert("RGB").resize(size, resampling)
 
 
 def _sheet(cells: Sequence[tuple[str, Image.Image]]) -> bytes:

@@ -24,9 +24,23 @@ _OPTICS = {
 }
 PARAMETERS: dict[str, dict[str, Parser]] = {
     "defocus": {"radius": _RADIUS, "edge": choice("area", "hard"), "corner": _RADIUS},
-    "gaussian": {"sigma": _SIGMA, "ratio": _RATIO, "angle": _ANGLE, "size": _SIZE, "corner": _SIGMA, "sigma-z": _SIGMA},
+    "gaussian": {
+        "sigma": _SIGMA,
+        "ratio": _RATIO,
+        "angle": _ANGLE,
+        "size": _SIZE,
+        "corner": _SIGMA,
+        "sigma-z": _SIGMA,
+    },
     "motion": {"length": _LENGTH, "angle": _ANGLE, "corner": _LENGTH},
-    "moffat": {"fwhm": _FWHM, "beta": number(0.5, 100), "ratio": _RATIO, "angle": _ANGLE, "size": _SIZE, "corner": _FWHM},
+    "moffat": {
+        "fwhm": _FWHM,
+        "beta": number(0.5, 100),
+        "ratio": _RATIO,
+        "angle": _ANGLE,
+        "size": _SIZE,
+        "corner": _FWHM,
+    },
     "box": {"size": _SIZE},
     "airy": {"fwhm": _FWHM, "corner": _FWHM},
     "widefield": _OPTICS,
@@ -35,7 +49,7 @@ PARAMETERS: dict[str, dict[str, Parser]] = {
     "stars": {"grid": integer(1, 9)},
     "auto": {},
     "none": {},
-}  # fmt: skip
+}
 USUAL: dict[str, dict[str, Any]] = {
     "defocus": {"radius": 3.0},
     "gaussian": {"sigma": 1.6},
@@ -142,7 +156,7 @@ def parse_psf(value: Any) -> BlurSpec:
 
 
 def _numbers(value: Any) -> Any:
-    nested = isinstance(value, list | tuple) or getattr(value, "ndim", 0)
+    nested = isinstance(value, list | tuple) or bool(getattr(value, "shape", None))
     return [_numbers(item) for item in value] if nested else number()(value)
 
 

@@ -57,7 +57,8 @@ class Settings:
         BlurSpec("auto"),
         parse_blur,
         "SPEC",
-        "The blur, such as defocus:radius=3 or motion:length=15,angle=30. A family's name alone, shake, stars or auto estimates it.",
+        "The blur, such as defocus:radius=3 or motion:length=15,angle=30. "
+        "A family's name alone, shake, stars or auto estimates it.",
     )
     noise: NoiseSpec = option(
         NoiseSpec("auto"),
@@ -69,7 +70,8 @@ class Settings:
         "auto",
         either(number(0, 1), "auto"),
         "0..1|auto",
-        "How far to distrust the blur and the noise: 0 is an exact PSF with white noise, 1 a rough PSF or JPEG.",
+        "How far to distrust the blur and the noise: 0 is an exact PSF with white noise, 1 a rough PSF or "
+        "JPEG.",
     )
     boundary: str = option(
         "unknown",
@@ -168,7 +170,8 @@ class Settings:
             if "frames" in (getattr(spec, "family", None), getattr(spec, "kind", None)):
                 if len(spec.cells) != count:
                     raise SettingsError(
-                        f"{name}: {len(spec.cells)} are given for {count} frame(s); give one, or one for each with --frames"
+                        f"{name}: {len(spec.cells)} are given for {count} frame(s); "
+                        "give one, or one for each with --frames"
                     )
                 own[name] = spec.cells[index]
         return replace(self, **own)  # type: ignore[arg-type]

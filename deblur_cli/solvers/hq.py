@@ -15,7 +15,7 @@ from deblur_cli.model import Array
 from deblur_cli.operators.gradient import gradient, gradient_adjoint
 from deblur_cli.settings.method_options import Stopping, key, step_limit, stop_at
 from deblur_cli.settings.values import boolean, either, integer, number, positive
-from deblur_cli.solvers.parts.cg import conjugate_gradients, dot, norm
+from deblur_cli.solvers.parts.cg import Linear, conjugate_gradients, dot, norm
 from deblur_cli.solvers.parts.line_search import armijo
 from deblur_cli.solvers.parts.normal import Normal, filled_data
 from deblur_cli.solvers.parts.potentials import POTENTIALS
@@ -33,6 +33,9 @@ class Options(Stopping):
         "auto", either(positive(), "auto"), "The potential's α. auto: 0.01, 1e-4, 100 and 0.01."
     )
     precondition: bool = key(True, boolean, "Use the paper's preconditioner.")
+    local: bool = key(
+        True, boolean, "Add a correction along edges to the preconditioner. The paper has none."
+    )
     cg_tolerance: float = key(0.1, number(1e-14, 0.99), "Relative residual of each PCG solve.")
 
 
@@ -46,12 +49,13 @@ def solve(problem: Problem, options: Options) -> Steps:
         return data.squared_error(operator.forward(x)) + beta * float(phi.value(gradient(x, basis)).sum())
 
     def newton_change(w: Array, rhs: Array) -> Array:
-        inverse = 1 / (2 * operator.power + beta * w.mean() * basis.laplacian).clip(min=1e-12)
         change, steps = conjugate_gradients(
             lambda p: 2 * fit.apply(p) + beta * gradient_adjoint(w * gradient(p, basis), basis),
-            rhs, options.cg_tolerance, 1000,
-            (lambda r: basis.filter(r, inverse)) if options.precondition else None,
-        )  # fmt: skip
+            rhs,
+            options.cg_tolerance,
+            1000,
+            _preconditioner(problem, beta * w, options.local) if options.precondition else None,
+        )
         problem.tally.update(cg_steps=steps, newton_steps=1)
         return change
 
@@ -76,3 +80,26 @@ def solve(problem: Problem, options: Options) -> Steps:
         t, z, downhill = descent(x)
         # The problem has no bounds; the result is clipped to them.
         yield Step(problem.project(x), norm(downhill) / first if length else 0, objective)
+
+
+def _preconditioner(problem: Problem, weights: Array, local: bool) -> Linear:
+    """The paper's is 2AᵀA + ηBᵀB, with η the mean weight.
+
+    Along edges the weights are far below η, and at high frequencies A gives no curvature either.
+    The correction is the inverse diagonal there, between two high-pass filters.
+    """
+    basis, fit, eta = problem.basis, 2 * problem.operator.power, float(weights.mean()) + 1e-30
+    inverse = 1 / (fit + eta * basis.laplacian).clip(min=1e-12)
+    if not local:
+        return lambda r: basis.filter(r, inverse)
+    diagonal = sum(part + np.roll(part, 1, axis) for part, axis in zip(weights, basis.axes, strict=True))
+    missing = 0.4 * np.maximum(1 / (diagonal + 0.05 * eta) - 1 / (2 * len(weights) * eta), 0)
+    high = np.sqrt(eta * basis.laplacian / (10 * fit + eta * basis.laplacian).clip(min=1e-30))
+
+    def apply(r: Array) -> Array:
+        spectrum = basis.forward(r)
+        return basis.inverse(
+            spectrum * inverse + high * basis.forward(missing * basis.inverse(spectrum * high))
+        )
+
+    return apply

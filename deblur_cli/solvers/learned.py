@@ -21,6 +21,8 @@ from deblur_cli.solvers.parts.unrolled import DARKEST, STAGES, conditions, first
 from deblur_cli.solvers.problem import Problem, Step, Steps
 
 _LEAST_NOISE, _MOST_NOISE = 0.3 / 255, 30 / 255
+# However clean a real picture is, its PSF is not exact enough to trust it below this.
+_MODEL_NOISE = 1 / 255
 
 
 @dataclass(frozen=True)
@@ -38,7 +40,7 @@ def solve(problem: Problem, options: Options) -> Steps:
     sigma = problem.noise / problem.strength / (3**0.5 if is_colour else 1)
     low, high = problem.span
     width = max(high - low, sigma / _MOST_NOISE)
-    noise = max(sigma / width, _LEAST_NOISE)
+    noise = max(float(np.hypot(sigma / width, _MODEL_NOISE * doubt**2)), _LEAST_NOISE)
     settings = conditions(noise, problem.operator.power, doubt)
     damping = run_network("schedule", conditions=settings[None])[0][0]
     unit = width * noise**0.5
@@ -73,8 +75,17 @@ def solve(problem: Problem, options: Options) -> Steps:
         z = colour.join(x) if is_colour else x
         light = tone.to_linear(z) if problem.linear else z
         if stage == STAGES - 1:
-            problem.data.misfit(problem.operator.forward(light))
+            light = _levelled(problem, light)
         yield Step(problem.project(light))
+
+
+def _levelled(problem: Problem, light: Array) -> Array:
+    """The networks do not keep the broadest tones exactly, so those are put back from the data."""
+    data, operator, basis = problem.data, problem.operator, problem.basis
+    prediction = operator.forward(light)
+    data.misfit(prediction)
+    residual = data.residual(prediction) if data.seen is None else data.residual(prediction) * data.seen
+    return light + basis.inverse(operator.adjoint_spectrum(residual) * (1 / (1 + 100 * basis.laplacian)))
 
 
 def _stored(light: Array, problem: Problem) -> Array:
@@ -102,7 +113,7 @@ class _Stages:
         self.planes = np.zeros((1, 16, rows, cols), np.float32)
         self.planes[0, 13:] = settings[:, None, None]
         if problem.data.seen is not None:
-            seen = problem.data.seen.reshape(-1, *self.shape).any(0)
+            seen = problem.data.seen.reshape(-1, *self.shape).max(0)
             self.planes[0, 12] = 1 - self._folded(seen).mean(0)
         self.features: dict[str, Array] = {}
 

@@ -23,7 +23,7 @@ from deblur_cli.solvers.problem import Problem, Step, Steps
 
 @dataclass(frozen=True)
 class Options(Stopping):
-    tolerance: float = stop_at(0.012, "the change of x, over the change since the start,")
+    tolerance: float = stop_at(0.018, "the change of x, over the change since the start,")
     max_iterations: int = step_limit(300)
     rho: float = key(1.0, positive(1e4), "Scales ADMM's penalty; it changes the speed, not the optimum.")
     relaxation: float = key(1.8, number(0.1, 1.99), "Over-relaxation α.")
@@ -33,7 +33,7 @@ def solve(problem: Problem, options: Options) -> Steps:
     operator, basis, data = problem.operator, problem.basis, problem.data
     weight, relaxation = max(problem.lambda_, 1e-12), options.relaxation
     # Gradients under this size are flattened in one step; ADMM is quickest near a typical one.
-    threshold = 1.5 * rms(gradient(_thinned(problem.observed), basis)) / options.rho + 1e-9
+    threshold = 0.7 * rms(gradient(_thinned(problem.observed), basis)) / options.rho + 1e-9
     threshold *= len(problem.observed) ** 0.5
     rho = min(weight / threshold, 1e3)
     threshold, rho_box = weight / rho, 0.2 * rho * problem.bounded
@@ -78,14 +78,19 @@ def _thinned(x: Array) -> Array:
 
 
 class _ExactFit:
-    """Least squares inside the x step. Unseen pixels take the current prediction now and then."""
+    """Least squares inside the x step. Unseen pixels follow the prediction, more often if they are many."""
 
-    rho = sluggishness = 1.0
+    rho = 1.0
 
     def __init__(self, problem: Problem, rho: float, relaxation: float) -> None:
         self.problem, self.count = problem, 0
         penalty = max(rho, 1e-6) * problem.basis.laplacian
-        self.pull = problem.operator.adjoint_spectrum(filled_data(problem, penalty, 8))
+        self.filled = filled_data(problem, penalty, 10)
+        self.pull = problem.operator.adjoint_spectrum(self.filled)
+        unseen = 1 - problem.data.count / problem.data.values.size
+        self.period = 1 if unseen > 0.16 else 3
+        # Under an inexact PSF the borders take longer to settle.
+        self.sluggishness = 1 + 1.5 * problem.doubt
         self.start = problem.basis.inverse(self.pull / (problem.operator.power + penalty).clip(min=1e-12))
 
     def minimise(self, normal: Normal, pull: Array, x: Array) -> Array:
@@ -94,15 +99,17 @@ class _ExactFit:
         spectrum += self.pull
         spectrum *= normal.inverse
         self.count += 1
-        if data.exact.ndim and self.count % 3 == 0:
-            self.pull = operator.adjoint_spectrum(data.completed(operator.from_spectrum(spectrum)))
+        if data.exact.ndim and self.count % self.period == 0:
+            # The refresh is a slow fixed-point iteration, so it is given momentum.
+            previous, self.filled = self.filled, data.completed(operator.from_spectrum(spectrum))
+            self.pull = operator.adjoint_spectrum(self.filled + 0.65 * (self.filled - previous))
         return operator.basis.inverse(spectrum)
 
 
 class _SplitFit:
     """Any data term, through its prox, as a third split. Its steps are smaller, so it stops later."""
 
-    sluggishness = 2.5
+    sluggishness = 3.0
 
     def __init__(self, problem: Problem, rho: float, relaxation: float) -> None:
         self.problem, self.relaxation = problem, relaxation

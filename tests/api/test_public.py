@@ -9,7 +9,10 @@ import deblur_cli
 from deblur_cli import DeblurError, compare, restore, simulate
 from tests.scenes import photo
 
-KEYS = "version input output method blur noise lambda boundary psnr psnr_input isnr ssim seconds solve_seconds iterations converged objective transforms warnings settings full_scale"
+KEYS = (
+    "version input output method blur noise lambda boundary psnr psnr_input isnr ssim seconds "
+    "solve_seconds iterations converged objective transforms warnings settings full_scale"
+)
 
 
 def test_the_public_names_are_few_and_stay_functions():

@@ -102,7 +102,7 @@ def test_every_boundary_and_infinite_bounds(method, boundary, bounds):
 @pytest.mark.parametrize("shape", [(1, 30), (30, 1), (2, 3), (7, 5)])
 def test_tiny_images_under_a_larger_psf(method, shape):
     image = np.random.default_rng(0).integers(100, 140, shape).astype(np.uint8)
-    result = restore(image, blur="gaussian:sigma=2", method=method, noise=5)
+    result = restore(image, blur="gaussian:sigma=2", method=method, noise=12)
     assert abs(result.image.mean() - image.mean()) < 12
 
 

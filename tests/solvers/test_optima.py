@@ -59,10 +59,14 @@ def test_bounded_least_squares_agrees_with_lsq_linear(method, boundary, penalty,
     system, wanted = np.vstack([blur, weight * matrix]), np.concatenate([data, weight * target])
     best = optimize.lsq_linear(system, wanted, (lower.ravel(), upper.ravel()), method="bvls", tol=1e-14)
     result = solve(
-        data, method=method, boundary=boundary, lambda_=weight, bounds=(lower, upper) if general else (0, 255),
+        data,
+        method=method,
+        boundary=boundary,
+        lambda_=weight,
+        bounds=(lower, upper) if general else (0, 255),
         target=target.reshape(-1, *SHAPE).squeeze() if general else None,
         set=TIGHT[method] | {"penalty": penalty, "max-iterations": 5000},
-    )  # fmt: skip
+    )
     assert np.sum((system @ result.image.ravel() - wanted) ** 2) / 2 == pytest.approx(best.cost, rel=1e-6)
     assert result.report["objective"] == pytest.approx(best.cost, rel=1e-6)
     assert (best.active_mask != 0).any()

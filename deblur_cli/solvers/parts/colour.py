@@ -8,7 +8,6 @@ from deblur_cli.model import Array
 
 # Orthogonal rows of equal length, so white noise stays white and equal in the three planes.
 _OPPONENT = (np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[9], [6], [18]])).astype(np.float32)
-RADIUS, EPS, PRE = 2, 1e-3, 0
 
 
 def split(rgb: Array) -> Array:
@@ -24,8 +23,8 @@ def guided(chroma: Array, luminance: Array, noise: float) -> Array:
     from scipy.ndimage import uniform_filter
 
     def mean(x: Array) -> Array:
-        return uniform_filter(x, 2 * RADIUS + 1, axes=(-2, -1))
+        return uniform_filter(x, 3 if noise < 0.008 else 5, axes=(-2, -1))
 
     level, tint = mean(luminance), mean(chroma)
-    slope = (mean(luminance * chroma) - level * tint) / (np.maximum(mean(luminance**2) - level**2, 0) + EPS)
+    slope = (mean(luminance * chroma) - level * tint) / (np.maximum(mean(luminance**2) - level**2, 0) + 1e-4)
     return mean(slope) * luminance + mean(tint - slope * level)

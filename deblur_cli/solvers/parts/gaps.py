@@ -7,22 +7,89 @@ masked problem, so unknown borders and dead pixels keep the speed of the FFT.
 
 from __future__ import annotations
 
+import math
+from typing import Literal
+
 import numpy as np
+from scipy.fft import next_fast_len
 
 from deblur_cli.model import Array
-from deblur_cli.operators.bases import Basis
+from deblur_cli.operators.bases import Basis, Fourier
 from deblur_cli.solvers.parts.cg import conjugate_gradients
+
+_DEPTH = 12
 
 
 def fill_gaps(data: Array, gaps: Array, basis: Basis, power: Array, penalty: Array, steps: int = 12) -> Array:
     """`data` holds a first guess where `gaps` is true."""
     precision = penalty / (power + penalty)
-    covariance = 1 / np.maximum(precision, 1e-5)
+    margins = _margins(gaps, basis)
+    if margins is None:
+        return _filled(data, gaps, basis, precision, steps)
+    data = data.copy()
+    for axis, margin in zip(basis.axes, margins, strict=True):
+        _fill_strip(data, gaps, basis, precision, steps, axis, margin)
+    return data
+
+
+def _filled(data: Array, gaps: Array, basis: Basis, precision: Array, steps: int) -> Array:
+    covariance = 1 / np.maximum(precision, 3e-3)
     change, _ = conjugate_gradients(
         lambda u: gaps * basis.filter(u, precision),
         gaps * basis.filter(data, -precision),
-        tolerance=1e-3,
+        tolerance=1e-4,
         limit=steps,
         precondition=lambda u: gaps * basis.filter(u, covariance),
     )
     return data + change
+
+
+def _margins(gaps: Array, basis: Basis) -> list[Array] | None:
+    """The empty rows and columns, if they are the only gaps and strips around them would save work."""
+    if not basis.periodic or len(basis.shape) != 2 or gaps.size != math.prod(basis.shape):
+        return None
+    plane = gaps.reshape(basis.shape)
+    margins = [np.asarray(plane.all(axis)) for axis in (1, 0)]
+    share = sum(_strip_size(int(margin.sum())) / margin.size for margin in margins)
+    is_frame = all(margin[0] and np.count_nonzero(np.diff(margin)) == 2 for margin in margins)
+    if (
+        share < 0.7
+        and is_frame
+        and np.count_nonzero(~plane) == math.prod(np.count_nonzero(~margin) for margin in margins)
+    ):
+        return margins
+    return None
+
+
+def _strip_size(margin: int) -> int:
+    return next_fast_len(2 * margin + 2 * _DEPTH, real=True)
+
+
+def _fill_strip(
+    data: Array, gaps: Array, basis: Basis, precision: Array, steps: int, axis: int, margin: Array
+) -> None:
+    """Fill one margin in place, from a short periodic copy of the lines on either side of it."""
+    width, first = int(margin.sum()), int(margin.argmin())
+    size = _strip_size(width)
+    # The copy's own ends do not match either, so a second gap lies between them.
+    seam = min(width, size // 6)
+    lead = (size - width + seam) // 2
+    lines = (np.arange(size) + first - width - lead) % margin.size
+    strip = Fourier(
+        tuple(size if each == axis else side for each, side in zip(basis.axes, basis.shape, strict=True)),
+        basis.dtype,
+    )
+    part, holes = data.take(lines, axis), gaps.take(lines, axis)
+    along = np.moveaxis(part, axis, 0)
+    along[:seam] = np.linspace(along[-1], along[seam], seam + 2)[1:-1]
+    np.moveaxis(holes, axis, 0)[:seam] = True
+    place = strip.frequencies()[axis] / (2 * np.pi) * margin.size
+    low = np.floor(place).astype(int)
+    mode: Literal["wrap", "clip"] = "wrap" if axis == -2 else "clip"
+    share = (place - low).astype(basis.dtype).reshape(-1, *[1] * (-1 - axis))
+    precision = (
+        precision.take(low, axis, mode=mode) * (1 - share) + precision.take(low + 1, axis, mode=mode) * share
+    )
+    part = _filled(part, holes, strip, precision, steps)
+    np.moveaxis(data, axis, 0)[lines[lead : lead + width]] = np.moveaxis(part, axis, 0)[lead : lead + width]
+    basis.tally["transforms"] += round(strip.tally["transforms"] * size / margin.size)

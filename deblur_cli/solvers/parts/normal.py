@@ -50,7 +50,9 @@ def filled_data(problem: Problem, penalty: Array, steps: int) -> Array:
     operator, data = problem.operator, problem.data
     if data.seen is None or not operator.exact or problem.guess is not None:
         return data.values
-    return fill_gaps(data.values, ~data.seen, operator.basis, operator.power, penalty, steps)
+    # A firmer penalty converges sooner, and does not carry the PSF's errors far into the gaps.
+    firm = penalty + 0.02 * problem.doubt * operator.basis.laplacian
+    return fill_gaps(data.values, ~data.seen, operator.basis, operator.power, firm, steps)
 
 
 def linear_estimate(problem: Problem, penalty: Array, steps: int = 12) -> Array:

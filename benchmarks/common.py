@@ -1,0 +1,64 @@
+"""The benchmark's picture, and timing."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from typing import TypeVar
+
+import numpy as np
+from scipy.signal import fftconvolve
+from skimage import data
+
+from deblur_cli.model import Array
+from deblur_cli.psf import families
+
+KERNEL, NOISE, BLUR = families.defocus(3), 2.55, "defocus:radius=3"
+Answer = TypeVar("Answer")
+
+
+@dataclass(frozen=True)
+class Row:
+    name: str
+    ratio: float
+    target: str
+    """A bound on the ratio, such as ">= 5"."""
+    detail: str
+
+    @property
+    def met(self) -> bool:
+        sign, bound = self.target.split()
+        return self.ratio >= float(bound) if sign == ">=" else self.ratio <= float(bound)
+
+
+@cache
+def picture(megapixels: float) -> tuple[Array, Array]:
+    """A blurred 8-bit mosaic of photographs, whose scene goes on past the frame; and its sharp twin."""
+    side = round(1000 * megapixels**0.5)
+    parts = [
+        data.camera(),
+        data.moon(),
+        data.camera()[::-1].T,
+        data.coffee()[:, 44:556, 1].repeat(2, 0)[:512],
+    ]
+    mosaic = np.block([parts[:2], parts[:1:-1]]).astype(np.float32)
+    scene = np.pad(mosaic, (0, side), "symmetric")[: side + 6, : side + 6]
+    blurred = fftconvolve(scene, KERNEL.astype(np.float32), "valid")
+    blurred += NOISE * np.random.default_rng(0).standard_normal(blurred.shape, np.float32)
+    return blurred.round().clip(0, 255).astype(np.uint8), scene[3:-3, 3:-3]
+
+
+def psnr(image: Array, sharp: Array) -> float:
+    return float(10 * np.log10(255**2 / np.mean((np.clip(image, 0, 255) - sharp) ** 2, dtype=float)))
+
+
+def timed(work: Callable[[], Answer], repeats: int = 3) -> tuple[float, Answer]:
+    """The least processor time of a few runs, and the answer."""
+    times = []
+    for _ in range(repeats):
+        began = time.process_time()
+        answer = work()
+        times.append(time.process_time() - began)
+    return min(times), answer

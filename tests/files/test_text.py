@@ -1,0 +1,144 @@
+"""Configs and PSF tables as people and spreadsheets save them."""
+
+import contextlib
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from deblur_cli.errors import SettingsError
+from deblur_cli.files import yaml
+from deblur_cli.files.table import parse_table
+from deblur_cli.jobs.configs import read_config
+from deblur_cli.jobs.loading import load_psf
+from deblur_cli.settings.options import combine, parse_layer
+
+TABLE = [[0, 0.125, 0], [0.25, 1, 0.5], [0, 0.001, 0]]
+PLAIN = "0,0.125,0\n0.25,1,0.5\n0,0.001,0\n"
+EUROPEAN = PLAIN.replace(",", ";").replace(".", ",")
+CONFIG = "blur:\n  type: defocus\n  radius: 2.5\nnoise: 0.001\nsimulate: false\nfull_scale: 10\n"
+ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"]
+
+
+@pytest.mark.parametrize("encoding", ENCODINGS)
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
+def test_encodings_and_line_ends(tmp_path, encoding, newline):
+    for name, text in (("psf.csv", PLAIN), ("a.yaml", CONFIG)):
+        (tmp_path / name).write_bytes(f"# Größe\n{text}".replace("\n", newline).encode(encoding))
+    assert load_psf(tmp_path / "psf.csv").tolist() == TABLE
+    assert str(read_config(tmp_path / "a.yaml")["blur"]) == "defocus:radius=2.5"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        EUROPEAN,
+        "sep=;\n" + EUROPEAN,
+        EUROPEAN.replace(";", "\t"),
+        EUROPEAN.replace(";", " "),
+        '"' + EUROPEAN.strip().replace(";", '","').replace("\n", '"\n"') + '"',
+        PLAIN.replace(",", "   "),
+        PLAIN.replace(",", ", "),
+        PLAIN.replace("\n", ",,\n,,,,\n\n"),
+        PLAIN.replace("0.001", "1E-3").replace("0.25", "25%"),
+        "Measured PSF, lens 2,,\n\n" + PLAIN + "\nExported on Monday",
+        "a,b,c\n" + PLAIN,
+        "0,1,2\n" + PLAIN,
+        ",0,1,2\n0,0,0.125,0\n1,0.25,1,0.5\n2,0,0.001,0\n",
+        "[[0, 0.125, 0],\n [0.25, 1, 0.5],\n [0, 0.001, 0]]",
+    ],
+)
+def test_tables_read_as_the_clean_one(text):
+    assert parse_table(text) == TABLE
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("1,2,3\n4,,6\n", "line 2"),
+        ("1;1,000\n2;3\n", "line 1.*1.000 or 1000"),
+        ("1,2\n3,4,5\n", "line 1"),
+        ("1,2,1\n2,x,2\n1,2,1", "line 2.*'x'"),
+        ("hello", "no rows"),
+    ],
+)
+def test_doubtful_tables_name_their_line(text, words):
+    with pytest.raises(SettingsError, match=words):
+        parse_table(text)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        CONFIG.upper(),
+        CONFIG.replace("defocus", "Out_of_Focus")
+        .replace("0.001", "1e-3")
+        .replace("false", "no")
+        .replace(": 10", ": 010"),
+        CONFIG.replace(".", ",").replace("full_", "full-"),
+        CONFIG.replace(": ", ":\t").replace("\n", " \t\n\n"),
+        "---\nblur: defocus:radius=2,5\nnoise: {type: gaussian, sigma: '0.001'}\nfull scale: 10\nmask:\n",
+    ],
+)
+def test_configs_read_as_the_clean_one(text):
+    clean, ours = (combine(parse_layer(yaml.parse_mapping(each)[0])).to_config() for each in (CONFIG, text))
+    assert ours == clean
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("seed: 1\nmethd: rn", "line 2: unknown key 'methd'; did you mean 'method'"),
+        ("seed: 1\nseed: 2", "line 2: 'seed' is given twice"),
+        ("blur:\n\ttype: box", "line 2.*not tabs"),
+        ("blur:defocus", "line 1.*space after each colon"),
+        ("lambda: 1,000", "line 1: lambda.*1.000 or 1000"),
+        ('psf: "C:\\new\\t.png"', "single quotes"),
+        ("blur: none\npsf: a.png", "keep one"),
+        ("version: 2", "upgrade"),
+        ("seed: !!python/object:os.getcwd []", "not supported"),
+        ("set: " + "[" * 5000, "nested deeper"),
+        ("a: &a [*a]", "aliases expand"),
+        (
+            "a0: &a0 [1]\n" + "".join(f"a{n + 1}: &a{n + 1} [{f'*a{n},' * 9}]\n" for n in range(9)),
+            "aliases expand",
+        ),
+    ],
+    ids=range(12),
+)
+def test_bad_configs_name_file_line_and_cause(tmp_path, text, words):
+    (tmp_path / "a.yaml").write_text(text)
+    with pytest.raises(SettingsError, match=f"a.yaml: .*{words}"):
+        read_config(tmp_path / "a.yaml")
+
+
+PIECES = st.lists(
+    st.sampled_from(
+        [
+            *"0123,.;:-e%\t\n\"'[]{}&*!|#? ",
+            "blur",
+            "psf",
+            "methods",
+            "set",
+            "noise",
+            ": ",
+            "\n  ",
+            "null",
+            "\x07",
+            "é",
+        ]
+    )
+).map("".join)
+
+
+@given(PIECES)
+def test_any_text_gives_a_result_or_a_clean_error(text):
+    with contextlib.suppress(SettingsError):
+        assert len({len(row) for row in parse_table(text)}) == 1
+    with contextlib.suppress(SettingsError):
+        assert combine(parse_layer(yaml.parse_mapping(text)[0])).strength > 0
+
+
+@given(st.text(st.characters(codec="utf-8", exclude_categories=["C", "Z"]) | st.just(" "), min_size=1))
+def test_any_name_survives_a_sidecar(name):
+    assert yaml.parse_mapping(yaml.dump({"reference": name}))[0] == {"reference": name}
