@@ -20,7 +20,7 @@ from deblur_cli.psf import kernels
 from deblur_cli.settings.blur import BlurSpec
 
 _NO_BLUR = Candidate("none", BlurSpec("none"), np.ones((1, 1)))
-_SMALLEST = 32
+_SMALLEST = 48
 # A blur must promise this gain in dB, and be this wide in pixels, to be worth touching a picture for.
 _LEAST_GAIN, _LEAST_SPREAD = 0.8, 0.8
 SHARP = "the picture looks sharp, so it was left as it is; to try the methods on it, add --simulate"

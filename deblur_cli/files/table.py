@@ -15,14 +15,15 @@ _NUMBER = re.compile(r"[+\-−]?(\d[\d.,]*|[.,]\d+)([eEdD][+\-−]?\d+)?\s*%?|[+
 def parse_table(text: str) -> list[list[float]]:
     """Titles, headers, notes, blank rows, and empty or label columns are passed over."""
     lines = [
-        (number, re.sub(r"(^|\s)#.*", "", line).strip("\n []"))
+        (number, re.sub(r"(^|\s)#(?![A-Z/0]+[!?]|N/A|#).*|^#+ .*", "", line).strip("\n []"))
         for number, line in enumerate(text.split("\n"), 1)
     ]
     delimiter = _delimiter(
         [line for _, line in lines if len(re.findall(r"[A-Za-z]{2}", line)) <= 1 and re.search(r"\d", line)]
     )
     rows = [(number, cells) for number, line in lines if any(cells := _cells(line, delimiter))]
-    numeric = [index for index, (_, cells) in enumerate(rows) if _is_data(cells)]
+    width = max((sum(map(bool, cells)) for _, cells in rows if _is_data(cells, 0)), default=0)
+    numeric = [index for index, (_, cells) in enumerate(rows) if _is_data(cells, width)]
     if not numeric:
         raise SettingsError("it holds no rows of numbers; save the PSF as a table or an image")
     rows = _without_labels(
@@ -64,10 +65,15 @@ def _cells(line: str, delimiter: str) -> list[str]:
     return [cell.strip(" '=\"[]") for cell in cells]
 
 
-def _is_data(cells: list[str]) -> bool:
+def _is_data(cells: list[str], width: int) -> bool:
+    """A row as wide as the table and about half numbers is data, so its other cells are errors."""
     used = [cell for cell in cells if cell]
     numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in used)
-    return numbers == len(used) or numbers >= max(2, len(used) - 1)
+    return (
+        numbers == len(used)
+        or numbers >= max(2, len(used) - 1)
+        or (numbers > 0 and len(used) == width and 2 * numbers >= width - 1 > 0)
+    )
 
 
 def _without_labels(rows: list[Row], header: list[str] | None) -> list[Row]:

@@ -35,7 +35,7 @@ def parse_mapping(text: str) -> tuple[dict[str, Any], dict[str, int]]:
     except (YAMLError, AssertionError, ValueError, OverflowError) as error:
         raise error if isinstance(error, SettingsError) else _explained(error, text) from None
     if not documents:
-        return {}, {}
+        raise SettingsError("it holds no settings; add 'key: value' lines, or remove the file")
     root = documents[0]
     if root.id != "mapping" or len(documents) > 1:
         raise SettingsError(

@@ -74,7 +74,7 @@ def choose_tile(plan: Plan, plane: Plane, wanted: int | str, memory: Memory) -> 
 
 
 def affordable(workers: Workers, plan: Plan, plane: Plane, memory: Memory) -> Workers:
-    if workers.client is not None:
+    if workers.client is not None or plan.untouched:
         return workers
     return Workers(max(1, min(workers.count, memory.available // tile_bytes(plan, plane, plan.tile))))
 

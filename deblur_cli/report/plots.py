@@ -8,6 +8,8 @@ import warnings
 
 from deblur_cli.report.views import Scene
 
+_PANELS = [("psnr", "PSNR (dB)", "linear"), ("objective", "Objective (each method's own)", "log")]
+
 
 def convergence_plot(scene: Scene) -> bytes:
     logging.getLogger("matplotlib").setLevel(logging.ERROR)
@@ -15,9 +17,8 @@ def convergence_plot(scene: Scene) -> bytes:
     from matplotlib.figure import Figure
     from matplotlib.ticker import FormatStrFormatter, NullFormatter
 
-    panels = [("psnr", "PSNR (dB)", "linear")] * (scene.reference is not None) + [
-        ("objective", "Objective (each method's own)", "log")
-    ]
+    known = {key for view in scene.views for step in view.history for key in step if step[key]}
+    panels = [panel for panel in _PANELS if panel[0] in known] or _PANELS[1:]
     figure = Figure((4.6 * len(panels) + 1.5, 3.8), dpi=110)
     figure.subplots_adjust(
         left=0.75 / figure.get_figwidth(),

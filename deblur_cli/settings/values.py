@@ -138,7 +138,7 @@ def named_values(value: Any) -> tuple[str, dict[str, Any]]:
     """Split `name:key=value,key=value`, or a mapping with a `type`, into the name and the rest."""
     if isinstance(value, Mapping):
         entries = unique((word(key), item) for key, item in value.items())
-        if "type" not in entries:
+        if entries.get("type") is None:
             raise SettingsError("the mapping has no 'type'; add one")
         return word(entries.pop("type")), entries
     if not isinstance(value, str):

@@ -13,7 +13,7 @@ from deblur_cli.solvers.problem import Problem, Step, Steps
 @dataclass(frozen=True)
 class Options(Penalised):
     cg_tolerance: float = key(
-        0.05,
+        0.3,
         number(1e-14, 0.99),
         "How far CG reduces the first estimate's residual, where no transform is exact.",
     )

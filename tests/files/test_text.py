@@ -60,6 +60,8 @@ def test_tables_read_as_the_clean_one(text):
         ("1,2\n3,4,5\n", "line 1"),
         ("1,2,1\n2,x,2\n1,2,1", "line 2.*'x'"),
         ("hello", "no rows"),
+        ("#DIV/0!,2,1\n2,4,2\n1,2,1", "line 1"),
+        ("1,2,1\n2,4,2\n#N/A,#N/A,1", "line 3"),
     ],
 )
 def test_doubtful_tables_name_their_line(text, words):
