@@ -59,7 +59,7 @@ def test_a_familys_name_restricts_the_search(family):
     [
         photo(256),
         photo(256, "coffee"),
-        photo(200, "brick"),
+        photo(200, "chelsea"),
         np.full((80, 80), 90, np.uint8),
         np.random.default_rng(0).integers(256, size=(128, 128), dtype=np.uint8),
         photo(16),

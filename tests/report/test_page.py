@@ -16,7 +16,10 @@ NAME = "<img src=x onerror=alert(1)>&.png" if os.name == "posix" else "a&amp;.pn
 # Drives the page as a user would, and leaves what it saw in the title.
 VISIT = """<script>addEventListener("load", () => {
   const all = (selector) => [...document.querySelectorAll(selector)];
-  const set = (selector, value) => { const [input] = all(selector); input.value = value; input.dispatchEvent(new Event("input")); };
+  const set = (selector, value) => {
+    all(selector)[0].value = value;
+    all(selector)[0].dispatchEvent(new Event("input"));
+  };
   const views = () => all(".viewer img").map((image) => getComputedStyle(image).transform);
   set(".zoom", 4); set(".split", 70);
   const zoomed = views();

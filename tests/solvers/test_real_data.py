@@ -70,7 +70,7 @@ def test_blur_in_linear_light_is_better_undone_there():
 
 
 def test_a_varying_blur_gains_everywhere_and_beats_any_single_psf():
-    sharp = photo(192, "gravel")
+    sharp = photo(192, "coins")
     result = restore(sharp, simulate=True, blur="gaussian:sigma=1,corner=2", noise="0.2%")
     for ninth in (np.s_[row : row + 64, col : col + 64] for row in (0, 64, 128) for col in (0, 64, 128)):
         assert psnr(result.image[ninth], sharp[ninth]) > psnr(result.degraded[ninth], sharp[ninth]) + 1
