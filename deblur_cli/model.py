@@ -135,6 +135,8 @@ class Plan:
     strength: float = 1
     doubt: float = 0
     """From 0 to 1: how far the noise is from white, or the blur from exact."""
+    contrast: float = 0
+    """The RMS difference of neighbouring pixels, as a share of full scale."""
     span: tuple[float, float] = (0, 1)
     """The range that the picture uses, as a share of full scale."""
     linear: bool = False

@@ -140,7 +140,7 @@ def table(headings: str, rows: list[list[str]]) -> str:
 
 def reference() -> str:
     parts = ["# Reference\n\nGenerated from the code by `scripts/make_reference.py`.\n"]
-    root = click.Context(cli, info_name="deblur", terminal_width=100, max_content_width=100)
+    root = click.Context(cli, info_name="deblur", terminal_width=100, **cli.context_settings)
     for name, command in cli.commands.items():
         parts.append(
             f"## deblur {name}\n\n```text\n{command.get_help(click.Context(command, root, name))}\n```\n"

@@ -64,6 +64,7 @@ def build_problem(plan: Plan, patch: Patch) -> Problem:
         background=background,
         strength=plan.strength,
         doubt=plan.doubt,
+        contrast=plan.contrast * method.scale,
         span=plan.span,
         linear=plan.linear,
         coarser=partial(_coarser, plan, patch),

@@ -131,12 +131,18 @@ def _in_processes(jobs: dict[int, Job], count: int, again: dict[int, Job] | None
 
 
 def _submit(pool: ProcessPoolExecutor, job: Job) -> Future[Done]:
+    # A new worker inherits the block, so Ctrl-C cannot reach it while it is still importing.
+    block = getattr(signal, "pthread_sigmask", None)
+    before = block(signal.SIG_BLOCK, [signal.SIGINT]) if block else ()
     try:
         return pool.submit(run_job, job)
     except BrokenExecutor as error:
         future: Future[Done] = Future()
         future.set_exception(error)
         return future
+    finally:
+        if block:
+            block(signal.SIG_SETMASK, before)
 
 
 def _start_worker() -> None:

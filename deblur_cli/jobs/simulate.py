@@ -33,8 +33,9 @@ def run(job: Job, context: Context) -> Done:
         encoders = [Encoder.to(depth, task.observed[0], task.full_scale) for task in tasks]
         report = job.stamped(simulation_report(tasks[0]), opened, output)
         pages = [converted(page, encoder) for page, encoder in zip(document.pages, encoders, strict=True)]
-        # Without its camera's name the file is restored as it was blurred: on stored values.
         exif = None if opened.documents[0].pages[0].camera and settings.light != "linear" else document.exif
+        if document.exif and not exif:
+            notes.append("EXIF was dropped, so that the file is not taken for one blurred in linear light")
         notes += write_image(
             staging, output, name, replace(document, pages=pages, exif=exif, history=history(report))
         )

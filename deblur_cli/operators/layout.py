@@ -43,9 +43,12 @@ class Layout:
         for axis, (size, span, width) in enumerate(zip(frame, window, reach, strict=True)):
             seen = span.stop - span.start
             if boundary == "unknown":
-                # A few spare pixels keep the penalty from tying opposite edges together.
+                # Spare pixels keep the penalty from tying opposite edges together.
                 multiple = 8 if axis >= len(frame) - 2 else 1
-                grid.append(multiple * next_fast_len(-(-(seen + width + 3) // multiple), real=True))
+                grid.append(
+                    multiple
+                    * next_fast_len(-(-(seen + width + (14 if multiple > 1 else 3)) // multiple), real=True)
+                )
                 before.append((grid[-1] - seen) // 2)
             else:
                 before.append(width // 2 + 1 if span.start else 0)

@@ -94,12 +94,13 @@ def make_plan(
         and settings.blur.family == "none"
         and settings.noise == NoiseSpec("sigma", 0),
     )
+    reason = "not run: there is nothing to undo" if plan.untouched else reason
     planned = Planned(plan, settings, reason, [shift for _, shift in moved])
     if not plan.untouched:
         evidence = gather_evidence(plan, survey)
         if evidence.contradicts_blur and not frames[0].blur_doubt:
             planned.warnings.append(_WRONG_BLUR)
-        plan = replace(plan, halo=budget.choose_halo(plan, evidence.quadratic))
+        plan = replace(plan, contrast=evidence.contrast, halo=budget.choose_halo(plan, evidence.quadratic))
         planned.plan = replace(plan, tile=budget.choose_tile(plan, planes[0], settings.tile, memory))
         _choose_background(planned, survey, original)
         _choose_weight(planned, evidence, planes, reference, extras)

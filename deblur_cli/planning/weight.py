@@ -28,6 +28,7 @@ class Evidence:
     features: Array
     noise: float
     """In units of full scale."""
+    contrast: float
     channels: int
     contradicts_blur: bool
 
@@ -66,9 +67,11 @@ def gather_evidence(plan: Plan, survey: Survey) -> Evidence:
         math.log(noise) + 4.6,
         mismatch,
     ]
+    channels = survey.planes[0].channels
+    contrast = float(np.mean(power * basis.laplacian) / len(basis.shape) / channels) ** 0.5
     # A fitted law is not to be trusted far outside the range that it was fitted on.
     tame = np.clip(features, [1, -2.5, -1.2, -3, -0.3, 0, -2.4, 0], [1, 3, 1.2, 3, 0.8, 1, 2.4, 3])
-    return Evidence(quadratic, tame, noise, survey.planes[0].channels, model.is_impossible())
+    return Evidence(quadratic, tame, noise, contrast, channels, model.is_impossible())
 
 
 @cache

@@ -6,6 +6,7 @@ then guides the chroma, so that colour edges fall where the brightness edges do.
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,6 +16,7 @@ from deblur_cli.model import Array
 from deblur_cli.networks import run_network
 from deblur_cli.settings.method_options import key
 from deblur_cli.settings.values import choice
+from deblur_cli.solvers import tv
 from deblur_cli.solvers.parts import colour
 from deblur_cli.solvers.parts.normal import Normal, linear_estimate
 from deblur_cli.solvers.parts.unrolled import DARKEST, STAGES, conditions, first_penalty
@@ -45,10 +47,7 @@ def solve(problem: Problem, options: Options) -> Steps:
     damping = run_network("schedule", conditions=settings[None])[0][0]
     unit = width * noise**0.5
 
-    light = linear_estimate(
-        replace(problem, data=replace(problem.data, precision=None)),
-        first_penalty(problem.basis, noise, doubt),
-    )
+    light = linear_estimate(_with_margins(problem, noise * width), first_penalty(problem.basis, noise, doubt))
     z = _stored(light, problem)
     networks = [
         _Stages(problem, settings, unit)
@@ -77,6 +76,27 @@ def solve(problem: Problem, options: Options) -> Steps:
         if stage == STAGES - 1:
             light = _levelled(problem, light)
         yield Step(problem.project(light))
+
+
+def _with_margins(problem: Problem, noise: float) -> Problem:
+    """The problem for the first estimate.
+
+    Under a wide and inexact PSF a linear guess at the margin rings far into the picture, and four
+    stages are too few to mend that. TV's guess does not.
+    """
+    data = replace(problem.data, precision=None, photons=None)
+    if problem.doubt < 0.3 or data.count > 0.88 * data.values.size or not problem.operator.exact:
+        return replace(problem, data=data)
+    rough = replace(
+        problem,
+        data=data,
+        lambda_=0.8 * noise**1.5 * (problem.span[1] - problem.span[0]) ** -0.5,
+        upper=np.inf,
+    )
+    last = next(itertools.islice(tv.solve(rough, tv.Options()), 23, None))
+    return replace(
+        problem, data=replace(data, values=data.completed(problem.operator.forward(last.x)), seen=None)
+    )
 
 
 def _levelled(problem: Problem, light: Array) -> Array:

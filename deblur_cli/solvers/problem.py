@@ -33,6 +33,8 @@ class Problem:
     background: Array | float | None = None
     strength: float = 1
     doubt: float = 0
+    contrast: float = 0
+    """The RMS difference of neighbouring pixels in the whole picture, where that is known."""
     span: tuple[float, float] = (0, 1)
     linear: bool = False
     """The data are linear light, and a method that minds should put its prior on stored values."""

@@ -33,26 +33,32 @@ def solve(problem: Problem, options: Options) -> Steps:
     operator, basis, data = problem.operator, problem.basis, problem.data
     weight, relaxation = max(problem.lambda_, 1e-12), options.relaxation
     # Gradients under this size are flattened in one step; ADMM is quickest near a typical one.
-    threshold = 0.7 * rms(gradient(_thinned(problem.observed), basis)) / options.rho + 1e-9
-    threshold *= len(problem.observed) ** 0.5
+    threshold = 0.7 * (problem.contrast or rms(gradient(problem.observed, basis))) / options.rho + 1e-9
+    threshold *= len(problem.observed) ** 0.5 * (1 if data.precision is None else 2)
     rho = min(weight / threshold, 1e3)
     threshold, rho_box = weight / rho, 0.2 * rho * problem.bounded
-    plain = data.precision is None and (data.clipped is None or data.clipped.mean() < 1e-3)
+    plain = data.precision is None and (data.clipped is None or data.weigh(data.clipped).mean() < 1e-3)
     fit = (_ExactFit if plain and operator.exact and problem.guess is None else _SplitFit)(
         problem, rho, relaxation
     )
     normal = Normal(operator, None, (rho * basis.laplacian + rho_box) / fit.rho)
+    # Photon noise weights dark parts heavily, and one λ would leave them grainy. Their edges are
+    # fainter too, so the penalty follows the square root of the weight.
+    local: Array | float = 1.0
+    if data.photons and data.precision is not None:
+        local = np.sqrt(data.precision.reshape(-1, *basis.shape).mean(0))
+    shrinkage = threshold * local
     pull_share = rho / fit.rho
 
     def objective(x: Array) -> float:
-        return data.value(operator.forward(x)) + weight * total_variation(x, basis)
+        return data.value(operator.forward(x)) + weight * total_variation(x, basis, local)
 
     x = fit.start
     edges, box = gradient(x, basis), x.copy()
     for count in itertools.count(1):
         kept = magnitude(edges)
-        np.maximum(kept, threshold, out=kept)
-        np.divide(-threshold, kept, out=kept)
+        np.maximum(kept, shrinkage, out=kept)
+        np.divide(-shrinkage, kept, out=kept)
         kept += 1
         # prox(s) = kept·s, so the reflection 2·prox(s) − s is (2·kept − 1)·s.
         pull = gradient_adjoint(edges * (2 * pull_share * kept - pull_share), basis)
@@ -89,8 +95,10 @@ class _ExactFit:
         self.pull = problem.operator.adjoint_spectrum(self.filled)
         unseen = 1 - problem.data.count / problem.data.values.size
         self.period = 1 if unseen > 0.16 else 3
-        # Under an inexact PSF the borders take longer to settle.
-        self.sluggishness = 1 + 1.5 * problem.doubt
+        # Borders under an inexact PSF take longer to settle, and so do the holes that lamps leave.
+        data = problem.data
+        has_lamps = data.clipped is not None and data.seen is not None and (data.clipped & ~data.seen).any()
+        self.sluggishness = 4 if has_lamps else 1 + 1.5 * problem.doubt
         self.start = problem.basis.inverse(self.pull / (problem.operator.power + penalty).clip(min=1e-12))
 
     def minimise(self, normal: Normal, pull: Array, x: Array) -> Array:

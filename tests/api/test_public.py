@@ -73,7 +73,13 @@ def test_no_blur_and_no_noise_pass_through(dtype):
 def test_named_axes_may_come_in_any_order(axes):
     stack, options = (
         np.stack([photo(32)[:, :24], photo(32)[:, 8:]]),
-        {"blur": "motion:length=5,angle=20", "method": "wiener", "lambda_": 0.1},
+        {
+            "blur": "motion:length=5,angle=20",
+            "method": "wiener",
+            "lambda_": 0.1,
+            "doubt": 0,
+            "bounds": "none",
+        },
     )
     order = [{"Y": 1, "X": 2}.get(axis, 0) for axis in axes]
     np.testing.assert_array_equal(

@@ -24,7 +24,9 @@ from tests.scenes import beads_and_fibres, observe, photo, satellite, star_field
 QUICK = ("--blur", "gaussian:sigma=1", "--method", "wiener")
 
 
-@pytest.mark.parametrize("sample", sorted(path.name for path in SAMPLES.glob("*.png")))
+@pytest.mark.parametrize(
+    "sample", sorted(path.name.removesuffix(".deblur.yaml") for path in SAMPLES.glob("*.yaml"))
+)
 def test_every_sample_reports_psnr_with_no_other_flag(deblur, sample):
     ran = deblur("restore", SAMPLES / sample, "--method", "rn", "-o", "out.png")
     report = json.loads(Path("out.png.report.json").read_text())

@@ -37,7 +37,7 @@ def matrices(boundary):
 
     blur = dense(lambda x: ndimage.convolve(x, KERNEL, mode=MODES[boundary]))
     rng = np.random.default_rng(0)
-    data = blur @ (255.0 * (rng.random(blur.shape[1]) > 0.5)) + rng.normal(0, 8, len(blur))
+    data = blur @ (-40 + 335.0 * (rng.random(blur.shape[1]) > 0.5)) + rng.normal(0, 8, len(blur))
     return blur, dense(differences), data
 
 
@@ -69,7 +69,7 @@ def test_bounded_least_squares_agrees_with_lsq_linear(method, boundary, penalty,
     )
     assert np.sum((system @ result.image.ravel() - wanted) ** 2) / 2 == pytest.approx(best.cost, rel=1e-6)
     assert result.report["objective"] == pytest.approx(best.cost, rel=1e-6)
-    assert (best.active_mask != 0).any()
+    assert best.active_mask.any()
 
 
 @pytest.mark.parametrize("method", TIGHT)
@@ -215,6 +215,7 @@ def test_stopping_does_not_loosen_as_images_grow(method):
         "blur": "defocus:radius=3",
         "boundary": "periodic",
         "lambda_": 0.1,
+        "noise": 2.55,
         "method": method,
         "full_scale": 255,
         "bounds": (0, 255),

@@ -160,7 +160,7 @@ def test_on_photons_auto_beats_richardson_lucy_at_its_best(truth, spec, margin):
 
 
 def test_the_poisson_term_beats_the_gaussian_one_on_dark_and_bright():
-    truth = satellite(96) * np.where(np.arange(96) < 48, 0.08, 4.0) + 1
+    truth = 2.0 * photo(96) + np.where(np.arange(96) < 48, 0, 8000)
     data = np.random.default_rng(0).poisson(ndimage.gaussian_filter(truth, 1.5)).astype(np.float32)
     options = {"blur": "gaussian:sigma=1.5", "method": "tv", "lambda_": "best", "reference": truth}
     poisson, gaussian = (

@@ -16,5 +16,5 @@ def magnitude(differences: Array) -> Array:
     return np.sqrt(squared, out=squared)
 
 
-def total_variation(x: Array, basis: Basis) -> float:
-    return float(magnitude(gradient(x, basis)).sum(dtype=float))
+def total_variation(x: Array, basis: Basis, weights: Array | float = 1.0) -> float:
+    return float((weights * magnitude(gradient(x, basis))).sum(dtype=float))
