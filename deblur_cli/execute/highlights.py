@@ -40,9 +40,9 @@ def without_highlights(plan: Plan, problem: Problem) -> tuple[Problem, Array | N
     excess = np.maximum(step.x - white, 0)
     light = operator.forward(excess)
     # The excess is only roughly known, so pixels that it dominates are left out.
-    clear = light < 0.025 * white
+    clear = light < 0.01 * white
     rest = np.where(clear, data.values - light, np.minimum(operator.forward(step.x - excess), white))
     seen = clear if data.seen is None else clear & data.seen
-    return replace(problem, data=replace(data, values=rest, seen=seen)), np.where(
-        hidden & (step.x > 0.9 * white), step.x, -np.inf
-    )
+    return replace(
+        problem, data=replace(data, values=rest, seen=seen, clipped=data.clipped & clear)
+    ), np.where(hidden & (step.x > 0.9 * white), step.x, -np.inf)

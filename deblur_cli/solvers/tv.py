@@ -95,10 +95,8 @@ class _ExactFit:
         self.pull = problem.operator.adjoint_spectrum(self.filled)
         unseen = 1 - problem.data.count / problem.data.values.size
         self.period = 1 if unseen > 0.16 else 3
-        # Borders under an inexact PSF take longer to settle, and so do the holes that lamps leave.
-        data = problem.data
-        has_lamps = data.clipped is not None and data.seen is not None and (data.clipped & ~data.seen).any()
-        self.sluggishness = 4 if has_lamps else 1 + 1.5 * problem.doubt
+        # Under an inexact PSF the borders take longer to settle.
+        self.sluggishness = 1 + 1.5 * problem.doubt
         self.start = problem.basis.inverse(self.pull / (problem.operator.power + penalty).clip(min=1e-12))
 
     def minimise(self, normal: Normal, pull: Array, x: Array) -> Array:
@@ -117,7 +115,7 @@ class _ExactFit:
 class _SplitFit:
     """Any data term, through its prox, as a third split. Its steps are smaller, so it stops later."""
 
-    sluggishness = 3.0
+    sluggishness = 4.0
 
     def __init__(self, problem: Problem, rho: float, relaxation: float) -> None:
         self.problem, self.relaxation = problem, relaxation
