@@ -41,10 +41,10 @@ class Stage(nn.Module):
     def forward(
         self, planes: Tensor, fine: Tensor | None = None, middle: Tensor | None = None
     ) -> tuple[Tensor, ...]:
-        fine = self.encode(self.head(planes) if fine is None else self.head(planes) + fine)
-        middle = self.down(fine) if middle is None else self.down(fine) + middle
+        fine = self.encode(self.head(planes) if fine is None else self.head(planes) + _blocked(fine))
+        middle = self.down(fine) if middle is None else self.down(fine) + _blocked(middle)
         middle = self.middle(middle + F.interpolate(self.lower(middle), scale_factor=2.0))
-        fine = self.decode(fine + F.pixel_shuffle(self.up(middle), 2))
+        fine = self.decode(fine + _blocked(F.pixel_shuffle(self.up(middle), 2)))
         return self.tail(fine), fine, middle
 
 
@@ -93,6 +93,11 @@ class Unrolled(nn.Module):
             z = x + scale * F.pixel_shuffle(change.float(), 2)
             estimates.append(z)
         return estimates
+
+
+def _blocked(x: Tensor) -> Tensor:
+    """Changes no value. It puts x in onnxruntime's blocked layout, where sums fuse into convolutions."""
+    return F.max_pool2d(x, 1) if torch.onnx.is_in_onnx_export() else x
 
 
 def _to_linear(stored: Tensor) -> Tensor:

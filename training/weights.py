@@ -15,8 +15,11 @@ from deblur_cli.execute.run import solve_patch
 from deblur_cli.execute.tiles import read_patch
 from deblur_cli.model import Array, Source
 from deblur_cli.networks import WEIGHTS
+from deblur_cli.planes import planes_of
 from deblur_cli.planning.budget import Memory
+from deblur_cli.planning.noise import data_doubt
 from deblur_cli.planning.plan import make_plan
+from deblur_cli.planning.survey import Survey
 from deblur_cli.planning.weight import gather_evidence
 from deblur_cli.settings.options import combine, parse_layer
 from training.blurs import random_blur
@@ -26,7 +29,7 @@ from training.scenes import Scenes
 # Rule: a method that follows it, the number of pictures, their side, and --set keys that save time.
 # tv comes first, because tv-split's μ follows it.
 RULES: dict[str, tuple[str, int, int, dict[str, float]]] = {
-    "tv": ("tv", 600, 156, {}),
+    "tv": ("tv", 500, 156, {}),
     "wiener": ("wiener", 350, 156, {}),
     "quadratic": ("projection", 300, 156, {"cg-tolerance": 0.5}),
     "half-quadratic": ("hq", 70, 100, {"iterations": 5, "cg-tolerance": 0.3}),
@@ -76,8 +79,10 @@ def _losses(rule: str, scenes: Scenes, rng: np.random.Generator) -> tuple[Array,
     blurred, scene = blurred[6:-6, 6:-6], scene[6:-6, 6:-6]
     noise = float(np.exp(rng.uniform(np.log(0.25), np.log(5 if messy else 15)))) / 255
     data = (camera_noise if messy else white_noise)(blurred, noise, rng)[0]
-    settings = combine(parse_layer({"psf": stated, "method": method, "set": options}))
-    task = prepare([Source((data * 255).round().astype(np.uint8), "YX")], [settings])
+    source = Source((data * 255).round().astype(np.uint8), "YX")
+    # Where the noise looks white nothing betrays a wrong PSF, and the rule takes the user's word.
+    kernel = stated if data_doubt(Survey(planes_of(source), 255)) > 0.3 else true
+    task = prepare([source], [combine(parse_layer({"psf": kernel, "method": method, "set": options}))])
     survey = task.originals[0]
     plan = make_plan(task.groups[0], survey, Memory(2**40, 0)).plan
     evidence, patch = gather_evidence(plan, survey), read_patch(plan, survey.planes, survey.planes[0].whole)

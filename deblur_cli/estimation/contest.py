@@ -113,7 +113,8 @@ class Contest:
         return self._finished(score, kernel, rival, fine)
 
     def _finished(self, score: float, kernel: Array, rival: float, fine: Contest) -> Candidate:
-        score += _evidence(self.spectrum.cost(kernel) - self.least_cost)
+        # With so many free values, a true path fits the spectrum far better than any plain blur.
+        score += _evidence(self.spectrum.cost(kernel) + 100 - self.least_cost)
         if self.factor > 1:
             kernel = Shake(fine.windows[:1], fine.noise).enlarge(kernel, self.factor, refine=score < rival)
         # Centred, so that the picture does not move.

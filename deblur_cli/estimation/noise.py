@@ -10,7 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -56,7 +56,7 @@ class Blocks:
         order = np.argsort(energies[:, (_ORDER >= 1) & (_ORDER <= 2)].sum(1), kind="stable")
         return cls(levels[order].astype(float), energies[order], usable)
 
-    @property
+    @cached_property
     def quiet(self) -> Array:
         """Each block's mean energy at the frequencies where the picture has least."""
         busy = self.energies[len(self.energies) // 2 :].mean(0)
@@ -85,10 +85,7 @@ class Blocks:
         for image in self.images[:4]:
             for view in (image[..., ::2, :], image.swapaxes(-1, -2)[..., ::2, :]):
                 kinks = (
-                    np.nan_to_num(abs(np.diff(view, 3)) / white)
-                    .clip(max=25)
-                    .reshape(-1, view.shape[-1] - 3)
-                    .mean(0)
+                    np.fmin(abs(np.diff(view, 3)), 25 * white).reshape(-1, view.shape[-1] - 3).mean(0) / white
                 )
                 if len(kinks) >= 8:
                     phases = kinks[: len(kinks) // 8 * 8].reshape(-1, 8).mean(0) + 1e-6

@@ -50,7 +50,7 @@ def find_stars(windows: Sequence[Array], ceiling: float = np.inf) -> Stars | Non
         light += float(image[image > 3 * grain].sum())
         smooth = ndimage.gaussian_filter(image, 1)
         found = peak_local_max(smooth, min_distance=3, threshold_abs=8 * grain, num_peaks=120)
-        found = found[window[tuple(found.T)] < 0.97 * ceiling]
+        found = found[(window[tuple(found.T)] < 0.97 * ceiling) & (image[tuple(found.T)] > 4 * grain)]
         peaks += [(image, row, col, _width(image, row, col)) for row, col in found]
         heights += list(window[tuple(found.T)])
     if not peaks:

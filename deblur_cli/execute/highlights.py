@@ -24,6 +24,8 @@ def without_highlights(plan: Plan, problem: Problem) -> tuple[Problem, Array | N
     data, operator = problem.data, problem.operator
     if data.clipped is None or plan.method == "rl":
         return problem, None
+    if not (data.clipped[..., 1:, 1:] & data.clipped[..., :-1, 1:] & data.clipped[..., 1:, :-1]).any():
+        return problem, None
     # Only a pixel whose footprint is mostly clipped can hide much light.
     hidden = operator.adjoint(
         np.broadcast_to(data.clipped, data.values.shape).astype(data.values.dtype)

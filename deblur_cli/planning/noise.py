@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from deblur_cli.estimation.noise import photograph_noise, photon_noise
+from deblur_cli.estimation.noise import photon_noise
 from deblur_cli.evaluate.simulate import noise_level
 from deblur_cli.model import Noise
 from deblur_cli.planning.survey import Survey
@@ -23,7 +23,7 @@ def resolve_noise(spec: NoiseSpec, survey: Survey) -> NoiseSpec:
     if spec.kind == "poisson" or (spec.kind == "auto" and _looks_counted(survey)):
         return _photons(spec, survey)
     if spec.kind == "auto":
-        return NoiseSpec("sigma", rounded(photograph_noise(survey.blocks)[0] * survey.full_scale))
+        return NoiseSpec("sigma", rounded(survey.grain[0] * survey.full_scale))
     plane = survey.planes[0]
     moments = np.zeros(3)
     for window in plane.bands() if spec.kind != "percent" else ():
@@ -64,7 +64,7 @@ def data_doubt(survey: Survey) -> float:
     """How far the noise is from white."""
     if _looks_counted(survey):
         return 0.0
-    odds = photograph_noise(survey.blocks)[1]
+    odds = survey.grain[1]
     return max(float(np.interp(odds, [0.18, 0.42], [0, 0.8])), 0.7 * survey.source.lossy)
 
 

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from deblur_cli.estimation.noise import Blocks
+from deblur_cli.estimation.noise import Blocks, photograph_noise
 from deblur_cli.estimation.stars import Stars, find_stars
 from deblur_cli.model import Array, Source
 from deblur_cli.planes import Plane, filled, planes_of, spread_windows
@@ -102,6 +102,11 @@ class Survey:
     @cached_property
     def blocks(self) -> Blocks:
         return Blocks.of(self.windows(holes=True), self._limits)
+
+    @cached_property
+    def grain(self) -> tuple[float, float]:
+        """A photograph's noise as a share of full scale, and the odds that it is not white."""
+        return photograph_noise(self.blocks)
 
     @cached_property
     def stars(self) -> Stars | None:

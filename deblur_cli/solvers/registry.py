@@ -34,7 +34,7 @@ class Method:
     scale: float = 255
     """The value of white while solving: λ, `--set` and the objective are on this scale."""
     dtype: str = "float64"
-    arrays: int = 30
+    arrays: int = 34
     """How many arrays of the grid's size it holds at most, for the memory budget."""
     stops_early: bool = False
     one_sided: bool = False
@@ -57,7 +57,7 @@ METHODS = {
             "Best for photographs and text: a small trained prior",
             scale=1,
             dtype="float32",
-            arrays=110,
+            arrays=95,
             one_sided=True,
             lacks=("volume", "pixel-bounds"),
         ),
@@ -79,7 +79,7 @@ METHODS = {
             "wiener",
             1,
             "float32",
-            16,
+            arrays=22,
         ),
         Method(
             "rl",
@@ -89,7 +89,6 @@ METHODS = {
             None,
             1,
             "float32",
-            18,
             stops_early=True,
             one_sided=True,
             lacks=("pixel-bounds",),

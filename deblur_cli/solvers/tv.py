@@ -23,7 +23,7 @@ from deblur_cli.solvers.problem import Problem, Step, Steps
 
 @dataclass(frozen=True)
 class Options(Stopping):
-    tolerance: float = stop_at(0.018, "the change of x, over the change since the start,")
+    tolerance: float = stop_at(0.023, "the change of x, over the change since the start,")
     max_iterations: int = step_limit(300)
     rho: float = key(1.0, positive(1e4), "Scales ADMM's penalty; it changes the speed, not the optimum.")
     relaxation: float = key(1.8, number(0.1, 1.99), "Over-relaxation α.")
@@ -36,11 +36,12 @@ def solve(problem: Problem, options: Options) -> Steps:
     threshold = 0.7 * (problem.contrast or rms(gradient(problem.observed, basis))) / options.rho + 1e-9
     threshold *= len(problem.observed) ** 0.5 * (1 if data.precision is None else 2)
     rho = min(weight / threshold, 1e3)
-    threshold, rho_box = weight / rho, 0.2 * rho * problem.bounded
+    threshold = weight / rho
     plain = data.precision is None and (data.clipped is None or data.weigh(data.clipped).mean() < 1e-3)
     fit = (_ExactFit if plain and operator.exact and problem.guess is None else _SplitFit)(
         problem, rho, relaxation
     )
+    rho_box = 0.2 * rho * _bounds_matter(problem, fit.start, options)
     normal = Normal(operator, None, (rho * basis.laplacian + rho_box) / fit.rho)
     # Photon noise weights dark parts heavily, and one λ would leave them grainy. Their edges are
     # fainter too, so the penalty follows the square root of the weight.
@@ -54,7 +55,7 @@ def solve(problem: Problem, options: Options) -> Steps:
         return data.value(operator.forward(x)) + weight * total_variation(x, basis, local)
 
     x = fit.start
-    edges, box = gradient(x, basis), x.copy()
+    edges, box = gradient(x, basis), x.copy() if rho_box else x
     for count in itertools.count(1):
         kept = magnitude(edges)
         np.maximum(kept, shrinkage, out=kept)
@@ -78,6 +79,13 @@ def solve(problem: Problem, options: Options) -> Steps:
         yield Step(problem.project(x), fit.sluggishness * change / gained if count > 4 else np.inf, objective)
 
 
+def _bounds_matter(problem: Problem, start: Array, options: Options) -> bool:
+    """If the first estimate barely leaves the bounds, a quick run need only clip its result."""
+    if not problem.bounded or start is problem.observed or options.iterations or options.tolerance < 0.01:
+        return problem.bounded
+    return rms(problem.project(start) - start) > 0.05 * problem.noise
+
+
 def _thinned(x: Array) -> Array:
     """Every few rows of a large image: enough for a mean."""
     return x[..., :: 1 + x.shape[-2] // 256 * 2, :]
@@ -96,7 +104,7 @@ class _ExactFit:
         unseen = 1 - problem.data.count / problem.data.values.size
         self.period = 1 if unseen > 0.16 else 3
         # Under an inexact PSF the borders take longer to settle.
-        self.sluggishness = 1 + 1.5 * problem.doubt
+        self.sluggishness = 1 + 2.2 * problem.doubt
         self.start = problem.basis.inverse(self.pull / (problem.operator.power + penalty).clip(min=1e-12))
 
     def minimise(self, normal: Normal, pull: Array, x: Array) -> Array:
@@ -115,7 +123,7 @@ class _ExactFit:
 class _SplitFit:
     """Any data term, through its prox, as a third split. Its steps are smaller, so it stops later."""
 
-    sluggishness = 4.0
+    sluggishness = 5.0
 
     def __init__(self, problem: Problem, rho: float, relaxation: float) -> None:
         self.problem, self.relaxation = problem, relaxation
