@@ -88,7 +88,11 @@ class Display:
             f"{len(reports) - failed - skipped} done, {skipped} skipped, {failed} failed in "
             f"{time.perf_counter() - self.began:.1f} s"
         )
-        if self.command == "restore" and all(report.get("psnr") is None for report in reports):
+        if (
+            self.command == "restore"
+            and failed + skipped < len(reports)
+            and not any(each.get("psnr") for each in reports)
+        ):
             summary += "; for a PSNR, add --reference FOLDER or --simulate"
         self.results.print(summary, style="bold", soft_wrap=True)
 

@@ -27,9 +27,8 @@ def without_highlights(plan: Plan, problem: Problem) -> tuple[Problem, Array | N
     if not (data.clipped[..., 1:, 1:] & data.clipped[..., :-1, 1:] & data.clipped[..., 1:, :-1]).any():
         return problem, None
     # Only a pixel whose footprint is mostly clipped can hide much light.
-    hidden = operator.adjoint(
-        np.broadcast_to(data.clipped, data.values.shape).astype(data.values.dtype)
-    ) > 0.65 * operator.adjoint(np.ones_like(data.values))
+    clipped_share = operator.adjoint(data.clipped * np.ones_like(data.values))
+    hidden = clipped_share > 0.65 * operator.adjoint(np.ones_like(data.values))
     if not hidden.any():
         return problem, None
     white = float(problem.observed.max())
@@ -45,6 +44,5 @@ def without_highlights(plan: Plan, problem: Problem) -> tuple[Problem, Array | N
     clear = light < 0.01 * white
     rest = np.where(clear, data.values - light, np.minimum(operator.forward(step.x - excess), white))
     seen = clear if data.seen is None else clear & data.seen
-    return replace(
-        problem, data=replace(data, values=rest, seen=seen, clipped=data.clipped & clear)
-    ), np.where(hidden & (step.x > 0.9 * white), step.x, -np.inf)
+    lamps = np.where(hidden & (step.x > 0.9 * white), step.x, -np.inf)
+    return replace(problem, data=replace(data, values=rest, seen=seen, clipped=data.clipped & clear)), lamps
