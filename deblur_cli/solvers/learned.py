@@ -25,6 +25,8 @@ from deblur_cli.solvers.problem import Problem, Step, Steps
 _LEAST_NOISE, _MOST_NOISE = 0.3 / 255, 30 / 255
 # However clean a real picture is, its PSF is not exact enough to trust it below this.
 _MODEL_NOISE = 1 / 255
+# A little distrust costs an exact PSF almost nothing, and saves one whose width is off.
+_LEAST_DOUBT = 0.25
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,7 @@ class Options:
 
 
 def solve(problem: Problem, options: Options) -> Steps:
-    doubt, is_colour = max(problem.doubt, 0.4 * problem.linear), len(problem.observed) == 3
+    doubt, is_colour = max(problem.doubt, 0.4 if problem.linear else _LEAST_DOUBT), len(problem.observed) == 3
     # Luminance is the mean of three channels, so it has less noise than each.
     sigma = problem.noise / problem.strength / (3**0.5 if is_colour else 1)
     low, high = problem.span
