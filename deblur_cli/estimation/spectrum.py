@@ -105,3 +105,15 @@ def sparsity(windows: Sequence[Array]) -> float:
         [abs(w[..., 2:] - w[..., :-2]).ravel() for c in coarse for w in (c, c.swapaxes(-1, -2))]
     )
     return float(np.log(np.sqrt(np.mean(steps**2)) / steps.mean())) if steps.any() else 0.0
+
+
+def without_lamps(window: Array, ceiling: float) -> Array:
+    """Small clipped patches, smoothed away. Their rims are sharper than any blur allows."""
+    clipped = window >= ceiling
+    if not 3e-4 < clipped.mean() < 0.05:
+        return window
+    from scipy import ndimage
+
+    near = ndimage.maximum_filter(clipped, 9).astype(window.dtype)
+    around = ndimage.gaussian_filter(window * (1 - near), 8) / ndimage.gaussian_filter(1 - near, 8).clip(1e-6)
+    return window + ndimage.gaussian_filter(near, 1.5) * (around - window)

@@ -101,7 +101,7 @@ class Survey:
 
     @cached_property
     def blocks(self) -> Blocks:
-        return Blocks.of(self.windows(holes=True), self._limits)
+        return Blocks.of(self.windows(holes=True), self.limits)
 
     @cached_property
     def grain(self) -> tuple[float, float]:
@@ -112,7 +112,7 @@ class Survey:
     def stars(self) -> Stars | None:
         if len(self.planes[0].shape) > 2:
             return None
-        return find_stars(self.windows(512), self._limits[1] if self.ceiling else np.inf)
+        return find_stars(self.windows(512), self.limits[1] if self.ceiling else np.inf)
 
     @cached_property
     def instrument(self) -> str | None:
@@ -142,6 +142,7 @@ class Survey:
         return level and level * self.full_scale / self.planes[0].channels ** 0.5
 
     @property
-    def _limits(self) -> tuple[float, float]:
+    def limits(self) -> tuple[float, float]:
+        """Where the windows' values are clipped."""
         top = self.planes[0].channels ** 0.5 * (self.ceiling or np.inf) / self.full_scale
         return 0 if self.range.low == 0 else -np.inf, top * (1 - 1e-6)

@@ -14,7 +14,7 @@ from functools import cache
 
 import numpy as np
 
-from deblur_cli.estimation.spectrum import SceneModel, periodogram, sparsity
+from deblur_cli.estimation.spectrum import SceneModel, periodogram, sparsity, without_lamps
 from deblur_cli.model import Array, Plan
 from deblur_cli.networks import WEIGHTS
 from deblur_cli.operators.padded import mean_power
@@ -47,6 +47,8 @@ def gather_evidence(plan: Plan, survey: Survey) -> Evidence:
     windows = survey.windows(max(256, 4 * max(plan.reach[-2:]))) or [
         np.zeros((1,) * len(plan.reach), np.float32)
     ]
+    if survey.ceiling and not survey.instrument:
+        windows = [without_lamps(window, survey.limits[1]) for window in windows]
     basis, power = periodogram(windows)
     transfers = [mean_power(basis, blur.kernels).mean(0) for blur in plan.blurs]
     model = SceneModel.fit(basis, power / (plan.noises[0].sigma / plan.full_scale) ** 2, transfers[0])

@@ -72,12 +72,12 @@ def test_automatic_choices_beat_the_input_and_come_near_the_best(method, noise, 
     automatic = restore(blurred, psf=DISK, method=method, reference=sharp).report
     assert automatic["isnr"] > 0.3
     if METHODS[method].rule:
-        # The slowest methods are cut short alike in both runs, long after their PSNR has settled.
+        # The slowest method is cut short alike in both runs, long after its PSNR has settled.
         options = {
             "psf": DISK,
             "method": method,
             "reference": sharp,
-            "set": {"hq": {"iterations": 5}, "as": {"iterations": 40}}.get(method, {}),
+            "set": {"as": {"iterations": 40}}.get(method, {}),
         }
         assert (
             restore(blurred, **options).report["psnr"]

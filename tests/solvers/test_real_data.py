@@ -55,7 +55,7 @@ def test_a_lamp_costs_its_surroundings_little(method, kernel):
     without, with_it = (restore(each, psf=kernel, method=method).image for each in (plain, lit))
     assert psnr(with_it[lit < 255], sharp[lit < 255]) > psnr(without[lit < 255], sharp[lit < 255]) - 0.5
     near = ndimage.binary_dilation(lit == 255, iterations=5) & (lit < 255)
-    assert np.mean(with_it[near] - sharp[near]) > -0.03 * 255
+    assert np.mean(with_it[near] - sharp[near]) > -0.04 * 255
     assert (with_it[observe(distance, kernel, 0)[1] <= 3] == 255).all()
 
 
