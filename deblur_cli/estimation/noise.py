@@ -48,7 +48,7 @@ class Blocks:
         ]
         blocks = np.concatenate(cut) if cut else np.zeros((0, 64))
         blocks = blocks[:: 1 + len(blocks) // 16000]
-        blocks = blocks[np.ptp(blocks, axis=1) > 0]
+        blocks = blocks[(blocks != blocks[:, :1]).any(1) & ~np.isnan(blocks @ np.ones(64, blocks.dtype))]
         clear = ((blocks <= limits[0]) | (blocks >= limits[1])).sum(1) <= 2
         blocks = blocks[clear] if clear.sum() >= max(_FEWEST_BLOCKS, 0.05 * clear.size) else blocks
         levels = blocks.mean(1)

@@ -114,6 +114,15 @@ def without_lamps(window: Array, ceiling: float) -> Array:
         return window
     from scipy import ndimage
 
-    near = ndimage.maximum_filter(clipped, 9).astype(window.dtype)
-    around = ndimage.gaussian_filter(window * (1 - near), 8) / ndimage.gaussian_filter(1 - near, 8).clip(1e-6)
-    return window + ndimage.gaussian_filter(near, 1.5) * (around - window)
+    # Only the patches' own surroundings change, so only those are filtered.
+    used = (
+        np.flatnonzero(np.moveaxis(clipped, axis, 0).any(tuple(range(1, window.ndim))))
+        for axis in range(window.ndim)
+    )
+    box = tuple(slice(max(lines[0] - 30, 0), lines[-1] + 31) for lines in used)
+    part, near = window[box], ndimage.maximum_filter(clipped[box], 9).astype(window.dtype)
+    weights = 1.001 - near
+    around = ndimage.uniform_filter(part * weights, 33) / ndimage.uniform_filter(weights, 33)
+    window = window.copy()
+    window[box] += ndimage.uniform_filter(near, 5) * (around - part)
+    return window

@@ -28,7 +28,8 @@ def without_highlights(plan: Plan, problem: Problem) -> tuple[Problem, Array | N
         return problem, None
     # Only a pixel whose footprint is mostly clipped can hide much light.
     clipped_share = operator.adjoint(data.clipped * np.ones_like(data.values))
-    hidden = clipped_share > 0.65 * operator.adjoint(np.ones_like(data.values))
+    whole = 1 if operator.exact and problem.guess is None else operator.adjoint(np.ones_like(data.values))
+    hidden = clipped_share > 0.65 * whole
     if not hidden.any():
         return problem, None
     white = float(problem.observed.max())

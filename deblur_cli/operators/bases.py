@@ -25,6 +25,7 @@ class Basis(ABC):
         self.dtype = np.dtype(dtype)
         self.axes = tuple(range(-len(shape), 0))
         self.tally: Counter[str] = Counter() if tally is None else tally
+        self._widest: dict[int, Array] = {}
 
     @abstractmethod
     def forward(self, x: Array) -> Array: ...
@@ -54,16 +55,22 @@ class Basis(ABC):
         Small matrix products cost less than an image-sized FFT, and wrap a kernel that is
         larger than the image correctly.
         """
-        complex_type = np.result_type(self.dtype, np.complex64)
-        spectrum = kernel.astype(complex_type)
-        for axis, omega in reversed(list(zip(self.axes, self.frequencies(), strict=True))):
-            offsets = np.arange(kernel.shape[axis]) - kernel.shape[axis] // 2
-            waves = np.exp(-1j * np.outer(omega, offsets)).astype(complex_type)
+        spectrum = kernel.astype(np.result_type(self.dtype, np.complex64))
+        for axis in reversed(self.axes):
+            waves = self._waves(axis, kernel.shape[axis])
             if axis == -1:
                 spectrum = spectrum @ waves.T
             else:
                 spectrum = np.moveaxis(waves @ np.moveaxis(spectrum, axis, -2), -2, axis)
         return np.ascontiguousarray(spectrum)
+
+    def _waves(self, axis: int, size: int) -> Array:
+        """The transform along one axis as a matrix. The widest is kept, and holds every narrower one."""
+        if axis not in self._widest or self._widest[axis].shape[1] < size:
+            phases = np.outer(self.frequencies()[axis], np.arange(size) - size // 2)
+            self._widest[axis] = np.exp(-1j * phases).astype(np.result_type(self.dtype, np.complex64))
+        first = self._widest[axis].shape[1] // 2 - size // 2
+        return self._widest[axis][:, first : first + size]
 
     def _count(self, x: Array) -> None:
         self.tally["transforms"] += math.prod(x.shape[: -len(self.shape)])
@@ -79,8 +86,8 @@ class Fourier(Basis):
     def inverse(self, spectrum: Array) -> Array:
         self._count(spectrum)
         # irfftn would copy its input first; the leading axes can be done in place.
-        if len(self.axes) > 1:
-            spectrum = fft.ifftn(spectrum, axes=self.axes[:-1], overwrite_x=True)
+        for axis in self.axes[:-1]:
+            spectrum = fft.ifft(spectrum, axis=axis, overwrite_x=True)
         return fft.irfft(spectrum, self.shape[-1])
 
     def frequencies(self) -> list[Array]:

@@ -18,7 +18,7 @@ class Options:
     exponent: float = key(
         1.05, number(0, 3), "p: 0 is a flat spectrum, 1 the gradient penalty, 2 the Laplacian."
     )
-    margin_steps: int = key(8, integer(0, 1000), "PCG steps that fill unknown borders and gaps.")
+    margin_steps: int = key(16, integer(0, 1000), "Most PCG steps that fill unknown borders and gaps.")
 
 
 def solve(problem: Problem, options: Options) -> Steps:

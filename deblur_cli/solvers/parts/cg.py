@@ -30,11 +30,12 @@ def conjugate_gradients(
     limit: int,
     precondition: Linear | None = None,
     enough: float = np.inf,
+    least_gain: float = 0,
 ) -> tuple[Array, int]:
     """Solve apply(x) = rhs from zero, to a relative residual. Returns x and the steps taken.
 
     It also stops once xᵀ·rhs reaches `enough`: for normal equations, that is how far the squared
-    least-squares residual has fallen.
+    least-squares residual has fallen. Or it stops after a step that adds under `least_gain` to that.
     """
     x, residual = np.zeros_like(rhs), rhs.copy()
     direction, previous = np.zeros_like(rhs), 1.0
@@ -52,6 +53,8 @@ def conjugate_gradients(
             return x, step
         x += energy / curvature * direction
         residual -= energy / curvature * product
+        if energy**2 / curvature < least_gain:
+            return x, step + 1
         enough -= energy**2 / curvature
         previous = energy
     return x, limit

@@ -8,6 +8,8 @@ masked problem, so unknown borders and dead pixels keep the speed of the FFT.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -18,30 +20,41 @@ from deblur_cli.operators.bases import Basis, Fourier
 from deblur_cli.solvers.parts.cg import conjugate_gradients
 
 _DEPTH = 12
+# uᵀWu is about the noise's variance for each pixel. A step that gains this share of it is the last.
+_SETTLED = 0.01
 
 
-def fill_gaps(data: Array, gaps: Array, basis: Basis, power: Array, penalty: Array, steps: int = 12) -> Array:
-    """`data` holds a first guess where `gaps` is true."""
+def fill_gaps(
+    data: Array, gaps: Array, basis: Basis, power: Array, penalty: Array, steps: int = 12, noise: float = 0
+) -> Array:
+    """`data` holds a first guess where `gaps` is true.
+
+    Around a large picture, the steps end early once their gain is lost in the `noise`.
+    """
     precision = penalty / (power + penalty)
     margins = _margins(gaps, basis)
     if margins is None:
-        return _filled(data, gaps, basis, precision, steps)
+        return _filled(data, gaps, basis, precision, steps, 0)
+    fill = partial(_filled, steps=steps, noise=noise)
     data = data.copy()
     for axis, margin in zip(basis.axes, margins, strict=True):
-        _fill_strip(data, gaps, basis, precision, steps, axis, margin)
+        _fill_strip(data, gaps, basis, precision, fill, axis, margin)
     return data
 
 
-def _filled(data: Array, gaps: Array, basis: Basis, precision: Array, steps: int) -> Array:
-    covariance = 1 / np.maximum(precision, 3e-3)
+def _filled(data: Array, gaps: Array, basis: Basis, precision: Array, steps: int, noise: float) -> Array:
+    # NumPy multiplies like types far faster than mixed ones.
+    holes, spectral = gaps.astype(data.dtype), np.result_type(data, np.complex64 if basis.periodic else data)
+    precision, covariance = (each.astype(spectral) for each in (precision, 1 / np.maximum(precision, 3e-3)))
     change, _ = conjugate_gradients(
-        lambda u: gaps * basis.filter(u, precision),
-        gaps * basis.filter(data, -precision),
+        lambda u: holes * basis.filter(u, precision),
+        holes * basis.filter(data, precision),
         tolerance=1e-4,
         limit=steps,
-        precondition=lambda u: gaps * basis.filter(u, covariance),
+        precondition=lambda u: holes * basis.filter(u, covariance),
+        least_gain=_SETTLED * noise**2 * np.count_nonzero(gaps) * data.size / gaps.size,
     )
-    return data + change
+    return data - change
 
 
 def _margins(gaps: Array, basis: Basis) -> list[Array] | None:
@@ -66,7 +79,13 @@ def _strip_size(margin: int) -> int:
 
 
 def _fill_strip(
-    data: Array, gaps: Array, basis: Basis, precision: Array, steps: int, axis: int, margin: Array
+    data: Array,
+    gaps: Array,
+    basis: Basis,
+    precision: Array,
+    fill: Callable[..., Array],
+    axis: int,
+    margin: Array,
 ) -> None:
     """Fill one margin in place, from a short periodic copy of the lines on either side of it."""
     width, first = int(margin.sum()), int(margin.argmin())
@@ -90,6 +109,6 @@ def _fill_strip(
     precision = (
         precision.take(low, axis, mode=mode) * (1 - share) + precision.take(low + 1, axis, mode=mode) * share
     )
-    part = _filled(part, holes, strip, precision, steps)
+    part = fill(part, holes, strip, precision)
     np.moveaxis(data, axis, 0)[lines[lead : lead + width]] = np.moveaxis(part, axis, 0)[lead : lead + width]
     basis.tally["transforms"] += round(strip.tally["transforms"] * size / margin.size)

@@ -52,7 +52,7 @@ def filled_data(problem: Problem, penalty: Array, steps: int) -> Array:
         return data.values
     # A firmer penalty converges sooner, and does not carry the PSF's errors far into the gaps.
     firm = penalty + 0.02 * problem.doubt * operator.basis.laplacian
-    return fill_gaps(data.values, ~data.seen, operator.basis, operator.power, firm, steps)
+    return fill_gaps(data.values, ~data.seen, operator.basis, operator.power, firm, steps, problem.noise)
 
 
 def linear_estimate(problem: Problem, penalty: Array, steps: int = 12) -> Array:
