@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from deblur_cli.psf import kernels
 from deblur_cli.psf.build import family_kernel
 from deblur_cli.settings.blur import BlurSpec
 
-WINDOW = 384
+WINDOW, _USUAL_SHAKE = 384, 27
 _FAMILIES = ("defocus", "motion", "gaussian", "moffat")
 _SMOOTH = ("gaussian", "moffat", "airy")
 _DOUBT = {"defocus": 0.3, "motion": 0.3, "box": 0.3, "psf": 0.8}
@@ -42,10 +43,11 @@ def ranked_candidates(spec: BlurSpec, windows: Windows, short_side: int) -> list
 
     A wide blur is sought in a binned picture, where it has a size that the critic knows.
     """
-    fine = Contest(windows(WINDOW, 3), 1)
-    for factor in (factor for factor in (4, 2, 1) if factor == 1 or short_side >= 180 * factor):
-        contest = fine if factor == 1 else Contest(windows(WINDOW * factor, 1), factor)
-        found = contest.parametric(spec.family)
+    fine = Contest(windows(WINDOW, 3), 1, spec.family)
+    coarse = [factor for factor in (4, 2) if short_side >= 180 * factor and fine.widest() > 2 * factor]
+    for factor in (*coarse, 1):
+        contest = fine if factor == 1 else Contest(windows(WINDOW * factor, 1), factor, spec.family)
+        found = contest.parametric()
         nothing, best = found[0], min(found[1:], key=lambda each: each.score)
         if (
             nothing.score - best.score > 0.8
@@ -63,7 +65,7 @@ def ranked_candidates(spec: BlurSpec, windows: Windows, short_side: int) -> list
 class Contest:
     """At one scale. Candidates come out in the picture's own pixels."""
 
-    def __init__(self, windows: Sequence[Array], factor: int) -> None:
+    def __init__(self, windows: Sequence[Array], factor: int, family: str) -> None:
         self.factor, self.windows = factor, [_binned(window, factor) for window in windows]
         blocks, least = Blocks.of(self.windows, (0, 1)), 1e-4 * float(np.ptp(windows[0])) + 1e-12
         self.white, self.noise = max(blocks.white_level(), least), max(photograph_noise(blocks)[0], least)
@@ -75,22 +77,32 @@ class Contest:
             self.critic_noise,
             25,
         )
-        self.least_cost = np.inf
-
-    def parametric(self, family: str) -> list[Candidate]:
-        """No blur, then the best of each family."""
         families = _FAMILIES if family in ("auto", "shake") else (family,)
-        proposals = [Proposal("none", {}, self.spectrum.cost(np.ones((1, 1))))]
-        proposals += [proposal for each in families for proposal in self.spectrum.propose(each)]
-        self.least_cost = min(proposal.cost for proposal in proposals)
-        return [self._candidate(proposal) for proposal in proposals]
+        self.proposals = [Proposal("none", {}, self.spectrum.cost(np.ones((1, 1))))]
+        self.proposals += [proposal for each in families for proposal in self.spectrum.propose(each)]
+        self.least_cost = min(proposal.cost for proposal in self.proposals)
+
+    def widest(self) -> float:
+        """The largest spread among the blurs that fit the spectrum at all well."""
+        limit = self.least_cost + 0.5 * (self.proposals[0].cost - self.least_cost)
+        return max(
+            kernels.spread(family_kernel(each.family, each.params))
+            for each in self.proposals
+            if each.cost <= limit
+        )
+
+    def parametric(self) -> list[Candidate]:
+        """No blur, then the best of each family."""
+        return [self._candidate(proposal) for proposal in self.proposals]
 
     def shake(self, size: int | None, rival: float, fine: Contest) -> Candidate:
-        """The estimate can fall into a wrong minimum, so it is started in several ways."""
-        shake, most = Shake(self.windows[:1], self.noise), min(self.windows[0].shape) // 3
+        """A small kernel falls into a wrong minimum if given much room, so two sizes are tried."""
+        shake, most = Shake(self.windows[0], self.noise), min(self.windows[0].shape) // 3
         size = size and max(size // self.factor, 5)
-        sides = [size] if size else [min(side, most) for side in (27, 51 if most < 100 else 69)]
-        found = [self._judged(shake.estimate(side)) for side in dict.fromkeys(sides)]
+        found = [self._judged(shake.estimate(size or min(_USUAL_SHAKE, most)))]
+        if not size and most > _USUAL_SHAKE:
+            roomy = shake.estimate_if_wider(min(51 if most < 100 else 69, most), _USUAL_SHAKE)
+            found += [] if roomy is None else [self._judged(roomy)]
         score, kernel = min(found, key=_first)
         if max(found[-1][1].shape) > 36 and kernel is not found[-1][1]:
             # The critic is unfair to kernels wider than it was trained on, so it looks again at half size.
@@ -99,24 +111,19 @@ class Contest:
             narrow, wide = (self.spectrum.cost(each) for each in (kernel, found[-1][1]))
             gain += _evidence(narrow - wide) - _evidence(wide - narrow)
             if gain > 0.3:
-                return self._finished(score - gain, shake.polish(found[-1][1]), rival, fine)
+                return self._finished(score - gain, shake.polish(found[-1][1], 4), rival, fine)
         if score < rival + 0.5:
-            side = size or min(int(1.2 * max(kernel.shape)) + 4, most)
-            score, kernel = min(
-                (score, kernel), self._judged(shake.estimate(side, 9e-3, 3e-3, 7)), key=_first
-            )
-            for _ in range(4):
-                polished = self._judged(shake.polish(kernel))
-                if polished[0] > score:
-                    break
-                score, kernel = polished
+            polished = self._judged(shake.polish(kernel, 4))
+            # The critic cannot tell kernels this alike apart, so it only vetoes.
+            if polished[0] < score + 0.5:
+                score, kernel = min(score, polished[0]), polished[1]
         return self._finished(score, kernel, rival, fine)
 
     def _finished(self, score: float, kernel: Array, rival: float, fine: Contest) -> Candidate:
         # With so many free values, a true path fits the spectrum far better than any plain blur.
         score += _evidence(self.spectrum.cost(kernel) + 100 - self.least_cost)
         if self.factor > 1:
-            kernel = Shake(fine.windows[:1], fine.noise).enlarge(kernel, self.factor, refine=score < rival)
+            kernel = Shake(fine.windows[0], fine.noise).enlarge(kernel, self.factor, refine=score < rival)
         # Centred, so that the picture does not move.
         kernel = kernels.shifted(kernel, -kernels.centroid(kernel)).round(7)
         return Candidate("shake", BlurSpec("psf", values=kernel), kernel, score)
@@ -127,10 +134,10 @@ class Contest:
         return self.critic.score(kernel) + 0.25, kernel
 
     def _candidate(self, proposal: Proposal) -> Candidate:
-        score, params = (
-            self._best_width(proposal) if proposal.family in _SMOOTH else self._scored(proposal, 1)
+        score, scale = (
+            self._best_width(proposal) if proposal.family in _SMOOTH else (self._score(proposal, 1), 1)
         )
-        params = _scaled(params, self.factor)
+        params = _scaled(proposal.params, scale * self.factor)
         if "length" in params:
             # A line's ends are one pixel closer than its length, at any scale.
             params["length"] = round(params["length"] - self.factor + 1, 2)
@@ -142,18 +149,28 @@ class Contest:
             score + _evidence(proposal.cost - self.least_cost),
         )
 
-    def _scored(self, proposal: Proposal, scale: float) -> tuple[float, dict[str, float]]:
-        params = _scaled(proposal.params, scale)
-        return self.critic.score(family_kernel(proposal.family, params)), params
+    def _score(self, proposal: Proposal, scale: float) -> float:
+        kernel = family_kernel(proposal.family, _scaled(proposal.params, scale))
+        return self.critic.score(kernel, self.margins if proposal.family in _SMOOTH else None)
 
-    def _best_width(self, proposal: Proposal) -> tuple[float, dict[str, float]]:
+    @cached_property
+    def margins(self) -> Array:
+        """Smooth blurs all expect much the same past the border, so they share one guess."""
+        smooth = min((each for each in self.proposals if each.family in _SMOOTH), key=lambda each: each.cost)
+        return self.critic.with_margins(family_kernel(smooth.family, _scaled(smooth.params, 0.9)))
+
+    def _best_width(self, proposal: Proposal) -> tuple[float, float]:
+        """The best score, and the factor for the proposal's width."""
         scales = [0.68, 0.84, 1.0, 1.14]
-        tried = [self._scored(proposal, scale) for scale in scales]
-        near = slice(0, 3) if tried[1][0] < tried[2][0] else slice(1, 4)
-        bend, slope, _ = np.polyfit(scales[near], [score for score, _ in tried[near]], 2)
+        scores = [self._score(proposal, scale) for scale in scales]
+        near = slice(0, 3) if scores[1] < scores[2] else slice(1, 4)
+        bend, slope, _ = np.polyfit(scales[near], scores[near], 2)
         if bend > 0:
-            tried.append(self._scored(proposal, float(np.clip(-slope / (2 * bend), 0.5, 1.2))))
-        return min(tried, key=_first)
+            scales.append(float(np.clip(-slope / (2 * bend), 0.5, 1.2)))
+            scores.append(self._score(proposal, scales[-1]))
+        score, scale = min(zip(scores, scales, strict=True))
+        # The critic and the spectrum err independently, so a width between theirs beats either.
+        return score, scale * min(scale**-0.35, 1.06)
 
 
 def _evidence(excess: float) -> float:

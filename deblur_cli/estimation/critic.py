@@ -34,16 +34,17 @@ class Critic:
         self.data = self.layout.extend(self.windows)
         self.gaps = self.layout.embed(np.zeros(windows[0].shape, bool), True)
 
-    def score(self, kernel: Array) -> float:
-        basis, response = self.basis, self.basis.response(kernel)
-        data = fill_gaps(
-            self.data,
-            self.gaps,
-            basis,
-            abs(response) ** 2,
-            (60 * self.noise**2 + 1e-3) * basis.laplacian,
-            steps=3,
+    def with_margins(self, kernel: Array) -> Array:
+        """The windows, with what this kernel expects past their borders."""
+        power, penalty = (
+            abs(self.basis.response(kernel)) ** 2,
+            (60 * self.noise**2 + 1e-3) * self.basis.laplacian,
         )
+        return fill_gaps(self.data, self.gaps, self.basis, power, penalty, steps=3)
+
+    def score(self, kernel: Array, data: Array | None = None) -> float:
+        basis, response = self.basis, self.basis.response(kernel)
+        data = self.with_margins(kernel) if data is None else data
         trials = self.layout.crop(basis.filter(data, trial_gain(basis, response, self.noise)))
         rim = min(10, (min(trials.shape[1:]) - SMALLEST) // 4)
         inner = (slice(rim, -rim or None),) * 2

@@ -50,15 +50,15 @@ class SpectrumFit:
         self.terms = np.array([np.ones_like(level), -level, *waves], np.float32)
         self.usual = np.array([0, 1.35, 0, 0, 0, 0, 0, 0], np.float32)
         self.stiffness = np.array([1e-3, 400, 150, 150, 30, 150, 30, 150], np.float32)
+        self.cells, self.leak = np.flatnonzero(self.used), (0.5 * np.exp(level)) ** 1.3
         self.low = np.argsort(level)[: 1 + len(level) // 12]
 
     def cost(self, kernel: Array) -> float:
         """Whittle's negative log likelihood, with the scene and the noise level fitted."""
         # Leakage and the imperfection of any real blur fill the zeros a little.
-        transfer = abs(self.basis.response(kernel)[self.used]) ** 2
-        transfer += (
-            0.004 / (1 + (0.5 * np.exp(-self.terms[1]) / np.sum(kernel**2)) ** 1.3).astype(np.float32) + 1e-9
-        )
+        response = self.basis.response(kernel).take(self.cells)
+        transfer = response.real**2 + response.imag**2
+        transfer += 0.004 / (1 + self.leak * float(np.sum(kernel**2)) ** -1.3) + 1e-9
         law, noise = self.usual.copy(), 1.0
         law[0] = (
             np.mean(np.log(self.power[self.low] / transfer[self.low]) - law[1] * self.terms[1, self.low])

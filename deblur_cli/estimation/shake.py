@@ -7,10 +7,11 @@ its gradient (Xu, Zheng and Jia, 2013), and the kernel is then fitted to those e
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy import ndimage
+from scipy.fft import next_fast_len
 
 from deblur_cli.model import Array, Blur
 from deblur_cli.operators.bases import Basis, Fourier
@@ -22,25 +23,35 @@ from deblur_cli.solvers.parts.data_term import DataTerm
 from deblur_cli.solvers.parts.gaps import fill_gaps
 from deblur_cli.solvers.problem import Problem
 
-_STEP = 2**0.5
+_STEP, _ROUNDS, _HAZE = 2**0.5, 5, 0.11
 
 
 class Shake:
-    def __init__(self, windows: Sequence[Array], noise: float) -> None:
-        images = np.stack(windows)
+    def __init__(self, window: Array, noise: float) -> None:
+        images = window[None]
         gain = 0.22 / max(float(images.std()), 1e-9)
         self.images, self.noise = (images - images.mean()) * gain + 0.5, noise * gain
 
-    def estimate(self, size: int, first: float = 6e-3, last: float = 1.2e-3, rounds: int = 5) -> Array:
-        """A kernel of about `size` pixels a side at most. The ℓ0 weight falls from `first` to `last`."""
+    def estimate(self, size: int) -> Array:
+        """A kernel of about `size` pixels a side at most."""
+        return list(self._coarse_to_fine(size))[-1][1]
+
+    def estimate_if_wider(self, size: int, least: int) -> Array | None:
+        """None if the kernel is under `least` pixels at half size: the last two scales cost the most."""
+        for scale, kernel in self._coarse_to_fine(size):
+            if math.isclose(scale, 0.5) and max(kernel.shape) < least * scale:
+                return None
+        return kernel
+
+    def _coarse_to_fine(self, size: int) -> Iterator[tuple[float, Array]]:
         levels = max(1, math.ceil(math.log(size / 4.5, _STEP)) + 1)
-        weights = np.geomspace(first, last, levels * rounds).reshape(levels, rounds)
+        weights = np.geomspace(6e-3, 1.2e-3, levels * _ROUNDS).reshape(levels, _ROUNDS)
         kernel = np.pad(np.ones((1, 1)), 1) + 0.15
         for level in range(levels):
             scale = _STEP ** (level + 1 - levels)
             kernel = _enlarged(kernel, _STEP if level else 1, int(size * scale) // 2 * 2 + 3)
             kernel = _refined(_shrunk(self.images, scale), kernel, self.noise * scale, weights[level])
-        return kernel
+            yield scale, kernel
 
     def enlarge(self, kernel: Array, factor: int, refine: bool) -> Array:
         """A kernel that was found on a binned copy of the picture, in this one's pixels."""
@@ -52,23 +63,28 @@ class Shake:
             else _cleaned(kernel)
         )
 
-    def polish(self, kernel: Array) -> Array:
-        """One more round, with the learned prior's far better picture in place of the cartoon."""
-        kernel = np.pad(kernel, 3)
-        layout = Layout.of(self.images.shape[1:], kernel.shape, "unknown")
-        operator, data = layout.operator([Blur.uniform(kernel)], [1], np.float32), layout.extend(self.images)
-        seen = layout.embed(np.ones((1, *self.images.shape[1:]), bool), False)
-        problems = (
-            Problem(operator, DataTerm(each[None], seen), noise=max(self.noise, 0.015), doubt=1)
-            for each in data
-        )
-        sharp = np.concatenate(
-            [list(learned.solve(problem, learned.Options()))[-1].x for problem in problems]
-        )
-        blurred = np.where(seen, data, operator.forward(sharp))
-        return _cleaned(
-            _best_kernel(operator.basis, sharp, blurred, kernel, data.size * (2.5e-5 + 1.5 * self.noise**2))
-        )
+    def polish(self, kernel: Array, rounds: int) -> Array:
+        """More rounds, with the learned prior's far better picture in place of the cartoon.
+
+        That picture fits whatever kernel it was given, so a round moves only part of the way. All
+        but the last are lengthened.
+        """
+        layout = Layout.of(self.images.shape[1:], tuple(side + 4 for side in kernel.shape), "unknown")
+        data, seen = layout.extend(self.images), layout.embed(np.ones(self.images.shape, bool), False)
+        ridge = data.size * (2.5e-5 + 1.5 * self.noise**2)
+        for number in range(rounds):
+            kernel = np.pad(kernel, 5)
+            operator = layout.operator([Blur.uniform(kernel)], [1], np.float32)
+            # After the first round, the margin holds a good guess.
+            term = DataTerm(data, None if number else seen)
+            *_, last = learned.solve(
+                Problem(operator, term, noise=max(self.noise, 0.015), doubt=1), learned.Options()
+            )
+            data = np.where(seen, data, operator.forward(last.x))
+            change = _best_kernel(operator.basis, last.x, data, kernel, ridge) - kernel
+            kernel = (kernel + (2.2 if number < rounds - 1 else 1) * change).clip(0)
+            kernel = _cleaned(kernel / kernel.sum(), float(np.clip(4 * self.noise, 0.04, _HAZE)))
+        return kernel
 
 
 def _shrunk(images: Array, scale: float) -> Array:
@@ -117,24 +133,24 @@ def _enlarged(kernel: Array, factor: float, most: int) -> Array:
 
 def _best_kernel(basis: Basis, sharp: Array, blurred: Array, kernel: Array, ridge: float) -> Array:
     """min ‖k ∗ sharp − blurred‖² + ridge·(‖k‖² + ‖∇k‖²) over k ≥ 0, fitted on the images' gradients."""
-    sharp, blurred = gradient(sharp, basis), gradient(blurred, basis)
-    spectrum, front = basis.forward(sharp), tuple(range(sharp.ndim - 2))
+    spectrum = basis.forward(sharp)
+    of_gradients = spectrum.conj() * basis.laplacian
     auto, cross = (
-        basis.inverse((spectrum.conj() * other).sum(front)) for other in (spectrum, basis.forward(blurred))
+        basis.inverse((of_gradients * other).sum(0)) for other in (spectrum, basis.forward(blurred))
     )
 
     def around_origin(image: Array, reach: Sequence[int]) -> Array:
         return image[
             np.ix_(*(np.arange(-r, r + 1) % size for r, size in zip(reach, image.shape, strict=True)))
-        ].astype(float)
+        ]
 
     pull = around_origin(cross, [side // 2 for side in kernel.shape])
-    small = Fourier(tuple(8 * math.ceil(side / 4) for side in kernel.shape))
+    small = Fourier(tuple(next_fast_len(2 * side, real=True) for side in kernel.shape), np.float32)
     curvature = small.response(around_origin(auto, [side - 1 for side in kernel.shape])).real + ridge * (
         1 + small.laplacian
     )
     pace, inner = 1 / max(float(curvature.max()), 1e-30), tuple(slice(0, side) for side in kernel.shape)
-    padded, ahead = np.zeros(small.shape), kernel
+    padded, ahead = np.zeros(small.shape, np.float32), kernel
     for count in range(40):
         padded[inner] = ahead
         previous, kernel = (
@@ -145,11 +161,11 @@ def _best_kernel(basis: Basis, sharp: Array, blurred: Array, kernel: Array, ridg
     return kernel / kernel.sum() if kernel.any() else kernels.resized(np.ones((1, 1)), kernel.shape)
 
 
-def _cleaned(kernel: Array) -> Array:
+def _cleaned(kernel: Array, haze: float = _HAZE) -> Array:
     """Without the faint haze and the stray specks that noise leaves."""
     smooth = ndimage.gaussian_filter(kernel, 0.8, mode="constant")
     # The typical brightness of the path, not its peak: a pause must not hide the faint stretches.
-    labels, count = ndimage.label(smooth > 0.11 * np.sum(smooth**2), np.ones((3, 3)))
+    labels, count = ndimage.label(smooth > haze * np.sum(smooth**2), np.ones((3, 3)))
     masses = ndimage.sum_labels(kernel, labels, np.arange(count + 1))
     masses[0] = 0
     kernel = kernel * (masses >= 0.05 * masses.max())[labels]
