@@ -144,6 +144,8 @@ class Plan:
     """Pixels at this value were clipped."""
     background: Array | None = None
     """A coarse map of the sky, spread over the frame."""
+    follows_glow: bool = False
+    """Each tile raises the background to whatever glow stands above that map."""
     tile: Shape | None = None
     halo: Shape = ()
     fill: bool = False

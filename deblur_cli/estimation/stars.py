@@ -101,8 +101,34 @@ def star_kernel(stars: Stars) -> Array:
     distances, profile = (np.bincount(rings.ravel(), each.ravel()) / counts for each in (radius, kernel))
     wings = np.interp(radius, distances, np.minimum.accumulate(profile))
     trust = np.clip(np.maximum(kernel, wings) / (0.01 * kernel.max()) - 0.3, 0, 1)
-    kernel = np.maximum(trust * kernel + (1 - trust) * wings, 0) * (radius <= len(kernel) / 2)
+    kernel = _with_far_wings(np.maximum(trust * kernel + (1 - trust) * wings, 0), stars.fwhm)
     return kernel / kernel.sum()
+
+
+def _with_far_wings(kernel: Array, fwhm: float) -> Array:
+    """The cutouts lack the light past their rim, and took the light at their rim for sky.
+
+    A Moffat profile fitted to the outer rings puts both back. They are about 2% of a star.
+    """
+    from scipy.optimize import least_squares
+
+    half, radius = len(kernel) // 2, _radius(len(kernel) // 2)
+    outer, peak = (radius >= 0.8 * fwhm) & (radius <= half), kernel.max()
+
+    def moffat(shape: Array, distance: Array | float) -> Array:
+        height, width, beta = shape
+        return height * peak * (1 + (distance / (width * fwhm)) ** 2 / beta) ** -beta
+
+    def misses(shape: Array) -> Array:
+        model = moffat(shape, radius[outer]) - moffat(shape, 1.25 * half + 1)
+        return (model - kernel[outer]) / (kernel[outer] + 1e-3 * peak)
+
+    shape = least_squares(misses, [1, 0.6, 4], bounds=([0.1, 0.1, 2], [10, 2, 50])).x
+    wide = _radius(2 * half)
+    far = moffat(shape, wide) * (wide <= 2 * half)
+    if far[wide > half].sum() < 1e-3 * kernel.sum():
+        return kernel * (radius <= half + 0.5)
+    return np.where(wide <= half, np.pad(kernel + moffat(shape, 1.25 * half + 1), half), far)
 
 
 def _radius(half: int) -> Array:

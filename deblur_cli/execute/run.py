@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from deblur_cli.encoding import Encoder
+from deblur_cli.execute.glow import above_glow
 from deblur_cli.execute.highlights import without_highlights
 from deblur_cli.execute.problems import Patch, build_problem, file_values
 from deblur_cli.execute.tiles import read_patch, tiles_of
@@ -26,7 +27,7 @@ def solve_patch(plan: Plan, patch: Patch, observe: Observer | None = None) -> tu
     if _is_its_own_solution(plan, patch):
         return patch.values[0].clip(*plan.bounds), Outcome()
     with np.errstate(all="ignore"):
-        problem, lamps = without_highlights(plan, build_problem(plan, patch))
+        problem, lamps = without_highlights(plan, above_glow(plan, build_problem(plan, patch)))
 
         def pixels(x: Array) -> Array:
             return file_values(plan, patch, x if lamps is None else np.maximum(x, lamps))

@@ -156,7 +156,8 @@ def _choose_background(planned: Planned, survey: Survey, original: Survey) -> No
             sky = sky.min((1, 2), keepdims=True)
         sigma = np.sqrt(np.maximum(noise.slope * sky + noise.floor, 0)) if noise.slope else noise.sigma
         floor = np.maximum(sky - sigma, plan.bounds[0])
-        planned.plan = replace(plan, background=floor[:, None] if len(plan.reach) == 3 else floor)
+        is_flat = len(plan.reach) == 2
+        planned.plan = replace(plan, background=floor if is_flat else floor[:, None], follows_glow=is_flat)
     if plan.method == "rl" and original.is_star_field and not _has_fixed_stop(plan):
         # Stars go on sharpening long after the fit has stopped improving.
         _set(planned, {"iterations": max(1, round(_STAR_ITERATIONS * plan.strength))})

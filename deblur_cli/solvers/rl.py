@@ -69,7 +69,22 @@ def solve(problem: Problem, options: Options) -> Steps:
         previous, x = x, np.maximum(ahead * factor, tiny)
         momentum = (count - 1) / (count + 2) * options.accelerate
         ahead = np.maximum(x + momentum * (x - previous), 0.25 * x)
+        if is_sky and count == options.iterations:
+            x = _with_local_flux(problem, x, weights, backdrop)
         yield Step(problem.project(x + floor), stop.margin(blurred + backdrop, momentum), objective)
+
+
+def _with_local_flux(problem: Problem, x: Array, weights: Array, backdrop: Array | float) -> Array:
+    """Stars gather light faster than their slow sky gives it up. This rescales each neighbourhood."""
+    operator, basis = problem.operator, problem.basis
+    area = 1 / float(operator.power.mean())
+    around = np.exp(-1.5 * area * basis.laplacian)
+    blurred = operator.forward(x)
+    held, lacking = (
+        basis.filter(operator.adjoint(weights * each), around)
+        for each in (blurred, problem.data.residual(blurred + backdrop))
+    )
+    return x * (1 + (lacking / np.maximum(held, 0.1 * problem.noise)).clip(-0.5, 0.5))
 
 
 def _floor(problem: Problem) -> Array | float:

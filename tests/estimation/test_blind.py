@@ -100,6 +100,14 @@ def test_stars_give_their_psf_and_a_grid_of_them():
     np.testing.assert_allclose(peaks, [[narrow.max(), wide.max()]] * 2, rtol=0.12)
 
 
+def test_a_psf_from_stars_has_its_far_wings():
+    true = families.moffat(4)
+    found = estimate(star_field(true)[0]).psf
+    assert kernels.resized(found, (13, 13)).sum() == pytest.approx(
+        kernels.resized(true, (13, 13)).sum(), abs=0.012
+    )
+
+
 @pytest.mark.parametrize("sigma", [0.6, 2.55, 12])
 def test_white_noise_is_measured(sigma):
     blurred = observe(photo(256), families.defocus(3), sigma)[0]

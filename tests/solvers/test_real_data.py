@@ -34,6 +34,22 @@ def test_stars_tighten_and_keep_their_flux(sky, options):
         assert stars[row - 12 : row + 13, col - 12 : col + 13].sum() == pytest.approx(flux, rel=0.01)
 
 
+@pytest.mark.parametrize("kernel", [families.gaussian(2), families.moffat(5, 3)])
+def test_faint_stars_gain_no_light_from_their_sky(kernel):
+    scene = np.zeros((160, 160))
+    scene[20:-10:25, 20:-10:25] = 4e4
+    data = np.random.default_rng(0).poisson(ndimage.convolve(scene, kernel) + 500).astype(np.float32) - 500
+    assert restore(data, psf=kernel).image.sum() == pytest.approx(data.sum(), rel=0.004)
+
+
+def test_stars_on_a_nebula_do_not_dig_through_it():
+    nebula = 600 * np.exp(-(np.hypot(*np.ogrid[-100:100, -90:110]) ** 2) / (2 * 25**2))
+    data, _, fluxes = star_field(SEEING, sky=1000 + nebula)
+    stars = restore(data, psf=SEEING, method="rl", background="auto").image - 1000 - nebula
+    assert stars.min() > -0.25 * nebula.max()
+    assert stars.sum() == pytest.approx(fluxes.sum(), rel=0.01)
+
+
 def test_a_bright_16_bit_star_keeps_its_flux_as_float_and_warns_as_integers():
     star = np.pad(SEEING, 34) * 59500 / SEEING.max()
     data = np.random.default_rng(0).poisson(star + 500).astype(np.uint16)
