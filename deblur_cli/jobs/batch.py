@@ -9,6 +9,7 @@ import logging
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 from collections.abc import Generator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, ProcessPoolExecutor, wait
@@ -100,7 +101,7 @@ def _in_processes(jobs: dict[int, Job], count: int, again: dict[int, Job] | None
     """Jobs whose worker was killed, or whose share of memory was too small, go into `again`."""
     waiting = iter(jobs.items())
     for first in waiting:
-        pool = ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _start_worker)
+        pool = ProcessPoolExecutor(count, multiprocessing.get_context(_start_method()), _start_worker)
         running: dict[Future[Done], int] = {}
         queue, broken = itertools.chain([first], waiting), False
         try:
@@ -130,6 +131,11 @@ def _in_processes(jobs: dict[int, Job], count: int, again: dict[int, Job] | None
             pool.shutdown(cancel_futures=True)
 
 
+def _start_method() -> str:
+    """A fork need not load the libraries again, but is safe only on Linux and without other threads."""
+    return "fork" if sys.platform == "linux" and threading.active_count() == 1 else "spawn"
+
+
 def _submit(pool: ProcessPoolExecutor, job: Job) -> Future[Done]:
     # A new worker inherits the block, so Ctrl-C cannot reach it while it is still importing.
     block = getattr(signal, "pthread_sigmask", None)
@@ -148,6 +154,7 @@ def _submit(pool: ProcessPoolExecutor, job: Job) -> Future[Done]:
 def _start_worker() -> None:
     """The parent handles Ctrl-C, and no worker outlives it."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
     reuse_freed_memory()
 
     def follow_parent() -> None:

@@ -113,7 +113,9 @@ def test_a_killed_workers_file_is_done_again(deblur, picture):
     run = start(*names, "-o", "out/", *SLOW, "-j2")
     wait_for("out/*.png")
     next(
-        child for child in psutil.Process(run.pid).children() if "spawn_main" in " ".join(child.cmdline())
+        child
+        for child in psutil.Process(run.pid).children()
+        if "resource_tracker" not in " ".join(child.cmdline())
     ).kill()
     assert run.communicate()[1] == ""
     assert run.returncode == 0
