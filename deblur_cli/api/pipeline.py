@@ -14,7 +14,7 @@ from deblur_cli.api.task import Task
 from deblur_cli.encoding import Encoder
 from deblur_cli.execute.run import Observer, execute
 from deblur_cli.model import Blur, Progress, Shape, Sink, Source
-from deblur_cli.parallel import Workers, usable_memory
+from deblur_cli.parallel import Workers
 from deblur_cli.planning import budget
 from deblur_cli.planning.plan import Frame, Planned, make_plan
 from deblur_cli.settings.options import Settings
@@ -53,8 +53,7 @@ def restore_task(task: Task, context: Context, choice: Settings | None = None) -
         for each in (sink, *(source.pixels for source in task.observed))
         if isinstance(each, np.ndarray)
     )
-    allowed = task.settings.memory
-    memory = budget.Memory(usable_memory() if isinstance(allowed, str) else allowed, held)
+    memory = budget.Memory(budget.allowed_bytes(task.settings), held)
 
     def attempt(number: int, frames: list[Frame], **changes: Any) -> tuple[Planned, Encoder, Outcome]:
         frames = [replace(frame, settings=replace(frame.settings, **own | changes)) for frame in frames]

@@ -15,6 +15,7 @@ from deblur_cli.evaluate.simulate import degrade
 from deblur_cli.model import Array, Blur, Noise, Source
 from deblur_cli.planes import planes_of
 from deblur_cli.planning.blurs import blur_for
+from deblur_cli.planning.budget import check_simulation
 from deblur_cli.planning.plan import Frame
 from deblur_cli.planning.survey import Survey, full_scale_of
 from deblur_cli.settings.blur import USUAL, BlurSpec
@@ -76,6 +77,7 @@ def prepare(sources: Sequence[Source], settings: Sequence[Settings], reference: 
         raise SettingsError(NEEDS_REFERENCE)
     observed: list[tuple[Source, Noise | None]] = [(source, None) for source in sources]
     if first.simulate:
+        check_simulation(sources[0], first)
         settings, rng = [_simulated(each) for each in settings], np.random.default_rng(first.seed)
         observed = [
             degrade(sources[0], _simulated_blurs(each, sources[0]), each, full_scale, rng)

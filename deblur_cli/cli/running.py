@@ -19,7 +19,8 @@ from deblur_cli.files.atomic import STANDARD, Staging
 from deblur_cli.jobs.batch import run_batch
 from deblur_cli.jobs.job import Done, Request
 from deblur_cli.jobs.start import jobs_for
-from deblur_cli.parallel import reuse_freed_memory, usable_cores, usable_memory
+from deblur_cli.parallel import reuse_freed_memory, usable_cores
+from deblur_cli.planning.budget import allowed_bytes
 from deblur_cli.report import records
 from deblur_cli.settings.options import combine
 from deblur_cli.settings.values import integer
@@ -48,8 +49,7 @@ def run_command(command: str, inputs: Sequence[str], given: dict[str, Any]) -> i
         raise SettingsError(
             "--json and the image cannot share standard output; give -o FILE, or use --report"
         )
-    allowed = combine(jobs[0].request.config, request.flags).memory
-    memory = usable_memory() if isinstance(allowed, str) else allowed
+    memory = allowed_bytes(combine(jobs[0].request.config, request.flags))
 
     results: dict[int, Done] = {}
     with Display(command, len(jobs), given["quiet"], given["as_json"], piped) as display:

@@ -40,7 +40,7 @@ class Critic:
             abs(self.basis.response(kernel)) ** 2,
             (60 * self.noise**2 + 1e-3) * self.basis.laplacian,
         )
-        return fill_gaps(self.data, self.gaps, self.basis, power, penalty, steps=3)
+        return fill_gaps(self.data, self.gaps, self.basis, power, penalty, steps=3, rough=True)
 
     def score(self, kernel: Array, data: Array | None = None) -> float:
         basis, response = self.basis, self.basis.response(kernel)

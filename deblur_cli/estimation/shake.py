@@ -100,7 +100,7 @@ def _refined(images: Array, kernel: Array, noise: float, weights: Array) -> Arra
     data, gaps = layout.extend(images), layout.embed(np.zeros(images.shape[1:], bool), True)
     for weight in weights:
         response = basis.response(kernel)
-        data = fill_gaps(data, gaps, basis, abs(response) ** 2, 0.02 * basis.laplacian, 2)
+        data = fill_gaps(data, gaps, basis, abs(response) ** 2, 0.02 * basis.laplacian, 2, rough=True)
         sharp = _cartoon(basis, data, response, max(float(weight), 3 * noise**2))
         blurred = np.where(gaps, basis.filter(sharp, response), data)
         fitted = _best_kernel(basis, sharp, blurred, kernel, data.size * (6e-5 + 2 * noise**2))

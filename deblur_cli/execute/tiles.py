@@ -11,7 +11,7 @@ import numpy as np
 
 from deblur_cli.execute.problems import Patch
 from deblur_cli.model import Array, Plan, Shape, Window, trailing
-from deblur_cli.operators.layout import Layout
+from deblur_cli.operators.layout import Layout, room_to_spare
 from deblur_cli.planes import Plane
 from deblur_cli.solvers.registry import METHODS
 
@@ -32,11 +32,20 @@ class Tile:
 def tiles_of(shape: Shape, plan: Plan) -> list[Tile]:
     counts = [math.ceil(size / side) for size, side in zip(shape, plan.tile or shape, strict=True)]
     wraps = plan.boundary == "periodic" and max(counts) > 1
-    spans = []
-    for size, count, extra in zip(shape, counts, plan.halo, strict=True):
-        cuts = itertools.pairwise(size * index // count for index in range(count + 1))
+    spans: list[list[tuple[slice, slice]]] = []
+    for axis, (size, count, extra, width) in enumerate(
+        zip(shape, counts, plan.halo, plan.reach, strict=True)
+    ):
         first, last = (-extra, size + extra) if wraps else (0, size)
-        spans.append([(slice(a, b), slice(max(a - extra, first), min(b + extra, last))) for a, b in cuts])
+        spans.append([])
+        for a, b in itertools.pairwise(size * index // count for index in range(count + 1)):
+            start, stop = max(a - extra, first), min(b + extra, last)
+            if plan.boundary == "unknown" and axis >= len(shape) - 2:
+                # Real pixels serve better than a wider margin, and cost less than filling one.
+                length = min(stop - start + room_to_spare(stop - start, width), size)
+                start = min(max((start + stop - length) // 2, 0), size - length)
+                stop = start + length
+            spans[-1].append((slice(a, b), slice(start, stop)))
     return [Tile(*zip(*parts, strict=True)) for parts in itertools.product(*spans)]
 
 

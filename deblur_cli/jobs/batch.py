@@ -172,6 +172,8 @@ def _on_cluster(jobs: dict[int, Job], address: str, progress: Progress) -> Finis
     for name in ("distributed", "distributed.client"):
         logging.getLogger(name).setLevel(logging.CRITICAL)
     try:
+        # A client that fails on a malformed address prints a traceback when it is collected.
+        distributed.comm.get_address_host_port(address)
         client: Any = distributed.Client(address, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
         raise SettingsError(

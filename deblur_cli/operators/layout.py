@@ -22,6 +22,18 @@ from deblur_cli.operators.padded import Padded
 from deblur_cli.operators.varying import Varying
 from deblur_cli.psf.kernels import is_symmetric
 
+# Spare pixels keep the penalty from tying opposite edges together.
+_SPARE = 14
+
+
+def room_to_spare(seen: int, width: int) -> int:
+    """How many more rows or columns could be seen under unknown borders, on a grid of the same size."""
+    return _grid_side(seen, width) - seen - width - _SPARE
+
+
+def _grid_side(seen: int, width: int) -> int:
+    return 8 * next_fast_len(-(-(seen + width + _SPARE) // 8), real=True)
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -43,11 +55,10 @@ class Layout:
         for axis, (size, span, width) in enumerate(zip(frame, window, reach, strict=True)):
             seen = span.stop - span.start
             if boundary == "unknown":
-                # Spare pixels keep the penalty from tying opposite edges together.
-                multiple = 8 if axis >= len(frame) - 2 else 1
                 grid.append(
-                    multiple
-                    * next_fast_len(-(-(seen + width + (14 if multiple > 1 else 3)) // multiple), real=True)
+                    _grid_side(seen, width)
+                    if axis >= len(frame) - 2
+                    else next_fast_len(seen + width + 3, real=True)
                 )
                 before.append((grid[-1] - seen) // 2)
             else:

@@ -8,10 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from deblur_cli.errors import MemoryBudgetError
-from deblur_cli.model import Plan, Shape
+from deblur_cli.model import Plan, Shape, Source
 from deblur_cli.operators.bases import Fourier
-from deblur_cli.parallel import Workers
+from deblur_cli.parallel import Workers, usable_memory
 from deblur_cli.planes import Plane
+from deblur_cli.settings.options import Settings
 from deblur_cli.solvers.registry import METHODS
 
 PROGRAM_BYTES = 230_000_000
@@ -30,6 +31,24 @@ class Memory:
         return self.allowed - PROGRAM_BYTES - int(1.5 * self.held)
 
 
+def allowed_bytes(settings: Settings) -> int:
+    return usable_memory() if isinstance(settings.memory, str) else settings.memory
+
+
+def check_simulation(source: Source, settings: Settings) -> None:
+    """A simulation holds its image whole, in a few copies of double precision."""
+    needed = PROGRAM_BYTES + 40 * math.prod(source.pixels.shape)
+    if needed > allowed_bytes(settings):
+        raise _too_large(needed, allowed_bytes(settings), "give a larger --memory, or simulate on a crop")
+
+
+def _too_large(needed: int, allowed: int, way_out: str) -> MemoryBudgetError:
+    return MemoryBudgetError(
+        f"it needs {math.ceil(needed / 1e6):,} MB of memory, and {allowed / 1e6:,.0f} MB are allowed; "
+        + way_out
+    )
+
+
 def choose_halo(plan: Plan, weight: float) -> Shape:
     """How far a tile's border is felt: the reach of the Wiener filter with this λ.
 
@@ -43,7 +62,7 @@ def choose_halo(plan: Plan, weight: float) -> Shape:
         energy = basis.inverse(response.conj() / (abs(response) ** 2 + weight**2 * basis.laplacian)) ** 2
         distance = np.minimum(np.arange(energy.size), energy.size - np.arange(energy.size))
         beyond = 1 - np.cumsum(np.bincount(distance, energy)) / energy.sum()
-        halo.append(int(np.clip(np.argmax(beyond < 0.01), width, 6 * width)) + 16)
+        halo.append(int(np.clip(np.argmax(beyond < 0.006), width, 9 * width)) + 16)
     return tuple(halo)
 
 
@@ -65,12 +84,8 @@ def choose_tile(plan: Plan, plane: Plane, wanted: int | str, memory: Memory) -> 
         tile = tuple(min(size, side) for size in shape)
         if (needed := tile_bytes(plan, plane, tile)) <= memory.available:
             return None if tile == shape else tile
-    total = (memory.allowed - memory.available + needed) / 1e6
     way_out = "give a larger --memory" + ("" if wanted == "auto" else " or a smaller --tile")
-    raise MemoryBudgetError(
-        f"it needs {math.ceil(total):,} MB of memory, and {memory.allowed / 1e6:,.0f} MB are allowed; "
-        f"{way_out}"
-    )
+    raise _too_large(memory.allowed - memory.available + needed, memory.allowed, way_out)
 
 
 def affordable(workers: Workers, plan: Plan, plane: Plane, memory: Memory) -> Workers:
@@ -90,5 +105,5 @@ def tile_bytes(plan: Plan, plane: Plane, tile: Shape | None) -> int:
         + 24 * any(blur.varies for blur in plan.blurs)
     )
     # The learned prior's networks, which take most of its memory, see one plane at a time.
-    arrays += min(arrays, 30 if plan.method == "learned" else arrays) * (plane.channels - 1)
+    arrays += min(arrays, 34 if plan.method == "learned" else arrays) * (plane.channels - 1)
     return int(grid * arrays * np.dtype(method.dtype).itemsize)

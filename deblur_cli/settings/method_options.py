@@ -39,7 +39,8 @@ def parse_options(kind: Any, method: str, given: Mapping[str, Any]) -> Any:
     known, parsed = keys_of(kind), {}
     for name, value in given.items():
         if name not in known:
-            raise SettingsError(f"set: {method} has no setting {shown(name)}; {suggest(name, known)}")
+            way_out = suggest(name, known) if known else "name a method that has it with --method"
+            raise SettingsError(f"set: {method} has no setting {shown(name)}; {way_out}")
         with about(f"set {name}"):
             parsed[known[name].name] = known[name].metadata["parse"](value)
     return kind(**parsed)

@@ -209,6 +209,8 @@ def test_compare_without_a_reference_gives_residuals(deblur, picture):
         ("inn.png", 1, "did you mean 'in.png'"),
         ("zero.csv", 1, "not a known kind of image"),
         ("in.png --blur none -o in.png/a.png", 1, "cannot write"),
+        ("in.png --blur none --scheduler foo://x", 2, "check the address"),
+        ("in.png --blur box:size=3 --set iterations=3", 1, "--method"),
     ],
 )
 def test_bad_input_gets_one_line_and_writes_nothing(deblur, picture, arguments, status, words):

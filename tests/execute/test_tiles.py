@@ -2,8 +2,10 @@ import numpy as np
 import pytest
 
 from deblur_cli import DeblurError, restore, simulate
+from deblur_cli.psf import families
 from deblur_cli.settings.options import BOUNDARIES
-from tests.scenes import photo, psnr
+from deblur_cli.solvers.parts import gaps
+from tests.scenes import observe, photo, psnr
 
 
 @pytest.mark.parametrize("blur", ["box:size=13", "motion:length=15,angle=30"])
@@ -45,3 +47,13 @@ def test_a_budget_shrinks_the_tiles_or_is_refused_with_the_figure():
     )
     with pytest.raises(DeblurError, match=r"needs \d+ MB"):
         restore(image, blur="defocus:radius=2", memory="100MB")
+    with pytest.raises(DeblurError, match=r"needs \d+ MB.*simulate on a crop"):
+        simulate(image, memory="250MB")
+
+
+@pytest.mark.parametrize("kernel", [families.motion(21, 0), families.box(13), families.defocus(3)])
+def test_strips_fill_a_margin_as_well_as_the_whole_picture_does(kernel, monkeypatch):
+    blurred, sharp = observe(np.tile(photo(256), (2, 3)), kernel, 0.5)
+    by_strips = restore(blurred, psf=kernel, method="wiener").image
+    monkeypatch.setattr(gaps, "_margins", lambda *_: [])
+    assert psnr(by_strips, sharp) > psnr(restore(blurred, psf=kernel, method="wiener").image, sharp) - 0.1

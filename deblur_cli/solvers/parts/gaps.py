@@ -13,32 +13,43 @@ from functools import partial
 from typing import Literal
 
 import numpy as np
-from scipy.fft import next_fast_len
+from scipy.fft import irfft, next_fast_len
 
 from deblur_cli.model import Array
 from deblur_cli.operators.bases import Basis, Fourier
 from deblur_cli.solvers.parts.cg import conjugate_gradients
 
-_DEPTH = 12
 # uᵀWu is about the noise's variance for each pixel. A step that gains this share of it is the last.
 _SETTLED = 0.01
 
 
 def fill_gaps(
-    data: Array, gaps: Array, basis: Basis, power: Array, penalty: Array, steps: int = 12, noise: float = 0
+    data: Array,
+    gaps: Array,
+    basis: Basis,
+    power: Array,
+    penalty: Array,
+    steps: int,
+    noise: float = 0,
+    rough: bool = False,
 ) -> Array:
     """`data` holds a first guess where `gaps` is true.
 
-    Around a large picture, the steps end early once their gain is lost in the `noise`.
+    Around a large picture, the steps end early once their gain is lost in the `noise`. A `rough`
+    margin heeds only the nearest lines.
     """
     precision = penalty / (power + penalty)
     margins = _margins(gaps, basis)
-    if margins is None:
-        return _filled(data, gaps, basis, precision, steps, 0)
-    fill = partial(_filled, steps=steps, noise=noise)
-    data = data.copy()
-    for axis, margin in zip(basis.axes, margins, strict=True):
-        _fill_strip(data, gaps, basis, precision, fill, axis, margin)
+    # A strip holds a margin, a seam as wide, and on both sides the lines that W ties to them.
+    sizes = [
+        next_fast_len(2 * (int(margin.sum()) + (12 if rough else _reach(precision, axis, margin.size))), True)
+        for axis, margin in zip(basis.axes, margins, strict=False)
+    ]
+    if not margins or sum(np.divide(sizes, basis.shape)) > 0.7:
+        return _filled(data, gaps, basis, precision, steps, noise if data.size > 2**18 else 0)
+    data, fill = data.copy(), partial(_filled, steps=steps, noise=noise)
+    for axis, margin, size in zip(basis.axes, margins, sizes, strict=True):
+        _fill_strip(data, gaps, basis, precision, fill, axis, margin, size)
     return data
 
 
@@ -57,25 +68,23 @@ def _filled(data: Array, gaps: Array, basis: Basis, precision: Array, steps: int
     return data - change
 
 
-def _margins(gaps: Array, basis: Basis) -> list[Array] | None:
-    """The empty rows and columns, if they are the only gaps and strips around them would save work."""
+def _margins(gaps: Array, basis: Basis) -> list[Array]:
+    """The empty rows and the empty columns, if they are the only gaps."""
     if not basis.periodic or len(basis.shape) != 2 or gaps.size != math.prod(basis.shape):
-        return None
+        return []
     plane = gaps.reshape(basis.shape)
     margins = [np.asarray(plane.all(axis)) for axis in (1, 0)]
-    share = sum(_strip_size(int(margin.sum())) / margin.size for margin in margins)
     is_frame = all(margin[0] and np.count_nonzero(np.diff(margin)) == 2 for margin in margins)
-    if (
-        share < 0.7
-        and is_frame
-        and np.count_nonzero(~plane) == math.prod(np.count_nonzero(~margin) for margin in margins)
-    ):
-        return margins
-    return None
+    inside = math.prod(np.count_nonzero(~margin) for margin in margins)
+    return margins if is_frame and plane.size - np.count_nonzero(plane) == inside else []
 
 
-def _strip_size(margin: int) -> int:
-    return next_fast_len(2 * margin + 2 * _DEPTH, real=True)
+def _reach(precision: Array, axis: int, side: int) -> int:
+    """How far W reaches: little for a disk or a Gaussian, but far for a line or a box in little noise."""
+    lines = np.moveaxis(precision.reshape(-1, *precision.shape[-2:])[0], axis, -1)
+    energy = (irfft(lines[:: 1 + len(lines) // 40, : side // 2 + 1], side)[:, : side // 2] ** 2).sum(0)
+    beyond = np.cumsum(energy[::-1])[::-1]
+    return max(int(np.count_nonzero(beyond > 1e-4 * beyond[0])), 8)
 
 
 def _fill_strip(
@@ -86,13 +95,12 @@ def _fill_strip(
     fill: Callable[..., Array],
     axis: int,
     margin: Array,
+    size: int,
 ) -> None:
     """Fill one margin in place, from a short periodic copy of the lines on either side of it."""
     width, first = int(margin.sum()), int(margin.argmin())
-    size = _strip_size(width)
     # The copy's own ends do not match either, so a second gap lies between them.
-    seam = min(width, size // 6)
-    lead = (size - width + seam) // 2
+    lead = size // 2
     lines = (np.arange(size) + first - width - lead) % margin.size
     strip = Fourier(
         tuple(size if each == axis else side for each, side in zip(basis.axes, basis.shape, strict=True)),
@@ -100,8 +108,8 @@ def _fill_strip(
     )
     part, holes = data.take(lines, axis), gaps.take(lines, axis)
     along = np.moveaxis(part, axis, 0)
-    along[:seam] = np.linspace(along[-1], along[seam], seam + 2)[1:-1]
-    np.moveaxis(holes, axis, 0)[:seam] = True
+    along[:width] = np.linspace(along[-1], along[width], width + 2)[1:-1]
+    np.moveaxis(holes, axis, 0)[:width] = True
     place = strip.frequencies()[axis] / (2 * np.pi) * margin.size
     low = np.floor(place).astype(int)
     mode: Literal["wrap", "clip"] = "wrap" if axis == -2 else "clip"
