@@ -34,7 +34,7 @@ class Row:
 
 
 @cache
-def picture(megapixels: float) -> tuple[Array, Array]:
+def picture(megapixels: float, shaken: bool = False) -> tuple[Array, Array]:
     """A blurred 8-bit mosaic of photographs, whose scene goes on past the frame; and its sharp twin."""
     side = round(1000 * megapixels**0.5)
     parts = [
@@ -44,10 +44,13 @@ def picture(megapixels: float) -> tuple[Array, Array]:
         data.coffee()[:, 44:556, 1].repeat(2, 0)[:512],
     ]
     mosaic = np.block([parts[:2], parts[:1:-1]]).astype(np.float32)
-    scene = np.pad(mosaic, (0, side), "symmetric")[: side + 6, : side + 6]
-    blurred = fftconvolve(scene, KERNEL.astype(np.float32), "valid")
+    turn = np.linspace(-2, 2, 200)
+    kernel = families.trace(4 * np.sin(2 * turn) + 2 * turn, 5 * turn) if shaken else KERNEL
+    rows, cols = (size // 2 for size in kernel.shape)
+    scene = np.pad(mosaic, (0, side), "symmetric")[: side + 2 * rows, : side + 2 * cols]
+    blurred = fftconvolve(scene, kernel.astype(np.float32), "valid")
     blurred += NOISE * np.random.default_rng(0).standard_normal(blurred.shape, np.float32)
-    return blurred.round().clip(0, 255).astype(np.uint8), scene[3:-3, 3:-3]
+    return blurred.round().clip(0, 255).astype(np.uint8), scene[rows:-rows, cols:-cols]
 
 
 def psnr(image: Array, sharp: Array) -> float:
@@ -62,3 +65,10 @@ def timed(work: Callable[[], Answer], repeats: int = 3) -> tuple[float, Answer]:
         answer = work()
         times.append(time.process_time() - began)
     return min(times), answer
+
+
+def paired(first: Callable[[], object], second: Callable[[], object], rounds: int) -> tuple[float, float]:
+    """The median processor time of each, run in turns so that both meet the same machine."""
+    times = [[timed(work, 1)[0] for work in (first, second)] for _ in range(rounds + 1)]
+    one, other = np.median(times[1:], axis=0)
+    return float(one), float(other)

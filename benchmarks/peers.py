@@ -6,6 +6,7 @@ import itertools
 import math
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import diplib
@@ -14,7 +15,7 @@ import pylops
 from scipy import fft, optimize
 from skimage import restoration
 
-from benchmarks.common import BLUR, KERNEL, NOISE, Row, picture, psnr, timed
+from benchmarks.common import BLUR, KERNEL, NOISE, Row, paired, picture, psnr, timed
 from deblur_cli import Result, estimate, restore
 from deblur_cli.model import Array, Blur
 from deblur_cli.operators.layout import Layout
@@ -85,8 +86,12 @@ def richardson_lucy(size: float) -> Iterator[Row]:
 def tv(size: float) -> Iterator[Row]:
     blurred, sharp = picture(size)
     floats = blurred.astype(np.float32)
-    pair = timed(lambda: fft.irfft2(fft.rfft2(floats), floats.shape), 7)[0]
-    seconds, result = timed(lambda: ours(blurred, "tv"), 3 if size <= 1 else 1)
+    seconds, pairs = paired(
+        partial(ours, blurred, "tv"),
+        lambda: [fft.irfft2(fft.rfft2(floats), floats.shape).shape for _ in range(10)],
+        7 if size <= 1 else 1,
+    )
+    pair, result = pairs / 10, ours(blurred, "tv")
     yield Row(
         "tv: our time over one FFT pair",
         seconds / pair,
@@ -192,14 +197,15 @@ def bounded_least_squares(size: float) -> Iterator[Row]:
 
 
 def blind(size: float) -> Iterator[Row]:
-    usual = timed(lambda: ours(picture(1)[0], "auto"), 2)[0]
-    seconds, result = timed(lambda: estimate(picture(size)[0]), 1)
-    yield Row(
-        "estimate: its time over restoring 1 MP",
-        seconds / usual,
-        "<= 3",
-        f"{seconds:.2f} s; found {result.report['blur']}",
-    )
+    for name, shaken in (("a disk", False), ("a shake", True)):
+        find = partial(estimate, picture(size, shaken)[0])
+        seconds, usual = paired(find, partial(ours, picture(1)[0], "auto"), 3)
+        yield Row(
+            f"estimate, {name}: its time over restoring 1 MP",
+            seconds / usual,
+            "<= 3",
+            f"{seconds:.2f} s; found {find().report['blur']}",
+        )
 
 
 def learned(size: float) -> Iterator[Row]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import os
 import subprocess
 import sys
 import time
@@ -20,6 +21,8 @@ DEBLUR = (sys.executable, "-m", "deblur_cli")
 
 def measured(*command: object) -> tuple[float, float]:
     """Wall seconds, and the peak resident megabytes of the process and its children."""
+    # An installed program has its bytecode cached.
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
     began, peak = time.perf_counter(), 0
     process = psutil.Popen([str(word) for word in command], stdout=subprocess.DEVNULL)
     while process.poll() is None:
@@ -69,6 +72,13 @@ def cores(folder: Path) -> Iterator[Row]:
             f"learned, {name}: one core over two", one / two, ">= 1.7", f"{two:.1f} s, peak {peak:.0f} MB"
         )
         yield Row(f"learned, {name}: time over a tenth of it", one / tenth, "<= 12", f"{one:.1f} s")
+    for method in ("tv", "rl", "wiener"):
+        (one, _), (two, peak) = (
+            restoring(folder / "12.tif", jobs, "--method", method) for jobs in ("-j1", "-j2")
+        )
+        yield Row(
+            f"{method}, 12 MP: one core over two", one / two, ">= 1.7", f"{two:.1f} s, peak {peak:.0f} MB"
+        )
 
 
 def memory(folder: Path) -> Iterator[Row]:

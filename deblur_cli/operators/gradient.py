@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from deblur_cli.model import Array
@@ -14,7 +16,7 @@ def gradient(x: Array, basis: Basis) -> Array:
     result = np.empty((len(basis.axes), *x.shape), x.dtype)
     for part, axis in zip(result, basis.axes, strict=True):
         # One pass over the flat array is right everywhere but on the last line, which is set after.
-        step, flat = x.strides[axis] // x.itemsize if x.shape[axis] > 1 else 0, x.ravel()
+        step, flat = _step(x, axis), x.ravel()
         np.subtract(flat[step:], flat[: x.size - step], out=part.ravel()[: x.size - step])
         lines = np.moveaxis(x, axis, 0)
         np.moveaxis(part, axis, 0)[-1] = lines[0] - lines[-1] if basis.periodic else 0
@@ -22,11 +24,16 @@ def gradient(x: Array, basis: Basis) -> Array:
 
 
 def gradient_adjoint(parts: Array, basis: Basis) -> Array:
-    result = np.zeros(parts.shape[1:], parts.dtype)
-    for part, axis in zip(parts, basis.axes, strict=True):
-        lines, total = np.moveaxis(part, axis, 0), np.moveaxis(result, axis, 0)
-        total[1:] += lines[:-1]
-        result -= part
+    parts = np.ascontiguousarray(parts)
+    result = np.negative(parts[0])
+    for number, (part, axis) in enumerate(zip(parts, basis.axes, strict=True)):
+        if number:
+            result -= part
+        # As in `gradient`, one flat pass is right everywhere but on one line.
+        lines, total, step = np.moveaxis(part, axis, 0), np.moveaxis(result, axis, 0), _step(part, axis)
+        first = total[0].copy()
+        result.ravel()[step:] += part.ravel()[: part.size - step]
+        total[0] = first
         total[0 if basis.periodic else -1] += lines[-1]
     return result
 
@@ -34,3 +41,8 @@ def gradient_adjoint(parts: Array, basis: Basis) -> Array:
 def laplacian(x: Array, basis: Basis) -> Array:
     """BᵀBx."""
     return gradient_adjoint(gradient(x, basis), basis)
+
+
+def _step(x: Array, axis: int) -> int:
+    """How far apart neighbours along an axis lie in the flattened array."""
+    return math.prod(x.shape[x.ndim + axis + 1 :])

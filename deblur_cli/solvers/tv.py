@@ -49,7 +49,6 @@ def solve(problem: Problem, options: Options) -> Steps:
     if data.photons and data.precision is not None:
         local = np.sqrt(data.precision.reshape(-1, *basis.shape).mean(0))
     shrinkage = threshold * local
-    pull_share = rho / fit.rho
 
     def objective(x: Array) -> float:
         return data.value(operator.forward(x)) + weight * total_variation(x, basis, local)
@@ -57,18 +56,12 @@ def solve(problem: Problem, options: Options) -> Steps:
     x = fit.start
     edges, box = gradient(x, basis), x.copy() if rho_box else x
     for count in itertools.count(1):
-        kept = magnitude(edges)
-        np.maximum(kept, shrinkage, out=kept)
-        np.divide(-shrinkage, kept, out=kept)
-        kept += 1
-        # prox(s) = kept·s, so the reflection 2·prox(s) − s is (2·kept − 1)·s.
-        pull = gradient_adjoint(edges * (2 * pull_share * kept - pull_share), basis)
+        pull = gradient_adjoint(_reflect(edges, shrinkage, relaxation, rho / fit.rho), basis)
         if rho_box:
             inside = problem.project(box)
             pull += rho_box / fit.rho * (2 * inside - box)
         previous, x = x, fit.minimise(normal, pull, x)
         relaxed = relaxation * x
-        edges *= 1 - relaxation * kept
         edges += gradient(relaxed, basis)
         if rho_box:
             inside *= relaxation
@@ -77,6 +70,21 @@ def solve(problem: Problem, options: Options) -> Steps:
         change = rms(_thinned(x) - _thinned(previous))
         gained = rms(_thinned(x) - _thinned(problem.observed)) + 1e-12
         yield Step(problem.project(x), fit.sluggishness * change / gained if count > 4 else np.inf, objective)
+
+
+def _reflect(edges: Array, shrinkage: Array | float, relaxation: float, factor: float) -> Array:
+    """Returns factor·(2·prox(s) − s), and takes α·prox(s) from s. Bands of rows stay in the cache."""
+    reflection, height = np.empty_like(edges), edges.shape[-2]
+    rows = max(1, 2**17 * height // edges.size)
+    for top in range(0, height, rows):
+        band = np.s_[..., top : top + rows, :]
+        limit = shrinkage[band] if isinstance(shrinkage, np.ndarray) else shrinkage
+        # prox(s) = (1 − lost)·s
+        lost = magnitude(edges[band])
+        np.divide(limit, lost.clip(limit, np.inf, out=lost), out=lost)
+        np.multiply(edges[band], factor - 2 * factor * lost, out=reflection[band])
+        edges[band] *= 1 - relaxation + relaxation * lost
+    return reflection
 
 
 def _bounds_matter(problem: Problem, start: Array, options: Options) -> bool:

@@ -43,9 +43,11 @@ class DataTerm:
 
     def completed(self, prediction: Array) -> Array:
         """The data, with the prediction wherever they are unseen or say no more than it."""
+        completed = prediction.copy()
+        np.copyto(completed, self.values, where=self.exact)
         if self.clipped is not None:
-            prediction = np.where(self.clipped, np.maximum(prediction, self.values), prediction)
-        return np.where(self.exact, self.values, prediction)
+            np.maximum(completed, self.values, out=completed, where=self.clipped)
+        return completed
 
     @cached_property
     def exact(self) -> Array:

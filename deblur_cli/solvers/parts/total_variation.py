@@ -11,8 +11,10 @@ from deblur_cli.operators.gradient import gradient
 
 def magnitude(differences: Array) -> Array:
     """Each pixel's length, over the directions and the channels."""
-    flat = differences.reshape(-1, *differences.shape[2:])
-    squared = np.einsum("i...,i...->...", flat, flat)
+    first, *others = (plane for direction in differences for plane in direction)
+    squared = np.square(first)
+    for plane in others:
+        squared += np.square(plane)
     return np.sqrt(squared, out=squared)
 
 
