@@ -8,6 +8,7 @@ from __future__ import annotations
 import gzip
 import io
 import math
+import re
 import tempfile
 import warnings
 from dataclasses import dataclass, replace
@@ -27,6 +28,9 @@ _FACTS = {
     "read": ("RDNOISE", "READNOIS", "READNSE", "RON"),
     "saturation": ("SATURATE", "SATLEVEL"),
 }
+_ANCILLARY = re.compile(
+    "ERR|DQ|VAR|IVAR|SIG|UNCERT|W(EIG)?HT|MASK|FLAG|QUAL|CTX|CON|SAMP|TIME|PSF|BKG|WCS|D2IM"
+)
 _STALE = ("BSCALE", "BZERO", "CHECKSUM", "DATASUM", "DATAMIN", "DATAMAX")
 
 
@@ -56,7 +60,7 @@ def read(opened: Opened) -> Document:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         hdus = fits.open(_Borrowed(opened.file), memmap=False)
-        name, end = None, 0
+        name, end, copied = None, 0, list[str]()
         for hdu in hdus:
             is_image = hdu.is_image and len(hdu.shape) >= 2 and min(hdu.shape) > 0
             if is_image:
@@ -73,6 +77,12 @@ def read(opened: Opened) -> Document:
                 document.pages.append(_source(opened, hdu, place["datLoc"], hdus[0].header, document))
             else:
                 document.native.parts.append((place["hdrLoc"], end))
+                copied += [hdu.name or "unnamed"] * bool(is_image and not _ANCILLARY.match(hdu.name))
+    if copied:
+        document.notes.append(
+            f"the image HDUs {', '.join(dict.fromkeys(copied))} were copied, not restored; "
+            "give them the first one's EXTNAME, or files of their own"
+        )
     opened.file.seek(min(end, size))
     if opened.file.read(8) == b"XTENSION":
         raise InputError("it is cut short; copy it again")

@@ -290,6 +290,13 @@ def test_fits_keeps_its_header_its_other_hdus_and_its_nans(deblur, name):
         assert 0 < abs(after[3].data / 250 - photo(32)).mean() < 40
 
 
+def test_fits_names_the_pictures_that_it_only_copies(deblur):
+    hdus = [fits.ImageHDU(photo(16), name=name) for name in ("CCD1", "ERR", "CCD2")]
+    fits.HDUList([fits.PrimaryHDU(), *hdus]).writeto("a.fits")
+    (warning,) = deblur("restore", "a.fits", *COPY, "--json").reports[0]["warnings"]
+    assert "HDUs CCD2 were copied" in warning
+
+
 def test_fits_is_displayed_with_row_0_at_the_bottom(deblur):
     fits.HDUList([fits.PrimaryHDU(), fits.CompImageHDU(photo(16).astype(np.int16))]).writeto("a.fits")
     deblur("restore", "a.fits", *COPY, "-o", "b.npy")
