@@ -15,6 +15,8 @@ from deblur_cli.model import Source
 
 ORIENTATION, EXIF_IFD, GPS_IFD = 274, 34665, 34853
 _MAKE, _MODEL, _EXPOSURE = 271, 272, 33434
+# Pairs of tags, across and down: size, resolution, the size of the pixel data, the sensor's resolution.
+_AXIS_TAGS = ((256, 257), (282, 283), (40962, 40963), (41486, 41487))
 _XMP_ORIENTATION = re.compile(rb"(tiff:Orientation(?:=[\"']|>))([1-8])")
 
 
@@ -40,7 +42,7 @@ def settle(document: Document, orientation: int | None = None, curved: bool = Tr
     camera = curved and bool(exif.get(_MAKE) or exif.get(_MODEL) or exif.get_ifd(EXIF_IFD).get(_EXPOSURE))
     document.pages = [replace(upright(page, orientation), camera=camera) for page in document.pages]
     if document.exif and exif.get(ORIENTATION, 1) != 1:
-        document.exif = _marked_upright(document.exif)
+        document.exif = _marked_upright(document.exif, transposed=orientation in (5, 6, 7, 8))
     if document.xmp:
         document.xmp = _XMP_ORIENTATION.sub(rb"\g<1>1", document.xmp)
     if document.dpi and orientation in (5, 6, 7, 8):
@@ -58,15 +60,27 @@ def upright(source: Source, orientation: int) -> Source:
     return replace(source, pixels=np.flip(pixels, tuple(flips)))
 
 
-def _marked_upright(block: bytes) -> bytes:
+def _marked_upright(block: bytes, transposed: bool) -> bytes:
     """Patched in place: writing EXIF anew would break the offsets inside maker notes."""
     data, order = bytearray(block), "<" if block[:2] == b"II" else ">"
-    (start,) = struct.unpack_from(order + "I", data, 4)
-    (count,) = struct.unpack_from(order + "H", data, start)
-    end = min(start + 2 + 12 * count, len(data) - 4)
-    for entry in range(start + 2, end - 11, 12):
-        if struct.unpack_from(order + "H", data, entry) == (ORIENTATION,):
-            struct.pack_into(order + "HIHH", data, entry + 2, 3, 1, 1, 0)
+
+    def directory(pointer: int) -> tuple[dict[int, int], int]:
+        """Where each tag's type, count and value start, and where the directory ends."""
+        (start,) = struct.unpack_from(order + "I", data, pointer)
+        count = struct.unpack_from(order + "H", data, start)[0] if start + 2 <= len(data) else 0
+        end = min(start + 2 + 12 * count, len(data) - 4)
+        entries = range(start + 2, end - 11, 12)
+        return {struct.unpack_from(order + "H", data, at)[0]: at + 2 for at in entries}, end
+
+    places, end = directory(4)
+    if ORIENTATION in places:
+        struct.pack_into(order + "HIHH", data, places[ORIENTATION], 3, 1, 1, 0)
     # The thumbnail is still on its side, so it is unlinked.
     struct.pack_into("I", data, end, 0)
+    if EXIF_IFD in places:
+        places |= directory(places[EXIF_IFD] + 6)[0]
+    for pair in _AXIS_TAGS:
+        if transposed and set(pair) <= set(places):
+            across, down = (slice(places[tag], places[tag] + 10) for tag in pair)
+            data[across], data[down] = data[down], data[across]
     return bytes(data)

@@ -105,6 +105,17 @@ def test_orientation_is_applied_once(deblur, suffix, orientation):
     np.testing.assert_array_equal(Image.open("b.png"), ImageOps.exif_transpose(Image.open(f"a.{suffix}")))
 
 
+@pytest.mark.parametrize("orientation", [3, 6])
+def test_the_sizes_in_exif_turn_with_the_picture(deblur, orientation):
+    exif = camera_exif(orientation)
+    exif.get_ifd(34665).update({40962: RGB.shape[1], 40963: RGB.shape[0]})
+    Image.fromarray(RGB).save("a.jpg", exif=exif)
+    deblur("restore", "a.jpg", *COPY, "-o", "b.jpg")
+    with Image.open("b.jpg") as image:
+        tags = image.getexif().get_ifd(34665)
+        assert (tags[40962], tags[40963]) == image.size
+
+
 @pytest.mark.parametrize("suffix", ["png", "jpg", "tif", "webp"])
 def test_metadata_survive_every_format_that_holds_them(deblur, suffix):
     Image.fromarray(RGB).save("a.jpg", exif=camera_exif(6), icc_profile=ICC, xmp=XMP % 6, dpi=(300, 150))
