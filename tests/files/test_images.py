@@ -108,7 +108,7 @@ def test_orientation_is_applied_once(deblur, suffix, orientation):
 @pytest.mark.parametrize("orientation", [3, 6])
 def test_the_sizes_in_exif_turn_with_the_picture(deblur, orientation):
     exif = camera_exif(orientation)
-    exif.get_ifd(34665).update({40962: RGB.shape[1], 40963: RGB.shape[0]})
+    exif[34665].update({40962: RGB.shape[1], 40963: RGB.shape[0]})
     Image.fromarray(RGB).save("a.jpg", exif=exif)
     deblur("restore", "a.jpg", *COPY, "-o", "b.jpg")
     with Image.open("b.jpg") as image:
