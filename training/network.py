@@ -6,6 +6,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from deblur_cli.model import Array
+from deblur_cli.solvers.parts.colour import OPPONENT
 from deblur_cli.solvers.parts.unrolled import DARKEST, STAGES
 
 
@@ -21,21 +23,26 @@ class Residual(nn.Module):
 
 
 class Stage(nn.Module):
-    """Works at 1/2, 1/4 and 1/8 of the resolution, and hands its features to the next stage."""
+    """Works at 1/2, 1/4 and 1/8 of the resolution, and hands its features to the next stage.
 
-    def __init__(self, widths: tuple[int, int, int], encoder: int, decoder: int) -> None:
+    A `slim` one has no encoder block, and enlarges by repeating pixels, which onnxruntime does far
+    faster than shuffling them.
+    """
+
+    def __init__(self, inputs: int, outputs: int, slim: bool) -> None:
         super().__init__()
-        fine, middle, coarse = widths
-        self.head = nn.Conv2d(16, fine, 3, padding=1)
-        self.encode = nn.Sequential(*(Residual(fine) for _ in range(encoder)))
+        fine, middle, coarse = 32, 48, 64
+        self.head = nn.Conv2d(inputs, fine, 3, padding=1)
+        self.encode = nn.Sequential() if slim else nn.Sequential(Residual(fine))
         self.down = nn.Conv2d(fine, middle, 2, stride=2)
         self.middle = Residual(middle)
         self.lower = nn.Sequential(
             nn.Conv2d(middle, coarse, 2, stride=2), Residual(coarse), nn.Conv2d(coarse, middle, 1)
         )
-        self.up = nn.Conv2d(middle, 4 * fine, 1, bias=False)
-        self.decode = nn.Sequential(*(Residual(fine) for _ in range(decoder)))
-        self.tail = nn.Conv2d(fine, 4, 3, padding=1)
+        self.up = nn.Conv2d(middle, fine if slim else 4 * fine, 1, bias=False)
+        self.enlarge = nn.Upsample(scale_factor=2.0) if slim else nn.PixelShuffle(2)
+        self.decode = nn.Sequential(Residual(fine))
+        self.tail = nn.Conv2d(fine, outputs, 3, padding=1)
         self.tail.weight.data *= 0.1
 
     def forward(
@@ -44,16 +51,30 @@ class Stage(nn.Module):
         fine = self.encode(self.head(planes) if fine is None else self.head(planes) + _blocked(fine))
         middle = self.down(fine) if middle is None else self.down(fine) + _blocked(middle)
         middle = self.middle(middle + F.interpolate(self.lower(middle), scale_factor=2.0))
-        fine = self.decode(fine + _blocked(F.pixel_shuffle(self.up(middle), 2)))
+        fine = self.decode(fine + self.enlarge(self.up(middle)))
         return self.tail(fine), fine, middle
 
 
 class Unrolled(nn.Module):
-    def __init__(self, widths: tuple[int, int, int], encoder: int = 0, decoder: int = 1) -> None:
+    def __init__(self) -> None:
         super().__init__()
-        self.stages = nn.ModuleList(Stage(widths, encoder, decoder) for _ in range(STAGES))
+        self.stages = nn.ModuleList(Stage(16, 4, slim=False) for _ in range(STAGES))
+        self.chroma_stages = nn.ModuleList()
         self.schedule = nn.Sequential(nn.Linear(3, 32), nn.Tanh(), nn.Linear(32, STAGES * 4))
         self.schedule[2].weight.data *= 0.1  # type: ignore[operator]
+
+    def add_chroma(self) -> None:
+        """Each starts from the inner layers of its stage's luminance network. Only they learn."""
+        for stage in self.stages:
+            chroma = Stage(32, 16, slim=True)
+            inner = {
+                key: value for key, value in stage.state_dict().items() if key[:4] not in ("head", "tail")
+            }
+            inner["up.weight"] = inner["up.weight"].unflatten(0, (-1, 4)).mean(1)
+            chroma.load_state_dict(inner, strict=False)
+            self.chroma_stages.append(chroma)
+        self.stages.requires_grad_(False)
+        self.schedule.requires_grad_(False)
 
     def damping(self, conditions: Tensor) -> Tensor:
         """For each stage and each of its two data steps, a and b in the damping a + b·Laplacian."""
@@ -64,9 +85,10 @@ class Unrolled(nn.Module):
     def forward(
         self, batch: dict[str, Tensor], half_precision: bool = False, linear: bool = False
     ) -> list[Tensor]:
-        """The estimate after each stage."""
-        data, seen, z, response = (batch[k][:, None] for k in ("data", "seen", "start", "response"))
-        conditions, shape = batch["conditions"], data.shape[-2:]
+        """The estimate after each stage, as (examples, channels, rows, columns)."""
+        data, z = (batch[k].view(len(batch[k]), -1, *batch[k].shape[-2:]) for k in ("data", "start"))
+        seen, response = batch["seen"][:, None], batch["response"][:, None]
+        conditions, shape, is_colour = batch["conditions"], data.shape[-2:], data.shape[1] == 3
         rows, cols = torch.fft.fftfreq(shape[0]), torch.fft.rfftfreq(shape[1])
         laplacian = 4 - 2 * (2 * torch.pi * rows[:, None]).cos() - 2 * (2 * torch.pi * cols).cos()
         power, clipped = response.abs() ** 2, data > 0.999
@@ -74,25 +96,44 @@ class Unrolled(nn.Module):
         context = conditions[:, :, None, None].expand(-1, -1, shape[0] // 2, shape[1] // 2)
         context = torch.cat([1 - F.avg_pool2d(seen, 2), context], 1)
         damping = self.damping(conditions)[..., None, None]
-        fine = middle = None
+        features: dict[str, list[Tensor]] = {"luminance": [], "chroma": []}
+
+        def change(name: str, stage: nn.Module, *images: Tensor) -> Tensor:
+            planes = torch.cat([F.pixel_unshuffle(torch.cat(images, 1), 2), context], 1)
+            with torch.autocast("cpu", enabled=half_precision):
+                planes = planes.contiguous(memory_format=torch.channels_last)
+                folded, *features[name] = stage(planes, *features[name])
+            return F.pixel_shuffle(folded.float(), 2)
+
         z, estimates = _to_stored(z) if linear else z, []
         for number, stage in enumerate(self.stages):
             light = _to_linear(z) if linear else z
             residual = seen * (data - torch.fft.irfft2(torch.fft.rfft2(light) * response, shape))
             residual = torch.where(clipped, residual.relu(), residual)
             gain = 1 / (power + damping[:, number, :, 0] + damping[:, number, :, 1] * laplacian)
-            steps = torch.fft.irfft2(torch.fft.rfft2(residual) * response.conj() * gain, shape)
+            pull = torch.fft.rfft2(residual) * response.conj()
+            steps = torch.fft.irfft2(pull[:, :, None] * gain[:, None], shape)
             if linear:
-                steps = _to_stored(light + steps) - z
-            x = z + steps[:, :1]
-            images = torch.cat([4 * x.clamp(max=1.5) - 2, (steps / scale).clamp(-6, 6)], 1)
-            planes = torch.cat([F.pixel_unshuffle(images, 2), context], 1)
-            with torch.autocast("cpu", enabled=half_precision):
-                planes = planes.contiguous(memory_format=torch.channels_last)
-                change, fine, middle = stage(planes, fine, middle)
-            z = x + scale * F.pixel_shuffle(change.float(), 2)
+                steps = _to_stored(light[:, :, None] + steps) - z[:, :, None]
+            x = z + steps[:, :, 0]
+            if is_colour:
+                x, steps = _mixed(OPPONENT, x), _mixed(OPPONENT, steps)
+            steps = (steps / scale[:, None]).clamp(-6, 6)
+            with torch.set_grad_enabled(torch.is_grad_enabled() and not is_colour):
+                z = x[:, :1] + scale * change(
+                    "luminance", stage, 4 * x[:, :1].clamp(max=1.5) - 2, steps[:, 0]
+                )
+            if is_colour:
+                guide = (z - F.avg_pool2d(F.pad(z, (1,) * 4, "circular"), 3, 1)).clamp(-0.25, 0.25)
+                images = 4 * z.clamp(max=1.5) - 2, 8 * x[:, 1:].clamp(-0.7, 0.7), *steps[:, 1:].unbind(2)
+                offset, slope = change("chroma", self.chroma_stages[number], *images).chunk(2, 1)
+                z = _mixed(3 * OPPONENT.T, torch.cat([z, x[:, 1:] + scale * offset + slope * guide], 1))
             estimates.append(z)
         return estimates
+
+
+def _mixed(matrix: Array, channels: Tensor) -> Tensor:
+    return torch.einsum("ij,bj...->bi...", torch.tensor(matrix), channels)
 
 
 def _blocked(x: Tensor) -> Tensor:

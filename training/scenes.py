@@ -1,4 +1,4 @@
-"""Sharp grey scenes in 0..1: photographs at several scales, and synthetic pictures."""
+"""Sharp scenes in 0..1: photographs at several scales, and synthetic pictures."""
 
 from __future__ import annotations
 
@@ -14,42 +14,65 @@ from deblur_cli.model import Array
 from training import sources
 
 SHARES = {"photo": 0.64, "leaves": 0.29, "text": 0.055, "stars": 0.015}
+SHARES_WITH_ALBUMS = {"photo": 0.29, "album": 0.43, "leaves": 0.21, "text": 0.055, "stars": 0.015}
 SIDE = 256
 
 
 class Scenes:
-    def __init__(self, work: Path) -> None:
-        cache = work / "scenes.pickle"
+    def __init__(self, work: Path, shares: dict[str, float] = SHARES) -> None:
+        self.shares, cache = shares, work / "scenes.pickle"
         if not cache.exists():
             cache.write_bytes(pickle.dumps(_build(work)))
         self.pictures: dict[str, list[Array]] = pickle.loads(cache.read_bytes())
 
     def patch(self, rng: np.random.Generator, side: int, kind: str | None = None) -> Array:
         """The busier of two random patches, with its tones and orientation shuffled."""
-        pool = self.pictures[kind or rng.choice(list(SHARES), p=list(SHARES.values()))]
-        choices = [_crop(pool[rng.integers(len(pool))], rng, side) for _ in range(2)]
-        patch = max(choices, key=lambda p: abs(np.diff(p[::2, ::2])).mean())
-        patch = np.rot90(patch[:: rng.choice([-1, 1])], rng.integers(4))
-        patch = patch ** np.float32(np.exp(rng.normal(0, 0.2)))
-        if rng.random() < 0.15:
-            patch = 1 - patch
-        low, span = patch.min(), max(float(np.ptp(patch)), 1e-3)
-        wanted = min(span * np.exp(rng.normal(0.05, 0.25)), 0.97)
-        floor = np.clip(low + rng.normal(0, 0.08), 0, 1 - wanted)
-        return ((patch - low) * (wanted / span) + floor).astype(np.float32)
+        pool = self._pool(rng, kind)
+        return _shuffled([_crop(pool[rng.integers(len(pool))], rng, side) for _ in range(2)], rng)
+
+    def colour_patch(self, rng: np.random.Generator, side: int) -> Array:
+        """Channels first. A synthetic picture is painted by its tones, under a faint second one."""
+        pool = self._pool(rng, None)
+        choices = [_window(pool[rng.integers(len(pool))], rng, side) for _ in range(2)]
+        if choices[0].ndim == 2:
+            grey, tint = choices[0], choices[1][..., None] * rng.normal(0, 0.08, 3)
+            tones = np.linspace(0, 1, rng.integers(2, 6))
+            hues = [np.interp(grey, tones, rng.normal(0, 0.12, len(tones))) for _ in range(3)]
+            choices = [(grey[..., None] + np.dstack(hues) + tint).astype(np.float32)]
+        saturation = np.float32(np.exp(rng.normal(0.1, 0.35)))
+        choices = [each + (saturation - 1) * (each - each.mean(2, keepdims=True)) for each in choices]
+        patch = np.moveaxis(_shuffled([each.clip(0, 1) for each in choices], rng), 2, 0)
+        return np.ascontiguousarray(patch[rng.permutation(3)] if rng.random() < 0.3 else patch)
+
+    def _pool(self, rng: np.random.Generator, kind: str | None) -> list[Array]:
+        return self.pictures[kind or rng.choice(list(self.shares), p=list(self.shares.values()))]
+
+
+def _shuffled(choices: list[Array], rng: np.random.Generator) -> Array:
+    patch = max(choices, key=lambda p: abs(np.diff(p[::2, ::2], axis=1)).mean())
+    patch = np.rot90(patch[:: rng.choice([-1, 1])], rng.integers(4))
+    patch = patch ** np.float32(np.exp(rng.normal(0, 0.2)))
+    if rng.random() < 0.15:
+        patch = 1 - patch
+    low, span = patch.min(), max(float(np.ptp(patch)), 1e-3)
+    wanted = min(span * np.exp(rng.normal(0.05, 0.25)), 0.97)
+    floor = np.clip(low + rng.normal(0, 0.08), 0, 1 - wanted)
+    return ((patch - low) * (wanted / span) + floor).astype(np.float32)
+
+
+def _window(picture: Array, rng: np.random.Generator, side: int) -> Array:
+    top, left = (rng.integers(size - side + 1) for size in picture.shape[:2])
+    return picture[top : top + side, left : left + side].astype(np.float32) / 255
 
 
 def _crop(picture: Array, rng: np.random.Generator, side: int) -> Array:
-    top, left = (rng.integers(size - side + 1) for size in picture.shape[:2])
-    patch = picture[top : top + side, left : left + side].astype(np.float32) / 255
-    if patch.ndim == 2:
-        return patch
-    return patch @ rng.dirichlet([1.0, 1.6, 0.7]).astype(np.float32)
+    patch = _window(picture, rng, side)
+    return patch if patch.ndim == 2 else patch @ rng.dirichlet([1.0, 1.6, 0.7]).astype(np.float32)
 
 
 def _build(work: Path) -> dict[str, list[Array]]:
     rng = np.random.default_rng(0)
-    photos = [view for path in sources.photographs(work) for view in _views(path, rng)]
+    photos = [view for path in sources.photographs(work) for view in _views(Image.open(path), rng)]
     fonts = sources.fonts(work)
     crops = (_crop(photos[index], rng, 160) for index in rng.integers(len(photos), size=150))
     grains = [np.asarray(Image.fromarray(crop - crop.mean()).resize((600, 600))) for crop in crops]
@@ -58,17 +81,22 @@ def _build(work: Path) -> dict[str, list[Array]]:
         "leaves": [_dead_leaves(rng, grains) for _ in range(400)],
         "text": [_text(rng, fonts) for _ in range(200)],
         "stars": [_stars(rng) for _ in range(40)],
+        # These are compressed harder, so they are reduced further.
+        "album": [view for photo in sources.album_photographs(work) for view in _views(photo, rng, 0.5, 0)],
     }
 
 
-def _views(path: Path, rng: np.random.Generator) -> list[Array]:
-    """Reduced copies: reducing removes the photograph's own blur, noise and JPEG blocks."""
-    photo = Image.open(path).convert("RGB")
+def _views(photo: Image.Image, rng: np.random.Generator, scale: float = 0.6, least: int = 512) -> list[Array]:
+    """Reduced copies: reducing removes the photograph's own blur, noise and JPEG blocks.
+
+    The largest has `scale` times the photograph's size, or a short side of `least` if that is more.
+    """
+    photo = photo.convert("RGB")
     photo.thumbnail((2000, 2000), Image.Resampling.LANCZOS)
     short = min(photo.size)
     filters = [Image.Resampling.LANCZOS, Image.Resampling.BICUBIC, Image.Resampling.BOX]
     views = []
-    for side in np.geomspace(190, max(0.6 * short, min(short, 512)), 10):
+    for side in np.geomspace(190, max(scale * short, min(short, least)), 10):
         turned = photo
         if rng.random() < 0.4 and side < 0.3 * short:
             turned = photo.reduce(2).rotate(rng.uniform(-12, 12), Image.Resampling.BICUBIC)

@@ -5,10 +5,14 @@ docs/model-card.md lists the licences. Nothing here is a bundled sample or a tes
 
 from __future__ import annotations
 
+import io
+import re
 import subprocess
+from collections.abc import Iterator
 from pathlib import Path
 
 import skimage
+from PIL import Image
 
 DEBIAN_PHOTOS = {
     "lomiri-wallpapers-16.04": [
@@ -38,6 +42,9 @@ DEBIAN_PHOTOS = {
         )
     ],
 }  # fmt: skip
+GCOMPRIS_ALBUMS = (
+    "erase", "explore_farm_animals", "explore_monuments", "explore_world_animals", "explore_world_music",
+)  # fmt: skip
 DEBIAN_FONTS = ("fonts-dejavu-core", "fonts-liberation2")
 SKIMAGE_PHOTOS = ("astronaut.png", "brick.png", "grass.png", "gravel.png", "ihc.png")
 SKIMAGE_VALIDATION = ("chelsea.png", "coins.png", "rocket.jpg", "motorcycle_left.png")
@@ -50,6 +57,18 @@ def photographs(work: Path) -> list[Path]:
         share = _unpacked(package, work)
         found += [path for pattern in patterns for path in sorted(share.glob(pattern))]
     return found
+
+
+def album_photographs(work: Path) -> Iterator[Image.Image]:
+    """Animals, buildings and musicians. Qt's resource files hold each WebP file as it is."""
+    home = _unpacked("gcompris-qt-data", work) / "gcompris-qt/rcc"
+    for album in GCOMPRIS_ALBUMS:
+        content = (home / f"{album}.rcc").read_bytes()
+        for header in re.finditer(rb"RIFF(....)WEBP", content, re.DOTALL):
+            end = header.end(1) + int.from_bytes(header[1], "little")
+            photo = Image.open(io.BytesIO(content[header.start() : end]))
+            if min(photo.size) >= 400:
+                yield photo
 
 
 def validation_photographs() -> list[Path]:

@@ -6,7 +6,7 @@ from scipy import ndimage
 from deblur_cli import restore
 from deblur_cli.networks import WEIGHTS
 from deblur_cli.psf import families
-from deblur_cli.solvers import learned
+from deblur_cli.solvers.parts.stages import Stages
 from tests.scenes import observe, photo, psnr
 
 
@@ -63,7 +63,7 @@ def test_auto_keeps_it_for_photographs():
 
 
 def test_a_result_that_misses_the_data_falls_back_to_tv(monkeypatch):
-    monkeypatch.setattr(learned._Stages, "correction", lambda _self, _stage, x, _steps: 0.2 + 0 * x)
+    monkeypatch.setattr(Stages, "corrected", lambda _self, _stage, x, _steps: x + 0.2)
     report = restore(photo(64), simulate=True).report
     assert report["method"] == "tv"
     assert report["isnr"] > 2
