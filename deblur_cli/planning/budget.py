@@ -104,6 +104,6 @@ def tile_bytes(plan: Plan, plane: Plane, tile: Shape | None) -> int:
         + 5 * (len(plane.shape) - 2)
         + 24 * any(blur.varies for blur in plan.blurs)
     )
-    # The learned prior's networks, which take most of its memory, see one plane at a time.
+    # The learned prior's networks, which take most of its memory, run on luminance and chroma in turn.
     arrays += min(arrays, 34 if plan.method == "learned" else arrays) * (plane.channels - 1)
     return int(grid * arrays * np.dtype(method.dtype).itemsize)
