@@ -44,7 +44,7 @@ def ranked_candidates(spec: BlurSpec, windows: Windows, short_side: int) -> list
     A wide blur is sought in a binned picture, where it has a size that the critic knows.
     """
     fine = Contest(windows(WINDOW, 3), 1, spec.family)
-    coarse = [factor for factor in (4, 2) if short_side >= 180 * factor and fine.widest() > 2 * factor]
+    coarse = [factor for factor in (4, 2) if short_side >= 180 * factor and fine.widest > 2 * factor]
     for factor in (*coarse, 1):
         contest = fine if factor == 1 else Contest(windows(WINDOW * factor, 1), factor, spec.family)
         found = contest.parametric()
@@ -82,6 +82,7 @@ class Contest:
         self.proposals += [proposal for each in families for proposal in self.spectrum.propose(each)]
         self.least_cost = min(proposal.cost for proposal in self.proposals)
 
+    @cached_property
     def widest(self) -> float:
         """The largest spread among the blurs that fit the spectrum at all well."""
         limit = self.least_cost + 0.5 * (self.proposals[0].cost - self.least_cost)

@@ -114,13 +114,14 @@ def _with_far_wings(kernel: Array, fwhm: float) -> Array:
 
     half, radius = len(kernel) // 2, _radius(len(kernel) // 2)
     outer, peak = (radius >= 0.8 * fwhm) & (radius <= half), kernel.max()
+    sky_radius = 1.25 * half + 1
 
     def moffat(shape: Array, distance: Array | float) -> Array:
         height, width, beta = shape
         return height * peak * (1 + (distance / (width * fwhm)) ** 2 / beta) ** -beta
 
     def misses(shape: Array) -> Array:
-        model = moffat(shape, radius[outer]) - moffat(shape, 1.25 * half + 1)
+        model = moffat(shape, radius[outer]) - moffat(shape, sky_radius)
         return (model - kernel[outer]) / (kernel[outer] + 1e-3 * peak)
 
     shape = least_squares(misses, [1, 0.6, 4], bounds=([0.1, 0.1, 2], [10, 2, 50])).x
@@ -128,7 +129,7 @@ def _with_far_wings(kernel: Array, fwhm: float) -> Array:
     far = moffat(shape, wide) * (wide <= 2 * half)
     if far[wide > half].sum() < 1e-3 * kernel.sum():
         return kernel * (radius <= half + 0.5)
-    return np.where(wide <= half, np.pad(kernel + moffat(shape, 1.25 * half + 1), half), far)
+    return np.where(wide <= half, np.pad(kernel + moffat(shape, sky_radius), half), far)
 
 
 def _radius(half: int) -> Array:

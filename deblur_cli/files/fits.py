@@ -77,7 +77,8 @@ def read(opened: Opened) -> Document:
                 document.pages.append(_source(opened, hdu, place["datLoc"], hdus[0].header, document))
             else:
                 document.native.parts.append((place["hdrLoc"], end))
-                copied += [hdu.name or "unnamed"] * bool(is_image and not _ANCILLARY.match(hdu.name))
+                if is_image and not _ANCILLARY.match(hdu.name):
+                    copied.append(hdu.name or "unnamed")
     if copied:
         document.notes.append(
             f"the image HDUs {', '.join(dict.fromkeys(copied))} were copied, not restored; "
