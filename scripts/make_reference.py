@@ -160,12 +160,8 @@ def reference() -> str:
             f" It cannot use {' or '.join(FEATURES[each] for each in method.lacks)}." if method.lacks else ""
         )
         parts.append(f"### {method.name}\n\n{method.summary}. White is {method.scale:g}.{lacks}\n")
-        parts.append(
-            table(
-                "--set,Default,Meaning",
-                [[key, str(each["default"]), each["help"]] for key, each in described(method)["set"].items()],
-            )
-        )
+        rows = [[key, str(each["default"]), each["help"]] for key, each in described(method)["set"].items()]
+        parts.append(table("--set,Default,Meaning", rows) if rows else "It has no `--set` keys.\n")
     for title, keys in (("Report keys", REPORT_KEYS), ("Report keys that some runs add", OPTIONAL_KEYS)):
         parts += [
             f"## {title}\n",

@@ -90,4 +90,4 @@ def _show_one(method: dict[str, Any]) -> None:
             f"{default:g}" if isinstance(default, float) else str(default).lower().strip("()"),
             about["help"],
         )
-    console.print(table)
+    console.print(table if method["set"] else "It has no --set keys.")

@@ -260,6 +260,7 @@ def test_help_loads_no_numpy():
 def test_methods_lists_all_and_their_keys(deblur):
     assert all(name in deblur("methods").out for name in METHODS)
     assert "cg-tolerance" in deblur("methods", "rn").out
+    assert "It has no --set keys" in deblur("methods", "learned").out
     assert [each["name"] for each in deblur("methods", "--json").reports] == list(METHODS)
 
 
