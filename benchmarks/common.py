@@ -34,8 +34,11 @@ class Row:
 
 
 @cache
-def picture(megapixels: float, shaken: bool = False) -> tuple[Array, Array]:
-    """A blurred 8-bit mosaic of photographs, whose scene goes on past the frame; and its sharp twin."""
+def picture(megapixels: float, shake: float = 0) -> tuple[Array, Array]:
+    """A blurred 8-bit mosaic of photographs, whose scene goes on past the frame; and its sharp twin.
+
+    A `shake` of 1 is a path 20 pixels wide.
+    """
     side = round(1000 * megapixels**0.5)
     parts = [
         data.camera(),
@@ -45,7 +48,7 @@ def picture(megapixels: float, shaken: bool = False) -> tuple[Array, Array]:
     ]
     mosaic = np.block([parts[:2], parts[:1:-1]]).astype(np.float32)
     turn = np.linspace(-2, 2, 200)
-    kernel = families.trace(4 * np.sin(2 * turn) + 2 * turn, 5 * turn) if shaken else KERNEL
+    kernel = families.trace(shake * (4 * np.sin(2 * turn) + 2 * turn), shake * 5 * turn) if shake else KERNEL
     rows, cols = (size // 2 for size in kernel.shape)
     scene = np.pad(mosaic, (0, side), "symmetric")[: side + 2 * rows, : side + 2 * cols]
     blurred = fftconvolve(scene, kernel.astype(np.float32), "valid")

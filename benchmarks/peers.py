@@ -197,8 +197,8 @@ def bounded_least_squares(size: float) -> Iterator[Row]:
 
 
 def blind(size: float) -> Iterator[Row]:
-    for name, shaken in (("a disk", False), ("a shake", True)):
-        find = partial(estimate, picture(size, shaken)[0])
+    for name, shake in (("a disk", 0), ("a shake", 1), ("a 150-pixel shake", 7.5)):
+        find = partial(estimate, picture(size, shake)[0])
         seconds, usual = paired(find, partial(ours, picture(1)[0], "auto"), 3)
         yield Row(
             f"estimate, {name}: its time over restoring 1 MP",

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from deblur_cli.errors import InputError
+from deblur_cli.tone import Curve
 
 Array = NDArray[Any]
 Shape = tuple[int, ...]
@@ -139,7 +140,10 @@ class Plan:
     """The RMS difference of neighbouring pixels, as a share of full scale."""
     span: tuple[float, float] = (0, 1)
     """The range that the picture uses, as a share of full scale."""
-    linear: bool = False
+    curve: Curve | None = None
+    """The blur acts on the light behind this curve, or with None on the stored values."""
+    grain: float = 0
+    mends_hot_pixels: bool = False
     ceiling: float | None = None
     """Pixels at this value were clipped."""
     background: Array | None = None

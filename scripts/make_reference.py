@@ -56,7 +56,8 @@ REPORT_KEYS = {
 OPTIONAL_KEYS = {
     "estimate": (
         "object",
-        "confidence (0 to 1), sharp, and the candidates with their scores; lower is better.",
+        "verdict (found, sharp or not found), confidence (0 to 1) in it, sharp (true if no blur is undone), "
+        "and the candidates with their scores; lower is better.",
     ),
     "degraded": ("string", "The simulated input's path."),
     "frames": ("array", "The frames' paths."),

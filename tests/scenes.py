@@ -8,6 +8,8 @@ from scipy import ndimage
 from scipy.signal import fftconvolve
 from skimage import data
 
+from deblur_cli.psf import families
+
 
 @cache
 def photo(side=128, name="camera"):
@@ -28,6 +30,39 @@ def observe(scene, kernel, noise, seed=0):
     top, left = ((size - 1) // 2 for size in kernel.shape)
     sharp = scene[top : top + blurred.shape[0], left : left + blurred.shape[1]]
     return blurred.round().clip(0, 255).astype(np.uint8), sharp
+
+
+def hook(scale):
+    turn = np.linspace(0, 4, 200)
+    path = np.array([np.sin(turn) * turn, 1.6 * turn + np.cos(2 * turn)]) * scale
+    return families.trace(*(path - path.mean(1, keepdims=True)))
+
+
+def photographed(light, kernel, photons=4000, contrast=0.6, seed=0):
+    """As `observe`, but from linear light through photon noise, clipping and an S-shaped tone curve."""
+
+    def developed(values):
+        level = values.clip(0, 1) ** (1 / 2.2)
+        return (255 * (level + contrast * (3 * level**2 - 2 * level**3 - level))).round().astype(np.uint8)
+
+    blurred = fftconvolve(light, kernel[..., None] if light.ndim == 3 else kernel, "valid", axes=(0, 1))
+    top, left = ((size - 1) // 2 for size in kernel.shape)
+    sharp = light[top : top + blurred.shape[0], left : left + blurred.shape[1]]
+    return developed(np.random.default_rng(seed).poisson(blurred.clip(0) * photons) / photons), developed(
+        sharp
+    )
+
+
+def daylight(side, name="camera"):
+    return (0.08 + 0.85 * photo(side, name) / 255) ** 2.2
+
+
+def at_night(light, lamps):
+    """Each lamp is a row, a column, a radius and a brightness."""
+    y, x = np.indices(light.shape)
+    return 0.3 * light + sum(
+        level * (radius - np.hypot(y - row, x - col)).clip(0, 1) for row, col, radius, level in lamps
+    )
 
 
 def satellite(side=96):

@@ -21,7 +21,16 @@ from deblur_cli import simulate
 from deblur_cli.psf import families
 from deblur_cli.psf.build import family_kernel
 from scripts.make_reference import config_schema, generated, report_schema
-from tests.scenes import beads_and_fibres, photo, satellite, star_field
+from tests.scenes import (
+    at_night,
+    beads_and_fibres,
+    daylight,
+    hook,
+    photo,
+    photographed,
+    satellite,
+    star_field,
+)
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -47,6 +56,7 @@ def lay_out_examples(picture):
         "pages/2": "defocus",
     }.items():
         picture(f"{name}.png", simulate(photo(96), blur=blur).image)
+    picture("night.png", photographed(at_night(daylight(200), [(86, 176, 2, 12)]), hook(2))[0])
     fits.writeto("field.fits", star_field(families.moffat(4))[0])
     metadata = {"axes": "ZYX", "PhysicalSizeX": 0.15, "PhysicalSizeZ": 0.4}
     tifffile.imwrite("stack.ome.tif", beads_and_fibres((10, 24, 24)).astype(np.uint16), metadata=metadata)

@@ -1,4 +1,4 @@
-"""Train the two networks, fit the noise and λ rules, and write them into the package.
+"""Train the networks, fit the smaller rules, and write them all into the package.
 
 Run it again to resume.
 """
@@ -10,28 +10,32 @@ from pathlib import Path
 import click
 import torch
 
-from training import critic, export, noise, prior, weights
-from training.scenes import SHARES_WITH_ALBUMS, Scenes
+from training import critic, export, judge, noise, prior, weights
+from training.scenes import Scenes
 
 
 @click.command(help=__doc__)
 @click.option(
     "--work", type=click.Path(path_type=Path), default="training/work", help="Data and checkpoints."
 )
-@click.option("--prior-steps", default=36000)
-@click.option("--chroma-steps", default=4000)
-@click.option("--critic-steps", default=14000)
+@click.option("--prior-steps", default=40000)
+@click.option("--critic-steps", default=18000)
+@click.option("--cases", default=240, help="Pictures for fitting the verdict. Half as many more assess it.")
 @click.option("--seed", default=0)
-def main(work: Path, prior_steps: int, chroma_steps: int, critic_steps: int, seed: int) -> None:
+def main(work: Path, prior_steps: int, critic_steps: int, cases: int, seed: int) -> None:
     torch.set_num_threads(1)
+    torch.set_flush_denormal(True)
     work.mkdir(parents=True, exist_ok=True)
-    scenes = Scenes(work)
-    network = prior.train(scenes, work / "prior.pt", prior_steps, seed)
-    colour_scenes = Scenes(work, SHARES_WITH_ALBUMS)
-    export.export_prior(prior.add_chroma(network, colour_scenes, work / "chroma.pt", chroma_steps, seed))
-    export.export_critic(critic.train(scenes, work / "critic.pt", critic_steps, seed))
+    scenes, held_back = Scenes(work), Scenes(work, held_back=True)
     noise.train(scenes, seed)
     weights.train(scenes, seed)
+    export.export_critic(critic.train(scenes, held_back, work / "critic.pt", critic_steps, seed))
+    # The estimator and the prior need each other, so the records are made with the prior in the package.
+    records = judge.records(held_back, work / "records.pickle", range(cases))
+    judge.train(records)
+    estimates = judge.estimates(records)
+    export.export_prior(prior.train(scenes, held_back, estimates, work / "prior.pt", prior_steps, seed))
+    judge.assess(judge.records(held_back, work / "assessment.pickle", range(cases, cases * 3 // 2)))
 
 
 main()

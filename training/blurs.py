@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import ndimage
 
@@ -9,15 +11,33 @@ from deblur_cli.model import Array
 from deblur_cli.psf import families
 
 
-def random_blur(rng: np.random.Generator, reach: float, error: float = 0) -> tuple[Array, Array]:
-    """The true kernel and the stated one. `reach` is a typical largest extent in pixels."""
+@dataclass(frozen=True)
+class Estimate:
+    """What the estimator made of a kernel, and how much it doubted that."""
+
+    true: Array
+    found: Array
+    doubt: float
+
+
+def random_blur(
+    rng: np.random.Generator, reach: float, error: float = 0, lens: bool = False
+) -> tuple[Array, Array]:
+    """The true kernel and the stated one. `reach` is a typical largest extent in pixels.
+
+    Through a `lens`, shakes are commoner and disks are uneven.
+    """
     extent = reach * rng.uniform(0.06, 1) ** 0.8
     wrong = float(np.exp(rng.normal(0, 0.1) * error))
     angle, turned = rng.uniform(0, 180), rng.normal(0, 3) * error
     ratio = 1 if rng.random() < 0.6 else rng.uniform(0.5, 1)
-    kind = rng.choice(5, p=[0.2, 0.17, 0.13, 0.17, 0.33])
+    kind = rng.choice(5, p=[0.22, 0.13, 0.04, 0.11, 0.5] if lens else [0.2, 0.17, 0.13, 0.17, 0.33])
     if kind == 0:
-        pair = [families.defocus(0.5 + 0.24 * extent * scale) for scale in (1, wrong)]
+        rim = rng.uniform(-0.7, 1.5) * lens
+        pair = [
+            families.defocus(0.5 + (0.36 if lens else 0.24) * extent * scale, rim=max(rim + slip, -0.9))
+            for scale, slip in ((1, 0), (wrong**0.6, rng.normal(0, 0.3) * error))
+        ]
     elif kind == 1:
         pair = [families.gaussian((0.3 + 0.1 * extent) * s, ratio, angle) for s in (1, wrong)]
     elif kind == 2:
@@ -33,7 +53,7 @@ def random_blur(rng: np.random.Generator, reach: float, error: float = 0) -> tup
             families.trace(*path, dwell),
             families.trace(*(path * wrong**0.5 + drift), dwell * uneven),
         ]
-    optics = rng.uniform(0.2, 0.75) if kind == 4 or rng.random() < 0.2 else 0
+    optics = rng.uniform(0.2, 0.75) if rng.random() < (0.65 if kind == 4 else 0.2) else 0
     true = _soften(pair[0], optics)
     stated = _soften(pair[1], abs(optics + error * rng.normal(0, 0.2)))
     if error and rng.random() < 0.5:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import io
 import warnings
 from collections.abc import Callable
@@ -15,9 +14,10 @@ import torch
 from onnx import helper, numpy_helper
 from torch import Tensor, nn
 
+from deblur_cli.estimation.critic_input import PLANES
 from deblur_cli.networks import WEIGHTS
 from training.critic import Critic
-from training.network import Stage, Unrolled
+from training.network import Unrolled
 
 
 class _Part(nn.Module):
@@ -30,35 +30,21 @@ class _Part(nn.Module):
 
 
 def export_prior(network: Unrolled) -> None:
-    _export("schedule", _Part(network, network.damping), {"conditions": torch.zeros(1, 3)})
-    for name, stages in (("stage", network.stages), ("chroma", network.chroma_stages)):
-        inputs = {"planes": torch.zeros(1, stages[0].head.in_channels, 16, 16)}
-        for number, stage in enumerate(stages):
-            stage = _with_coarse_tail(stage) if name == "stage" else stage
-            is_last = number == len(stages) - 1
-            _export(f"{name}{number}", _Part(stage, partial(_outputs, stage, 1 if is_last else 3)), inputs)
-            with torch.no_grad():
-                inputs |= zip(("fine", "middle"), stage(*inputs.values())[1:], strict=True)
+    _export("schedule", _Part(network, network.settings), {"conditions": torch.zeros(1, 3)})
+    inputs = {"planes": torch.zeros(1, network.stages[0].head.in_channels, 16, 16)}  # type: ignore[union-attr, arg-type]
+    for number, stage in enumerate(network.stages):
+        is_last = number == len(network.stages) - 1
+        _export(f"stage{number}", _Part(stage, partial(_outputs, stage, 1 if is_last else 3)), inputs)
+        with torch.no_grad():
+            inputs |= zip(("fine", "middle"), stage(*inputs.values())[1:], strict=True)
 
 
-def _outputs(stage: Stage, count: int, *inputs: Tensor) -> tuple[Tensor, ...]:
+def _outputs(stage: nn.Module, count: int, *inputs: Tensor) -> tuple[Tensor, ...]:
     return stage(*inputs)[:count]
 
 
-def _with_coarse_tail(stage: Stage) -> Stage:
-    """The same values, as 4×4 pixels a place instead of 2×2: onnxruntime computes 16 channels anyway."""
-    stage, tail = copy.deepcopy(stage), stage.tail
-    stage.tail = nn.Conv2d(tail.in_channels, 16, 4, stride=2, padding=1)
-    weight = torch.zeros(2, 2, 2, 2, tail.in_channels, 4, 4)
-    for row, col in np.ndindex(2, 2):
-        weight[row, :, col, :, :, row : row + 3, col : col + 3] = tail.weight.data.unflatten(0, (2, 2))
-    stage.tail.weight.data = weight.flatten(0, 3)
-    stage.tail.bias.data = tail.bias.data.view(2, 2).repeat(2, 2).flatten()
-    return stage
-
-
 def export_critic(critic: Critic) -> None:
-    _export("critic", critic, {"planes": torch.zeros(2, 9, 32, 32)})
+    _export("critic", critic, {"planes": torch.zeros(1, PLANES, 32, 32)})
 
 
 def _export(name: str, module: nn.Module, inputs: dict[str, Tensor]) -> None:

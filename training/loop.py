@@ -1,4 +1,4 @@
-"""The training loop. Every batch is seeded by its step, so a resumed run continues exactly."""
+"""The training loop. Every batch is seeded by its step, and a run resumes from its checkpoint."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ HALF_PRECISION = torch.cpu._is_avx512_bf16_supported()
 def fit(
     network: nn.Module,
     loss_at: Callable[[int], Tensor],
-    validate: Callable[[], float],
+    validate: Callable[[], str],
     checkpoint: Path,
     steps: int,
     rate: float,
@@ -43,13 +43,13 @@ def fit(
         if torch.nn.utils.clip_grad_norm_(network.parameters(), 3.0, foreach=True).isfinite():
             for optimiser, peak in optimisers.items():
                 for group in optimiser.param_groups:
-                    group["lr"] = peak * min(step / 100, 1.005 - step / steps)
+                    group["lr"] = peak * min(step / 100, 1, 1.3 * (1.005 - step / steps))
                 optimiser.step()
-        if step % 1000 == 0 or step == steps:
+        if step % 500 == 0 or step == steps:
             states = [optimiser.state_dict() for optimiser in optimisers]
             partial = checkpoint.with_suffix(".partial")
             torch.save({"step": step, "network": network.state_dict(), "optimisers": states}, partial)
             partial.replace(checkpoint)
             with torch.no_grad():
                 score, minutes = validate(), (time.process_time() - began) / 60
-            print(f"{checkpoint.stem}, step {step}: {score:.3f} dB, {minutes:.1f} min", flush=True)
+            print(f"{checkpoint.stem}, step {step}: {score}, {minutes:.1f} min", flush=True)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 import torch
 from torch import nn
@@ -11,11 +13,11 @@ from deblur_cli.model import Array
 from deblur_cli.networks import WEIGHTS
 from deblur_cli.operators.bases import Fourier
 from training.blurs import random_blur
-from training.examples import camera_noise, white_noise
 from training.scenes import Scenes
+from training.shots import camera_shot, plain_shot
 
 
-def train(scenes: Scenes, seed: int, count: int = 26000) -> None:
+def train(scenes: Scenes, seed: int, count: int = 22000) -> None:
     rng = np.random.default_rng(seed)
     torch.manual_seed(seed)
     table = torch.tensor(np.array([_example(scenes, rng) for _ in range(count)]), dtype=torch.float32)
@@ -43,14 +45,22 @@ def train(scenes: Scenes, seed: int, count: int = 26000) -> None:
 
 def _example(scenes: Scenes, rng: np.random.Generator) -> Array:
     while True:
-        scene = scenes.patch(rng, 156)
-        basis = Fourier(scene.shape, np.float32)
-        blurred = basis.filter(scene, basis.response(random_blur(rng, rng.choice([2, 16, 24, 36]))[0]))
-        noise = float(np.exp(rng.uniform(np.log(0.2), np.log(18)))) / 255
-        messy = rng.random() < 0.5
-        if messy or rng.random() < 0.85:
-            data, noise = (camera_noise if messy else white_noise)(blurred, noise, rng)
-        else:
+        is_camera, basis = rng.random() < 0.25, Fourier((156, 156), np.float32)
+        scene, messy = (
+            (scenes.colour_patch if is_camera else scenes.patch)(rng, 156),
+            is_camera or rng.random() < 0.33,
+        )
+        response = basis.response(random_blur(rng, rng.choice([2, 16, 24, 36]), lens=is_camera)[0])
+        blur = partial(basis.filter, gain=response)
+        shot = (
+            camera_shot(scene, blur, rng, rng.random() < 0.2)
+            if is_camera
+            else plain_shot(scene, blur, rng, messy, 1.15)
+        )
+        data, blurred = (each.mean(0) if is_camera else each for each in (shot.data, shot.blurred))
+        noise = shot.noise
+        if not messy and rng.random() < 0.15:
+            # Deep files are not rounded to 8 bits.
             noise /= rng.uniform(1, 10)
             data = blurred + noise * rng.standard_normal(scene.shape)
         # Mild unevenness still counts as white: only a change in the spectrum should raise doubt.

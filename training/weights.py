@@ -23,8 +23,8 @@ from deblur_cli.planning.survey import Survey
 from deblur_cli.planning.weight import gather_evidence
 from deblur_cli.settings.options import combine, parse_layer
 from training.blurs import random_blur
-from training.examples import camera_noise, white_noise
 from training.scenes import Scenes
+from training.shots import plain_shot
 
 # Rule: a method that follows it, the number of pictures, their side, and --set keys that save time.
 # tv comes first, because tv-split's μ follows it.
@@ -73,12 +73,11 @@ def _losses(rule: str, scenes: Scenes, rng: np.random.Generator) -> tuple[Array,
     while abs(np.diff(scene := scenes.patch(rng, side, kind))).mean() < 0.015:
         pass
     true, stated = random_blur(rng, side / 6, rng.uniform(0.4, 1.4) * messy * (rng.random() < 0.85))
-    blurred = fftconvolve(
-        np.pad(scene, [(size // 2,) * 2 for size in true.shape], "symmetric"), true, "valid"
+    margins = [(size // 2,) * 2 for size in true.shape]
+    shot = plain_shot(
+        scene, lambda each: fftconvolve(np.pad(each, margins, "symmetric"), true, "valid"), rng, messy, 1.1
     )
-    blurred, scene = blurred[6:-6, 6:-6], scene[6:-6, 6:-6]
-    noise = float(np.exp(rng.uniform(np.log(0.25), np.log(5 if messy else 15)))) / 255
-    data = (camera_noise if messy else white_noise)(blurred, noise, rng)[0]
+    data, scene = shot.data[6:-6, 6:-6], shot.sharp[6:-6, 6:-6]
     source = Source((data * 255).round().astype(np.uint8), "YX")
     # Where the noise looks white nothing betrays a wrong PSF, and the rule takes the user's word.
     kernel = stated if data_doubt(Survey(planes_of(source), 255)) > 0.3 else true

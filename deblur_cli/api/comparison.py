@@ -37,7 +37,7 @@ AVERAGED = (
     "newton_steps",
     "cg_steps",
 )
-SHARP_NOTE = "the picture is sharp, so the default blur was simulated on it"
+SHARP_NOTE = "no blur was found in the picture, so the default blur was simulated on it"
 
 
 @dataclass
@@ -56,7 +56,7 @@ def comparison_task(
 ) -> tuple[Task, list[str]]:
     """A sharp picture with no blur given has nothing to compare on, so it is blurred first."""
     task = prepare(sources, settings, reference)
-    if not task.is_sharp:
+    if not task.has_no_blur:
         return task, []
     return prepare(sources, [replace(each, simulate=True, blur=BlurSpec("auto")) for each in settings]), [
         SHARP_NOTE

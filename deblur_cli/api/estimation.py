@@ -43,6 +43,11 @@ def estimate_report(source: Source, settings: Settings) -> tuple[Task, dict[str,
         "settings": {
             "version": CONFIG_VERSION,
             "blur": task.settings.blur.to_config(),
+            **{
+                key: value
+                for key, value in task.settings.to_config().items()
+                if key in ("light", "curve") and value != "auto"
+            },
             "program": __version__,
         },
     }
@@ -51,7 +56,7 @@ def estimate_report(source: Source, settings: Settings) -> tuple[Task, dict[str,
 
 def candidate_trials(task: Task, context: Context) -> list[Trial]:
     """A telling crop, as it is and restored under the best blurs and under near misses of the best."""
-    plane, best = planes_of(task.observed[0])[0], task.settings.blur
+    plane, own, best = planes_of(task.observed[0])[0], task.settings, task.settings.blur
     found = (
         [(each.label, each.spec) for each in task.findings[0].candidates]
         if task.findings
@@ -62,7 +67,9 @@ def candidate_trials(task: Task, context: Context) -> list[Trial]:
     crop = plane.cropped(telling_windows([plane], 256 + min(rim, 128), 1, task.settings.region)[0][1])
     trials = [Trial("input", crop.source, None)]
     for label, spec in blurs.items():
-        settings = Settings(blur=spec, full_scale=task.full_scale, doubt=0.6)
+        settings = Settings(
+            blur=spec, full_scale=task.full_scale, doubt=0.6, light=own.light, curve=own.curve
+        )
         restored = restore_task(prepare([crop.source], [settings]), context)
         trials.append(Trial(label, restored.source, restored.blur.typical))
     return trials

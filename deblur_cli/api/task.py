@@ -21,6 +21,7 @@ from deblur_cli.planning.survey import Survey, full_scale_of
 from deblur_cli.settings.blur import USUAL, BlurSpec
 from deblur_cli.settings.noise import NoiseSpec
 from deblur_cli.settings.options import Settings
+from deblur_cli.tone import STRAIGHT, Curve
 
 NEEDS_REFERENCE = "lambda: best needs the sharp image; add --reference FILE or --simulate"
 
@@ -54,8 +55,8 @@ class Task:
         return self.originals[0].full_scale
 
     @property
-    def is_sharp(self) -> bool:
-        return bool(self.findings) and all(finding.is_sharp for finding in self.findings)
+    def has_no_blur(self) -> bool:
+        return bool(self.findings) and all(finding.leaves_alone for finding in self.findings)
 
 
 def frame_settings(settings: Settings, sources: int) -> list[Settings]:
@@ -89,15 +90,12 @@ def prepare(sources: Sequence[Source], settings: Sequence[Settings], reference: 
     for (source, noise), own in zip(observed, settings, strict=True):
         doubt = 0.0
         if own.blur.needs_estimate:
+            whole = Survey(planes_of(source), full_scale)
             finding = find_blur(
-                own.blur,
-                planes_of(source),
-                full_scale,
-                own.region,
-                Survey(planes_of(source), full_scale).ceiling,
+                own, whole.planes, full_scale, whole.ceiling, len(settings) == 1 and not whole.measurement
             )
-            own, doubt = replace(own, blur=finding.spec), finding.doubt
-            if finding.is_sharp and own.noise.kind == "auto" and len(settings) == 1:
+            own, doubt = under(finding.curve, replace(own, blur=finding.spec)), finding.doubt
+            if finding.leaves_alone and own.noise.kind == "auto" and len(settings) == 1:
                 own = replace(own, noise=NoiseSpec("sigma", 0))
             findings.append(finding)
         frames.append([Frame(survey, own, noise, doubt) for survey in _surveys(source, volume, full_scale)])
@@ -111,6 +109,17 @@ def prepare(sources: Sequence[Source], settings: Sequence[Settings], reference: 
         _scaled(reference, sources[0], full_scale) if reference else None,
         findings,
         seconds=time.perf_counter() - began,
+    )
+
+
+def under(curve: Curve | None, settings: Settings) -> Settings:
+    """The settings with an estimated curve written in."""
+    if curve is None:
+        return settings
+    return (
+        replace(settings, light="stored")
+        if curve == STRAIGHT
+        else replace(settings, light="linear", curve=curve)
     )
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import time
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -14,6 +15,13 @@ from rich.text import Text
 
 from deblur_cli.cli.options import printable
 from deblur_cli.report.records import FIGURES, Report, means
+
+_LEFT_ALONE = {"sharp": "sharp", "not found": "with no blur found"}
+_CLAIMS = {
+    "found": "undoing it helps",
+    "sharp": "the picture is sharp",
+    "not found": "the picture is blurred",
+}
 
 
 def plain_console(stderr: bool = False, quiet: bool = False) -> Console:
@@ -84,10 +92,14 @@ class Display:
             self.results.print(_table(f"Mean over {self.count} inputs", means(reports)))
             return
         failed, skipped = (sum(key in report for report in reports) for key in ("error", "skipped"))
+        verdicts = Counter(report.get("estimate", {}).get("verdict") for report in reports)
+        alone = [f"{verdicts[key]} {text}" for key, text in _LEFT_ALONE.items() if verdicts[key]]
         summary = (
             f"{len(reports) - failed - skipped} done, {skipped} skipped, {failed} failed in "
             f"{time.perf_counter() - self.began:.1f} s"
         )
+        if alone:
+            summary += f"; {sum(verdicts[key] for key in _LEFT_ALONE)} left alone ({', '.join(alone)})"
         if (
             self.command == "restore"
             and failed + skipped < len(reports)
@@ -160,6 +172,9 @@ def _blur(report: Report) -> str:
     text = report["blur"] if len(report["blur"]) <= 100 else report["blur"][:97] + "..."
     origin = report["blur_source"]
     if origin == "estimated":
+        origin += {"sharp": " sharp", "not found": " blurred, cause not found"}.get(
+            report["estimate"]["verdict"], ""
+        )
         origin += f", confidence {report['estimate']['confidence']:.0%}"
     elif origin != "default":
         origin = f"from the {origin}"
@@ -227,7 +242,7 @@ def _estimate_rows(report: Report) -> list[tuple[str, str]]:
         ("Noise", f"{report['noise']:.3g} of full scale {report['full_scale']:g}"),
     ]
     if "confidence" in report:
-        rows.append(("Confidence", f"{report['confidence']:.0%}"))
+        rows.append(("Confidence", f"{report['confidence']:.0%} that {_CLAIMS[report['verdict']]}"))
         rows += [
             ("Runner-up", f"{each['blur']} ({each['score']:+.2f})") for each in report["candidates"][1:5]
         ]

@@ -9,7 +9,17 @@ import click
 from deblur_cli.cli import options
 
 GROUPS = {
-    "What to look for": ("blur", "region", "noise", "mask", "full-scale", "config"),
+    "What to look for": (
+        "blur",
+        "region",
+        "streak",
+        "light",
+        "curve",
+        "noise",
+        "mask",
+        "full-scale",
+        "config",
+    ),
     "Output": ("output", "candidates", "json", "quiet"),
 }
 

@@ -106,14 +106,16 @@ DEGRADATION = (
     "doubt",
     "boundary",
     "region",
+    "streak",
     "light",
+    "curve",
     "full-scale",
     "background",
     "mask",
     "fill",
     "frames",
 )
-SOLVING = ("lambda", "strength", "bounds", "set")
+SOLVING = ("lambda", "strength", "grain", "bounds", "set")
 SCORING = ("reference", "align", "simulate", "quantize", "seed")
 BATCH = ("recursive", "jobs", "skip-existing", "overwrite")
 OUTPUT = ("output", "depth", "report", "no-report", "json", "quiet")

@@ -9,7 +9,17 @@ import click
 from deblur_cli.cli import options
 
 GROUPS = {
-    "Blur and noise": ("blur", "psf", "noise", "boundary", "light", "full-scale", "quantize", "seed"),
+    "Blur and noise": (
+        "blur",
+        "psf",
+        "noise",
+        "boundary",
+        "light",
+        "curve",
+        "full-scale",
+        "quantize",
+        "seed",
+    ),
     "Output": ("output", "depth", "json", "quiet"),
     "Settings from files": options.SOURCES,
     "Batches": options.BATCH,

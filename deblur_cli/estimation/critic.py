@@ -1,55 +1,88 @@
-"""Judge a kernel by the edges of the picture that it restores."""
+"""Judge a kernel and a curve by the edges of the picture that they restore."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
-from deblur_cli.estimation.critic_input import critic_planes, trial_gain
+from deblur_cli.estimation.critic_input import completed, critic_planes, trial, trial_penalty
+from deblur_cli.estimation.streaks import without_lamps
+from deblur_cli.estimation.view import View
 from deblur_cli.model import Array
 from deblur_cli.networks import run_network
 from deblur_cli.operators.bases import Fourier
 from deblur_cli.operators.layout import Layout
-from deblur_cli.solvers.parts.gaps import fill_gaps
+from deblur_cli.psf import families
+from deblur_cli.tone import STRAIGHT, Curve
 
-SMALLEST = 32
+# The least side of a tile, in folded pixels: about what the critic was trained on.
+_TILE = 41
+_SMALLEST, _REACH, _RIM = 32, 25, 10
 
 
 class Critic:
     """Lower scores are better. A difference of 1 is about 1 dB of error in the result."""
 
-    def __init__(self, windows: Sequence[Array], noise: float, reach: int) -> None:
-        # It was trained on pictures of ordinary contrast.
-        low, high = np.quantile(windows, [0.005, 0.995])
-        gain = (
-            float(np.clip(0.55 / max(high - low, 1e-9), 1 / max(high - low, 1), 1e6))
-            if not 0.4 < high - low < 1.2
-            else 1.0
-        )
-        self.windows = np.stack(windows) * np.float32(gain)
-        self.noise = float(np.clip(noise * gain, 0.3 / 255, 0.1))
-        self.layout = Layout.of(windows[0].shape, (reach, reach), "unknown")
+    def __init__(self, views: Sequence[View]) -> None:
+        self.views = [without_lamps(view) for view in views]
+        self.layout = Layout.of(views[0].stored.shape, (_REACH, _REACH), "unknown")
         self.basis = Fourier(self.layout.grid, np.float32)
-        self.data = self.layout.extend(self.windows)
-        self.gaps = self.layout.embed(np.zeros(windows[0].shape, bool), True)
+        # A trial is least sure at its borders.
+        rim = min(_RIM, max(min(views[0].stored.shape) - _SMALLEST, 0) // 4)
+        self.inner = (slice(rim, -rim or None),) * 2
 
-    def with_margins(self, kernel: Array) -> Array:
-        """The windows, with what this kernel expects past their borders."""
-        power, penalty = (
-            abs(self.basis.response(kernel)) ** 2,
-            (60 * self.noise**2 + 1e-3) * self.basis.laplacian,
-        )
-        return fill_gaps(self.data, self.gaps, self.basis, power, penalty, steps=3, rough=True)
+    @cached_property
+    def untouched(self) -> Array:
+        return self._answer(families.none(), STRAIGHT, None)
 
-    def score(self, kernel: Array, data: Array | None = None) -> float:
-        basis, response = self.basis, self.basis.response(kernel)
-        data = self.with_margins(kernel) if data is None else data
-        trials = self.layout.crop(basis.filter(data, trial_gain(basis, response, self.noise)))
-        rim = min(10, (min(trials.shape[1:]) - SMALLEST) // 4)
-        inner = (slice(rim, -rim or None),) * 2
-        planes = [
-            critic_planes(trial[inner], window[inner], self.noise)
-            for trial, window in zip(trials, self.windows, strict=True)
+    @property
+    def spread(self) -> float:
+        """Of the picture's blur, as the critic sees it with nothing undone."""
+        return max(math.exp(self.untouched[1]) - 0.5, 0)
+
+    def score(self, kernel: Array, curve: Curve, lights: Sequence[Array] | None = None) -> float:
+        """Relative to the picture as it is. Like kernels can share the `lights` of one of them."""
+        return float(self._answer(kernel, curve, lights)[0] - self.untouched[0])
+
+    def lights(self, kernel: Array, curve: Curve) -> list[Array]:
+        """The views in linear light, with what this kernel expects past their borders and behind lamps."""
+        layout, basis, response = self.layout, self.basis, self.basis.response(kernel)
+        return [
+            completed(
+                layout.extend(curve.to_linear(view.stored)),
+                layout.embed(view.clipped, True),
+                basis,
+                response,
+                trial_penalty(basis, view),
+            )
+            for view in self.views
         ]
-        return float(run_network("critic", planes=np.stack(planes))[0].mean())
+
+    def by_parts(self, kernel: Array, curve: Curve) -> tuple[Array, Array]:
+        """The score and the spread in each of the views' tiles."""
+        before, after = (
+            run_network("critic", planes=_tiles(self._planes(*each, None)))[0]
+            for each in ((families.none(), STRAIGHT), (kernel, curve))
+        )
+        return after[:, 0] - before[:, 0], np.maximum(np.exp(before[:, 1]) - 0.5, 0)
+
+    def _answer(self, kernel: Array, curve: Curve, lights: Sequence[Array] | None) -> Array:
+        return run_network("critic", planes=self._planes(kernel, curve, lights))[0].mean(0)
+
+    def _planes(self, kernel: Array, curve: Curve, lights: Sequence[Array] | None) -> Array:
+        response, planes = self.basis.response(kernel), []
+        for view, light in zip(self.views, lights or self.lights(kernel, curve), strict=True):
+            restored = trial(light, curve, self.basis, response, trial_penalty(self.basis, view))
+            planes.append(critic_planes(self.layout.crop(restored)[self.inner], view.part(self.inner)))
+        return np.stack(planes)
+
+
+def _tiles(planes: Array) -> Array:
+    down, across = (max(side // _TILE, 1) for side in planes.shape[2:])
+    rows, cols = planes.shape[2] // down, planes.shape[3] // across
+    return np.concatenate(
+        [planes[..., y * rows :, x * cols :][..., :rows, :cols] for y, x in np.ndindex(down, across)]
+    )

@@ -6,19 +6,40 @@ import math
 
 import numpy as np
 
+from deblur_cli.estimation.view import View, binned
 from deblur_cli.model import Array
 from deblur_cli.operators.bases import Basis
+from deblur_cli.solvers.parts.gaps import fill_gaps
+from deblur_cli.tone import Curve
+
+PLANES = 11
 
 
-def trial_gain(basis: Basis, response: Array, noise: float) -> Array:
-    """A lively Wiener filter: a wrong kernel shows as ringing, a timid one as softness."""
-    return response.conj() / (abs(response) ** 2 + (60 * noise**2 + 6e-4) * basis.laplacian)
+def trial_penalty(basis: Basis, view: View) -> Array:
+    """For a lively Wiener filter: a wrong kernel shows as ringing, a timid one as softness."""
+    return (3 * (view.noise / view.contrast) ** 2 + 1e-3) * basis.laplacian
 
 
-def critic_planes(trial: Array, data: Array, noise: float) -> Array:
-    """The trial restoration, its change from the data and the noise level, at half resolution."""
-    rows, cols = (size // 2 for size in data.shape)
-    images = np.stack([5 * (trial - data.mean()), 12 * (trial - data)])[:, : 2 * rows, : 2 * cols]
-    folded = images.reshape(2, rows, 2, cols, 2).transpose(0, 2, 4, 1, 3).reshape(8, rows, cols)
-    level = np.full((1, rows, cols), math.log(noise / 0.01))
-    return np.concatenate([folded.clip(-6, 6), level], dtype=np.float32)
+def completed(light: Array, gaps: Array, basis: Basis, response: Array, penalty: Array) -> Array:
+    """With what this blur expects in the gaps."""
+    if not gaps.any():
+        return light
+    return fill_gaps(light, gaps, basis, abs(response) ** 2, 2 * penalty, steps=4, rough=True)
+
+
+def trial(light: Array, curve: Curve, basis: Basis, response: Array, penalty: Array) -> Array:
+    restored = basis.filter(light, response.conj() * (1 / (abs(response) ** 2 + penalty)))
+    return curve.to_stored(restored).clip(-0.1, 1.05)
+
+
+def critic_planes(restored: Array, view: View) -> Array:
+    """The trial and its change from the data, folded to half size; then the tone, clipping and noise."""
+    rows, cols = (size // 2 for size in restored.shape)
+    images = np.stack([restored - view.stored.mean(), 2.5 * (restored - view.stored)]) / view.contrast
+    folded = images[:, : 2 * rows, : 2 * cols].reshape(2, rows, 2, cols, 2).transpose(0, 2, 4, 1, 3)
+    context = [
+        3 * binned(view.stored, 2).clip(0, 1) - 1.5,
+        2 * binned(view.clipped.astype(np.float32), 2),
+        np.full((rows, cols), max(math.log(view.noise / view.contrast / 0.04), -3)),
+    ]
+    return np.concatenate([folded.reshape(8, rows, cols).clip(-7, 7), context], dtype=np.float32)

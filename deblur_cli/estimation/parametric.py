@@ -19,6 +19,9 @@ from deblur_cli.psf.build import family_kernel
 
 Params = dict[str, float]
 _CELLS = 7000
+_RIMS, _LEAST_UNEVEN_RADIUS = (-0.6, -0.3, 0.4, 0.9, 1.6), 2.5
+# The likelihood that one more parameter must earn.
+_RIM_COST = 5
 
 
 @dataclass(frozen=True)
@@ -101,7 +104,23 @@ class SpectrumFit:
             "box": ("size", range(2, max(int(self.limit / 2), 4))),
         }[family]
         starts = [{key: size} | ({"beta": 2.5} if family == "moffat" else {}) for size in sizes]
-        return self._best(family, starts, 2 if family == "defocus" else 1)
+        found = self._best(family, starts, 2 if family == "defocus" else 1)
+        return [self._with_rim(found[0]), *found[1:]] if family == "defocus" else found
+
+    def with_beta(self, moffat: Proposal, beta: float) -> Proposal:
+        starts = [{"fwhm": _size(moffat) * scale, "beta": beta} for scale in (0.8, 1, 1.2)]
+        return self._best("moffat", starts, 1)[0]
+
+    def _with_rim(self, disk: Proposal) -> Proposal:
+        """An uneven disk moves its zeros apart. The radius follows the rim so that the first zero stays."""
+        radius = _size(disk)
+        if radius < _LEAST_UNEVEN_RADIUS:
+            return disk
+        starts = [
+            {"radius": radius * (0.5 * (1 + rim / 2) / (0.5 + rim / 3)) ** 0.6, "rim": rim} for rim in _RIMS
+        ]
+        (uneven,) = self._best("defocus", starts, 1)
+        return uneven if uneven.cost < disk.cost - _RIM_COST else disk
 
     def _best(self, family: str, starts: Sequence[Params], count: int) -> list[Proposal]:
         tried, kept = sorted((self._try(family, params) for params in starts), key=lambda each: each.cost), []  # type: ignore[var-annotated]

@@ -1,20 +1,22 @@
-"""Estimate a free-form kernel, coarse to fine.
+"""Refine a free-form kernel and the picture in turn, in linear light.
 
-At each scale the picture is restored as a cartoon of a few strong edges, under an ℓ0 penalty on
-its gradient (Xu, Zheng and Jia, 2013), and the kernel is then fitted to those edges.
+The picture is restored as a cartoon of a few strong edges, under an ℓ0 penalty on its gradient
+(Xu, Zheng and Jia, 2013), and the kernel is then fitted to those edges. Level n is the view reduced
+by √2ⁿ. Weights are for light scaled to the standard deviation `_CONTRAST`.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy import ndimage
-from scipy.fft import next_fast_len
+from PIL import Image
 
+from deblur_cli.estimation.kernel_fit import cleaned, fitted
+from deblur_cli.estimation.streaks import without_lamps
+from deblur_cli.estimation.view import View
 from deblur_cli.model import Array, Blur
-from deblur_cli.operators.bases import Basis, Fourier
+from deblur_cli.operators.bases import Fourier
 from deblur_cli.operators.gradient import gradient, gradient_adjoint
 from deblur_cli.operators.layout import Layout
 from deblur_cli.psf import kernels
@@ -22,151 +24,113 @@ from deblur_cli.solvers import learned
 from deblur_cli.solvers.parts.data_term import DataTerm
 from deblur_cli.solvers.parts.gaps import fill_gaps
 from deblur_cli.solvers.problem import Problem
+from deblur_cli.tone import STRAIGHT, Curve
 
-_STEP, _ROUNDS, _HAZE = 2**0.5, 5, 0.11
+_STEP, _ROUNDS, _CONTRAST = 2**0.5, 5, 0.22
+# A kernel this many pixels wide can be found from nothing.
+_SEED_SIZE = 4.5
+# The price of an edge at level 0, its rise with each level, and its least value in noise variances.
+_EDGE_PRICE, _PRICE_RISE, _NOISE_PRICE = 1.2e-3, 1.5, 3
+# The kernel's ridge for each pixel: a constant, and a share of the noise variance.
+_RIDGE, _NOISE_RIDGE = 3e-5, 0.7
+# A cartoon that keeps all of a fine texture explains the picture with no blur at all.
+_EDGE_SHARE = 0.1
+_HAZE, _LEAST_HAZE = 0.11, 0.04
+# The learned prior is told of at least this much noise, so that it does not follow a wrong kernel.
+_LEAST_NOISE = 0.015
+# Its picture still fits whatever kernel it was given, so a round falls short, and is lengthened.
+_STRIDES = (1.7, 1.7, 1)
+_COUPLING_RISE, _LAST_COUPLING = 2.5, 30
 
 
 class Shake:
-    def __init__(self, window: Array, noise: float) -> None:
-        images = window[None]
-        gain = 0.22 / max(float(images.std()), 1e-9)
-        self.images, self.noise = (images - images.mean()) * gain + 0.5, noise * gain
+    def __init__(self, view: View, curve: Curve) -> None:
+        self.view, self.curve = view, curve
+        painted = without_lamps(view)
+        self.light, self.lamps = curve.to_linear(painted.stored), painted.clipped
+        self.gain = _CONTRAST / max(float(self.light.std()), 1e-9)
+        self.stored_gain = _CONTRAST / max(float(painted.stored.std()), 1e-9)
+        self.noise = view.noise * self.stored_gain
 
-    def estimate(self, size: int) -> Array:
-        """A kernel of about `size` pixels a side at most."""
-        return list(self._coarse_to_fine(size))[-1][1]
+    def from_nothing(self, size: int, last: int, boldness: float) -> Array:
+        """A kernel of about `size` pixels a side at most, in the pixels of level `last`.
 
-    def estimate_if_wider(self, size: int, least: int) -> Array | None:
-        """None if the kernel is under `least` pixels at half size: the last two scales cost the most."""
-        for scale, kernel in self._coarse_to_fine(size):
-            if math.isclose(scale, 0.5) and max(kernel.shape) < least * scale:
-                return None
-        return kernel
-
-    def _coarse_to_fine(self, size: int) -> Iterator[tuple[float, Array]]:
-        levels = max(1, math.ceil(math.log(size / 4.5, _STEP)) + 1)
-        weights = np.geomspace(6e-3, 1.2e-3, levels * _ROUNDS).reshape(levels, _ROUNDS)
-        kernel = np.pad(np.ones((1, 1)), 1) + 0.15
-        for level in range(levels):
-            scale = _STEP ** (level + 1 - levels)
-            kernel = _enlarged(kernel, _STEP if level else 1, int(size * scale) // 2 * 2 + 3)
-            kernel = _refined(_shrunk(self.images, scale), kernel, self.noise * scale, weights[level])
-            yield scale, kernel
-
-    def enlarge(self, kernel: Array, factor: int, refine: bool) -> Array:
-        """A kernel that was found on a binned copy of the picture, in this one's pixels."""
-        kernel = _enlarged(kernel, factor, 301)
-        fits = 3 * len(kernel) <= min(self.images.shape[1:])
-        return (
-            _refined(self.images, kernel, self.noise, np.full(4, 2e-3))
-            if refine and fits
-            else _cleaned(kernel)
-        )
-
-    def polish(self, kernel: Array, rounds: int) -> Array:
-        """More rounds, with the learned prior's far better picture in place of the cartoon.
-
-        That picture fits whatever kernel it was given, so a round moves only part of the way. All
-        but the last are lengthened.
+        `boldness` multiplies the price of an edge.
         """
-        layout = Layout.of(self.images.shape[1:], tuple(side + 4 for side in kernel.shape), "unknown")
-        data, seen = layout.extend(self.images), layout.embed(np.ones(self.images.shape, bool), False)
-        ridge = data.size * (2.5e-5 + 1.5 * self.noise**2)
-        for number in range(rounds):
-            kernel = np.pad(kernel, 5)
-            operator = layout.operator([Blur.uniform(kernel)], [1], np.float32)
-            # After the first round, the margin holds a good guess.
-            term = DataTerm(data, None if number else seen)
-            *_, last = learned.solve(
-                Problem(operator, term, noise=max(self.noise, 0.015), doubt=1), learned.Options()
-            )
-            data = np.where(seen, data, operator.forward(last.x))
-            change = _best_kernel(operator.basis, last.x, data, kernel, ridge) - kernel
-            kernel = (kernel + (2.2 if number < rounds - 1 else 1) * change).clip(0)
-            kernel = _cleaned(kernel / kernel.sum(), float(np.clip(4 * self.noise, 0.04, _HAZE)))
+        first = max(math.ceil(math.log(size / _SEED_SIZE, _STEP)), last)
+        return self.descend(np.pad(np.ones((1, 1)), 1) + 0.15, first, last, size, boldness)
+
+    def descend(
+        self, kernel: Array, first: int, last: int, size: float = math.inf, boldness: float = 1
+    ) -> Array:
+        """`kernel` is in the pixels of level `first`."""
+        for level in range(first, last - 1, -1):
+            kernel = kernels.zoomed(kernel, _STEP if level < first else 1)
+            side = int(min(max(kernel.shape) + 4, size / _STEP**level + 3)) // 2 * 2 + 1
+            kernel = self._refined(kernels.resized(kernel, (side, side)), level, boldness)
         return kernel
 
+    def enlarge(self, kernel: Array, level: int, size: float = math.inf) -> Array:
+        """Bring a kernel that was found at this level to level 0."""
+        return self.descend(kernels.zoomed(kernel, _STEP), level - 1, 0, size)
 
-def _shrunk(images: Array, scale: float) -> Array:
-    from skimage.transform import resize
+    def polish(self, kernel: Array) -> Array:
+        """More rounds, with the learned prior's far better picture in place of the cartoon."""
+        layout = Layout.of(self.light.shape, tuple(side + 4 for side in kernel.shape), "unknown")
+        basis, gaps = Fourier(layout.grid, np.float32), layout.embed(self.lamps, True)
+        power = abs(basis.response(kernel)) ** 2
+        data = fill_gaps(layout.extend(self.light), gaps, basis, power, 0.02 * basis.laplacian, 8)[None]
+        ridge = np.count_nonzero(~gaps) * (_RIDGE + _NOISE_RIDGE * self.noise**2) / self.gain**2
+        noise = max(self.noise, _LEAST_NOISE) / self.stored_gain
+        curve = None if self.curve == STRAIGHT else self.curve
+        for stride in _STRIDES:
+            kernel = np.pad(kernel, 4)
+            operator = layout.operator([Blur.uniform(kernel)], [1], np.float32)
+            problem = Problem(operator, DataTerm(data), noise=noise, doubt=1, curve=curve)
+            *_, last = learned.solve(problem, learned.Options())
+            prediction = operator.forward(last.x)
+            data = np.where(gaps, prediction, data)
+            change = fitted(operator.basis, last.x[0], (data - prediction)[0], kernel, ridge) - kernel
+            kernel = (kernel + stride * change).clip(0)
+            kernel = cleaned(kernel / kernel.sum(), float(np.clip(4 * self.noise, _LEAST_HAZE, _HAZE)))
+        return kernel
 
-    shape = len(images), *(max(8, round(side * scale)) for side in images.shape[1:])
-    return images if scale == 1 else resize(images, shape, order=1, anti_aliasing=True).astype(np.float32)
+    def _refined(self, kernel: Array, level: int, boldness: float) -> Array:
+        scale = _STEP**-level
+        light, variance = _shrunk(self.light, scale) * self.gain, (self.noise * scale) ** 2
+        layout = Layout.of(light.shape, kernel.shape, "unknown")
+        basis = Fourier(layout.grid, np.float32)
+        data, gaps = layout.extend(light), layout.embed(_shrunk(self.lamps, scale) > 0.5, True)
+        ridge = np.count_nonzero(~gaps) * (_RIDGE + _NOISE_RIDGE * variance)
+        for left in reversed(range(_ROUNDS)):
+            response = basis.response(kernel)
+            data = fill_gaps(data, gaps, basis, abs(response) ** 2, 0.02 * basis.laplacian, 2, rough=True)
+            price = max(_EDGE_PRICE * _PRICE_RISE ** (level + left / _ROUNDS), _NOISE_PRICE * variance)
+            sharp = _cartoon(basis, data, response, price * boldness, _EDGE_SHARE if level else 1)
+            residual = np.where(gaps, 0, data - basis.filter(sharp, response))
+            kernel = kernels.resized(
+                cleaned(fitted(basis, sharp, residual, kernel, ridge), _HAZE), kernel.shape
+            )
+        return kernels.trimmed(kernel, 2)
 
 
-def _refined(images: Array, kernel: Array, noise: float, weights: Array) -> Array:
-    layout = Layout.of(images.shape[1:], kernel.shape, "unknown")
-    basis = Fourier(layout.grid, np.float32)
-    data, gaps = layout.extend(images), layout.embed(np.zeros(images.shape[1:], bool), True)
-    for weight in weights:
-        response = basis.response(kernel)
-        data = fill_gaps(data, gaps, basis, abs(response) ** 2, 0.02 * basis.laplacian, 2, rough=True)
-        sharp = _cartoon(basis, data, response, max(float(weight), 3 * noise**2))
-        blurred = np.where(gaps, basis.filter(sharp, response), data)
-        fitted = _best_kernel(basis, sharp, blurred, kernel, data.size * (6e-5 + 2 * noise**2))
-        kernel = kernels.resized(_cleaned(fitted), kernel.shape)
-    return kernels.trimmed(kernel, 2)
+def _shrunk(image: Array, scale: float) -> Array:
+    rows, cols = (max(8, round(side * scale)) for side in image.shape)
+    return np.asarray(
+        Image.fromarray(image.astype(np.float32)).resize((cols, rows), Image.Resampling.BILINEAR)
+    )
 
 
-def _cartoon(basis: Fourier, data: Array, response: Array, weight: float) -> Array:
-    """min ‖k ∗ x − data‖² + weight·‖∇x‖₀, by half-quadratic splitting."""
+def _cartoon(basis: Fourier, data: Array, response: Array, price: float, most: float) -> Array:
+    """min ‖k ∗ x − data‖² + price·‖∇x‖₀ by half-quadratic splitting. `most` caps the share of edges."""
     pull, power = basis.forward(data) * response.conj(), abs(response) ** 2
-    x, coupling = data, 2 * weight
-    while coupling < 100:
+    x, coupling = data, 2 * price
+    while coupling < _LAST_COUPLING:
         edges = gradient(x, basis)
-        edges *= np.einsum("i...,i...->...", edges, edges) > weight / coupling
+        steepness = np.einsum("i...,i...->...", edges, edges)
+        least = np.quantile(steepness[::5, ::5], 1 - most) if most < 1 else 0
+        edges *= steepness > max(price / coupling, least)
         spectrum = pull + coupling * basis.forward(gradient_adjoint(edges, basis))
         x = basis.inverse(spectrum * (1 / (power + coupling * basis.laplacian)))
-        coupling *= 2.5
+        coupling *= _COUPLING_RISE
     return x
-
-
-def _enlarged(kernel: Array, factor: float, most: int) -> Array:
-    """Centred and scaled up, with room to grow by a few pixels."""
-    side = min(int(max(kernel.shape) * factor) // 2 * 2 + 7, most)
-    places = (np.indices((side, side)) - side // 2) / factor + (
-        np.array(kernel.shape) // 2 + kernels.centroid(kernel)
-    )[:, None, None]
-    grown = ndimage.map_coordinates(kernel, places, order=3, mode="grid-constant").clip(0)
-    return grown / grown.sum()
-
-
-def _best_kernel(basis: Basis, sharp: Array, blurred: Array, kernel: Array, ridge: float) -> Array:
-    """min ‖k ∗ sharp − blurred‖² + ridge·(‖k‖² + ‖∇k‖²) over k ≥ 0, fitted on the images' gradients."""
-    spectrum = basis.forward(sharp)
-    of_gradients = spectrum.conj() * basis.laplacian
-    auto, cross = (
-        basis.inverse((of_gradients * other).sum(0)) for other in (spectrum, basis.forward(blurred))
-    )
-
-    def around_origin(image: Array, reach: Sequence[int]) -> Array:
-        return image[
-            np.ix_(*(np.arange(-r, r + 1) % size for r, size in zip(reach, image.shape, strict=True)))
-        ]
-
-    pull = around_origin(cross, [side // 2 for side in kernel.shape])
-    small = Fourier(tuple(next_fast_len(2 * side, real=True) for side in kernel.shape), np.float32)
-    curvature = small.response(around_origin(auto, [side - 1 for side in kernel.shape])).real + ridge * (
-        1 + small.laplacian
-    )
-    pace, inner = 1 / max(float(curvature.max()), 1e-30), tuple(slice(0, side) for side in kernel.shape)
-    padded, ahead = np.zeros(small.shape, np.float32), kernel
-    for count in range(40):
-        padded[inner] = ahead
-        previous, kernel = (
-            kernel,
-            np.maximum(ahead - pace * (small.filter(padded, curvature)[inner] - pull), 0),
-        )
-        ahead = kernel + count / (count + 3) * (kernel - previous)
-    return kernel / kernel.sum() if kernel.any() else kernels.resized(np.ones((1, 1)), kernel.shape)
-
-
-def _cleaned(kernel: Array, haze: float = _HAZE) -> Array:
-    """Without the faint haze and the stray specks that noise leaves."""
-    smooth = ndimage.gaussian_filter(kernel, 0.8, mode="constant")
-    # The typical brightness of the path, not its peak: a pause must not hide the faint stretches.
-    labels, count = ndimage.label(smooth > haze * np.sum(smooth**2), np.ones((3, 3)))
-    masses = ndimage.sum_labels(kernel, labels, np.arange(count + 1))
-    masses[0] = 0
-    kernel = kernel * (masses >= 0.05 * masses.max())[labels]
-    return kernels.trimmed(kernel / kernel.sum(), 2)

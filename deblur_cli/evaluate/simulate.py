@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from deblur_cli import tone
 from deblur_cli.encoding import Encoder
 from deblur_cli.model import Array, Blur, Noise, Source
 from deblur_cli.operators.layout import Layout
@@ -21,9 +20,9 @@ def reblurred(plane: Plane, blur: Blur, settings: Settings, white: float) -> tup
     operator = Layout.of(plane.shape, blur.shape, boundary).operator([blur], [1], float)
     values, missing = plane.read(plane.whole, float)
     scene = filled(values, missing)
-    if settings.light != "linear":
+    if (curve := settings.curve_for(is_camera=False)) is None:
         return operator.forward(scene), missing
-    return tone.to_stored(operator.forward(tone.to_linear(scene / white))) * white, missing
+    return curve.to_stored(operator.forward(curve.to_linear(scene / white))) * white, missing
 
 
 def degrade(

@@ -7,7 +7,6 @@ from functools import partial
 
 import numpy as np
 
-from deblur_cli import tone
 from deblur_cli.model import Array, Blur, Noise, Plan
 from deblur_cli.operators.bases import Basis
 from deblur_cli.operators.layout import Layout
@@ -66,7 +65,7 @@ def build_problem(plan: Plan, patch: Patch) -> Problem:
         doubt=plan.doubt,
         contrast=plan.contrast * method.scale,
         span=plan.span,
-        linear=plan.linear,
+        curve=plan.curve,
         coarser=partial(_coarser, plan, patch),
     )
 
@@ -74,15 +73,15 @@ def build_problem(plan: Plan, patch: Patch) -> Problem:
 def file_values(plan: Plan, patch: Patch, x: Array) -> Array:
     """A solver's scene as the tile's pixels, in the file's units and inside the bounds."""
     x, scale = patch.layout.crop(x), METHODS[plan.method].scale
-    x = tone.to_stored(x / scale) * plan.full_scale if plan.linear else x * (plan.full_scale / scale)
+    x = plan.curve.to_stored(x / scale) * plan.full_scale if plan.curve else x * (plan.full_scale / scale)
     return x.clip(patch.extras.get("lower", plan.bounds[0]), patch.extras.get("upper", plan.bounds[1]), out=x)
 
 
 def _working(plan: Plan, values: Array) -> Array:
     method = METHODS[plan.method]
     values = values.astype(method.dtype, copy=False)
-    if plan.linear:
-        return tone.to_linear(values / plan.full_scale) * method.scale
+    if plan.curve:
+        return plan.curve.to_linear(values / plan.full_scale) * method.scale
     return values * (method.scale / plan.full_scale)
 
 
@@ -115,13 +114,14 @@ def _data_term(
         ]
     if plan.ceiling is not None and method.one_sided and values.max() >= plan.ceiling:
         data.clipped = layout.embed(values >= plan.ceiling, False)
-    power = _slope_power(method) if plan.linear else 0
+    power = _slope_power(method) if plan.curve else 0
     if noise.slope or power:
         level = basis.filter(stored, np.exp(-basis.laplacian))
         variance = (noise.slope * level + noise.floor) / noise.sigma**2 if noise.slope else np.ones(())
-        precision = tone.slope(level / plan.full_scale) ** power / variance.clip(0.03, 1e4)
+        slope = plan.curve.slope(level / plan.full_scale) if plan.curve else 1
+        precision = slope**power / variance.clip(0.03, 1e4)
         data.precision = precision.astype(method.dtype)
-    if noise.slope and not plan.linear:
+    if noise.slope and not plan.curve:
         unit = method.scale / plan.full_scale
         data.photons = noise.sigma**2 / noise.slope * unit, noise.floor / noise.slope * unit
     return data

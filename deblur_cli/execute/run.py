@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from deblur_cli.encoding import Encoder
 from deblur_cli.execute.glow import above_glow
+from deblur_cli.execute.grain import with_grain
 from deblur_cli.execute.highlights import without_highlights
 from deblur_cli.execute.problems import Patch, build_problem, file_values
 from deblur_cli.execute.tiles import read_patch, tiles_of
+from deblur_cli.hot_pixels import without_hot_pixels
 from deblur_cli.model import Array, Plan, Progress, Sink, trailing
 from deblur_cli.parallel import Workers
 from deblur_cli.planes import Plane
@@ -26,6 +29,10 @@ Observer = Callable[[int, float, Callable[[], tuple[Array, float | None]]], None
 def solve_patch(plan: Plan, patch: Patch, observe: Observer | None = None) -> tuple[Array, Outcome]:
     if _is_its_own_solution(plan, patch):
         return patch.values[0].clip(*plan.bounds), Outcome()
+    if plan.mends_hot_pixels:
+        patch = replace(
+            patch, values=[without_hot_pixels(patch.values[0], plan.sigma, plan.blurs[0].typical)]
+        )
     with np.errstate(all="ignore"):
         problem, lamps = without_highlights(plan, above_glow(plan, build_problem(plan, patch)))
 
@@ -41,7 +48,7 @@ def solve_patch(plan: Plan, patch: Patch, observe: Observer | None = None) -> tu
 
         x, outcome = drive(METHODS[plan.method], problem, plan.options, watch if observe else None)
         outcome.misfit *= plan.full_scale / METHODS[plan.method].scale
-        return pixels(x), outcome
+        return pixels(with_grain(plan, problem, x)), outcome
 
 
 def execute(

@@ -26,6 +26,7 @@ from deblur_cli.settings.options import Settings
 from deblur_cli.solvers.registry import METHODS
 
 _STAR_ITERATIONS = 34
+_CAMERA_GRAIN = 0.5
 _WRONG_BLUR = (
     "the picture has detail that this blur would have removed; "
     "check the blur, or leave it out to have it estimated"
@@ -87,7 +88,11 @@ def make_plan(
         strength=settings.strength,
         doubt=_doubt(frames),
         span=_span(original),
-        linear=settings.light == "linear" or (settings.light == "auto" and survey.source.camera),
+        curve=settings.curve_for(survey.source.camera),
+        grain=_grain(settings, survey, name),
+        mends_hot_pixels=name in ("learned", "tv")
+        and len(frames) == 1
+        and not (survey.measurement or used["volume"]),
         ceiling=survey.ceiling or (survey.burnt_out if name == "rl" else None),
         fill=settings.fill,
         untouched=len(frames) == 1
@@ -122,6 +127,12 @@ def _doubt(frames: Sequence[Frame]) -> float:
     if not isinstance(given, str):
         return given
     return round(max(0.0 if f.known_noise else max(f.blur_doubt, data_doubt(f.survey)) for f in frames), 2)
+
+
+def _grain(settings: Settings, survey: Survey, method: str) -> float:
+    if not isinstance(settings.grain, str):
+        return settings.grain
+    return _CAMERA_GRAIN if method == "learned" and survey.source.camera else 0.0
 
 
 def _bounds(settings: Settings, survey: Survey, photons: bool) -> tuple[float, float]:
@@ -203,6 +214,8 @@ def _resolved(planned: Planned, noise: NoiseSpec) -> Settings:
         lambda_="auto" if plan.lambda_ is None else plan.lambda_,
         bounds=plan.bounds,
         full_scale=plan.full_scale,
-        light="linear" if plan.linear else "stored",
+        light="linear" if plan.curve else "stored",
+        curve=plan.curve or "auto",
+        grain=plan.grain,
         tile=max(*plan.tile, 32) if plan.tile else "none",
     )

@@ -13,8 +13,17 @@ import numpy as np
 from deblur_cli.model import Array
 
 
-def defocus(radius: float, edge: str = "area") -> Array:
-    """A disk. Each pixel weighs as much as the disk covers of it, or 0 or 1 with a hard edge."""
+def defocus(radius: float, edge: str = "area", rim: float = 0) -> Array:
+    """A disk. Each pixel weighs as much as the disk covers of it, or 0 or 1 with a hard edge.
+
+    A real lens's disk is uneven: this one is 1 + `rim` times as bright at its edge as in its middle.
+    """
+    disk = _disk(radius, edge)
+    outwards = np.minimum(_squared_radius(len(disk), 0, 1, 0) / max(radius, 1) ** 2, 1)
+    return _unit(disk * (1 + rim * outwards)) if rim else disk
+
+
+def _disk(radius: float, edge: str) -> Array:
     if edge == "hard":
         axis = _axis(int(radius))
         return _unit((axis[:, None] ** 2 + axis**2 <= radius**2).astype(float))

@@ -97,3 +97,26 @@ def halved(kernels: Array) -> Array:
         shares = np.maximum(1 - abs(fine / 2 - coarse[:, None]), 0)
         kernels = np.moveaxis(np.tensordot(shares, kernels, (1, axis)), 0, axis)
     return kernels
+
+
+def likeness(one: Array, other: Array) -> float:
+    """From 0 to 1: the correlation of two kernels where they lie best on each other."""
+    from scipy import fft
+
+    grid = [fft.next_fast_len(a + b, True) for a, b in zip(one.shape, other.shape, strict=True)]
+    match = fft.irfftn(fft.rfftn(one, grid) * fft.rfftn(other, grid).conj(), grid)
+    return float(match.max() / np.linalg.norm(one) / np.linalg.norm(other))
+
+
+def zoomed(kernel: Array, factor: float) -> Array:
+    """Enlarged or reduced, with its centre of mass in the middle."""
+    from scipy import ndimage
+
+    middle = np.array(kernel.shape) // 2 + centroid(kernel)
+    half = np.ceil((np.maximum(middle, np.array(kernel.shape) - middle) + 1) * factor).astype(int)
+    grown = ndimage.affine_transform(
+        kernel, np.full(2, 1 / factor), middle - half / factor, tuple(2 * half + 1), mode="grid-constant"
+    )
+    # Fainter values are only the ripples of interpolation.
+    grown[grown < 2e-3 * grown.max()] = 0
+    return trimmed(grown / grown.sum(), 2)

@@ -23,7 +23,7 @@ _OPTICS = {
     "step": number(0.005, 100),
 }
 PARAMETERS: dict[str, dict[str, Parser]] = {
-    "defocus": {"radius": _RADIUS, "edge": choice("area", "hard"), "corner": _RADIUS},
+    "defocus": {"radius": _RADIUS, "edge": choice("area", "hard"), "rim": number(-1, 10), "corner": _RADIUS},
     "gaussian": {
         "sigma": _SIGMA,
         "ratio": _RATIO,

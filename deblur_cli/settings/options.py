@@ -13,6 +13,7 @@ from deblur_cli.settings import values
 from deblur_cli.settings.blur import BlurSpec, parse_blur, parse_psf
 from deblur_cli.settings.noise import NoiseSpec, parse_noise
 from deblur_cli.settings.values import Parser, boolean, choice, either, integer, number, positive
+from deblur_cli.tone import SRGB, Curve
 
 CONFIG_VERSION = 1
 BOUNDARIES = ("unknown", "reflect", "periodic", "zero")
@@ -82,11 +83,21 @@ class Settings:
     region: tuple[int, ...] | None = option(
         None, values.region, "X,Y,W,H", "Estimate the blur from this part only."
     )
+    streak: tuple[int, ...] | None = option(
+        None, values.point, "X,Y", "Take the blur from the streak that a lamp left at this place."
+    )
     light: str = option(
         "auto",
         choice("auto", "stored", "linear"),
         "auto|stored|linear",
-        "Where the blur acts. linear undoes the sRGB curve first; auto does so for camera files.",
+        "Where the blur acts. linear undoes the tone curve first. auto finds out along with the blur; "
+        "with a given blur it is linear for camera files.",
+    )
+    curve: str | Curve = option(
+        "auto",
+        values.curve,
+        "GAMMA,SHOULDER|srgb|auto",
+        "The camera's tone curve; srgb is 2.4,0. auto: estimated along with the blur, and else srgb.",
     )
     full_scale: float | str = option(
         "auto",
@@ -120,6 +131,12 @@ class Settings:
     )
     strength: float = option(
         1.0, number(0.01, 100), "NUMBER", "Scales the automatic choice: above 1 is sharper, below 1 smoother."
+    )
+    grain: float | str = option(
+        "auto",
+        either(number(0, 1), "auto"),
+        "0..1|auto",
+        "How much of the picture's own fine grain to keep. auto: some on camera files, none on others.",
     )
     bounds: str | tuple[float, float] = option(
         "auto",
@@ -163,6 +180,14 @@ class Settings:
         "Memory to stay within, such as 2GB. auto: three quarters of the machine's.",
     )
 
+    def curve_for(self, is_camera: bool) -> Curve | None:
+        """The curve that lies between the blur and the stored values, if any."""
+        if self.light == "stored":
+            return None
+        if isinstance(self.curve, Curve):
+            return self.curve
+        return SRGB if self.light == "linear" or is_camera else None
+
     def for_frame(self, index: int, count: int) -> Settings:
         """The settings of one frame, where the blur or the noise lists one for each."""
         own = {}
@@ -184,7 +209,9 @@ class Settings:
         if not isinstance(self.bounds, str):
             config["bounds"] = [end if math.isfinite(end) else str(end) for end in self.bounds]
         config |= {key: os.path.abspath(config[key]) for key in ("reference", "mask") if config[key]}
-        config["region"] = self.region and list(self.region)
+        config |= {key: list(config[key]) for key in ("region", "streak") if config[key]}
+        if isinstance(self.curve, Curve):
+            config["curve"] = [self.curve.gamma, self.curve.shoulder]
         return {"version": CONFIG_VERSION} | {
             key.replace("-", "_"): item for key, item in config.items() if item is not None
         }

@@ -10,6 +10,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from deblur_cli.errors import SettingsError, shown, suggest
+from deblur_cli.tone import GAMMAS, SHOULDERS, SRGB, Curve
 
 Parser = Callable[[Any], Any]
 _DECIMAL = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|\.?inf(inity)?)", re.ASCII)
@@ -125,6 +126,17 @@ def bounds(value: Any) -> str | tuple[float, float]:
 def region(value: object) -> tuple[int, ...]:
     left, top, width, height = items(value, "X,Y,WIDTH,HEIGHT", 4)
     return (*map(integer(0), (left, top)), *map(integer(16), (width, height)))
+
+
+def point(value: object) -> tuple[int, ...]:
+    return tuple(round(number(0)(each)) for each in items(value, "X,Y", 2))
+
+
+def curve(value: Any) -> str | Curve:
+    if isinstance(value, str) and word(value) in ("auto", "srgb"):
+        return "auto" if word(value) == "auto" else SRGB
+    gamma, shoulder = items(value, "GAMMA,SHOULDER (or auto, or srgb)", 2)
+    return Curve(number(*GAMMAS)(gamma), number(*SHOULDERS)(shoulder))
 
 
 def byte_count(value: object) -> int:

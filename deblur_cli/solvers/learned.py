@@ -1,7 +1,7 @@
 """A small trained prior: exact data steps in turn with four U-Nets, run by onnxruntime.
 
-Colour is split into luminance and two chroma planes. Four lighter U-Nets restore the chroma.
-They see the restored luminance, so that colour edges fall where the brightness edges do.
+The data steps work on light, where the blur acts. The networks work on stored values, as luminance
+at full size and chroma at half size.
 """
 
 from __future__ import annotations
@@ -11,14 +11,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from deblur_cli import tone
 from deblur_cli.model import Array
 from deblur_cli.networks import run_network
 from deblur_cli.solvers import tv
-from deblur_cli.solvers.parts import colour
 from deblur_cli.solvers.parts.normal import Normal, linear_estimate
 from deblur_cli.solvers.parts.stages import Stages
-from deblur_cli.solvers.parts.unrolled import DARKEST, STAGES, conditions, first_penalty
+from deblur_cli.solvers.parts.unrolled import BRIGHTEST, DARKEST, STAGES, conditions, first_penalty
 from deblur_cli.solvers.problem import Problem, Step, Steps
 
 _LEAST_NOISE, _MOST_NOISE = 0.3 / 255, 30 / 255
@@ -34,33 +32,31 @@ class Options:
 
 
 def solve(problem: Problem, options: Options) -> Steps:
-    doubt, is_colour = max(problem.doubt, 0.4 if problem.linear else _LEAST_DOUBT), len(problem.observed) == 3
+    doubt, is_colour = max(problem.doubt, 0.4 if problem.curve else _LEAST_DOUBT), len(problem.observed) == 3
     # Luminance is the mean of three channels, so it has less noise than each.
     sigma = problem.noise / problem.strength / (3**0.5 if is_colour else 1)
     low, high = problem.span
     width = max(high - low, sigma / _MOST_NOISE)
     noise = max(float(np.hypot(sigma / width, _MODEL_NOISE * doubt**2)), _LEAST_NOISE)
     settings = conditions(noise, problem.operator.power, doubt)
-    damping = run_network("schedule", conditions=settings[None])[0][0]
-    prior = Stages(problem, settings, low, width, width * noise**0.5)
-
+    (damping,), (kept,) = run_network("schedule", conditions=settings[None])
     light = linear_estimate(_with_margins(problem, noise * width), first_penalty(problem.basis, noise, doubt))
     z = _stored(light, problem)
-    light = tone.to_linear(z) if problem.linear else z
+    light = _light(z, problem)
     for stage in range(STAGES):
-        residual = problem.data.residual(problem.operator.forward(light))
+        prediction = problem.operator.forward(light)
+        if stage == 0:
+            prior = Stages(
+                problem.data, _blurred(problem, prediction), settings, low, width, width * noise**0.5
+            )
+        residual = problem.data.residual(prediction)
         if problem.data.seen is not None:
             residual *= problem.data.seen
         steps = _data_steps(problem, residual, damping[stage])
-        if problem.linear:
+        if problem.curve:
             steps = [_stored(light + step, problem) - z for step in steps]
-        if is_colour:
-            z = colour.join(
-                prior.corrected(stage, colour.split(z + steps[0]), list(map(colour.split, steps)))
-            )
-        else:
-            z = prior.corrected(stage, z + steps[0], steps)
-        light = tone.to_linear(z) if problem.linear else z
+        z = prior.corrected(stage, z + steps[0], steps, float(kept[stage]))
+        light = _light(z, problem)
         if stage == STAGES - 1:
             light = _levelled(problem, light)
         yield Step(problem.project(light))
@@ -97,7 +93,21 @@ def _levelled(problem: Problem, light: Array) -> Array:
 
 
 def _stored(light: Array, problem: Problem) -> Array:
-    return np.maximum(tone.to_stored(light), DARKEST) if problem.linear else light
+    return problem.curve.to_stored(light).clip(DARKEST, BRIGHTEST) if problem.curve else light
+
+
+def _light(stored: Array, problem: Problem) -> Array:
+    return problem.curve.to_linear(stored.clip(DARKEST, BRIGHTEST)) if problem.curve else stored
+
+
+def _blurred(problem: Problem, prediction: Array) -> Array:
+    """The data's luminance, with the prediction in their gaps."""
+    if problem.guess is not None:
+        return _stored(problem.guess, problem).mean(0)
+    seen = problem.data.seen
+    return _stored(
+        problem.observed if seen is None else np.where(seen, problem.observed, prediction), problem
+    ).mean(0)
 
 
 def _data_steps(problem: Problem, residual: Array, damping: Array) -> list[Array]:

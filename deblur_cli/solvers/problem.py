@@ -14,6 +14,7 @@ from deblur_cli.model import Array
 from deblur_cli.operators.base import Operator
 from deblur_cli.operators.bases import Basis
 from deblur_cli.solvers.parts.data_term import DataTerm
+from deblur_cli.tone import Curve
 
 
 @dataclass
@@ -36,8 +37,8 @@ class Problem:
     contrast: float = 0
     """The RMS difference of neighbouring pixels in the whole picture, where that is known."""
     span: tuple[float, float] = (0, 1)
-    linear: bool = False
-    """The data are linear light, and a method that minds should put its prior on stored values."""
+    curve: Curve | None = None
+    """The data are the light behind it, and a method that minds should put its prior on stored values."""
     coarser: Callable[[], Problem | None] = lambda: None
     replay: dict[str, Any] = field(default_factory=dict)
     """Options that would make another tile stop where this one did."""

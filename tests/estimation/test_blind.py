@@ -6,13 +6,7 @@ from scipy import ndimage
 from deblur_cli import DeblurError, estimate, restore, simulate
 from deblur_cli.psf import families, kernels
 from deblur_cli.settings.blur import parse_blur
-from tests.scenes import observe, photo, psnr, star_field
-
-
-def hook(scale):
-    turn = np.linspace(0, 4, 200)
-    path = np.array([np.sin(turn) * turn, 1.6 * turn + np.cos(2 * turn)]) * scale
-    return families.trace(*(path - path.mean(1, keepdims=True)))
+from tests.scenes import hook, observe, photo, psnr, star_field
 
 
 @pytest.mark.parametrize(

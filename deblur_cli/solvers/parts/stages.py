@@ -9,53 +9,63 @@ import numpy as np
 
 from deblur_cli.model import Array
 from deblur_cli.networks import run_network
-from deblur_cli.solvers.problem import Problem
+from deblur_cli.solvers.parts import colour
+from deblur_cli.solvers.parts.data_term import DataTerm
+from deblur_cli.solvers.parts.unrolled import PLANES
 
-_CONTEXT = 4
+# The planes: four phases each of the luminance and its two data steps, then these.
+_CHANGE, _COLOURS, _UNSEEN, _CLIPPED, _CONDITIONS = 12, slice(13, 19), 19, 20, slice(21, 24)
 
 
 class Stages:
     """The networks were trained on 0..1, which is `low`..`low + width` here. They correct in `unit`s."""
 
-    def __init__(self, problem: Problem, conditions: Array, low: float, width: float, unit: float) -> None:
+    def __init__(
+        self, data: DataTerm, blurred: Array, conditions: Array, low: float, width: float, unit: float
+    ) -> None:
         self.low, self.width, self.unit = low, width, unit
-        rows, cols = (-(-size // 8) * 4 for size in problem.basis.shape)
-        self.context = np.zeros((_CONTEXT, rows, cols), np.float32)
-        self.context[1:] = conditions[:, None, None]
-        if problem.data.seen is not None:
-            seen = problem.data.seen.reshape(-1, *problem.basis.shape).max(0)
-            self.context[0] = 1 - np.sum(_phases(seen), axis=0, dtype=np.uint8) / np.float32(4)
-        self.planes: dict[str, Array] = {}
-        self.features: dict[str, dict[str, Array]] = {}
+        self.blurred = _halved(_padded(blurred))
+        self.planes = np.zeros((PLANES, *self.blurred.shape), np.float32)
+        self.planes[_CONDITIONS] = conditions[:, None, None]
+        if data.seen is not None:
+            seen = data.seen.reshape(-1, *blurred.shape).max(0)
+            self.planes[_UNSEEN] = 1 - _halved(_padded(seen.astype(np.float32)))
+        if data.clipped is not None:
+            self.planes[_CLIPPED] = _halved(
+                _padded(data.clipped.reshape(-1, *blurred.shape).mean(0, np.float32))
+            )
+        self.features: dict[str, Array] = {}
 
-    def corrected(self, stage: int, x: Array, steps: list[Array]) -> Array:
-        """`x` and the data steps hold the luminance, then any chroma. `x` is changed in place."""
-        steps = [_scaled(step, 1 / self.unit, -6, 6) for step in steps]
-        x[0] += self.unit * self._run("stage", stage, [self._tones(x[0]), *(step[0] for step in steps)])[0]
-        if len(x) > 1:
-            tints = _scaled(x[1:], 8 / self.width, -5.6, 5.6)
-            images = [self._tones(x[0]), *tints, *(plane for step in steps for plane in step[1:])]
-            offset, slope = np.split(self._run("chroma", stage, images), 2)
-            x[1:] += self.unit * offset + slope * _detail(x[0]).clip(-self.width / 4, self.width / 4)
-        return x
+    def corrected(self, stage: int, x: Array, steps: list[Array], kept: float) -> Array:
+        """`kept` is the share of the chroma's finest detail that survives this stage."""
+        (rows, cols), is_colour = x.shape[-2:], len(x) == 3
+        x, *steps = (_padded(colour.split(each) if is_colour else each) for each in (x, *steps))
+        self._show(x, steps)
+        answer, *features = run_network(f"stage{stage}", planes=self.planes[None], **self.features)
+        self.features = dict(zip(("fine", "middle"), features, strict=False))
+        phases, offset, slope = np.split(answer[0], [4, 6])
+        for phase, change in zip(_phases(x[0]), phases, strict=True):
+            phase += self.unit * change
+        if is_colour:
+            # Chroma follows the luminance's detail, so colour edges fall where the brightness edges do.
+            guide = (x[0] - _enlarged(_halved(x[0]))).clip(-self.width / 4, self.width / 4)
+            x[1:] = kept * x[1:] + _enlarged((1 - kept) * _halved(x[1:]) + self.unit * offset)
+            for phase, detail in zip(_phases(x[1:]), _phases(guide), strict=True):
+                phase += slope * detail
+        return colour.join(x[:, :rows, :cols]) if is_colour else x[:, :rows, :cols]
 
-    def _tones(self, luminance: Array) -> Array:
-        return _scaled(luminance - (self.low + self.width / 2), 4 / self.width, -np.inf, 4)
-
-    def _run(self, name: str, stage: int, images: list[Array]) -> Array:
-        """The networks work at half size, on the four phases of each image, and hand features on."""
-        if name not in self.planes:
-            self.planes[name] = np.empty((4 * len(images) + _CONTEXT, *self.context.shape[1:]), np.float32)
-            self.planes[name][-_CONTEXT:] = self.context
-        planes = self.planes[name]
+    def _show(self, x: Array, steps: list[Array]) -> None:
+        tones = _scaled(x[0] - (self.low + self.width / 2), 4 / self.width, -np.inf, 4)
+        images = [tones, *(_scaled(step[0], 1 / self.unit, -6, 6) for step in steps)]
         for plane, phase in zip(
-            planes, (phase for image in images for phase in _phases(image)), strict=False
+            self.planes, (each for image in images for each in _phases(image)), strict=False
         ):
             plane[...] = phase
-        folded, *features = run_network(f"{name}{stage}", planes=planes[None], **self.features.pop(name, {}))
-        self.features[name] = dict(zip(("fine", "middle"), features, strict=False))
-        rows, cols = images[0].shape
-        return _unfolded(folded[0], 2 * planes.shape[1] // folded.shape[2])[:, :rows, :cols]
+        self.planes[_CHANGE] = _scaled(_halved(x[0]) - self.blurred, 8 / self.width, -4, 4)
+        if len(x) > 1:
+            tints = _scaled(_halved(x[1:]), 8 / self.width, -5.6, 5.6)
+            pulls = [_scaled(_halved(step[1:]), 1 / self.unit, -6, 6) for step in steps]
+            np.concatenate([tints, *pulls], out=self.planes[_COLOURS])
 
 
 def _scaled(values: Array, factor: float, low: float, high: float) -> Array:
@@ -63,24 +73,29 @@ def _scaled(values: Array, factor: float, low: float, high: float) -> Array:
     return values.clip(low, high, out=values)
 
 
+def _padded(image: Array) -> Array:
+    pads = [(0, 0)] * (image.ndim - 2) + [(0, -size % 8) for size in image.shape[-2:]]
+    return np.pad(image, pads, "symmetric") if any(extra for _, extra in pads) else image
+
+
 def _phases(image: Array) -> list[Array]:
-    pads = [(0, -size % 8) for size in image.shape]
-    if any(extra for _, extra in pads):
-        image = np.pad(image, pads, "symmetric")
-    return [image[row::2, col::2] for row, col in np.ndindex(2, 2)]
+    return [image[..., row::2, col::2] for row, col in np.ndindex(2, 2)]
 
 
-def _unfolded(planes: Array, side: int) -> Array:
-    """From side² phases of each image to the images."""
-    phases = planes.reshape(-1, side, side, *planes.shape[1:])
-    images = np.empty((len(phases), side * planes.shape[1], side * planes.shape[2]), planes.dtype)
-    for row, col in np.ndindex(side, side):
-        images[:, row::side, col::side] = phases[:, row, col]
-    return images
+def _halved(image: Array) -> Array:
+    lines = image[..., ::2, :] + image[..., 1::2, :]
+    return (lines[..., ::2] + lines[..., 1::2]) * 0.25
 
 
-def _detail(image: Array) -> Array:
-    """The image less its 3×3 mean."""
-    padded = np.pad(image, 1, "edge")
-    lines = padded[:-2] + padded[1:-1] + padded[2:]
-    return image - (lines[:, :-2] + lines[:, 1:-1] + lines[:, 2:]) / 9
+def _enlarged(image: Array) -> Array:
+    """Bilinear, to twice the size."""
+    for axis in (-1, -2):
+        shape = list(image.shape)
+        shape[axis] *= 2
+        near, far = (np.moveaxis(share * image, axis, 0) for share in (0.75, 0.25))
+        image = np.empty(shape, image.dtype)
+        lines = np.moveaxis(image, axis, 0)
+        np.add(near[1:], far[:-1], out=lines[2::2])
+        np.add(near[:-1], far[1:], out=lines[1:-1:2])
+        lines[0], lines[-1] = near[0] + far[0], near[-1] + far[-1]
+    return image

@@ -9,9 +9,9 @@ import numpy as np
 from deblur_cli.model import Array
 from deblur_cli.operators.bases import Basis
 
-STAGES = 4
+STAGES, PLANES = 4, 24
 # The tone curve is steep near black, and would magnify ringing below it.
-DARKEST = -0.1
+DARKEST, BRIGHTEST = -0.1, 4.0
 
 
 def conditions(noise: float, power: Array, doubt: float) -> Array:
