@@ -18,9 +18,9 @@ from training.scenes import Scenes
 @click.option(
     "--work", type=click.Path(path_type=Path), default="training/work", help="Data and checkpoints."
 )
-@click.option("--prior-steps", default=40000)
+@click.option("--prior-steps", default=45000)
 @click.option("--critic-steps", default=18000)
-@click.option("--cases", default=240, help="Pictures for fitting the verdict. Half as many more assess it.")
+@click.option("--cases", default=200, help="Pictures for fitting the verdict. Half as many more assess it.")
 @click.option("--seed", default=0)
 def main(work: Path, prior_steps: int, critic_steps: int, cases: int, seed: int) -> None:
     torch.set_num_threads(1)

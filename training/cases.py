@@ -44,8 +44,12 @@ class Case:
 def case(scenes: Scenes, number: int, side: int = 420) -> Case:
     rng, kind = np.random.default_rng([7, number]), KINDS[number % len(KINDS)]
     basis, is_camera = Fourier((side, side), np.float32), kind not in ("plain", "clean")
-    patch, subject = scenes.colour_patch if is_camera else scenes.patch, "text" if kind == "page" else "photo"
-    scene, kernel = patch(rng, side, subject), _kernel(kind, rng)
+    if kind == "page":
+        # A photographed page has thicker strokes than a drawn one.
+        scene = ndimage.zoom(scenes.colour_patch(rng, side // 2, "text"), (1, 2, 2), order=1)
+    else:
+        scene = (scenes.colour_patch if is_camera else scenes.patch)(rng, side, "photo")
+    kernel = _kernel(kind, rng)
     scene = with_bokeh(scene, basis, rng) if kind == "bokeh" else scene
     blur: Blurring = partial(basis.filter, gain=basis.response(kernel))
     if kind == "subject":

@@ -22,6 +22,8 @@ from training.scenes import Scenes
 
 # A blur helps if undoing it gains this many dB, and a picture is blurred from this spread in pixels.
 _LEAST_GAIN, _LEAST_SPREAD = 0.2, 0.8
+# Which way each of the verdict's signs may count. With so few records, a free fit gets some backwards.
+_WAYS = (0, 1, 1, 1, 0, 1, 1, 1, -1, 0, -1)
 _FIRST_RANKING = np.array([1, 0.6, 0.3, 1, 0, 0])
 
 
@@ -100,4 +102,5 @@ def _logistic(signs: Array, truths: Array) -> Array:
         odds = signs @ weights
         return float(np.sum(np.logaddexp(0, odds) - truths * odds) + 0.08 * weights[1:] @ weights[1:])
 
-    return minimize(loss, np.zeros(signs.shape[1])).x
+    bounds = [(0 if way > 0 else None, 0 if way < 0 else None) for way in _WAYS]
+    return minimize(loss, np.zeros(signs.shape[1]), bounds=bounds).x

@@ -37,6 +37,8 @@ KINDS = (
     Kind(0.2, 64, 7, 23, colour=True, camera=True),
     Kind(0.1, 88, 4, 38, colour=True, camera=True),
 )
+# The last hundredths of a dB count most on clean pictures, so the last tenth of the steps favours them.
+_LATE_GREY = 3
 
 
 def train(
@@ -49,7 +51,9 @@ def train(
 
     def loss_at(step: int) -> Tensor:
         rng = np.random.default_rng([seed, step])
-        kind = KINDS[rng.choice(len(KINDS), p=[each.share for each in KINDS])]
+        more_grey = _LATE_GREY if step > 0.9 * steps else 1
+        odds = np.array([each.share * (1 if each.colour else more_grey) for each in KINDS])
+        kind = KINDS[rng.choice(len(KINDS), p=odds / odds.sum())]
         batch = _batch(scenes, kind, rng, estimates)
         *early, last = network(batch, HALF_PRECISION, kind.camera)
         return (_log_error(last, batch, 2.5) + 0.05 * _log_error(early[1], batch, 2.5)).mean()

@@ -25,7 +25,7 @@ from deblur_cli.tone import STRAIGHT, TYPICAL, Curve
 _NO_BLUR = Candidate("none", BlurSpec("none"), np.ones((1, 1)))
 _SMALLEST = 48
 # A picture is restored if that is this likely to help, and gently unless it is all but sure to.
-LIKELY, _SURE = 0.7, 0.85
+LIKELY, _SURE = 0.55, 0.8
 # In dB, how far each kind of file favours a tone curve over none.
 _LOSSY_LEAD, _PROCESSED_LEAD, _WHITE_LEAD = 0.3, 0.0, -0.5
 _DOUBT = {"defocus": 0.3, "motion": 0.3, "box": 0.3, "psf": 0.8}

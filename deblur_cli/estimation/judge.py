@@ -18,6 +18,8 @@ from deblur_cli.psf import families, kernels
 
 # A worse fit of the spectrum counts by its logarithm, in these units of likelihood.
 _COST_UNIT = 25
+# The critic errs by this much on a single tile.
+_HARMLESS = 1
 
 
 def ranking_signs(entries: Sequence[Entry]) -> Array:
@@ -44,7 +46,8 @@ def verdict_signs(bench: Bench, best: Entry) -> Array:
     )
     found, seen, sharpest = (math.log(bench.factor * each + 0.5) for each in widths)
     fit = math.log1p(max(bench.spectrum.cost(families.none()) - best.cost, 0) / _COST_UNIT) / 2
-    promises = np.arcsinh([-best.score, -scores.max(), -np.median(scores)])
+    overall, worst, typical = np.arcsinh([-best.score, -scores.max(), -np.median(scores)])
+    promises = [overall, min(worst + _HARMLESS, 0), typical]
     looks = [min(found, 0.8), min(seen, 0.8), min(sharpest, 1.2), abs(found - seen)]
     return np.array([1, *promises, fit, *looks, best.spec.family == "psf", _haze(best)])
 

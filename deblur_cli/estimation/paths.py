@@ -20,6 +20,8 @@ from deblur_cli.tone import Curve
 PATH = BlurSpec("psf")
 # A path is about this many times as long as its spread. With much more room, it falls into a wrong minimum.
 _ROOM, _LEAST_ROOM, _MORE_ROOM = 4.5, 8, 1.8
+# A path with a long pause looks far narrower than it is.
+_LEAST_SIZE = 23
 # One start heeds only the strongest edges.
 _BOLD = 3
 # Starts are compared at half the scale, where they have cost a quarter of the work.
@@ -35,12 +37,9 @@ _VIEW_OVER_KERNEL = 3
 def path_entries(bench: Bench, curves: Sequence[Curve], size: int | None, rival: float) -> list[Entry]:
     """The best start is always followed up. A second one is, if the first did not end far behind `rival`."""
     most = min(bench.shake(bench.curve).light.shape) // _VIEW_OVER_KERNEL
-    usual = _ROOM * bench.critic.spread + _LEAST_ROOM
-    sizes = (
-        [max(size // bench.factor, 5)]
-        if size
-        else sorted({int(min(usual * more, most)) for more in (1, _MORE_ROOM)})
-    )
+    usual = _usual_size(bench)
+    rooms = [max(size // bench.factor, 5)] if size else [usual, _MORE_ROOM * usual]
+    sizes = sorted({int(min(room, most)) for room in rooms})
     starts = [*((each, curves[0], 1) for each in sizes), (sizes[0], curves[-1], _BOLD)]
     half = Critic([bench.shake(bench.curve).view.halved(bench.curve)]) if most > 30 else None
     found = []
@@ -60,7 +59,7 @@ def path_entries(bench: Bench, curves: Sequence[Curve], size: int | None, rival:
 
 def streak_entries(bench: Bench, named: Streak | None, rival: float = np.inf) -> list[Entry]:
     """The likeliest streak's kernel, as it is and refined on the rest of the picture."""
-    shake, longest = bench.shake(bench.curve), 2 * (_ROOM * bench.critic.spread + _LEAST_ROOM)
+    shake, longest = bench.shake(bench.curve), 2 * _usual_size(bench)
     streaks = [named] if named else typical_streaks(bench.curve.to_linear(shake.view.stored), longest)[:2]
     seeds = [
         path_entry(bench, kernel, bench.curve) for each in streaks for kernel in (each.as_seen, each.thinned)
@@ -72,6 +71,10 @@ def streak_entries(bench: Bench, named: Streak | None, rival: float = np.inf) ->
         kernel for seed, kernel in refined if not named or _blurred_likeness(seed.kernel, kernel) > _FAITHFUL
     ]
     return seeds[:1] + [path_entry(bench, kernel, bench.curve) for kernel in kept]
+
+
+def _usual_size(bench: Bench) -> float:
+    return max(_ROOM * bench.critic.spread + _LEAST_ROOM, _LEAST_SIZE)
 
 
 def _blurred_likeness(*pair: Array) -> float:
