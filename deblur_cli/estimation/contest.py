@@ -57,7 +57,7 @@ class Contest:
 
     @property
     def signs(self) -> Array:
-        return judge.verdict_signs(self.bench, self.entries[0])
+        return judge.verdict_signs(self.bench, self.entries)
 
     def candidates(self) -> list[Candidate]:
         """Best first, with one free-form kernel among them."""

@@ -33,11 +33,15 @@ def ranking_signs(entries: Sequence[Entry]) -> Array:
     return np.array(rows, float)
 
 
-def verdict_signs(bench: Bench, best: Entry) -> Array:
+def verdict_signs(bench: Bench, ranked: Sequence[Entry]) -> Array:
     """What the critic and the spectrum make of the best blur; its width, and the one the critic sees.
 
     The worst and the sharpest parts betray a sharp subject before a blurred background.
     """
+    best, excesses = ranked[0], ranking_signs(ranked)[:, 1]
+    plain = [excess for each, excess in zip(ranked, excesses, strict=True) if each.spec.family != "psf"]
+    # A true path fits the spectrum far better than any plain blur.
+    lead = min(plain) - excesses[0] if plain and best.spec.family == "psf" else 0
     scores, spreads = bench.critic.by_parts(best.kernel, best.curve)
     widths = (
         kernels.spread(best.kernel),
@@ -49,7 +53,7 @@ def verdict_signs(bench: Bench, best: Entry) -> Array:
     overall, worst, typical = np.arcsinh([-best.score, -scores.max(), -np.median(scores)])
     promises = [overall, min(worst + _HARMLESS, 0), typical]
     looks = [min(found, 0.8), min(seen, 0.8), min(sharpest, 1.2), abs(found - seen)]
-    return np.array([1, *promises, fit, *looks, best.spec.family == "psf", _haze(best)])
+    return np.array([1, *promises, fit, *looks, best.spec.family == "psf", _haze(best), lead])
 
 
 def ranks(entries: Sequence[Entry]) -> Array:

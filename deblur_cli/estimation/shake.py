@@ -35,7 +35,8 @@ _EDGE_PRICE, _PRICE_RISE, _NOISE_PRICE = 1.2e-3, 1.5, 3
 _RIDGE, _NOISE_RIDGE = 3e-5, 0.7
 # A cartoon that keeps all of a fine texture explains the picture with no blur at all.
 _EDGE_SHARE = 0.1
-_HAZE, _LEAST_HAZE = 0.11, 0.04
+# What is cleaned off a kernel, as a share of its path's brightness. A clean picture shows fainter stretches.
+_HAZE_OVER_NOISE, _HAZES = 6, (0.05, 0.11)
 # The learned prior is told of at least this much noise, so that it does not follow a wrong kernel.
 _LEAST_NOISE = 0.015
 # Its picture still fits whatever kernel it was given, so a round falls short, and is lengthened.
@@ -51,6 +52,7 @@ class Shake:
         self.gain = _CONTRAST / max(float(self.light.std()), 1e-9)
         self.stored_gain = _CONTRAST / max(float(painted.stored.std()), 1e-9)
         self.noise = view.noise * self.stored_gain
+        self.haze = float(np.clip(_HAZE_OVER_NOISE * self.noise, *_HAZES))
 
     def from_nothing(self, size: int, last: int, boldness: float) -> Array:
         """A kernel of about `size` pixels a side at most, in the pixels of level `last`.
@@ -92,7 +94,7 @@ class Shake:
             data = np.where(gaps, prediction, data)
             change = fitted(operator.basis, last.x[0], (data - prediction)[0], kernel, ridge) - kernel
             kernel = (kernel + stride * change).clip(0)
-            kernel = cleaned(kernel / kernel.sum(), float(np.clip(4 * self.noise, _LEAST_HAZE, _HAZE)))
+            kernel = cleaned(kernel / kernel.sum(), self.haze)
         return kernel
 
     def _refined(self, kernel: Array, level: int, boldness: float) -> Array:
@@ -109,7 +111,7 @@ class Shake:
             sharp = _cartoon(basis, data, response, price * boldness, _EDGE_SHARE if level else 1)
             residual = np.where(gaps, 0, data - basis.filter(sharp, response))
             kernel = kernels.resized(
-                cleaned(fitted(basis, sharp, residual, kernel, ridge), _HAZE), kernel.shape
+                cleaned(fitted(basis, sharp, residual, kernel, ridge), self.haze), kernel.shape
             )
         return kernels.trimmed(kernel, 2)
 

@@ -16,7 +16,7 @@ from deblur_cli.tone import STRAIGHT, Curve
 
 SIDE = 384
 # JPEG scatters clipped pixels this far below white.
-_CLIPPED = 0.975
+_CLIPPED, _WIDELY = 0.975, 0.04
 # Every 8-bit value is one of these levels.
 _LEVELS = 255 * 16
 _LEAST_NOISE = 1e-4
@@ -34,7 +34,10 @@ class View:
     @classmethod
     def of(cls, channels: Array, curve: Curve, noise: float, white: float = 1, factor: int = 1) -> View:
         """Channels are mixed, and pixels binned, in linear light, where that commutes with the blur."""
-        clipped = binned((channels.max(0) >= _CLIPPED * white).astype(np.float32), factor) > 0.4
+        at_white = (channels >= _CLIPPED * white).mean(0, np.float32)
+        # Where a vivid colour clips one channel widely, the other two still hold the edges.
+        least = 0.5 if np.count_nonzero(at_white) > _WIDELY * at_white.size else 0
+        clipped = binned((at_white > least).astype(np.float32), factor) > 0.4
         if curve == STRAIGHT:
             return cls(binned(channels.mean(0), factor), clipped, noise / factor)
         table = curve.to_linear(np.linspace(0, 1, _LEVELS + 1, dtype=np.float32))

@@ -61,11 +61,14 @@ def at_least_rounding(noise: Noise, survey: Survey) -> Noise:
 
 
 def data_doubt(survey: Survey) -> float:
-    """How far the noise is from white."""
+    """How far the data are from an exact blur with white noise."""
     if _looks_counted(survey):
         return 0.0
     odds = survey.grain[1]
-    return max(float(np.interp(odds, [0.18, 0.42], [0, 0.8])), 0.7 * survey.source.lossy)
+    # Noise no greater than the rounding shows nothing of its kind, and no measured PSF is that exact.
+    is_byte = survey.source.pixels.dtype.itemsize == 1
+    too_clean = float(np.interp(survey.grain[0] * survey.full_scale, [0.45, 0.7], [0.8, 0])) * is_byte
+    return max(float(np.interp(odds, [0.18, 0.42], [0, 0.8])), 0.7 * survey.source.lossy, too_clean)
 
 
 def _levels(survey: Survey) -> np.ndarray:
