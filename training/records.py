@@ -49,7 +49,7 @@ def record(case: Case) -> Record:
     contest = hold_contest(settings, telling_places(settings, planes, 255, Survey(planes, 255).ceiling), True)
     best, entries, seconds = contest.candidates()[0], contest.entries, time.process_time() - began
     settings = under(
-        entries[0].curve, replace(settings, blur=best.spec, doubt=0.8 if best.label == "shake" else 0.5)
+        entries[0].curve, replace(settings, blur=best.spec, doubt=0.7 if case.source.lossy else 0.5)
     )
     restored = np.asarray(restore_task(prepare([case.source], [settings]), Context()).source.pixels) / 255
     restored = restored if restored.ndim == 2 else np.moveaxis(restored, 2, 0)

@@ -28,7 +28,7 @@ _SMALLEST = 48
 LIKELY, _SURE = 0.55, 0.8
 # In dB, how far each kind of file favours a tone curve over none.
 _LOSSY_LEAD, _PROCESSED_LEAD, _WHITE_LEAD = 0.3, 0.0, -0.5
-_DOUBT = {"defocus": 0.3, "motion": 0.3, "box": 0.3, "psf": 0.8}
+_DOUBT = {"defocus": 0.3, "motion": 0.3, "box": 0.3}
 _SHARP = "the picture looks sharp, so it was left as it is; if a part is blurred, give it as --region X,Y,W,H"
 _NOT_FOUND = (
     "the picture looks blurred, but no blur was found that would improve it, so it was left as it is; "

@@ -10,6 +10,7 @@ import numpy as np
 
 from deblur_cli.estimation import judge, paths, plain
 from deblur_cli.estimation.bench import Bench, Entry
+from deblur_cli.estimation.kernel_fit import haziness
 from deblur_cli.estimation.streaks import Streak
 from deblur_cli.model import Array
 from deblur_cli.psf.build import family_kernel
@@ -47,9 +48,12 @@ class Contest:
         families = {"auto": plain.FAMILIES, "shake": ()}.get(spec.family, (spec.family,))
         self.entries = paths.streak_entries(bench, streak) if streak else plain.plain_entries(bench, families)
         if not streak and (spec.family == "shake" or (spec.family == "auto" and not self._looks_sharp())):
-            other = TYPICAL if bench.curve == STRAIGHT else STRAIGHT
-            curves = [bench.curve] if lead is None else [bench.curve, other if lead <= 0 else _PUNCHY]
-            self.entries += paths.path_entries(bench, curves, spec.params.get("size"), self._best_score())
+            curves = [bench.curve] if lead is None else [bench.curve, _PUNCHY if lead > 0 else TYPICAL]
+            found = paths.path_entries(bench, curves, spec.params.get("size"), self._best_score())
+            handicap = max(-(lead or 0), 0)
+            found = [replace(e, score=e.score + handicap * (e.curve != bench.curve)) for e in found]
+            # The spectrum cannot tell a path from its mirror image, so it has no say among them.
+            self.entries.append(min(found, key=lambda each: each.score + haziness(each.kernel)))
             self.entries += paths.streak_entries(bench, None, self._best_score())
         self._rank()
         if not self._looks_sharp():

@@ -108,6 +108,12 @@ def test_white_noise_is_measured(sigma):
     assert estimate(blurred, blur="none").report["noise"] == pytest.approx(np.hypot(sigma, 0.29), rel=0.1)
 
 
+def test_a_psf_is_doubted_where_the_data_are_too_clean_to_judge_it():
+    clean, noisy = (observe(photo(160), families.defocus(3), sigma)[0] for sigma in (0.1, 2))
+    doubts = [restore(each, blur="defocus:radius=3").report["settings"]["doubt"] for each in (clean, noisy)]
+    assert doubts[0] > 0.7 > 0.3 > doubts[1]
+
+
 def test_jpeg_does_not_hide_the_noise():
     blurred = iio.imread(
         iio.imwrite("<bytes>", observe(photo(256), families.defocus(3), 3)[0], extension=".jpg", quality=85)

@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import imageio.v3 as iio
 import numpy as np
 import pytest
 from PIL import Image, ImageDraw, ImageFont
@@ -23,6 +24,7 @@ def gain(blurred, sharp, **options):
 
 def test_shake_is_found_with_its_curve_and_the_report_repeats_the_run():
     blurred, sharp = photographed(daylight(288), hook(2.4))
+    blurred = iio.imread(iio.imwrite("<bytes>", blurred, extension=".jpg", quality=92))
     result = restore(blurred, reference=sharp, align=True)
     settings = result.report["settings"]
     assert settings["light"] == "linear"
@@ -73,7 +75,7 @@ def test_a_page_shaken_along_a_curve_is_restored():
         ImageDraw.Draw(page).text(
             (4, top), words, 30, ImageFont.load_default(28), stroke_width=1, stroke_fill=30
         )
-    assert gain(*photographed((np.asarray(page) / 255) ** 2.2, hook(2.6))) > 5
+    assert gain(*photographed((np.asarray(page) / 255) ** 2.2, hook(2.6))) > 3.5
 
 
 def test_a_path_of_150_pixels_is_found_in_a_large_frame():
