@@ -11,7 +11,7 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import expit, softmax
 
-from deblur_cli.estimation.blind import LIKELY
+from deblur_cli.estimation.judge import is_worth_undoing
 from deblur_cli.model import Array
 from deblur_cli.networks import WEIGHTS
 from deblur_cli.psf import kernels
@@ -60,7 +60,8 @@ def assess(done: Sequence[Record]) -> None:
         np.array([each.verdict_signs for each in done]),
     )
     helps, blurred = (expit(signs @ models[name]) for name in ("helps", "blurred"))
-    acts, gains = helps >= LIKELY, np.array([each.gain for each in done])
+    gains, spreads = np.array([[each.gain, kernels.spread(each.found)] for each in done]).T
+    acts = np.array(list(map(is_worth_undoing, helps, blurred, spreads)))
     confidence = np.where(acts, helps, np.maximum(blurred, 1 - blurred))
     right = np.where(
         acts, [_helps(each) for each in done], (blurred > 0.5) == [_is_blurred(each) for each in done]

@@ -18,14 +18,15 @@ from deblur_cli.estimation.stars import Stars, find_stars, star_kernel
 from deblur_cli.estimation.view import SIDE, Place
 from deblur_cli.model import Array
 from deblur_cli.planes import Plane, filled, telling_windows
+from deblur_cli.psf import kernels
 from deblur_cli.settings.blur import BlurSpec
 from deblur_cli.settings.options import Settings
 from deblur_cli.tone import STRAIGHT, TYPICAL, Curve
 
 _NO_BLUR = Candidate("none", BlurSpec("none"), np.ones((1, 1)))
 _SMALLEST = 48
-# A picture is restored if that is this likely to help, and gently unless it is all but sure to.
-LIKELY, _SURE = 0.55, 0.8
+# A picture is restored gently unless that is this likely to help.
+_SURE = 0.8
 # In dB, how far each kind of file favours a tone curve over none.
 _LOSSY_LEAD, _PROCESSED_LEAD, _WHITE_LEAD = 0.3, 0.0, -0.5
 _DOUBT = {"defocus": 0.3, "motion": 0.3, "box": 0.3}
@@ -148,7 +149,7 @@ def _has_structure(windows: Sequence[Array], noise: float) -> bool:
 def _verdict(contest: Contest, asked: bool) -> Finding:
     blurs, curve = contest.candidates(), contest.entries[0].curve
     helps, blurred = (judge.chance(question, contest.signs) for question in ("helps", "blurred"))
-    if helps < LIKELY and not asked:
+    if not (asked or judge.is_worth_undoing(helps, blurred, kernels.spread(blurs[0].kernel))):
         warning = _NOT_FOUND if blurred > 0.5 else _SHARP
         return Finding([_NO_BLUR, *blurs], max(blurred, 1 - blurred), 0, [warning], curve, blurred > 0.5)
     ranked = [blurs[0], *sorted([_NO_BLUR, *blurs[1:]], key=lambda each: each.score)]

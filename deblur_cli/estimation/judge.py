@@ -20,6 +20,7 @@ from deblur_cli.psf import families, kernels
 _COST_UNIT = 25
 # The critic errs by this much on a single tile.
 _HARMLESS = 1
+_LIKELY, _LIKELY_IF_NARROW, _NARROW = 0.7, 0.5, 1.6
 
 
 def ranking_signs(entries: Sequence[Entry]) -> Array:
@@ -59,6 +60,11 @@ def verdict_signs(bench: Bench, ranked: Sequence[Entry]) -> Array:
 def ranks(entries: Sequence[Entry]) -> Array:
     """About the error of each one's result in dB, up to a constant."""
     return ranking_signs(entries) @ _models()["ranking"]
+
+
+def is_worth_undoing(helps: float, blurred: float, spread: float) -> bool:
+    """A narrow blur can do little harm to a picture that is blurred, so it needs less proof."""
+    return helps >= (_LIKELY_IF_NARROW if spread < _NARROW and blurred > 0.5 else _LIKELY)
 
 
 def chance(question: str, signs: Array) -> float:

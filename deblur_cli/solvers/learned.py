@@ -23,7 +23,7 @@ _LEAST_NOISE, _MOST_NOISE = 0.3 / 255, 30 / 255
 # However clean a real picture is, its PSF is not exact enough to trust it below this.
 _MODEL_NOISE = 1 / 255
 # A little distrust costs an exact PSF almost nothing, and saves one whose width is off.
-_LEAST_DOUBT = 0.25
+_LEAST_DOUBT = 0.12
 
 
 @dataclass(frozen=True)
