@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -19,6 +19,7 @@ from deblur_cli.tone import Curve
 
 # A blur of more spread than this is sought at half the scale, if that leaves a view of this side.
 _WIDEST_SPREAD, _LEAST_SIDE = 10.0, 170
+_REACH, _BINNED_REACH = 33, 64
 _PROBE_SIDE, _SHARED_SIDE = 224, 272
 
 
@@ -60,7 +61,11 @@ class Bench:
     @cached_property
     def critic(self) -> Critic:
         side = SIDE if len(self.places) == 1 else _SHARED_SIDE
-        return Critic([place.view(self.curve, self.factor).middle(side) for place in self.places[:2]])
+        views = [place.view(self.curve, self.factor).middle(side) for place in self.places[:2]]
+        if self.factor == 1:
+            return Critic(views, _REACH)
+        # Binning removes noise but not the kernel's own error, so the trials are made gentler.
+        return Critic([replace(view, noise=2 * view.noise) for view in views], _BINNED_REACH)
 
     @cached_property
     def spectrum(self) -> SpectrumFit:

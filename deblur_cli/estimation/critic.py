@@ -20,15 +20,16 @@ from deblur_cli.tone import STRAIGHT, Curve
 
 # The least side of a tile, in folded pixels: about what the critic was trained on.
 _TILE = 41
-_SMALLEST, _REACH, _RIM = 32, 25, 10
+_SMALLEST, _RIM = 32, 10
 
 
 class Critic:
     """Lower scores are better. A difference of 1 is about 1 dB of error in the result."""
 
-    def __init__(self, views: Sequence[View]) -> None:
+    def __init__(self, views: Sequence[View], reach: int = 25) -> None:
+        """A kernel that is much wider than `reach` rings from the borders."""
         self.views = [without_lamps(view) for view in views]
-        self.layout = Layout.of(views[0].stored.shape, (_REACH, _REACH), "unknown")
+        self.layout = Layout.of(views[0].stored.shape, (reach, reach), "unknown")
         self.basis = Fourier(self.layout.grid, np.float32)
         # A trial is least sure at its borders.
         rim = min(_RIM, max(min(views[0].stored.shape) - _SMALLEST, 0) // 4)

@@ -26,8 +26,10 @@ _LEAST_SIZE = 23
 _BOLD = 3
 # Starts are compared at half the scale, where they have cost a quarter of the work.
 _HALF = 2
-# A start this many dB behind the best one is dropped, and so is one this like a better one.
-_BEHIND, _SAME = 0.5, 0.96
+# In dB: a clear gap between two blurs, and the score that ends the search.
+_BEHIND, _CONVINCING = 0.5, -3
+# A start this like a better one is dropped. In a view this small, there is time for all the others.
+_SAME, _SMALL_VIEW = 0.96, 280
 # A named streak is trusted over a refinement that is less like it than this.
 _FAITHFUL = 0.9
 # A kernel can be fitted in a view that is this many times as wide.
@@ -35,7 +37,7 @@ _VIEW_OVER_KERNEL = 3
 
 
 def path_entries(bench: Bench, curves: Sequence[Curve], size: int | None, rival: float) -> list[Entry]:
-    """The best start is always followed up. A second one is, if the first did not end far behind `rival`."""
+    """Half the scale is a poor guide, so more starts are followed up until one, or `rival`, convinces."""
     most = min(bench.shake(bench.curve).light.shape) // _VIEW_OVER_KERNEL
     usual = _usual_size(bench)
     rooms = [max(size // bench.factor, 5)] if size else [usual, _MORE_ROOM * usual]
@@ -48,12 +50,12 @@ def path_entries(bench: Bench, curves: Sequence[Curve], size: int | None, rival:
         found.append((haziness(kernel) + (half.score(kernel, curve) if half else 0), kernel, room, curve))
     found.sort(key=lambda each: each[0])
     entries: list[Entry] = []
-    for score, kernel, room, curve in found:
-        is_worthwhile = (
-            len(entries) == 1 and score < found[0][0] + _BEHIND and entries[0].score < rival + 2 * _BEHIND
-        )
-        if not entries or (is_worthwhile and kernels.likeness(kernel, found[0][1]) < _SAME):
+    count = len(found) if most * _VIEW_OVER_KERNEL <= _SMALL_VIEW else 2
+    for _, kernel, room, curve in found[:count]:
+        if not entries or kernels.likeness(kernel, found[0][1]) < _SAME:
             entries.append(path_entry(bench, bench.shake(curve).enlarge(kernel, _HALF, room), curve))
+        if entries[-1].score < _CONVINCING or rival < min(entries[0].score - 2 * _BEHIND, _CONVINCING / 2):
+            break
     return entries
 
 
