@@ -65,7 +65,7 @@ def record(case: Case) -> Record:
         (case.shot.curve, entries[0].curve),
         judge.ranking_signs(entries),
         np.array([_wiener_error(each, true, case) for each in kernels_found]),
-        contest.signs,
+        contest.signs(),
         before - _error(restored, shift, case),
         seconds,
     )

@@ -148,7 +148,8 @@ def _has_structure(windows: Sequence[Array], noise: float) -> bool:
 
 def _verdict(contest: Contest, asked: bool) -> Finding:
     blurs, curve = contest.candidates(), contest.entries[0].curve
-    helps, blurred = (judge.chance(question, contest.signs) for question in ("helps", "blurred"))
+    signs = contest.signs()
+    helps, blurred = (judge.chance(question, signs) for question in ("helps", "blurred"))
     if not (asked or judge.is_worth_undoing(helps, blurred, kernels.spread(blurs[0].kernel))):
         warning = _NOT_FOUND if blurred > 0.5 else _SHARP
         return Finding([_NO_BLUR, *blurs], max(blurred, 1 - blurred), 0, [warning], curve, blurred > 0.5)

@@ -59,7 +59,6 @@ class Contest:
         if not self._looks_sharp():
             self._refine_leader()
 
-    @property
     def signs(self) -> Array:
         return judge.verdict_signs(self.bench, self.entries)
 

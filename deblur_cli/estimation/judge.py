@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
+from scipy.special import expit
 
 from deblur_cli.estimation.bench import Bench, Entry
 from deblur_cli.estimation.kernel_fit import haziness
@@ -69,7 +70,7 @@ def is_worth_undoing(helps: float, blurred: float, spread: float) -> bool:
 
 def chance(question: str, signs: Array) -> float:
     """That the best blur `helps`, or that the picture is `blurred`."""
-    return float(0.5 + 0.5 * np.tanh(signs @ _models()[question] / 2))
+    return float(expit(signs @ _models()[question]))
 
 
 def _haze(entry: Entry) -> float:
