@@ -19,7 +19,7 @@ def main(names: list[str]) -> None:
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
     from benchmarks import peers, scale
     from benchmarks.common import Row
-    from deblur_cli.parallel import reuse_freed_memory
+    from deblur_cli.base.parallel import reuse_freed_memory
 
     def show(rows: Iterable[Row], size: str = "") -> None:
         for row in rows:

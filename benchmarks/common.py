@@ -12,7 +12,7 @@ import numpy as np
 from scipy.signal import fftconvolve
 from skimage import data
 
-from deblur_cli.model import Array
+from deblur_cli.base.types import Array
 from deblur_cli.psf import families
 
 KERNEL, NOISE, BLUR = families.defocus(3), 2.55, "defocus:radius=3"

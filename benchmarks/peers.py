@@ -17,11 +17,12 @@ from skimage import restoration
 
 from benchmarks.common import BLUR, KERNEL, NOISE, Row, paired, picture, psnr, timed
 from deblur_cli import Result, estimate, restore
-from deblur_cli.model import Array, Blur
+from deblur_cli.base.types import Array
+from deblur_cli.methods.parts.data_term import DataTerm
+from deblur_cli.methods.parts.quadratic import Penalised, Quadratic
+from deblur_cli.methods.problem import Problem
 from deblur_cli.operators.layout import Layout
-from deblur_cli.solvers.parts.data_term import DataTerm
-from deblur_cli.solvers.parts.quadratic import Penalised, Quadratic
-from deblur_cli.solvers.problem import Problem
+from deblur_cli.psf.blur import Blur
 
 Peer = Callable[[Array, Any], Array]
 KERNEL32 = KERNEL.astype(np.float32)

@@ -5,8 +5,8 @@ from __future__ import annotations
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from deblur_cli.errors import DeblurError
-from deblur_cli.version import __version__
+from deblur_cli.base.errors import DeblurError
+from deblur_cli.base.version import __version__
 
 if TYPE_CHECKING:
     from deblur_cli.api.public import compare, estimate, restore, simulate

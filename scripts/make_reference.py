@@ -8,13 +8,13 @@ from typing import Any
 
 import click
 
-from deblur_cli.bundled import config_names
+from deblur_cli.base.bundled import config_names
 from deblur_cli.cli.main import cli
 from deblur_cli.cli.methods import described
+from deblur_cli.methods.registry import FEATURES, METHODS
 from deblur_cli.settings.blur import ALIASES, PARAMETERS, USUAL
 from deblur_cli.settings.options import CONFIG_VERSION, OPTIONS
 from deblur_cli.settings.values import spec_text
-from deblur_cli.solvers.registry import FEATURES, METHODS
 
 DOCS = Path(__file__).parent.parent / "docs"
 DRAFT = "https://json-schema.org/draft/2020-12/schema"

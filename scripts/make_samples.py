@@ -11,8 +11,8 @@ from scipy.ndimage import gaussian_filter
 from skimage import data
 
 from deblur_cli import restore
+from deblur_cli.base.types import Array
 from deblur_cli.cli.main import run
-from deblur_cli.model import Array
 
 ROOT = Path(__file__).parent.parent
 SAMPLES = ROOT / "sample_images"

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from deblur_cli.model import Array
+from deblur_cli.base.types import Array
 from deblur_cli.psf import families
 
 

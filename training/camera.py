@@ -12,8 +12,8 @@ import numpy as np
 from PIL import Image
 from scipy import ndimage
 
-from deblur_cli.model import Array
-from deblur_cli.tone import SRGB, STRAIGHT, Curve
+from deblur_cli.base.types import Array
+from deblur_cli.image.tone import SRGB, STRAIGHT, Curve
 
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 

@@ -8,10 +8,11 @@ from functools import partial
 import numpy as np
 from scipy import ndimage
 
-from deblur_cli.model import Array, Source
+from deblur_cli.base.types import Array
+from deblur_cli.image.source import Source
+from deblur_cli.image.tone import STRAIGHT
 from deblur_cli.operators.bases import Fourier
 from deblur_cli.psf import families
-from deblur_cli.tone import STRAIGHT
 from training.blurs import random_blur, shake_path
 from training.scenes import Scenes, random_part, with_bokeh
 from training.shots import Blurring, Shot, camera_shot, plain_shot

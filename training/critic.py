@@ -15,13 +15,13 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from deblur_cli.estimation.critic_input import PLANES, completed, critic_planes, trial, trial_penalty
-from deblur_cli.estimation.streaks import without_lamps
-from deblur_cli.estimation.view import View
-from deblur_cli.model import Array
+from deblur_cli.analysis.blind.critic_input import PLANES, completed, critic_planes, trial, trial_penalty
+from deblur_cli.analysis.blind.streaks import without_lamps
+from deblur_cli.analysis.blind.view import View
+from deblur_cli.base.types import Array
+from deblur_cli.image.tone import SRGB, STRAIGHT, TYPICAL
 from deblur_cli.operators.bases import Fourier
 from deblur_cli.psf import families, kernels
-from deblur_cli.tone import SRGB, STRAIGHT, TYPICAL
 from training.blurs import random_blur
 from training.camera import misjudged
 from training.loop import HALF_PRECISION, fit

@@ -9,7 +9,7 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage
 
-from deblur_cli.model import Array
+from deblur_cli.base.types import Array
 
 SIDE = 288
 

@@ -8,11 +8,11 @@ from functools import cache, partial
 import numpy as np
 from scipy import ndimage
 
-from deblur_cli.model import Array
+from deblur_cli.base.types import Array
+from deblur_cli.image.tone import STRAIGHT
+from deblur_cli.methods.parts.gaps import fill_gaps
+from deblur_cli.methods.parts.unrolled import conditions, first_penalty
 from deblur_cli.operators.bases import Fourier
-from deblur_cli.solvers.parts.gaps import fill_gaps
-from deblur_cli.solvers.parts.unrolled import conditions, first_penalty
-from deblur_cli.tone import STRAIGHT
 from training.blurs import Estimate, random_blur
 from training.camera import misjudged
 from training.shots import camera_shot, plain_shot

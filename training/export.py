@@ -14,8 +14,8 @@ import torch
 from onnx import helper, numpy_helper
 from torch import Tensor, nn
 
-from deblur_cli.estimation.critic_input import PLANES
-from deblur_cli.networks import WEIGHTS
+from deblur_cli.analysis.blind.critic_input import PLANES
+from deblur_cli.base.networks import WEIGHTS
 from training.critic import Critic
 from training.network import Unrolled
 

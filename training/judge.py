@@ -11,9 +11,9 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import expit, softmax
 
-from deblur_cli.estimation.judge import is_worth_undoing
-from deblur_cli.model import Array
-from deblur_cli.networks import WEIGHTS
+from deblur_cli.analysis.blind.judge import is_worth_undoing
+from deblur_cli.base.networks import WEIGHTS
+from deblur_cli.base.types import Array
 from deblur_cli.psf import kernels
 from training.blurs import Estimate
 from training.cases import case

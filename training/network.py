@@ -6,10 +6,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from deblur_cli.model import Array
-from deblur_cli.solvers.parts.colour import OPPONENT
-from deblur_cli.solvers.parts.unrolled import BRIGHTEST, DARKEST, PLANES, STAGES
-from deblur_cli.tone import Curve
+from deblur_cli.base.types import Array
+from deblur_cli.image.tone import Curve
+from deblur_cli.methods.parts.colour import OPPONENT
+from deblur_cli.methods.parts.unrolled import BRIGHTEST, DARKEST, PLANES, STAGES
 
 
 class Residual(nn.Module):

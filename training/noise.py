@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import nn
 
-from deblur_cli.estimation.noise import Blocks
-from deblur_cli.model import Array
-from deblur_cli.networks import WEIGHTS
+from deblur_cli.analysis.noise import Blocks
+from deblur_cli.base.networks import WEIGHTS
+from deblur_cli.base.types import Array
 from deblur_cli.operators.bases import Fourier
 from training.blurs import random_blur
 from training.scenes import Scenes

@@ -8,18 +8,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
+from deblur_cli.analysis.blind import judge
+from deblur_cli.analysis.blind.finding import hold_contest
+from deblur_cli.analysis.blind.places import telling_places
+from deblur_cli.analysis.survey import Survey
 from deblur_cli.api.pipeline import Context, restore_task
 from deblur_cli.api.task import prepare, under
-from deblur_cli.estimation import judge
-from deblur_cli.estimation.blind import hold_contest
-from deblur_cli.estimation.places import telling_places
-from deblur_cli.model import Array
+from deblur_cli.base.types import Array
+from deblur_cli.image.planes import planes_of
+from deblur_cli.image.tone import Curve
 from deblur_cli.operators.bases import Fourier
-from deblur_cli.planes import planes_of
-from deblur_cli.planning.survey import Survey
 from deblur_cli.psf import kernels
 from deblur_cli.settings.options import Settings
-from deblur_cli.tone import Curve
 from training.cases import Case
 from training.rivals import offset
 

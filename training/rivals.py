@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import ndimage
 
-from deblur_cli.model import Array
+from deblur_cli.base.types import Array
 from deblur_cli.operators.bases import Fourier
 from deblur_cli.psf import families, kernels
 from training.blurs import shake_path

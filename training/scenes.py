@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from deblur_cli.model import Array
+from deblur_cli.base.types import Array
 from deblur_cli.operators.bases import Fourier
 from deblur_cli.psf import families
 from training import drawings, sources

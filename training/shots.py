@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from deblur_cli.model import Array
+from deblur_cli.base.types import Array
+from deblur_cli.image.tone import STRAIGHT, Curve
 from deblur_cli.operators.bases import Fourier
-from deblur_cli.tone import STRAIGHT, Curve
 from training.camera import Camera, compressed, lit
 
 Blurring = Callable[[Array], Array]

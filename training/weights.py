@@ -10,16 +10,17 @@ from scipy.interpolate import CubicSpline
 from scipy.optimize import minimize
 from scipy.signal import fftconvolve
 
+from deblur_cli.analysis.survey import Survey
 from deblur_cli.api.task import prepare
+from deblur_cli.base.networks import WEIGHTS
+from deblur_cli.base.types import Array
 from deblur_cli.execute.run import solve_patch
 from deblur_cli.execute.tiles import read_patch
-from deblur_cli.model import Array, Source
-from deblur_cli.networks import WEIGHTS
-from deblur_cli.planes import planes_of
+from deblur_cli.image.planes import planes_of
+from deblur_cli.image.source import Source
 from deblur_cli.planning.budget import Memory
 from deblur_cli.planning.noise import data_doubt
 from deblur_cli.planning.plan import make_plan
-from deblur_cli.planning.survey import Survey
 from deblur_cli.planning.weight import gather_evidence
 from deblur_cli.settings.options import combine, parse_layer
 from training.blurs import random_blur

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from deblur_cli.errors import InputError, SettingsError, shown
-from deblur_cli.model import Array, Source
-from deblur_cli.planes import Plane, guess_axes
+from deblur_cli.base.errors import InputError, SettingsError, shown
+from deblur_cli.base.types import Array
+from deblur_cli.image.planes import Plane, guess_axes
+from deblur_cli.image.source import Source
 
 
 def source_of(image: Any, axes: str | None, mask: Any = None) -> Source:

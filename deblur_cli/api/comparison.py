@@ -13,11 +13,12 @@ import numpy as np
 from deblur_cli.api.pipeline import Context, Restored, restore_task
 from deblur_cli.api.reporting import REPORT_VERSION, strict
 from deblur_cli.api.task import Task, prepare
-from deblur_cli.errors import DeblurError
+from deblur_cli.base.errors import DeblurError
+from deblur_cli.base.types import Array, Progress, trailing
 from deblur_cli.evaluate.metrics import psnr_of
 from deblur_cli.evaluate.simulate import reblurred
-from deblur_cli.model import Array, Progress, Source, trailing
-from deblur_cli.planes import planes_of, spread_windows
+from deblur_cli.image.planes import planes_of, spread_windows
+from deblur_cli.image.source import Source
 from deblur_cli.settings.blur import BlurSpec
 from deblur_cli.settings.options import Settings
 

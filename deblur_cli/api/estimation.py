@@ -8,13 +8,14 @@ from typing import Any
 from deblur_cli.api.pipeline import Context, restore_task
 from deblur_cli.api.reporting import REPORT_VERSION, blur_text, strict
 from deblur_cli.api.task import Task, prepare
-from deblur_cli.model import Array, Source
-from deblur_cli.planes import planes_of, telling_windows
+from deblur_cli.base.types import Array
+from deblur_cli.base.version import __version__
+from deblur_cli.image.planes import planes_of, telling_windows
+from deblur_cli.image.source import Source
 from deblur_cli.planning.blurs import blur_for
 from deblur_cli.planning.noise import noise_of, resolve_noise
 from deblur_cli.settings.blur import USUAL, BlurSpec
 from deblur_cli.settings.options import CONFIG_VERSION, Settings
-from deblur_cli.version import __version__
 
 
 @dataclass(frozen=True)

@@ -11,14 +11,16 @@ import numpy as np
 
 from deblur_cli.api.reporting import build_report, quality
 from deblur_cli.api.task import Task
-from deblur_cli.encoding import Encoder
+from deblur_cli.base.parallel import Workers
+from deblur_cli.base.types import Progress, Shape
 from deblur_cli.execute.run import Observer, execute
-from deblur_cli.model import Blur, Progress, Shape, Sink, Source
-from deblur_cli.parallel import Workers
+from deblur_cli.image.encoding import Encoder
+from deblur_cli.image.source import Sink, Source
+from deblur_cli.methods.driver import Outcome
 from deblur_cli.planning import budget
 from deblur_cli.planning.plan import Frame, Planned, make_plan
+from deblur_cli.psf.blur import Blur
 from deblur_cli.settings.options import Settings
-from deblur_cli.solvers.driver import Outcome
 
 # What a method's choice may differ in from the task's settings.
 _METHOD_FIELDS = ("method", "lambda_", "strength", "bounds", "set")

@@ -15,13 +15,15 @@ from deblur_cli.api.pipeline import Context, restore_task
 from deblur_cli.api.reporting import simulation_report
 from deblur_cli.api.result import Result
 from deblur_cli.api.task import Task, frame_settings, prepare
-from deblur_cli.errors import SettingsError
-from deblur_cli.model import Array, Blur, Source
-from deblur_cli.parallel import Workers, usable_cores
+from deblur_cli.base.errors import SettingsError
+from deblur_cli.base.parallel import Workers, usable_cores
+from deblur_cli.base.types import Array
+from deblur_cli.image.source import Source
+from deblur_cli.methods.selection import several_methods, single_method
 from deblur_cli.planning.blurs import blur_for
+from deblur_cli.psf.blur import Blur
 from deblur_cli.settings.options import Layer, Settings, combine, parse_layer
 from deblur_cli.settings.values import integer
-from deblur_cli.solvers.selection import several_methods, single_method
 
 
 def restore(image: Any, **options: Any) -> Result:

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 
 from deblur_cli.api.task import Task
-from deblur_cli.encoding import Encoder
+from deblur_cli.base.version import __version__
 from deblur_cli.evaluate.metrics import Scaled, best_shift, scores
-from deblur_cli.model import Source
+from deblur_cli.image.encoding import Encoder
+from deblur_cli.image.source import Source
+from deblur_cli.methods.driver import Outcome
 from deblur_cli.planning.plan import Planned
 from deblur_cli.settings.blur import BlurSpec
 from deblur_cli.settings.options import Settings
-from deblur_cli.solvers.driver import Outcome
-from deblur_cli.version import __version__
 
 REPORT_VERSION = 1
 COUNTS = ("transforms", "products", "newton_steps", "cg_steps")

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from deblur_cli.model import Array
+from deblur_cli.base.types import Array
 
 
 @dataclass(frozen=True)

@@ -8,20 +8,23 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from deblur_cli.errors import InputError, SettingsError
-from deblur_cli.estimation.blind import Finding, find_blur
+from deblur_cli.analysis.blind.finding import Finding, find_blur
+from deblur_cli.analysis.survey import Survey, full_scale_of
+from deblur_cli.base.errors import InputError, SettingsError
+from deblur_cli.base.types import Array
 from deblur_cli.evaluate.metrics import Scaled, check_comparable
 from deblur_cli.evaluate.simulate import degrade
-from deblur_cli.model import Array, Blur, Noise, Source
-from deblur_cli.planes import planes_of
+from deblur_cli.image.noise import Noise
+from deblur_cli.image.planes import planes_of
+from deblur_cli.image.source import Source
+from deblur_cli.image.tone import STRAIGHT, Curve
 from deblur_cli.planning.blurs import blur_for
 from deblur_cli.planning.budget import check_simulation
 from deblur_cli.planning.plan import Frame
-from deblur_cli.planning.survey import Survey, full_scale_of
+from deblur_cli.psf.blur import Blur
 from deblur_cli.settings.blur import USUAL, BlurSpec
 from deblur_cli.settings.noise import NoiseSpec
 from deblur_cli.settings.options import Settings
-from deblur_cli.tone import STRAIGHT, Curve
 
 NEEDS_REFERENCE = "lambda: best needs the sharp image; add --reference FILE or --simulate"
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from deblur_cli.bundled import SAMPLES
+from deblur_cli.base.bundled import SAMPLES
 from deblur_cli.cli import options
 
 GROUPS = {

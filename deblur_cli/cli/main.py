@@ -9,14 +9,14 @@ from collections.abc import Sequence
 
 import click
 
+from deblur_cli.base.errors import DeblurError
+from deblur_cli.base.version import __version__
 from deblur_cli.cli.compare import compare
 from deblur_cli.cli.estimate import estimate
 from deblur_cli.cli.methods import methods
 from deblur_cli.cli.options import printable
 from deblur_cli.cli.restore import restore
 from deblur_cli.cli.simulate import simulate
-from deblur_cli.errors import DeblurError
-from deblur_cli.version import __version__
 
 INTERRUPTED = 130
 

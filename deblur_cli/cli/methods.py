@@ -8,9 +8,9 @@ from typing import Any
 import click
 
 from deblur_cli.cli.options import completer
+from deblur_cli.methods.registry import FEATURES, METHODS, Method, find_method
 from deblur_cli.settings.method_options import keys_of
 from deblur_cli.settings.values import word
-from deblur_cli.solvers.registry import FEATURES, METHODS, Method, find_method
 
 
 @click.command()

@@ -8,10 +8,10 @@ from typing import Any
 
 import click
 
-from deblur_cli.bundled import config_names
+from deblur_cli.base.bundled import config_names
+from deblur_cli.methods.registry import METHODS
 from deblur_cli.settings.blur import PARAMETERS
 from deblur_cli.settings.options import OPTIONS, Layer, parse_layer
-from deblur_cli.solvers.registry import METHODS
 
 _REPEATABLE = ("blur", "psf", "noise", "set")
 _RUN_FLAGS: dict[str, tuple[tuple[str, ...], dict[str, Any]]] = {

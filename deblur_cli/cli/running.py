@@ -12,14 +12,14 @@ from typing import Any
 
 import click
 
+from deblur_cli.base.errors import SettingsError, about
+from deblur_cli.base.parallel import reuse_freed_memory, usable_cores
 from deblur_cli.cli.display import Display
 from deblur_cli.cli.options import flag_layer
-from deblur_cli.errors import SettingsError, about
 from deblur_cli.files.atomic import STANDARD, Staging
 from deblur_cli.jobs.batch import run_batch
 from deblur_cli.jobs.job import Done, Request
 from deblur_cli.jobs.start import jobs_for
-from deblur_cli.parallel import reuse_freed_memory, usable_cores
 from deblur_cli.planning.budget import allowed_bytes
 from deblur_cli.report import records
 from deblur_cli.settings.options import combine

@@ -8,9 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from deblur_cli.errors import InputError
-from deblur_cli.model import Array, Source, Window
-from deblur_cli.planes import Plane, filled, planes_of, spread_windows
+from deblur_cli.base.errors import InputError
+from deblur_cli.base.types import Array, Window
+from deblur_cli.image.planes import Plane, filled, planes_of, spread_windows
+from deblur_cli.image.source import Source
 
 PERFECT = 200.0
 """The PSNR reported for identical images: JSON has no infinity."""

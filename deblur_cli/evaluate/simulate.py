@@ -6,10 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from deblur_cli.encoding import Encoder
-from deblur_cli.model import Array, Blur, Noise, Source
+from deblur_cli.base.types import Array
+from deblur_cli.image.encoding import Encoder
+from deblur_cli.image.noise import Noise
+from deblur_cli.image.planes import Plane, filled, planes_of
+from deblur_cli.image.source import Source
 from deblur_cli.operators.layout import Layout
-from deblur_cli.planes import Plane, filled, planes_of
+from deblur_cli.psf.blur import Blur
 from deblur_cli.settings.noise import NoiseSpec
 from deblur_cli.settings.options import Settings
 

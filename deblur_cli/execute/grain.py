@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from deblur_cli.model import Array, Plan
-from deblur_cli.solvers.problem import Problem
+from deblur_cli.base.types import Array
+from deblur_cli.execute.plan import Plan
+from deblur_cli.methods.problem import Problem
 
 # What the result leaves unexplained is the grain, but for larger misses, which are the model's.
 _MOST_SIGMAS = 1.5

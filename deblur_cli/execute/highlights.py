@@ -12,9 +12,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from deblur_cli.model import Array, Plan
-from deblur_cli.solvers import rl
-from deblur_cli.solvers.problem import Problem
+from deblur_cli.base.types import Array
+from deblur_cli.execute.plan import Plan
+from deblur_cli.methods import rl
+from deblur_cli.methods.problem import Problem
 
 _PROBE, _ITERATIONS = 10, 60
 

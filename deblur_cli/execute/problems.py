@@ -7,15 +7,18 @@ from functools import partial
 
 import numpy as np
 
-from deblur_cli.model import Array, Blur, Noise, Plan
+from deblur_cli.base.types import Array
+from deblur_cli.execute.plan import Plan
+from deblur_cli.image.noise import Noise
+from deblur_cli.image.planes import filled
+from deblur_cli.methods.parts.data_term import DataTerm
+from deblur_cli.methods.problem import Problem
+from deblur_cli.methods.registry import METHODS, Method
 from deblur_cli.operators.bases import Basis
 from deblur_cli.operators.layout import Layout
 from deblur_cli.operators.varying import interpolation
-from deblur_cli.planes import filled
+from deblur_cli.psf.blur import Blur
 from deblur_cli.psf.kernels import halved
-from deblur_cli.solvers.parts.data_term import DataTerm
-from deblur_cli.solvers.problem import Problem
-from deblur_cli.solvers.registry import METHODS, Method
 
 # In linear light the noise grows with the tone curve's slope. Weighting the fit by this power of the
 # slope makes each kind of penalty act evenly on light and dark, as it does on stored values.

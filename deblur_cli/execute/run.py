@@ -8,19 +8,21 @@ from functools import partial
 
 import numpy as np
 
-from deblur_cli.encoding import Encoder
+from deblur_cli.base.parallel import Workers
+from deblur_cli.base.types import Array, Progress, trailing
 from deblur_cli.execute.glow import above_glow
 from deblur_cli.execute.grain import with_grain
 from deblur_cli.execute.highlights import without_highlights
+from deblur_cli.execute.plan import Plan
 from deblur_cli.execute.problems import Patch, build_problem, file_values
 from deblur_cli.execute.tiles import read_patch, tiles_of
-from deblur_cli.hot_pixels import without_hot_pixels
-from deblur_cli.model import Array, Plan, Progress, Sink, trailing
-from deblur_cli.parallel import Workers
-from deblur_cli.planes import Plane
-from deblur_cli.solvers.driver import Outcome, drive
-from deblur_cli.solvers.problem import Step
-from deblur_cli.solvers.registry import METHODS
+from deblur_cli.image.encoding import Encoder
+from deblur_cli.image.hot_pixels import without_hot_pixels
+from deblur_cli.image.planes import Plane
+from deblur_cli.image.source import Sink
+from deblur_cli.methods.driver import Outcome, drive
+from deblur_cli.methods.problem import Step
+from deblur_cli.methods.registry import METHODS
 
 Observer = Callable[[int, float, Callable[[], tuple[Array, float | None]]], None]
 """Called with the iteration, the seconds so far, and a way to get the pixels and the objective."""

@@ -9,11 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from deblur_cli.base.types import Array, Shape, Window, trailing
+from deblur_cli.execute.plan import Plan
 from deblur_cli.execute.problems import Patch
-from deblur_cli.model import Array, Plan, Shape, Window, trailing
+from deblur_cli.image.planes import Plane
+from deblur_cli.methods.registry import METHODS
 from deblur_cli.operators.layout import Layout, room_to_spare
-from deblur_cli.planes import Plane
-from deblur_cli.solvers.registry import METHODS
 
 
 @dataclass(frozen=True)

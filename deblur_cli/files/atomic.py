@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
-from deblur_cli.errors import InputError, reason
+from deblur_cli.base.errors import InputError, reason
 
 STANDARD = Path("-")
 _PARTIAL = re.compile(r"\.deblur-(\d+)-[0-9a-f]{32}\.partial")

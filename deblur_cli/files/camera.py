@@ -8,7 +8,7 @@ import numpy as np
 
 from deblur_cli.files import exif, raster, tiff_metadata
 from deblur_cli.files.document import Document, Opened, require
-from deblur_cli.model import Source
+from deblur_cli.image.source import Source
 
 
 def read_heic(opened: Opened) -> Document:

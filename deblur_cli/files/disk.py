@@ -12,8 +12,9 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from deblur_cli.errors import InputError
-from deblur_cli.model import Array, Pixels, Shape
+from deblur_cli.base.errors import InputError
+from deblur_cli.base.types import Array, Shape
+from deblur_cli.image.source import Pixels
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from deblur_cli import limits
-from deblur_cli.errors import InputError, MemoryBudgetError
-from deblur_cli.model import Source
+from deblur_cli.base import limits
+from deblur_cli.base.errors import InputError, MemoryBudgetError
+from deblur_cli.image.source import Source
 
 
 @dataclass

@@ -11,7 +11,7 @@ import numpy as np
 from PIL import Image
 
 from deblur_cli.files.document import Document
-from deblur_cli.model import Source
+from deblur_cli.image.source import Source
 
 ORIENTATION, EXIF_IFD, GPS_IFD = 274, 34665, 34853
 _MAKE, _MODEL, _EXPOSURE = 271, 272, 33434

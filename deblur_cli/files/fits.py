@@ -17,10 +17,11 @@ from typing import Any, BinaryIO
 import numpy as np
 from astropy.io import fits
 
-from deblur_cli.errors import InputError
+from deblur_cli.base.errors import InputError
+from deblur_cli.base.types import Array
 from deblur_cli.files.disk import DiskArray, blocks, copy_bytes
 from deblur_cli.files.document import Document, Opened
-from deblur_cli.model import Array, Source
+from deblur_cli.image.source import Source
 
 _RECORD = 2880
 _FACTS = {

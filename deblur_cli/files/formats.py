@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass
 from pathlib import Path
 
-from deblur_cli.errors import InputError, SettingsError, shown
+from deblur_cli.base.errors import InputError, SettingsError, shown
 from deblur_cli.files.document import Document
 
 

@@ -14,7 +14,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from deblur_cli.errors import DeblurError, InputError, reason
+from deblur_cli.base.errors import DeblurError, InputError, reason
 from deblur_cli.files import formats
 from deblur_cli.files.atomic import STANDARD, Staging
 from deblur_cli.files.document import Document, Opened

@@ -7,11 +7,11 @@ from typing import BinaryIO
 import numpy as np
 from numpy.lib import format as layout
 
-from deblur_cli.errors import InputError
+from deblur_cli.base.errors import InputError
 from deblur_cli.files.disk import DiskArray, blocks
 from deblur_cli.files.document import Document, Opened
-from deblur_cli.model import Pixels, Source
-from deblur_cli.planes import guess_axes
+from deblur_cli.image.planes import guess_axes
+from deblur_cli.image.source import Pixels, Source
 
 
 def read(opened: Opened) -> Document:

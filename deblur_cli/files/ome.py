@@ -7,7 +7,7 @@ import math
 from collections.abc import Sequence
 from xml.etree import ElementTree
 
-from deblur_cli.model import Source
+from deblur_cli.image.source import Source
 
 MICROMETRES = {"m": 1e6, "cm": 1e4, "mm": 1e3, "millimeter": 1e3, "nm": 1e-3, "nanometer": 1e-3, "Å": 1e-4}
 MICROMETRES |= dict.fromkeys(("µm", "μm", "um", "\\u00B5m", "micron", "microns", "micrometer"), 1.0)

@@ -6,12 +6,12 @@ import copy
 from pathlib import Path
 from typing import Any
 
-from deblur_cli import limits
-from deblur_cli.errors import InputError
+from deblur_cli.base import limits
+from deblur_cli.base.errors import InputError
 from deblur_cli.files.disk import blocks
 from deblur_cli.files.document import Document, require
 from deblur_cli.files.ome import MICROMETRES
-from deblur_cli.model import Source
+from deblur_cli.image.source import Source
 
 _KINDS = {"T": "time", "C": "channel"}
 

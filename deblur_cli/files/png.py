@@ -11,7 +11,7 @@ from typing import Any, BinaryIO
 import imagecodecs
 import numpy as np
 
-from deblur_cli.errors import InputError
+from deblur_cli.base.errors import InputError
 from deblur_cli.files import exif, raster
 from deblur_cli.files.document import Document, Opened
 

@@ -7,9 +7,10 @@ from typing import Any, BinaryIO
 import numpy as np
 from PIL import Image, ImageSequence
 
+from deblur_cli.base.types import Array
 from deblur_cli.files import exif
 from deblur_cli.files.document import Document, Opened
-from deblur_cli.model import Array, Source
+from deblur_cli.image.source import Source
 
 _JPEG_SEGMENT = 65500
 

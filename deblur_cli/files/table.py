@@ -5,7 +5,7 @@ from __future__ import annotations
 import csv
 import re
 
-from deblur_cli.errors import SettingsError, about, shown
+from deblur_cli.base.errors import SettingsError, about, shown
 from deblur_cli.settings.values import real
 
 Row = tuple[int, list[str]]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import codecs
 from pathlib import Path
 
-from deblur_cli.errors import SettingsError, reason
+from deblur_cli.base.errors import SettingsError, reason
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

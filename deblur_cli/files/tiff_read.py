@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from deblur_cli.errors import InputError
+from deblur_cli.base.errors import InputError
+from deblur_cli.base.types import Array
 from deblur_cli.files import exif, ome, tiff_metadata
 from deblur_cli.files.disk import DiskArray
 from deblur_cli.files.document import Document, Opened
-from deblur_cli.model import Array, Pixels, Source
+from deblur_cli.image.source import Pixels, Source
 
 _MIN_IS_WHITE, _RGB, _PALETTE, _CMYK, _YCBCR, _CFA, _LINEAR_RAW = 0, 2, 3, 5, 6, 32803, 34892
 _JPEG = (6, 7)

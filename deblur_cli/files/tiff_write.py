@@ -10,10 +10,11 @@ from typing import Any, BinaryIO
 import numpy as np
 import tifffile
 
+from deblur_cli.base.types import Array
 from deblur_cli.files import ome, tiff_metadata
 from deblur_cli.files.document import Document
 from deblur_cli.files.tiff_read import TiffExtras
-from deblur_cli.model import Array, Source
+from deblur_cli.image.source import Source
 
 _TILE = 512
 # tifffile works these out from the data.

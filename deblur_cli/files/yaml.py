@@ -12,8 +12,8 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
-from deblur_cli import limits
-from deblur_cli.errors import SettingsError, shown
+from deblur_cli.base import limits
+from deblur_cli.base.errors import SettingsError, shown
 
 
 def parse_mapping(text: str) -> tuple[dict[str, Any], dict[str, int]]:

@@ -18,13 +18,13 @@ from typing import Any
 
 from deblur_cli.api.pipeline import Context
 from deblur_cli.api.reporting import REPORT_VERSION
-from deblur_cli.errors import DeblurError, MemoryBudgetError, SettingsError, about, reason
+from deblur_cli.base.errors import DeblurError, MemoryBudgetError, SettingsError, about, reason
+from deblur_cli.base.parallel import Workers, reuse_freed_memory
+from deblur_cli.base.types import Progress
 from deblur_cli.files.atomic import STANDARD, sweep
 from deblur_cli.files.document import require
 from deblur_cli.jobs.job import Done, Job
 from deblur_cli.jobs.outputs import check_replaceable, is_finished
-from deblur_cli.model import Progress
-from deblur_cli.parallel import Workers, reuse_freed_memory
 
 _MEMORY_PER_PROCESS = 900_000_000
 Finished = Generator[tuple[int, Done], None, None]

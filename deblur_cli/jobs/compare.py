@@ -12,13 +12,13 @@ from deblur_cli.files.images import write_image
 from deblur_cli.jobs.job import Done, Job
 from deblur_cli.jobs.outputs import COMPARISON_FILES, comparison_picture, report_path
 from deblur_cli.jobs.restore import history
+from deblur_cli.methods.selection import several_methods
 from deblur_cli.report.page import html_page
 from deblur_cli.report.plots import convergence_plot
 from deblur_cli.report.records import csv_text, json_text, run_record
 from deblur_cli.report.sheet import contact_sheet
 from deblur_cli.report.views import scene_of
 from deblur_cli.settings.options import combine
-from deblur_cli.solvers.selection import several_methods
 
 
 def run(job: Job, context: Context) -> Done:

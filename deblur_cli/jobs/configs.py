@@ -8,8 +8,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from deblur_cli import bundled, limits
-from deblur_cli.errors import SettingsError, about, suggest
+from deblur_cli.base import bundled, limits
+from deblur_cli.base.errors import SettingsError, about, suggest
 from deblur_cli.files.text import read_text
 from deblur_cli.files.yaml import parse_mapping
 from deblur_cli.jobs.loading import load_psf

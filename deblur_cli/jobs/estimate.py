@@ -9,15 +9,16 @@ import numpy as np
 
 from deblur_cli.api.estimation import candidate_trials, estimate_report
 from deblur_cli.api.pipeline import Context
-from deblur_cli.errors import InputError
+from deblur_cli.base.errors import InputError
 from deblur_cli.files import formats, yaml
 from deblur_cli.files.atomic import Staging
 from deblur_cli.files.document import Document
 from deblur_cli.files.images import write_image
+from deblur_cli.image.source import Source
 from deblur_cli.jobs.inputs import stem_of
 from deblur_cli.jobs.job import Done, Job
-from deblur_cli.model import Blur, Source
 from deblur_cli.planning.blurs import blur_for
+from deblur_cli.psf.blur import Blur
 from deblur_cli.report.sheet import candidate_sheet
 from deblur_cli.settings.options import combine
 

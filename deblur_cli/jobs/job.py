@@ -13,14 +13,15 @@ import numpy as np
 
 from deblur_cli.api.pipeline import Context
 from deblur_cli.api.task import frame_settings
-from deblur_cli.errors import about
+from deblur_cli.base.errors import about
+from deblur_cli.base.types import Shape
 from deblur_cli.files.atomic import STANDARD
 from deblur_cli.files.disk import DiskArray
 from deblur_cli.files.document import Document, is_large
 from deblur_cli.files.images import open_image
+from deblur_cli.image.source import Sink, Source
 from deblur_cli.jobs.configs import anchored, read_sidecar, sidecar_path, with_psfs
 from deblur_cli.jobs.loading import load_mask, reference_for
-from deblur_cli.model import Shape, Sink, Source
 from deblur_cli.report.views import Scene
 from deblur_cli.settings.options import Layer, Settings, combine
 

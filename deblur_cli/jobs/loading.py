@@ -7,14 +7,14 @@ from pathlib import Path
 
 import numpy as np
 
-from deblur_cli import limits
-from deblur_cli.errors import InputError, SettingsError, about
+from deblur_cli.base import limits
+from deblur_cli.base.errors import InputError, SettingsError, about
+from deblur_cli.base.types import Array
 from deblur_cli.files import formats
 from deblur_cli.files.images import format_of, open_image
 from deblur_cli.files.table import parse_table
 from deblur_cli.files.text import read_text
-from deblur_cli.model import Array
-from deblur_cli.planes import planes_of
+from deblur_cli.image.planes import planes_of
 
 _SMALL_FILE_MEMORY = 2**31
 

@@ -9,7 +9,7 @@ import sys
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
-from deblur_cli.errors import DeblurError, InputError, SettingsError
+from deblur_cli.base.errors import DeblurError, InputError, SettingsError
 from deblur_cli.files import formats
 from deblur_cli.files.atomic import STANDARD
 from deblur_cli.files.formats import FORMATS
@@ -18,8 +18,8 @@ from deblur_cli.jobs.configs import files_named, read_sidecar, sidecar_path
 from deblur_cli.jobs.inputs import Input, stem_of
 from deblur_cli.jobs.job import Job, Request
 from deblur_cli.jobs.loading import reference_for
+from deblur_cli.methods.selection import several_methods
 from deblur_cli.settings.options import Settings, combine
-from deblur_cli.solvers.selection import several_methods
 
 COMPARISON_FILES = ("results.json", "results.csv", "sheet.png", "convergence.png", "index.html")
 

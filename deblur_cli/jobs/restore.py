@@ -17,9 +17,9 @@ from deblur_cli.files.document import Document
 from deblur_cli.files.images import open_image, write_image
 from deblur_cli.jobs.job import Done, Job
 from deblur_cli.jobs.outputs import degraded_path, report_path
+from deblur_cli.methods.selection import single_method
 from deblur_cli.report.records import json_text
 from deblur_cli.report.views import scene_of
-from deblur_cli.solvers.selection import single_method
 
 
 def run(job: Job, context: Context) -> Done:

@@ -9,10 +9,10 @@ from typing import Any
 from deblur_cli.api.pipeline import Context
 from deblur_cli.api.reporting import simulation_report
 from deblur_cli.api.task import Task, prepare
-from deblur_cli.encoding import Encoder, converted
 from deblur_cli.files import formats, yaml
 from deblur_cli.files.atomic import STANDARD, Staging
 from deblur_cli.files.images import write_image
+from deblur_cli.image.encoding import Encoder, converted
 from deblur_cli.jobs.configs import relative_to, sidecar_path
 from deblur_cli.jobs.job import Done, Job
 from deblur_cli.jobs.restore import history

@@ -8,16 +8,16 @@ from dataclasses import replace
 from pathlib import Path
 
 from deblur_cli.api.task import NEEDS_REFERENCE
-from deblur_cli.errors import InputError, SettingsError
+from deblur_cli.base.errors import InputError, SettingsError
 from deblur_cli.files.atomic import STANDARD
 from deblur_cli.jobs import configs, outputs
 from deblur_cli.jobs.inputs import find_inputs
 from deblur_cli.jobs.job import Job, Request
+from deblur_cli.methods.selection import several_methods, single_method
 from deblur_cli.planning.choice import check_support
 from deblur_cli.psf.build import build_blur
 from deblur_cli.report.records import REPORT_SUFFIXES
 from deblur_cli.settings.options import combine
-from deblur_cli.solvers.selection import several_methods, single_method
 
 
 def jobs_for(

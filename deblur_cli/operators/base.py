@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 
-from deblur_cli.model import Array
+from deblur_cli.base.types import Array
 from deblur_cli.operators.bases import Basis
 
 

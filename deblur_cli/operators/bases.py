@@ -14,7 +14,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import fft
 
-from deblur_cli.model import Array, Shape
+from deblur_cli.base.types import Array, Shape
 
 
 class Basis(ABC):

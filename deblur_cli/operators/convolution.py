@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from deblur_cli.model import Array
+from deblur_cli.base.types import Array
 from deblur_cli.operators.base import Operator
 from deblur_cli.operators.bases import Basis
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from deblur_cli.model import Array
+from deblur_cli.base.types import Array
 from deblur_cli.operators.base import Operator
 
 

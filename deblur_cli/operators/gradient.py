@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from deblur_cli.model import Array
+from deblur_cli.base.types import Array
 from deblur_cli.operators.bases import Basis
 
 

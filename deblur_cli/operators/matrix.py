@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from deblur_cli.model import Array
+from deblur_cli.base.types import Array
 from deblur_cli.operators.base import Operator
 from deblur_cli.operators.bases import Cosine
 

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from deblur_cli.model import Array, Blur
+from deblur_cli.base.types import Array
 from deblur_cli.operators.base import Operator
 from deblur_cli.operators.bases import Basis
 from deblur_cli.operators.padded import mean_power
+from deblur_cli.psf.blur import Blur
 
 
 class Varying(Operator):

@@ -6,11 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from deblur_cli.errors import InputError
+from deblur_cli.base.errors import InputError
 from deblur_cli.evaluate.metrics import registration
-from deblur_cli.model import Blur, Source
-from deblur_cli.planes import Plane, depth_axis, filled, spread_windows
+from deblur_cli.image.planes import Plane, depth_axis, filled, spread_windows
+from deblur_cli.image.source import Source
 from deblur_cli.psf import kernels
+from deblur_cli.psf.blur import Blur
 from deblur_cli.psf.build import build_blur
 from deblur_cli.settings.blur import BlurSpec
 

@@ -7,13 +7,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from deblur_cli.errors import MemoryBudgetError
-from deblur_cli.model import Plan, Shape, Source
+from deblur_cli.base.errors import MemoryBudgetError
+from deblur_cli.base.parallel import Workers, usable_memory
+from deblur_cli.base.types import Shape
+from deblur_cli.execute.plan import Plan
+from deblur_cli.image.planes import Plane
+from deblur_cli.image.source import Source
+from deblur_cli.methods.registry import METHODS
 from deblur_cli.operators.bases import Fourier
-from deblur_cli.parallel import Workers, usable_memory
-from deblur_cli.planes import Plane
 from deblur_cli.settings.options import Settings
-from deblur_cli.solvers.registry import METHODS
 
 PROGRAM_BYTES = 230_000_000
 _WHOLE_PIXELS, _WHOLE_VOXELS, _TILE_SIDE = 1_500_000, 20_000_000, 1024

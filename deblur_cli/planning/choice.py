@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Collection
 
-from deblur_cli.errors import SettingsError
-from deblur_cli.planning.survey import Survey
+from deblur_cli.analysis.survey import Survey
+from deblur_cli.base.errors import SettingsError
+from deblur_cli.methods.registry import FEATURES, METHODS, find_method
 from deblur_cli.settings.options import Settings
-from deblur_cli.solvers.registry import FEATURES, METHODS, find_method
 
 
 def choose_method(

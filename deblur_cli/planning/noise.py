@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from deblur_cli.estimation.noise import photon_noise
+from deblur_cli.analysis.noise import photon_noise
+from deblur_cli.analysis.survey import Survey
 from deblur_cli.evaluate.simulate import noise_level
-from deblur_cli.model import Noise
-from deblur_cli.planning.survey import Survey
+from deblur_cli.image.noise import Noise
 from deblur_cli.settings.noise import NoiseSpec
 
 

@@ -9,21 +9,23 @@ from typing import Any
 
 import numpy as np
 
-from deblur_cli.estimation.sky import sky_map
+from deblur_cli.analysis.sky import sky_map
+from deblur_cli.analysis.survey import Survey
+from deblur_cli.base.types import Array
 from deblur_cli.evaluate.metrics import Scaled
-from deblur_cli.model import Array, Noise, Plan
-from deblur_cli.planes import Plane
+from deblur_cli.execute.plan import Plan
+from deblur_cli.image.noise import Noise
+from deblur_cli.image.planes import Plane
+from deblur_cli.methods.registry import METHODS
 from deblur_cli.planning import budget
 from deblur_cli.planning.blurs import blur_for, registered
 from deblur_cli.planning.choice import choose_method
 from deblur_cli.planning.noise import at_least_rounding, data_doubt, noise_of, resolve_noise, rounded
-from deblur_cli.planning.survey import Survey
 from deblur_cli.planning.trials import best_lambda, shared_stop
 from deblur_cli.planning.weight import Evidence, gather_evidence
 from deblur_cli.settings.method_options import parse_options
 from deblur_cli.settings.noise import NoiseSpec
 from deblur_cli.settings.options import Settings
-from deblur_cli.solvers.registry import METHODS
 
 _STAR_ITERATIONS = 34
 _CAMERA_GRAIN = 0.5

@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from deblur_cli.base.types import Array
 from deblur_cli.evaluate.metrics import Scaled
+from deblur_cli.execute.plan import Plan
 from deblur_cli.execute.run import solve_patch
 from deblur_cli.execute.tiles import read_patch
-from deblur_cli.model import Array, Plan
-from deblur_cli.planes import Plane, spread_windows
+from deblur_cli.image.planes import Plane, spread_windows
 from deblur_cli.planning.noise import rounded
 
 

@@ -14,11 +14,12 @@ from functools import cache
 
 import numpy as np
 
-from deblur_cli.estimation.spectrum import SceneModel, periodogram, sparsity, without_lamps
-from deblur_cli.model import Array, Plan
-from deblur_cli.networks import WEIGHTS
+from deblur_cli.analysis.spectrum import SceneModel, periodogram, sparsity, without_lamps
+from deblur_cli.analysis.survey import Survey
+from deblur_cli.base.networks import WEIGHTS
+from deblur_cli.base.types import Array
+from deblur_cli.execute.plan import Plan
 from deblur_cli.operators.padded import mean_power
-from deblur_cli.planning.survey import Survey
 
 
 @dataclass(frozen=True)

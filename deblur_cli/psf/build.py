@@ -6,10 +6,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from deblur_cli import limits
-from deblur_cli.errors import SettingsError
-from deblur_cli.model import Array, Blur
+from deblur_cli.base import limits
+from deblur_cli.base.errors import SettingsError
+from deblur_cli.base.types import Array
 from deblur_cli.psf import families, kernels
+from deblur_cli.psf.blur import Blur
 from deblur_cli.psf.microscope import microscope
 from deblur_cli.settings.blur import PARAMETERS, USUAL, BlurSpec
 

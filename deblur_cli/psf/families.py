@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from deblur_cli.model import Array
+from deblur_cli.base.types import Array
 
 
 def defocus(radius: float, edge: str = "area", rim: float = 0) -> Array:

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from deblur_cli.errors import SettingsError
-from deblur_cli.model import Array, Shape, trailing
+from deblur_cli.base.errors import SettingsError
+from deblur_cli.base.types import Array, Shape, trailing
 
 
 def checked(values: Any) -> Array:

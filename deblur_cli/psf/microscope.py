@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
-from deblur_cli.errors import SettingsError
-from deblur_cli.model import Array
+from deblur_cli.base.errors import SettingsError
+from deblur_cli.base.types import Array
 
 
 def microscope(

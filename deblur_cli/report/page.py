@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from html import escape
 from pathlib import Path
 
-from deblur_cli.model import Array
+from deblur_cli.base.types import Array
 from deblur_cli.report.plots import convergence_plot
 from deblur_cli.report.records import FIGURES, Report
 from deblur_cli.report.views import Scene, View, encoded

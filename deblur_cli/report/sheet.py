@@ -11,8 +11,9 @@ from PIL import Image, ImageDraw, ImageFont
 
 from deblur_cli.api.estimation import Trial
 from deblur_cli.api.task import Task
-from deblur_cli.model import Array, Source
-from deblur_cli.planes import planes_of, telling_windows
+from deblur_cli.base.types import Array
+from deblur_cli.image.planes import planes_of, telling_windows
+from deblur_cli.image.source import Source
 from deblur_cli.report.views import Scene, encoded, kernel_picture, tone_scale
 
 _WIDTH, _GAP, _CAPTION = 320, 8, 26

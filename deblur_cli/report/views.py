@@ -12,8 +12,9 @@ import numpy as np
 
 from deblur_cli.api.comparison import Entry
 from deblur_cli.api.task import Task
-from deblur_cli.model import Array, Source
-from deblur_cli.planes import planes_of, telling_windows
+from deblur_cli.base.types import Array
+from deblur_cli.image.planes import planes_of, telling_windows
+from deblur_cli.image.source import Source
 
 
 @dataclass(frozen=True)

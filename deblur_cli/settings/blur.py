@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from deblur_cli.errors import SettingsError, about, shown, suggest
+from deblur_cli.base.errors import SettingsError, about, shown, suggest
 from deblur_cli.settings import values
 from deblur_cli.settings.values import Parser, choice, integer, number, positive
 

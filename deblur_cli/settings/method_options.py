@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from deblur_cli.errors import SettingsError, about, shown, suggest
+from deblur_cli.base.errors import SettingsError, about, shown, suggest
 from deblur_cli.settings.values import Parser, integer, number, word
 
 

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from deblur_cli.errors import SettingsError, about, shown, suggest
+from deblur_cli.base.errors import SettingsError, about, shown, suggest
 from deblur_cli.settings import values
 from deblur_cli.settings.values import number, positive
 

@@ -8,12 +8,12 @@ from collections.abc import Mapping
 from dataclasses import Field, dataclass, field, fields, replace
 from typing import Any
 
-from deblur_cli.errors import SettingsError, about, shown, suggest
+from deblur_cli.base.errors import SettingsError, about, shown, suggest
+from deblur_cli.image.tone import SRGB, Curve
 from deblur_cli.settings import values
 from deblur_cli.settings.blur import BlurSpec, parse_blur, parse_psf
 from deblur_cli.settings.noise import NoiseSpec, parse_noise
 from deblur_cli.settings.values import Parser, boolean, choice, either, integer, number, positive
-from deblur_cli.tone import SRGB, Curve
 
 CONFIG_VERSION = 1
 BOUNDARIES = ("unknown", "reflect", "periodic", "zero")

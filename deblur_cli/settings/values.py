@@ -9,8 +9,8 @@ import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from deblur_cli.errors import SettingsError, shown, suggest
-from deblur_cli.tone import GAMMAS, SHOULDERS, SRGB, Curve
+from deblur_cli.base.errors import SettingsError, shown, suggest
+from deblur_cli.image.tone import GAMMAS, SHOULDERS, SRGB, Curve
 
 Parser = Callable[[Any], Any]
 _DECIMAL = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|\.?inf(inity)?)", re.ASCII)

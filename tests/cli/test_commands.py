@@ -14,11 +14,11 @@ from astropy.io import fits
 from click.shell_completion import ShellComplete
 
 from deblur_cli import restore
-from deblur_cli.bundled import SAMPLES, config_names
+from deblur_cli.base.bundled import SAMPLES, config_names
 from deblur_cli.cli.main import cli
 from deblur_cli.jobs.loading import load_psf
+from deblur_cli.methods.registry import METHODS
 from deblur_cli.psf import families
-from deblur_cli.solvers.registry import METHODS
 from tests.scenes import beads_and_fibres, observe, photo, satellite, star_field
 
 QUICK = ("--blur", "gaussian:sigma=1", "--method", "wiener")

@@ -5,9 +5,9 @@ import pytest
 from scipy import ndimage
 
 from deblur_cli import restore, simulate
-from deblur_cli.hot_pixels import without_hot_pixels
+from deblur_cli.image.hot_pixels import without_hot_pixels
+from deblur_cli.image.tone import GAMMAS, SHOULDERS, SRGB, STRAIGHT, Curve
 from deblur_cli.psf import families
-from deblur_cli.tone import GAMMAS, SHOULDERS, SRGB, STRAIGHT, Curve
 from tests.scenes import observe, photo, psnr
 
 LEVELS = np.linspace(-0.2, 1.3, 601)

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from deblur_cli import DeblurError, restore, simulate
+from deblur_cli.methods.parts import gaps
 from deblur_cli.psf import families
 from deblur_cli.settings.options import BOUNDARIES
-from deblur_cli.solvers.parts import gaps
 from tests.scenes import observe, photo, psnr
 
 

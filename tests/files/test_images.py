@@ -18,7 +18,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image, ImageCms, ImageOps, ImageSequence
 
-from deblur_cli.errors import InputError
+from deblur_cli.base.errors import InputError
 from deblur_cli.files.atomic import Staging
 from deblur_cli.files.document import Document
 from deblur_cli.files.formats import FORMATS

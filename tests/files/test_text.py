@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from deblur_cli.errors import SettingsError
+from deblur_cli.base.errors import SettingsError
 from deblur_cli.files import yaml
 from deblur_cli.files.table import parse_table
 from deblur_cli.jobs.configs import read_config

@@ -5,11 +5,11 @@ from hypothesis import strategies as st
 from scipy import ndimage
 from scipy.signal import convolve
 
-from deblur_cli.model import Blur
 from deblur_cli.operators.bases import Cosine, Fourier
 from deblur_cli.operators.gradient import gradient, gradient_adjoint, laplacian
 from deblur_cli.operators.layout import Layout
 from deblur_cli.psf import families, kernels
+from deblur_cli.psf.blur import Blur
 from deblur_cli.settings.options import BOUNDARIES
 
 MODES = {"reflect": "reflect", "periodic": "wrap", "zero": "constant"}

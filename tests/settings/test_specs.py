@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from deblur_cli.errors import SettingsError
+from deblur_cli.base.errors import SettingsError
 from deblur_cli.psf.build import build_blur
 from deblur_cli.settings.blur import PARAMETERS, USUAL, parse_blur
 from deblur_cli.settings.noise import parse_noise

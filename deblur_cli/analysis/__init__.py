@@ -1,0 +1,1 @@
+"""What a picture is: its range, noise, stars and blur."""

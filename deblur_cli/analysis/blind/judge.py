@@ -1,0 +1,83 @@
+"""Three small linear models, fitted by `training/judge.py`: which blur is best, and how sure that is."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+from scipy.special import expit
+
+from deblur_cli.analysis.blind.bench import Bench, Entry
+from deblur_cli.analysis.blind.kernel_fit import haziness
+from deblur_cli.analysis.blind.plain import SMOOTH
+from deblur_cli.base.networks import WEIGHTS
+from deblur_cli.base.types import Array
+from deblur_cli.psf import families, kernels
+
+# A worse fit of the spectrum counts by its logarithm, in these units of likelihood.
+_COST_UNIT = 25
+# The critic errs by this much on a single tile.
+_HARMLESS = 1
+_LIKELY, _LIKELY_IF_NARROW, _NARROW = 0.7, 0.5, 1.6
+
+
+def ranking_signs(entries: Sequence[Entry]) -> Array:
+    """The spectrum sees zeros that the edges hide, but a free-form kernel can fit any spectrum."""
+    least = min(each.cost for each in entries)
+    rows = []
+    for each in entries:
+        excess, family = min(math.log1p((each.cost - least) / _COST_UNIT), 4), each.spec.family
+        is_path, is_smooth = family == "psf", family in SMOOTH
+        rows.append([each.score, excess, is_path, _haze(each), is_smooth, family == "motion"])
+    return np.array(rows, float)
+
+
+def verdict_signs(bench: Bench, ranked: Sequence[Entry]) -> Array:
+    """What the critic and the spectrum make of the best blur; its width, and the one the critic sees.
+
+    The worst and the sharpest parts betray a sharp subject before a blurred background.
+    """
+    best, excesses = ranked[0], ranking_signs(ranked)[:, 1]
+    plain = [excess for each, excess in zip(ranked, excesses, strict=True) if each.spec.family != "psf"]
+    # A true path fits the spectrum far better than any plain blur.
+    lead = min(plain) - excesses[0] if plain and best.spec.family == "psf" else 0
+    scores, spreads = bench.critic.by_parts(best.kernel, best.curve)
+    widths = (
+        kernels.spread(best.kernel),
+        bench.critic.spread,
+        np.sort(spreads)[: 1 + len(spreads) // 10].mean(),
+    )
+    found, seen, sharpest = (math.log(bench.factor * each + 0.5) for each in widths)
+    fit = math.log1p(max(bench.spectrum.cost(families.none()) - best.cost, 0) / _COST_UNIT) / 2
+    overall, worst, typical = np.arcsinh([-best.score, -scores.max(), -np.median(scores)])
+    promises = [overall, min(worst + _HARMLESS, 0), typical]
+    looks = [min(found, 0.8), min(seen, 0.8), min(sharpest, 1.2), abs(found - seen)]
+    return np.array([1, *promises, fit, *looks, best.spec.family == "psf", _haze(best), lead])
+
+
+def ranks(entries: Sequence[Entry]) -> Array:
+    """About the error of each one's result in dB, up to a constant."""
+    return ranking_signs(entries) @ _models()["ranking"]
+
+
+def is_worth_undoing(helps: float, blurred: float, spread: float) -> bool:
+    """A narrow blur can do little harm to a picture that is blurred, so it needs less proof."""
+    return helps >= (_LIKELY_IF_NARROW if spread < _NARROW and blurred > 0.5 else _LIKELY)
+
+
+def chance(question: str, signs: Array) -> float:
+    """That the best blur `helps`, or that the picture is `blurred`."""
+    return float(expit(signs @ _models()[question]))
+
+
+def _haze(entry: Entry) -> float:
+    """A failed search leaves a haze, which raises the contrast and so pleases the critic."""
+    return haziness(entry.kernel) if entry.spec.family == "psf" else 0
+
+
+@cache
+def _models() -> dict[str, list[float]]:
+    return json.loads((WEIGHTS / "judge.json").read_text())

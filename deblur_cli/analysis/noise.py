@@ -1,0 +1,154 @@
+"""The noise level, read from the 8×8 cosine transforms of the flattest blocks.
+
+White noise shows in the quietest frequencies. But cameras and JPEG remove the noise just there,
+and leave it at the lower frequencies that deblurring amplifies. So a small regression, fitted on
+simulated files by `training/noise.py`, reads the level that matters from the energy in each band
+of flat, middling and busy blocks. It also says how far from white the noise is.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft
+
+from deblur_cli.base.networks import WEIGHTS
+from deblur_cli.base.types import Array
+from deblur_cli.image.noise import Noise
+
+_ORDER = np.add.outer(np.arange(8), np.arange(8)).ravel()
+_BANDS = [
+    (low <= _ORDER) & (high >= _ORDER)
+    for low, high in ((1, 1), (2, 2), (3, 3), (4, 5), (6, 7), (8, 10), (11, 14))
+]
+_GROUPS = (0, 0.08, 0.25, 0.5, 0.8, 1)
+_FEWEST_BLOCKS = 40
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """Each block's mean and squared coefficients, flattest first."""
+
+    levels: Array
+    energies: Array
+    images: Sequence[Array]
+
+    @classmethod
+    def of(cls, images: Sequence[Array], limits: tuple[float, float] = (-np.inf, np.inf)) -> Blocks:
+        """Blocks that are constant, hold NaN, or mostly lie at the `limits` say nothing of the noise."""
+        usable = [image for image in images if min(image.shape[-2:]) >= 8]
+        # A stride that is not 8 straddles JPEG's grid in every way.
+        stride = 7 if sum(image.size for image in usable) > 20000 else 3
+        cut = [
+            sliding_window_view(image, (8, 8), (-2, -1))[..., ::stride, ::stride, :, :].reshape(-1, 64)
+            for image in usable
+        ]
+        blocks = np.concatenate(cut) if cut else np.zeros((0, 64))
+        blocks = blocks[:: 1 + len(blocks) // 16000]
+        blocks = blocks[(blocks != blocks[:, :1]).any(1) & ~np.isnan(blocks @ np.ones(64, blocks.dtype))]
+        clear = ((blocks <= limits[0]) | (blocks >= limits[1])).sum(1) <= 2
+        blocks = blocks[clear] if clear.sum() >= max(_FEWEST_BLOCKS, 0.05 * clear.size) else blocks
+        levels = blocks.mean(1)
+        energies = ((blocks - levels[:, None]) @ _transform().astype(blocks.dtype)).astype(float) ** 2
+        order = np.argsort(energies[:, (_ORDER >= 1) & (_ORDER <= 2)].sum(1), kind="stable")
+        return cls(levels[order].astype(float), energies[order], usable)
+
+    @cached_property
+    def quiet(self) -> Array:
+        """Each block's mean energy at the frequencies where the picture has least."""
+        busy = self.energies[len(self.energies) // 2 :].mean(0)
+        return self.energies[:, 1 + np.argsort(busy[1:])[:20]].mean(1)
+
+    def white_level(self) -> float:
+        if not len(self.levels):
+            return 0.0
+        # The median of a mean of 20 squares is 0.967 of its expectation.
+        return float(np.median(self.quiet[: len(self.levels) // 2 + 1]) / 0.967) ** 0.5
+
+    def features(self) -> Array:
+        cuts = (np.array(_GROUPS) * len(self.levels)).astype(int)
+        rows = []
+        for group in np.split(self.energies, cuts[1:-1]):
+            means = group.mean(0)
+            rows.append([summary(means[band]) for band in _BANDS for summary in (np.mean, np.min)])
+        white = self.white_level()
+        return np.array(
+            [*np.log(np.ravel(rows) / white**2 + 0.01).clip(max=14) / 3, *self._blockiness(white)]
+        )
+
+    def _blockiness(self, white: float) -> list[float]:
+        """How unevenly small kinks fall on a grid of period 8, as JPEG leaves them."""
+        found = []
+        for image in self.images[:4]:
+            for view in (image[..., ::2, :], image.swapaxes(-1, -2)[..., ::2, :]):
+                kinks = (
+                    np.fmin(abs(np.diff(view, 3)), 25 * white).reshape(-1, view.shape[-1] - 3).mean(0) / white
+                )
+                if len(kinks) >= 8:
+                    phases = kinks[: len(kinks) // 8 * 8].reshape(-1, 8).mean(0) + 1e-6
+                    found.append(
+                        [np.log(phases.max() / np.median(phases)), np.log(np.median(phases) / phases.min())]
+                    )
+        return list(4 * np.mean(found, axis=0)) if found else [0.0, 0.0]
+
+
+def photograph_noise(blocks: Blocks) -> tuple[float, float]:
+    """The standard deviation that matters to deblurring, and the doubt that the noise is white."""
+    white = blocks.white_level()
+    if len(blocks.levels) < _FEWEST_BLOCKS or white == 0:
+        return white, 0.0
+    *hidden, (last, bias) = _regression()
+    x = blocks.features()
+    for weights, offset in hidden:
+        x = np.tanh(x @ weights + offset)
+    correction, odds = x @ last + bias
+    return white * float(np.exp(np.clip(correction, -1.5, 2.5))), float(1 / (1 + np.exp(-odds)))
+
+
+def photon_noise(blocks: Blocks, least_rise: float = 0.2) -> Noise:
+    """Fit variance = slope·level + floor through groups of blocks of like brightness.
+
+    The noise counts as constant unless its variance rises by the share `least_rise` over the picture.
+    """
+    white = blocks.white_level()
+    if len(blocks.levels) < _FEWEST_BLOCKS or white == 0:
+        return Noise(white)
+    quiet, levels = blocks.quiet, blocks.levels
+    # Equal counts resolve the sky; equal steps reach the few bright blocks.
+    cuts = np.unique(
+        [
+            *np.quantile(levels, np.linspace(0, 1, 9)),
+            *np.linspace(levels.min(), np.quantile(levels, 0.995), 9),
+        ]
+    )
+    groups = [np.flatnonzero(np.digitize(levels, cuts) == number) for number in range(1, len(cuts))]
+    groups = [group[: len(group) * 3 // 4] for group in groups if len(group) >= 12]
+    if len(groups) < 2:
+        return Noise(white)
+    level, variance = (
+        np.array([np.median(values[group]) for group in groups]) for values in (levels, quiet / 0.967)
+    )
+    weights = np.array([min(len(group), 100) ** 0.5 for group in groups]) / (variance + 0.1 * white**2)
+    if np.ptp(level) < 4 * white:
+        return Noise(white)
+    slope, floor = np.polyfit(level, variance, 1, w=weights)
+    if slope * np.ptp(level) < least_rise * variance.min():
+        return Noise(white)
+    floor = max(floor, 0.3 * variance.min() - slope * level.min())
+    return Noise(float(slope * levels.mean() + floor) ** 0.5, float(slope), float(floor))
+
+
+@cache
+def _transform() -> Array:
+    return fft.dctn(np.eye(64).reshape(64, 8, 8), axes=(1, 2), norm="ortho").reshape(64, 64)
+
+
+@cache
+def _regression() -> list[tuple[Array, Array]]:
+    with np.load(WEIGHTS / "noise.npz") as file:
+        arrays = [file[f"arr_{number}"] for number in range(len(file))]
+    return list(zip(arrays[::2], arrays[1::2], strict=True))

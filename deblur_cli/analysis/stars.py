@@ -1,0 +1,164 @@
+"""Measure the PSF from isolated, unsaturated stars."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from deblur_cli.analysis.sky import sky_level
+from deblur_cli.base.types import Array
+from deblur_cli.psf.kernels import centroid
+
+
+@dataclass(frozen=True)
+class Stars:
+    cutouts: Array
+    """Each star centred, less its sky, and scaled so that its core sums to 1."""
+    fluxes: Array
+    fwhm: float
+    likeness: float
+    """From 0 to 1: how many of the bright peaks look like the typical star."""
+    empty: float
+    """The share of the picture that is plain sky."""
+    light: float
+    """The share of the light above the sky that these stars' cores hold."""
+    burnt_out: float | None
+
+    @property
+    def are_all_there_is(self) -> bool:
+        return self.light > 0.65 and self.empty > 0.85 and self.fwhm < 10
+
+    @property
+    def fill_the_field(self) -> bool:
+        return len(self.fluxes) >= 4 and self.likeness >= 0.5 and self.empty >= 0.5
+
+
+def find_stars(windows: Sequence[Array], ceiling: float = np.inf) -> Stars | None:
+    from scipy import ndimage
+    from skimage.feature import peak_local_max
+
+    peaks: list[tuple[Array, int, int, float]] = []
+    empty, heights, light = [], [], 1e-30
+    for window in windows:
+        image = window - sky_level(window[::2, ::2])
+        grain = max(1.48 * float(np.median(abs(image[::2, ::2]))), 1e-4 * float(image.max()))
+        empty.append(np.mean(abs(image) <= 3 * grain))
+        if grain <= 0 or image.max() < 15 * grain:
+            continue
+        light += float(image[image > 3 * grain].sum())
+        smooth = ndimage.gaussian_filter(image, 1)
+        found = peak_local_max(smooth, min_distance=3, threshold_abs=8 * grain, num_peaks=120)
+        found = found[(window[tuple(found.T)] < 0.97 * ceiling) & (image[tuple(found.T)] > 4 * grain)]
+        peaks += [(image, row, col, _width(image, row, col)) for row, col in found]
+        heights += list(window[tuple(found.T)])
+    if not peaks:
+        return None
+    # Saturated stars, galaxies and blends are all wider than the PSF.
+    widths = np.array([peak[3] for peak in peaks])
+    fwhm = float(np.median(widths[widths <= 1.3 * np.quantile(widths, 0.3)]))
+    half = int(np.clip(2.5 * fwhm + 1, 4, 40))
+    cut = [
+        _cutout(image, row, col, half, fwhm)
+        for image, row, col, width in peaks
+        if 0.7 * fwhm < width < 1.35 * fwhm
+    ]
+    cutouts = np.array([each for each in cut if each is not None])
+    if not len(cutouts) or fwhm > 25:
+        return None
+    core = _radius(half) <= 1.3 * fwhm + 0.5
+    fluxes = cutouts[:, core].sum(1)
+    cutouts /= fluxes[:, None, None]
+    typical = np.median(cutouts, axis=0)
+    alike = np.linalg.norm((cutouts - typical)[:, core], axis=1) < 0.25 * np.linalg.norm(typical[core])
+    if not alike.any() or typical[~core].sum() > 1.5:
+        return None
+    flat_topped = np.array(heights)[(widths > 1.6 * fwhm) & (np.array(heights) > 0.85 * max(heights))]
+    burnt_out = 0.85 * float(np.median(flat_topped)) if len(flat_topped) >= 3 else None
+    return Stars(
+        cutouts[alike],
+        fluxes[alike],
+        fwhm,
+        alike.mean() * min(1, 2.5 * len(cut) / len(peaks)),
+        float(np.mean(empty)),
+        float(fluxes[alike].sum() / light),
+        burnt_out,
+    )
+
+
+def star_kernel(stars: Stars) -> Array:
+    """The stars' flux-weighted median; rings of equal value in the wings, where it is noisy."""
+    weights = np.minimum(stars.fluxes, np.quantile(stars.fluxes, 0.8)) ** 2
+    order = np.argsort(stars.cutouts, axis=0)
+    shares = np.cumsum(weights[order], axis=0) / weights.sum()
+    # The middle half by weight: as robust to neighbours as a median, with less noise.
+    middle = np.diff(shares.clip(0.25, 0.75), axis=0, prepend=0.25)
+    kernel = 2 * np.sum(middle * np.take_along_axis(stars.cutouts, order, 0), axis=0)
+    radius = _radius(len(kernel) // 2)
+    rings = radius.round().astype(int)
+    counts = np.bincount(rings.ravel())
+    distances, profile = (np.bincount(rings.ravel(), each.ravel()) / counts for each in (radius, kernel))
+    wings = np.interp(radius, distances, np.minimum.accumulate(profile))
+    trust = np.clip(np.maximum(kernel, wings) / (0.01 * kernel.max()) - 0.3, 0, 1)
+    kernel = _with_far_wings(np.maximum(trust * kernel + (1 - trust) * wings, 0), stars.fwhm)
+    return kernel / kernel.sum()
+
+
+def _with_far_wings(kernel: Array, fwhm: float) -> Array:
+    """The cutouts lack the light past their rim, and took the light at their rim for sky.
+
+    A Moffat profile fitted to the outer rings puts both back. They are about 2% of a star.
+    """
+    from scipy.optimize import least_squares
+
+    half, radius = len(kernel) // 2, _radius(len(kernel) // 2)
+    outer, peak = (radius >= 0.8 * fwhm) & (radius <= half), kernel.max()
+    sky_radius = 1.25 * half + 1
+
+    def moffat(shape: Array, distance: Array | float) -> Array:
+        height, width, beta = shape
+        return height * peak * (1 + (distance / (width * fwhm)) ** 2 / beta) ** -beta
+
+    def misses(shape: Array) -> Array:
+        model = moffat(shape, radius[outer]) - moffat(shape, sky_radius)
+        return (model - kernel[outer]) / (kernel[outer] + 1e-3 * peak)
+
+    shape = least_squares(misses, [1, 0.6, 4], bounds=([0.1, 0.1, 2], [10, 2, 50])).x
+    wide = _radius(2 * half)
+    far = moffat(shape, wide) * (wide <= 2 * half)
+    if far[wide > half].sum() < 1e-3 * kernel.sum():
+        return kernel * (radius <= half + 0.5)
+    return np.where(wide <= half, np.pad(kernel + moffat(shape, sky_radius), half), far)
+
+
+def _radius(half: int) -> Array:
+    return np.hypot(*np.ogrid[-half : half + 1, -half : half + 1])
+
+
+def _width(image: Array, row: int, col: int) -> float:
+    """The diameter of a disk as large as the patch above half the peak."""
+    from scipy import ndimage
+
+    top, left = max(row - 20, 0), max(col - 20, 0)
+    near = image[top : row + 21, left : col + 21] / image[row, col]
+    labels, _ = ndimage.label(near > 0.3)
+    area = np.clip((near[labels == labels[row - top, col - left]] - 0.3) / 0.4, 0, 1).sum()
+    return 2 * float(area / np.pi) ** 0.5
+
+
+def _cutout(image: Array, row: int, col: int, half: int, fwhm: float) -> Array | None:
+    from scipy import ndimage
+
+    reach = half + 2
+    if min(row, col) < reach or row + reach >= image.shape[0] or col + reach >= image.shape[1]:
+        return None
+    patch, radius = (
+        image[row - reach : row + reach + 1, col - reach : col + reach + 1].astype(float),
+        _radius(reach),
+    )
+    patch = patch - np.median(patch[radius > half])
+    core = np.maximum(patch - 0.15 * patch[reach, reach], 0) * (radius <= 1.2 * fwhm + 0.5)
+    if patch[reach, reach] <= 0 or not core.any():
+        return None
+    return ndimage.shift(patch, -centroid(core), order=5, mode="nearest")[2:-2, 2:-2]

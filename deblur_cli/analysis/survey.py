@@ -1,0 +1,149 @@
+"""What is known of the data before anything is decided: their range, and a few windows."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from deblur_cli.analysis.noise import Blocks, photograph_noise
+from deblur_cli.analysis.stars import Stars, find_stars
+from deblur_cli.base.types import Array
+from deblur_cli.image.planes import Plane, filled, planes_of, spread_windows
+from deblur_cli.image.source import Source
+from deblur_cli.settings.options import Settings
+
+
+@dataclass(frozen=True)
+class Range:
+    low: float
+    high: float
+    at_high: int
+
+    @classmethod
+    def of(cls, planes: Sequence[Plane]) -> Range:
+        low, high, at_high = math.inf, -math.inf, 0
+        for plane in planes:
+            plain = plane.source.pixels.dtype.kind == "u" and plane.source.is_complete
+            for window in plane.bands():
+                values, missing = (plane.samples(window), None) if plain else plane.read(window, float)
+                values = values if missing is None else values[:, ~missing]
+                if values.size:
+                    top = values.max()
+                    if top >= high:
+                        at_high = at_high * (top == high) + int(np.count_nonzero(values == top))
+                    low, high = min(low, float(values.min())), max(high, float(top))
+        return cls(low, high, at_high) if low <= high else cls(0, 0, 0)
+
+
+def full_scale_of(source: Source, settings: Settings) -> float:
+    if not isinstance(settings.full_scale, str):
+        return settings.full_scale
+    if source.nominal_white:
+        return source.nominal_white
+    found = Range.of(planes_of(source))
+    return max(-found.low, found.high) or 1.0
+
+
+@dataclass
+class Survey:
+    """The planes that share one plan."""
+
+    planes: Sequence[Plane]
+    full_scale: float
+
+    @property
+    def source(self) -> Source:
+        return self.planes[0].source
+
+    @cached_property
+    def range(self) -> Range:
+        return Range.of(self.planes)
+
+    @cached_property
+    def ceiling(self) -> float | None:
+        """The value at which the sensor or the file clipped, if any pixels did."""
+        high, stated = self.range.high, self.source.facts.get("saturation")
+        if stated and high >= stated:
+            return stated
+        if self.range.at_high < 3 or high == self.range.low:
+            return None
+        if math.isclose(high, self.full_scale, rel_tol=1e-6):
+            # JPEG ripples just under white where the picture is clipped.
+            return high * (0.985 if self.source.lossy else 1 - 1e-6)
+        return high if high in (1023, 4095, 16383, 32767) else None
+
+    def windows(self, side: int = 256, holes: bool = False) -> list[Array]:
+        """Luminance in units of full scale, scaled to keep the noise of one channel."""
+        step = math.ceil(len(self.planes) / 4)
+        planes, found = self.planes[step // 2 :: step], []
+        depth = math.prod(planes[0].shape[:-2])
+        most = max(1, min(4 + math.prod(planes[0].shape) // 2**20, 12) // len(planes) // math.ceil(depth / 8))
+        for plane in planes:
+            for *front, down, across in spread_windows(plane.shape, side, most):
+                values, missing = plane.read(
+                    (
+                        *(slice(max(0, z.stop // 2 - 32), min(z.stop, z.stop // 2 + 32)) for z in front),
+                        down,
+                        across,
+                    )
+                )
+                if missing is None or not missing.all():
+                    values = (
+                        np.where(missing, np.nan, values)
+                        if holes and missing is not None
+                        else filled(values, missing)
+                    )
+                    found.append(values.sum(0) * np.float32(1 / self.full_scale / len(values) ** 0.5))
+        return found
+
+    @cached_property
+    def blocks(self) -> Blocks:
+        return Blocks.of(self.windows(holes=True), self.limits)
+
+    @cached_property
+    def grain(self) -> tuple[float, float]:
+        """A photograph's noise as a share of full scale, and the odds that it is not white."""
+        return photograph_noise(self.blocks)
+
+    @cached_property
+    def stars(self) -> Stars | None:
+        if len(self.planes[0].shape) > 2:
+            return None
+        return find_stars(self.windows(512), self.limits[1] if self.ceiling else np.inf)
+
+    @cached_property
+    def instrument(self) -> str | None:
+        """What shows that the data come straight from an instrument, or None."""
+        source = self.source
+        if source.measurement:
+            return source.measurement
+        if "Z" in source.axes or "C" in source.axes or len(self.planes[0].shape) > 2:
+            return "a stack"
+        is_deep = source.pixels.dtype.itemsize > 1 and "S" not in source.axes
+        return "a star field" if is_deep and self.is_star_field else None
+
+    @property
+    def measurement(self) -> str | None:
+        """Why these are measurement data and not a photograph, or None."""
+        dtype = self.source.pixels.dtype
+        return self.instrument or (f"{dtype.name} data" if dtype.kind != "u" or dtype.itemsize > 2 else None)
+
+    @property
+    def is_star_field(self) -> bool:
+        return self.stars is not None and (self.stars.fill_the_field or self.stars.are_all_there_is)
+
+    @property
+    def burnt_out(self) -> float | None:
+        """The level at which bright stars flatten, as they do on a plate, with no sharp limit."""
+        level = self.stars.burnt_out if self.stars and self.is_star_field else None
+        return level and level * self.full_scale / self.planes[0].channels ** 0.5
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """Where the windows' values are clipped."""
+        top = self.planes[0].channels ** 0.5 * (self.ceiling or np.inf) / self.full_scale
+        return 0 if self.range.low == 0 else -np.inf, top * (1 - 1e-6)

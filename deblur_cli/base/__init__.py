@@ -1,0 +1,1 @@
+"""Errors, limits, and what the machine and the installed package provide."""

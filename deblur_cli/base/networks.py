@@ -1,0 +1,45 @@
+"""Running the bundled ONNX networks."""
+
+from __future__ import annotations
+
+from functools import cache, lru_cache
+from pathlib import Path
+from typing import Any
+
+from deblur_cli.base.types import Array, Shape
+
+WEIGHTS = Path(__file__).parents[1] / "weights"
+
+
+def run_network(name: str, **inputs: Array) -> list[Array]:
+    return _session(name, tuple((key, value.shape) for key, value in inputs.items())).run(None, inputs)
+
+
+@lru_cache(32)
+def _session(name: str, shapes: tuple[tuple[str, Shape], ...]) -> Any:
+    onnxruntime = _runtime()
+    options = onnxruntime.SessionOptions()
+    # Tiles and files are what run side by side; one thread each also keeps the pixels repeatable.
+    options.intra_op_num_threads = options.inter_op_num_threads = 1
+    options.enable_mem_pattern = False
+    options.log_severity_level = 3
+    options.add_session_config_entry("session.use_env_allocators", "1")
+    # Only with the sizes known are the residual sums fused into the convolutions.
+    for key, shape in shapes:
+        for axis, size in enumerate(shape):
+            options.add_free_dimension_override_by_name(f"{key}{axis}", size)
+    model = (WEIGHTS / f"{name}.onnx").read_bytes()
+    return onnxruntime.InferenceSession(model, options, providers=["CPUExecutionProvider"])
+
+
+@cache
+def _runtime() -> Any:
+    """All sessions draw on one pool of memory: fresh pages for every layer would triple the time."""
+    import onnxruntime
+
+    onnxruntime.disable_telemetry_events()
+    memory = onnxruntime.OrtMemoryInfo(
+        "Cpu", onnxruntime.OrtAllocatorType.ORT_ARENA_ALLOCATOR, 0, onnxruntime.OrtMemType.DEFAULT
+    )
+    onnxruntime.create_and_register_allocator(memory, onnxruntime.OrtArenaCfg({"arena_extend_strategy": 0}))
+    return onnxruntime

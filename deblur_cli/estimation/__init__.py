@@ -1,1 +1,0 @@
-"""What the data say about their own noise, blur and background."""

@@ -1,0 +1,1 @@
+"""Sources, their planes, and what their values mean."""

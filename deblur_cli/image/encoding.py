@@ -1,0 +1,94 @@
+"""Turning restored values into the output's sample type, and keeping count of what that costs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from deblur_cli.base.types import Array
+from deblur_cli.image.planes import planes_of
+from deblur_cli.image.source import Source
+
+_DEPTHS = {"8": np.uint8, "16": np.uint16, "float": np.float32}
+
+
+@dataclass
+class Encoder:
+    dtype: np.dtype[Any]
+    factor: float = 1
+    """Output units for each of the input's."""
+    white: float | None = None
+    alpha_factor: float | None = None
+    clipped: int = 0
+    blanked: int = 0
+    flux_in: float = 0
+    flux_out: float = 0
+
+    @classmethod
+    def to(cls, depth: str, source: Source, full_scale: float) -> Encoder:
+        """Float output keeps the input's units. A new integer type is scaled so that white stays white."""
+        old = source.pixels.dtype.newbyteorder("=")
+        if (
+            depth == "auto"
+            or (old == _DEPTHS[depth] and source.white is None)
+            or (depth == "float" and old.kind == "f")
+        ):
+            return cls(old, white=source.white)
+        new: np.dtype[Any] = np.dtype(_DEPTHS[depth])
+        if depth == "float":
+            return cls(
+                new,
+                white=source.nominal_white,
+                alpha_factor=1 / (source.nominal_white or 1) if source.alpha else None,
+            )
+        top = np.iinfo(new).max
+        return cls(
+            new, top / full_scale, alpha_factor=top / (source.nominal_white or 1) if source.alpha else None
+        )
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        if self.dtype.kind == "f":
+            return float(np.finfo(self.dtype).min), float(np.finfo(self.dtype).max)
+        return np.iinfo(self.dtype).min, self.white or np.iinfo(self.dtype).max
+
+    def encode(self, samples: Array) -> Array:
+        """`samples` has its channels first."""
+        if samples.dtype == self.dtype and self.factor == 1:
+            return samples
+        scaled = samples.astype(np.result_type(samples, self.dtype, np.float32))
+        if self.alpha_factor:
+            scaled[-1] *= self.alpha_factor / self.factor
+        if self.factor != 1:
+            scaled *= self.factor
+        if self.dtype.kind == "f":
+            return scaled.astype(self.dtype, copy=False)
+        low, high = self.limits
+        np.rint(scaled, out=scaled)
+        if not (low <= scaled.min() and scaled.max() <= high):
+            self.blanked += int(np.count_nonzero(~np.isfinite(scaled)))
+            self.clipped += int(np.count_nonzero((scaled < low) | (scaled > high)))
+            scaled = np.nan_to_num(scaled).clip(low, high if high < 2**53 else np.nextafter(high, 0))
+        return scaled.astype(self.dtype)
+
+    def account(self, before: Array, after: Array, missing: Array | None) -> None:
+        if missing is not None:
+            before, after = before[:, ~missing], after[:, ~missing]
+        self.flux_in += float(before.sum(-1).sum(dtype=float))
+        self.flux_out += float(after.sum(-1).sum(dtype=float))
+        if self.dtype.kind != "f" and after.size:
+            top = self.limits[1] / self.factor
+            if after.max() >= top * (1 - 1e-6):
+                # Held at the top by the bounds, which clips just as surely.
+                self.clipped += int(
+                    np.count_nonzero((abs(after - top) <= 1e-6 * top) & (before < 0.98 * top))
+                )
+
+
+def converted(source: Source, encoder: Encoder) -> Source:
+    pixels = np.empty(source.pixels.shape, encoder.dtype)
+    for plane in planes_of(source):
+        plane.write(pixels, plane.whole, encoder.encode(plane.samples(plane.whole)))
+    return replace(source, pixels=pixels, white=encoder.white)

@@ -1,0 +1,69 @@
+"""Hot pixels: specks that are sharper than the blur lets any real point of light be."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from deblur_cli.base.types import Array
+
+# A speck stands this many standard deviations of the noise above everything around it.
+_LEAST_SIGMAS = 9
+# A point of light would lift its surroundings at least twice as much as a speck does.
+_MARGIN = 0.5
+# Under a narrower blur, a speck and a point of light look alike.
+_LEAST_SPILL = 0.2
+# A raw file's speck is one pixel. Demosaicing spreads it over 3×3.
+_RADII = (1, 2)
+
+
+def without_hot_pixels(values: Array, noise: float, kernel: Array | None = None) -> Array:
+    """`values` is (channels, rows, columns). Each speck is replaced by the plane through the ring around it.
+
+    With no `kernel`, a wide blur is assumed.
+    """
+    for radius in _RADII:
+        spill = 1.0 if kernel is None else _spill(kernel, radius)
+        if spill >= _LEAST_SPILL and min(values.shape[1:]) > 2 * radius:
+            values = _mended(values, radius, _LEAST_SIGMAS * noise, _MARGIN * spill)
+    return values
+
+
+def _ring(radius: int) -> Array:
+    square = _square(radius)
+    return square[:, abs(square).max(0) == radius]
+
+
+def _square(radius: int) -> Array:
+    return np.indices((2 * radius + 1,) * 2).reshape(2, -1) - radius
+
+
+def _spill(kernel: Array, radius: int) -> float:
+    """The brightest pixel of the ring around the kernel's peak, as a share of that peak."""
+    padded = np.pad(kernel, radius)
+    row, col = np.unravel_index(padded.argmax(), padded.shape)
+    down, across = _ring(radius)
+    return float(padded[row + down, col + across].max() / padded.max())
+
+
+def _mended(values: Array, radius: int, least_rise: float, most_spill: float) -> Array:
+    inner, before, after = slice(radius, -radius), slice(-2 * radius), slice(2 * radius, None)
+    beside = np.maximum(values[:, inner, before], values[:, inner, after])
+    np.maximum(beside, values[:, before, inner], out=beside)
+    np.maximum(beside, values[:, after, inner], out=beside)
+    suspects = values[:, inner, inner] > beside + least_rise
+    if not suspects.any():
+        return values
+    channel, row, col = (each[:, None] for each in np.nonzero(suspects))
+    row, col, (down, across) = row + radius, col + radius, _ring(radius)
+    centre, ring = values[channel, row, col][:, 0], values[channel, row + down, col + across]
+    # The floor is taken further out, past most of a real point's own light.
+    places = (at + offsets for at, offsets in zip((row, col), _ring(radius + 2), strict=True))
+    rows, cols = (each.clip(0, side - 1) for each, side in zip(places, values.shape[1:], strict=True))
+    top, floor = ring.max(1), np.median(values[channel, rows, cols], axis=1)
+    is_hot = (centre > top + least_rise) & (top - floor < most_spill * (centre - floor))
+    row, col, values = row[is_hot], col[is_hot], values.copy()
+    inside = _square(radius - 1)
+    terms = [np.vstack([np.ones(offsets.shape[1]), offsets]) for offsets in (_ring(radius), inside)]
+    plane = np.linalg.pinv(terms[0]) @ terms[1]
+    values[:, row + inside[0], col + inside[1]] = values[:, row + down, col + across] @ plane
+    return values

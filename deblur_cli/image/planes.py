@@ -1,0 +1,187 @@
+"""One picture or volume of a source, read as (channels, *space) whatever the file's axis order."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from deblur_cli.base.errors import InputError
+from deblur_cli.base.types import Array, Shape, Window
+from deblur_cli.image.source import Sink, Source
+
+
+@dataclass(frozen=True)
+class Plane:
+    source: Source
+    space: str
+    at: tuple[tuple[int, int], ...] = ()
+    """Axis number and index, for each axis that is neither space nor colour."""
+
+    @property
+    def shape(self) -> Shape:
+        return tuple(map(self.source.length, self.space))
+
+    @property
+    def whole(self) -> Window:
+        return tuple(slice(0, size) for size in self.shape)
+
+    @property
+    def channels(self) -> int:
+        return self.source.length("S") - bool(self.source.alpha)
+
+    def index(self, axis: str) -> int:
+        return dict(self.at).get(self.source.axes.find(axis), 0)
+
+    def samples(self, window: Window) -> Array:
+        """The stored values, alpha included."""
+        block = np.asarray(self.source.pixels[self._key(window)]).transpose(self._order())
+        return block if "S" in self.source.axes else block[None]
+
+    def read(self, window: Window, dtype: Any = np.float32) -> tuple[Array, Array | None]:
+        """The colour values, and which pixels are missing (None if none is). Missing ones read 0."""
+        samples, source = self.samples(window), self.source
+        values = samples[: self.channels].astype(dtype, order="C")
+        faults = []
+        if samples.dtype.kind == "f":
+            faults.append(~np.isfinite(values).all(0))
+        if source.blank is not None:
+            faults.append((samples == source.blank).any(0))
+        if source.alpha:
+            faults.append(samples[-1] <= 0)
+        if source.alpha == "premultiplied":
+            values /= np.maximum(self._opacity(samples), 1e-9)
+        if source.mask is not None:
+            faults.append(np.broadcast_to(source.mask[window[-2:]], values.shape[1:]))
+        if not any(fault.any() for fault in faults):
+            return values, None
+        missing = np.logical_or.reduce(faults)
+        values[:, missing] = 0
+        return values, missing
+
+    def cropped(self, window: Window) -> Plane:
+        """A window as a plane of its own, in memory."""
+        source, mask = self.source, self.source.mask
+        part = replace(
+            source,
+            pixels=self.samples(window),
+            axes="S" + self.space,
+            mask=None if mask is None else mask[window[-2:]],
+        )
+        return Plane(part, self.space)
+
+    def stored(self, window: Window, values: Array, keep: Array | None) -> Array:
+        """Restored colours put back with their alpha, and with the old values under `keep`."""
+        if keep is None and not self.source.alpha:
+            return values
+        samples = self.samples(window)
+        if self.source.alpha == "premultiplied":
+            values = values * self._opacity(samples)
+        if keep is not None:
+            values = np.where(keep, samples[: self.channels], values)
+        return np.concatenate([values, samples[self.channels :]])
+
+    def write(self, sink: Sink, window: Window, samples: Array) -> None:
+        block = samples if "S" in self.source.axes else samples[0]
+        sink[self._key(window)] = block.transpose(np.argsort(self._order()))
+
+    def bands(self, samples: int = 2**22) -> Iterator[Window]:
+        """Windows that cover the plane, each small enough to hold."""
+        *depth, height, width = self.shape
+        rows = max(1, samples // width)
+        for *front, top in itertools.product(*map(range, depth), range(0, height, rows)):
+            across = slice(top, min(top + rows, height)), slice(0, width)
+            yield (*(slice(z, z + 1) for z in front), *across)
+
+    def _opacity(self, samples: Array) -> Array:
+        return samples[-1] / np.float32(self.source.nominal_white or 1)
+
+    def _key(self, window: Window) -> tuple[int | slice, ...]:
+        spans, fixed = dict(zip(self.space, window, strict=True)), dict(self.at)
+        return tuple(
+            fixed[number] if number in fixed else spans.get(axis, slice(None))
+            for number, axis in enumerate(self.source.axes)
+        )
+
+    def _order(self) -> list[int]:
+        kept = [axis for axis in self.source.axes if axis in "S" + self.space]
+        return [kept.index(axis) for axis in "S" + self.space if axis in kept]
+
+
+def guess_axes(shape: Shape) -> str:
+    """For arrays that do not name their axes: a last axis of 3 or 4 is colour."""
+    own = "YXS" if len(shape) > 2 and shape[-1] in (3, 4) else "YX"
+    return "T" * (len(shape) - len(own) - 1) + "Q" * (len(shape) > len(own)) + own
+
+
+def depth_axis(source: Source) -> str | None:
+    """The axis that a 3-D blur runs along: Z, or else the pages of a plain stack."""
+    return next((axis for axis in "ZIQ" if source.axes.count(axis) == 1), None)
+
+
+def planes_of(source: Source, volume: bool = False) -> list[Plane]:
+    space = f"{depth_axis(source)}YX" if volume else "YX"
+    others = [number for number, axis in enumerate(source.axes) if axis not in "S" + space]
+    indices = itertools.product(*(range(source.pixels.shape[number]) for number in others))
+    return [Plane(source, space, tuple(zip(others, index, strict=True))) for index in indices]
+
+
+def spread_windows(shape: Shape, side: int, most: int) -> list[Window]:
+    """Up to `most` windows of at most `side`, spread evenly over the last two axes."""
+    *depth, height, width = shape
+    rows = min(math.ceil(height / side), max(1, round(math.sqrt(most * height / width))), most)
+    cols = min(math.ceil(width / side), max(1, most // rows))
+
+    def spans(size: int, count: int) -> list[slice]:
+        length = min(side, size)
+        starts = np.linspace(0, size - length, count) if count > 1 else [(size - length) / 2]
+        return [slice(int(start), int(start) + length) for start in starts]
+
+    front = tuple(slice(0, size) for size in depth)
+    return [(*front, down, across) for down in spans(height, rows) for across in spans(width, cols)]
+
+
+def telling_windows(
+    planes: Sequence[Plane], side: int, count: int, region: Sequence[int] | None = None
+) -> list[tuple[Plane, Window]]:
+    """The windows with the strongest edges in all directions, from a sample of fixed size."""
+    rows, cols = planes[0].shape[-2:]
+    left, top, width, height = region or (0, 0, cols, rows)
+    if left + width > cols or top + height > rows:
+        raise InputError(
+            f"region {left},{top},{width},{height} reaches past the {cols}×{rows} image; "
+            "give X,Y,WIDTH,HEIGHT inside it"
+        )
+    step = math.ceil(len(planes) / 3)
+    some = planes[step // 2 :: step]
+    scored: list[tuple[float, int, Plane, Window]] = []
+    for plane, (*front, down, across) in itertools.product(
+        some, spread_windows((*planes[0].shape[:-2], height, width), side, 36 // len(some))
+    ):
+        window = (
+            *front,
+            slice(top + down.start, top + down.stop),
+            slice(left + across.start, left + across.stop),
+        )
+        grey = filled(*plane.read(window)).mean(0)[..., ::2, ::2]
+        jumps = [grey[..., 2:, 2:] - grey[..., 2:, :-2], grey[..., 2:, 2:] - grey[..., :-2, 2:]]
+        energies = [
+            np.mean(jump.astype(float) ** 2) if jump.size else 0.0
+            for jump in (*jumps, jumps[0] + jumps[1], jumps[0] - jumps[1])
+        ]
+        scored.append((-float(np.prod(np.power(energies, 0.25))), len(scored), plane, window))
+    return [(plane, window) for *_, plane, window in sorted(scored)[:count]]
+
+
+def filled(values: Array, missing: Array | None) -> Array:
+    """Give each missing pixel its nearest neighbour's value, as a first guess."""
+    if missing is None or missing.all():
+        return values
+    from scipy.ndimage import distance_transform_edt
+
+    nearest = distance_transform_edt(missing, return_distances=False, return_indices=True)
+    return np.ascontiguousarray(values[(slice(None), *nearest)])

@@ -1,0 +1,70 @@
+"""An image as the program sees it, whatever file or array it came from."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, Protocol
+
+import numpy as np
+
+from deblur_cli.base.errors import InputError
+from deblur_cli.base.types import Array, Shape
+
+
+class Pixels(Protocol):
+    """An array, or a file that reads like one. Indices are integers and plain slices."""
+
+    @property
+    def shape(self) -> Shape: ...
+
+    @property
+    def dtype(self) -> np.dtype[Any]: ...
+
+    def __getitem__(self, key: Any, /) -> Any: ...
+
+
+class Sink(Pixels, Protocol):
+    def __setitem__(self, key: Any, values: Any, /) -> None: ...
+
+
+@dataclass(frozen=True)
+class Source:
+    """An image as it is displayed, with row 0 at the top.
+
+    `axes` names each axis. Z, Y and X are space, and S holds colours that are restored together,
+    with any alpha last. Every other axis (C, T, I for pages) is restored one index at a time.
+    """
+
+    pixels: Pixels
+    axes: str
+    white: float | None = None
+    alpha: Literal["straight", "premultiplied"] | None = None
+    mask: Array | None = None
+    blank: int | None = None
+    measurement: str | None = None
+    camera: bool = False
+    lossy: bool = False
+    facts: dict[str, float] = field(default_factory=dict)
+    """What the header knows: gain, read, saturation, pixel, step, na, wavelength, index."""
+
+    @property
+    def nominal_white(self) -> float | None:
+        if self.white is None and self.pixels.dtype.kind == "u":
+            return float(np.iinfo(self.pixels.dtype).max)
+        return self.white
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether nothing but NaN can mark a pixel as missing."""
+        return not self.alpha and self.mask is None and self.blank is None
+
+    def masked(self, mask: Array) -> Source:
+        size = self.length("Y"), self.length("X")
+        if mask.shape != size:
+            raise InputError(
+                f"the mask has shape {mask.shape} but the image {size}; give a mask of the same size"
+            )
+        return replace(self, mask=mask)
+
+    def length(self, axis: str) -> int:
+        return self.pixels.shape[self.axes.index(axis)] if axis in self.axes else 1

@@ -1,0 +1,50 @@
+"""Affine scaling with cyclic Barzilai-Borwein steps (Hager, Mair and Zhang, 2009)."""
+
+from __future__ import annotations
+
+import itertools
+from collections import deque
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from deblur_cli.methods.parts.cg import dot
+from deblur_cli.methods.parts.line_search import armijo
+from deblur_cli.methods.parts.quadratic import Penalised, Quadratic
+from deblur_cli.methods.problem import Problem, Step, Steps
+from deblur_cli.settings.method_options import Stopping, key, step_limit, stop_at
+from deblur_cli.settings.values import integer
+
+
+@dataclass(frozen=True)
+class Options(Penalised, Stopping):
+    tolerance: float = stop_at(1e-4, "the projected gradient, over its first value,")
+    max_iterations: int = step_limit(2000)
+    cycle: int = key(4, integer(1, 100), "Iterations that share one step length.")
+    memory: int = key(8, integer(1, 100), "Past objective values that the line search may rise to.")
+
+
+def solve(problem: Problem, options: Options) -> Steps:
+    q = Quadratic(problem, options)
+    x = q.interior_start()
+    g = q.gradient(x)
+    # A start that is already the optimum must not make the tolerance unreachable.
+    first, mu = max(q.stationarity(x, g), 0.1), max(float(abs(g).max()), 1e-10)
+    recent = deque([0.0], options.memory)
+    for count in itertools.count():
+        room = np.maximum(np.where(g > 0, x - problem.lower, problem.upper - x), 1e-100)
+        direction = -g / (mu + abs(g) / room)
+        curved = q.hessian(direction)
+        slope, curvature = dot(g, direction), dot(direction, curved)
+        value_at = partial(_parabola, recent[-1], slope, curvature)
+        length = armijo(value_at, max(recent), slope)
+        recent.append(value_at(length))
+        x, g = problem.project(x + length * direction), g + length * curved
+        if count % options.cycle == 0 and curvature > 0:
+            mu = max(1e-10, curvature / dot(direction, direction))
+        yield Step(x, q.stationarity(x, g) / first, q.value)
+
+
+def _parabola(value: float, slope: float, curvature: float, length: float) -> float:
+    return value + length * (slope + length * curvature / 2)

@@ -1,0 +1,51 @@
+"""The multilevel result, brought to the noise level by active-set steps (Morigi et al., 2011)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from deblur_cli.base.types import Array
+from deblur_cli.methods.parts.cascade import CascadeOptions, Schedule, cascade, diffused
+from deblur_cli.methods.parts.discrepancy import Fit
+from deblur_cli.methods.parts.line_search import backtrack
+from deblur_cli.methods.problem import Problem, Step, Steps
+from deblur_cli.settings.method_options import key, step_limit
+from deblur_cli.settings.values import integer
+
+
+@dataclass(frozen=True)
+class Options(CascadeOptions):
+    max_iterations: int = step_limit(50)
+    active_limit: int = key(30, integer(1, 10**5), "Most LSQR steps in one active-set round.")
+
+
+def solve(problem: Problem, options: Options) -> Steps:
+    fit, schedule = Fit(problem, options), Schedule(problem, options)
+    x = problem.project(diffused(cascade(problem, options, schedule), problem, options))
+    residual = fit.residual(x)
+    yield Step(x, objective=fit.value)
+    while not schedule.finished if options.schedule else fit.rms(residual) > fit.goal:
+        g, before = fit.adjoint(residual), fit.rms(residual)
+        free = 1.0 - (((x <= problem.lower) & (g >= 0)) | ((x >= problem.upper) & (g <= 0)))
+        change = schedule.solve(fit, residual, free, fit.goal, options.active_limit)
+        x, residual = _descend(fit, x, residual, change)
+        if not options.schedule and fit.rms(residual) > max(0.999 * before, 1.01 * fit.goal):
+            warning = "hybrid stalled above the noise level; the noise may be higher, so try a larger --noise"
+            yield Step(x, objective=fit.value, warning=warning)
+            return
+        yield Step(x, objective=fit.value)
+        if not options.schedule and fit.rms(residual) > 0.999 * before:
+            return
+
+
+def _descend(fit: Fit, x: Array, residual: Array, change: Array) -> tuple[Array, Array]:
+    """The longest projected step that lowers the residual."""
+    best = x, residual
+
+    def lowers(length: float) -> bool:
+        nonlocal best
+        trial = fit.problem.project(x + length * change)
+        best = trial, fit.residual(trial)
+        return fit.rms(best[1]) < fit.rms(residual)
+
+    return best if backtrack(lowers, tries=12) else (x, residual)

@@ -1,0 +1,22 @@
+"""Interior Newton (Morini, Porcelli and Chan, 2010): the whole Newton system, symmetrically scaled."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from deblur_cli.base.types import Array
+from deblur_cli.methods.parts.newton import NewtonOptions, Point, newton_steps
+from deblur_cli.methods.parts.quadratic import Quadratic
+from deblur_cli.methods.problem import Problem, Steps
+
+Options = NewtonOptions
+
+
+def solve(problem: Problem, options: Options) -> Steps:
+    return newton_steps(Quadratic(problem, options), options, _scaled_direction)
+
+
+def _scaled_direction(q: Quadratic, point: Point) -> Array:
+    total = point.d + point.e
+    scale, diagonal = np.sqrt(point.d / total), point.e / total
+    return scale * point.solve(lambda y: scale * q.hessian(scale * y) + diagonal * y, -scale * point.g)

@@ -1,0 +1,121 @@
+"""A small trained prior: exact data steps in turn with four U-Nets, run by onnxruntime.
+
+The data steps work on light, where the blur acts. The networks work on stored values, as luminance
+at full size and chroma at half size.
+"""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from deblur_cli.base.networks import run_network
+from deblur_cli.base.types import Array
+from deblur_cli.methods import tv
+from deblur_cli.methods.parts.normal import Normal, linear_estimate
+from deblur_cli.methods.parts.stages import Stages
+from deblur_cli.methods.parts.unrolled import BRIGHTEST, DARKEST, STAGES, conditions, first_penalty
+from deblur_cli.methods.problem import Problem, Step, Steps
+
+_LEAST_NOISE, _MOST_NOISE = 0.3 / 255, 30 / 255
+# However clean a real picture is, its PSF is not exact enough to trust it below this.
+_MODEL_NOISE = 1 / 255
+# A little distrust costs an exact PSF almost nothing, and saves one whose width is off.
+_LEAST_DOUBT = 0.12
+
+
+@dataclass(frozen=True)
+class Options:
+    """None: `--strength` and `--doubt` steer this method."""
+
+
+def solve(problem: Problem, options: Options) -> Steps:
+    doubt, is_colour = max(problem.doubt, 0.4 if problem.curve else _LEAST_DOUBT), len(problem.observed) == 3
+    # Luminance is the mean of three channels, so it has less noise than each.
+    sigma = problem.noise / problem.strength / (3**0.5 if is_colour else 1)
+    low, high = problem.span
+    width = max(high - low, sigma / _MOST_NOISE)
+    noise = max(float(np.hypot(sigma / width, _MODEL_NOISE * doubt**2)), _LEAST_NOISE)
+    settings = conditions(noise, problem.operator.power, doubt)
+    (damping,), (kept,) = run_network("schedule", conditions=settings[None])
+    light = linear_estimate(_with_margins(problem, noise * width), first_penalty(problem.basis, noise, doubt))
+    z = _stored(light, problem)
+    light = _light(z, problem)
+    for stage in range(STAGES):
+        prediction = problem.operator.forward(light)
+        if stage == 0:
+            prior = Stages(
+                problem.data, _blurred(problem, prediction), settings, low, width, width * noise**0.5
+            )
+        residual = problem.data.residual(prediction)
+        if problem.data.seen is not None:
+            residual *= problem.data.seen
+        steps = _data_steps(problem, residual, damping[stage])
+        if problem.curve:
+            steps = [_stored(light + step, problem) - z for step in steps]
+        z = prior.corrected(stage, z + steps[0], steps, float(kept[stage]))
+        light = _light(z, problem)
+        if stage == STAGES - 1:
+            light = _levelled(problem, light)
+        yield Step(problem.project(light))
+
+
+def _with_margins(problem: Problem, noise: float) -> Problem:
+    """The problem for the first estimate.
+
+    Under a wide and inexact PSF a linear guess at the margin rings far into the picture, and four
+    stages are too few to mend that. TV's guess does not.
+    """
+    data = replace(problem.data, precision=None, photons=None)
+    if problem.doubt < 0.3 or data.count > 0.88 * data.values.size or not problem.operator.exact:
+        return replace(problem, data=data)
+    rough = replace(
+        problem,
+        data=data,
+        lambda_=0.8 * noise**1.5 * (problem.span[1] - problem.span[0]) ** -0.5,
+        upper=np.inf,
+    )
+    last = next(itertools.islice(tv.solve(rough, tv.Options()), 23, None))
+    return replace(
+        problem, data=replace(data, values=data.completed(problem.operator.forward(last.x)), seen=None)
+    )
+
+
+def _levelled(problem: Problem, light: Array) -> Array:
+    """The networks do not keep the broadest tones exactly, so those are put back from the data."""
+    data, operator, basis = problem.data, problem.operator, problem.basis
+    prediction = operator.forward(light)
+    data.misfit(prediction)
+    residual = data.residual(prediction) if data.seen is None else data.residual(prediction) * data.seen
+    return light + basis.inverse(operator.adjoint_spectrum(residual) * (1 / (1 + 100 * basis.laplacian)))
+
+
+def _stored(light: Array, problem: Problem) -> Array:
+    return problem.curve.to_stored(light).clip(DARKEST, BRIGHTEST) if problem.curve else light
+
+
+def _light(stored: Array, problem: Problem) -> Array:
+    return problem.curve.to_linear(stored.clip(DARKEST, BRIGHTEST)) if problem.curve else stored
+
+
+def _blurred(problem: Problem, prediction: Array) -> Array:
+    """The data's luminance, with the prediction in their gaps."""
+    if problem.guess is not None:
+        return _stored(problem.guess, problem).mean(0)
+    seen = problem.data.seen
+    return _stored(
+        problem.observed if seen is None else np.where(seen, problem.observed, prediction), problem
+    ).mean(0)
+
+
+def _data_steps(problem: Problem, residual: Array, damping: Array) -> list[Array]:
+    """The changes that fit the data, under a firm and a loose hold on the present estimate."""
+    operator, basis = problem.operator, problem.basis
+    penalties = [float(a) + float(b) * basis.laplacian for a, b in damping]
+    if operator.exact:
+        pull = operator.adjoint_spectrum(residual)
+        return [basis.inverse(pull * (1 / (operator.power + penalty))) for penalty in penalties]
+    pull = operator.adjoint(residual)
+    return [Normal(operator, None, penalty).solve(pull, None, 0.01, 12) for penalty in penalties]

@@ -1,0 +1,86 @@
+"""The cascadic multilevel solve of Morigi, Plemmons, Reichel and Sgallari (2011)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from deblur_cli.base.types import Array, Shape
+from deblur_cli.methods.parts.discrepancy import Discrepancy, Fit
+from deblur_cli.methods.problem import Problem
+from deblur_cli.operators.bases import Cosine
+from deblur_cli.operators.gradient import gradient, gradient_adjoint
+from deblur_cli.settings.method_options import key
+from deblur_cli.settings.values import integer, items, number, positive
+
+
+def _counts(value: object) -> tuple[int, ...]:
+    return tuple(map(integer(0, 10**5), items(value, "N,N,..."))) if value else ()
+
+
+@dataclass(frozen=True)
+class CascadeOptions(Discrepancy):
+    levels: int = key(3, integer(1, 6), "Levels, each with half the side of the next.")
+    noise_ratio: float = key(2.0, number(1, 10), "How much less noise each coarser level has.")
+    lsqr_limit: int = key(100, integer(1, 10**5), "Most LSQR steps on one level.")
+    diffusion_steps: int = key(5, integer(0, 1000), "Perona-Malik steps after each level.")
+    diffusion_edge: float | str = key(
+        "auto",
+        lambda v: v if v == "auto" else positive()(v),
+        "Differences above this are kept as edges. auto: twice the noise, at most 10.",
+    )
+    schedule: tuple[int, ...] = key(
+        (), _counts, "Steps of each LSQR solve in turn, instead of stopping at the noise level."
+    )
+
+
+class Schedule:
+    """Runs each LSQR solve to the noise level and notes its steps, or replays noted steps."""
+
+    def __init__(self, problem: Problem, options: CascadeOptions) -> None:
+        self.planned, self.taken, self.problem = options.schedule, [], problem  # type: ignore[var-annotated]
+
+    @property
+    def finished(self) -> bool:
+        return len(self.taken) >= len(self.planned)
+
+    def solve(self, fit: Fit, residual: Array, free: Array | float, goal: float, limit: int) -> Array:
+        if self.planned:
+            goal, limit = 0, 0 if self.finished else self.planned[len(self.taken)]
+        change, steps = fit.least_squares(residual, free, goal, limit)
+        self.taken.append(steps)
+        self.problem.replay["schedule"] = tuple(self.taken)
+        return change
+
+
+def cascade(problem: Problem, options: CascadeOptions, schedule: Schedule, depth: int = 0) -> Array:
+    fit = Fit(problem, options)
+    coarser = problem.coarser() if depth + 1 < options.levels else None
+    if coarser is None:
+        x = fit.start(0)
+    else:
+        x = _enlarged(cascade(coarser, options, schedule, depth + 1), problem.basis.shape)
+        x = diffused(x, problem, options)
+    goal = fit.goal / options.noise_ratio**depth
+    return problem.project(x + schedule.solve(fit, fit.residual(x), 1.0, goal, options.lsqr_limit))
+
+
+def diffused(x: Array, problem: Problem, options: CascadeOptions) -> Array:
+    """Perona-Malik diffusion, with no flux across the border."""
+    edge = min(2 * problem.noise, 10) if options.diffusion_edge == "auto" else float(options.diffusion_edge)
+    basis = Cosine(problem.basis.shape)
+    for _ in range(options.diffusion_steps):
+        jumps = gradient(x, basis)
+        x = x - gradient_adjoint(0.4 / len(jumps) * jumps / (1 + (jumps / edge) ** 2), basis)
+    return x
+
+
+def _enlarged(x: Array, shape: Shape) -> Array:
+    """Cell-centred bilinear interpolation of the last two axes."""
+    for axis in (-2, -1):
+        place = np.clip((np.arange(shape[axis]) - 0.5) / 2, 0, x.shape[axis] - 1)
+        low = place.astype(int)
+        share = (place - low).reshape(-1, *[1] * (-1 - axis))
+        x = x.take(low, axis) * (1 - share) + x.take(low + 1, axis, mode="clip") * share
+    return x

@@ -1,0 +1,97 @@
+"""How well predicted data fit the observed: Gaussian or Poisson, with gaps and clipped pixels."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from deblur_cli.base.types import Array
+from deblur_cli.methods.parts.cg import dot
+
+
+@dataclass
+class DataTerm:
+    """½ Σ w·(prediction − values)², or the Poisson deviance on the same scale.
+
+    `values` holds a first guess where `seen` is false. `precision` is each pixel's inverse
+    variance over the typical one. With `photons` = (k, offset), the variance over the typical one
+    is (prediction + offset) / k, and `precision` approximates that for the quadratic methods.
+    """
+
+    values: Array
+    seen: Array | None = None
+    precision: Array | None = None
+    clipped: Array | None = None
+    photons: tuple[Array | float, Array | float] | None = None
+    last_misfit: float = 0
+
+    @cached_property
+    def weights(self) -> Array | None:
+        if self.seen is None:
+            return self.precision
+        return self.seen.astype(self.values.dtype) if self.precision is None else self.seen * self.precision
+
+    @cached_property
+    def count(self) -> int:
+        return (
+            self.values.size
+            if self.seen is None
+            else int(np.broadcast_to(self.seen, self.values.shape).sum())
+        )
+
+    def completed(self, prediction: Array) -> Array:
+        """The data, with the prediction wherever they are unseen or say no more than it."""
+        completed = prediction.copy()
+        np.copyto(completed, self.values, where=self.exact)
+        if self.clipped is not None:
+            np.maximum(completed, self.values, out=completed, where=self.clipped)
+        return completed
+
+    @cached_property
+    def exact(self) -> Array:
+        seen = np.ones((), bool) if self.seen is None else self.seen
+        return seen if self.clipped is None else seen & ~self.clipped
+
+    def weigh(self, y: Array) -> Array:
+        return y if self.weights is None else self.weights * y
+
+    def residual(self, prediction: Array) -> Array:
+        residual = self.values - prediction
+        if self.clipped is not None:
+            np.maximum(residual, 0, out=residual, where=self.clipped)
+        return residual
+
+    def squared_error(self, prediction: Array) -> float:
+        residual = self.residual(prediction)
+        return dot(residual, self.weigh(residual))
+
+    def misfit(self, prediction: Array) -> float:
+        """The weighted residual's RMS, to hold against the noise level."""
+        self.last_misfit = (self.squared_error(prediction) / max(self.count, 1)) ** 0.5
+        return self.last_misfit
+
+    def value(self, prediction: Array) -> float:
+        if self.photons is None:
+            return self.squared_error(prediction) / 2
+        k, offset = self.photons
+        mean = np.maximum(self.values - self.residual(prediction) + offset, 1e-20)
+        counts = np.maximum(self.values + offset, 1e-20)
+        deviance = k * (mean - counts + counts * np.log(counts / mean))
+        return float(np.sum(deviance if self.seen is None else deviance * self.seen, dtype=float))
+
+    def prox(self, v: Array, rho: float) -> Array:
+        """argmin over p of value(p) + ½ρ‖p − v‖²."""
+        if self.photons is None:
+            weights = 1.0 if self.weights is None else self.weights
+            return v + weights / (weights + rho) * self.residual(v)
+        k, offset = self.photons
+        half = (v + offset - k / rho) / 2
+        pull = k / rho * np.maximum(self.values + offset, 0)
+        root = np.sqrt(half**2 + pull)
+        # The second form of the root keeps its digits where half is large and negative.
+        best = np.where(half > 0, half + root, pull / np.maximum(root - half, 1e-30)) - offset
+        if self.clipped is not None:
+            best = np.where(self.clipped & (v > self.values), v, best)
+        return best if self.seen is None else np.where(self.seen, best, v)

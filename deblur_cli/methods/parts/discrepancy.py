@@ -1,0 +1,79 @@
+"""Shared by the methods that have no penalty, and regularise by stopping at the noise level."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from deblur_cli.base.types import Array
+from deblur_cli.methods.parts.cg import conjugate_gradients, dot
+from deblur_cli.methods.problem import Problem
+from deblur_cli.settings.method_options import Stopping, key
+from deblur_cli.settings.values import either, number
+
+
+@dataclass(frozen=True)
+class Discrepancy(Stopping):
+    eta: float = key(1.01, number(0, 100), "Stop when the residual's RMS is this many times the noise.")
+    start: float | str = key(
+        "auto",
+        either(number(), "auto", "smooth"),
+        "A grey level, or the smoothed data. auto: the paper's level, unless pixels are unseen.",
+    )
+
+
+class Fit:
+    """Ψ(x) = ½‖Ax − b‖², with the weights folded into A and b."""
+
+    def __init__(self, problem: Problem, options: Discrepancy) -> None:
+        self.problem, self.options = problem, options
+        weights = problem.data.weights
+        self.root = 1.0 if weights is None else np.sqrt(weights)
+        self.data = self.root * problem.data.values
+        # Asking for much less than the noise is ruinous, so strength acts gently.
+        self.goal = options.eta * problem.noise * problem.strength**-0.07
+
+    def forward(self, x: Array) -> Array:
+        return self.root * self.problem.operator.forward(x)
+
+    def adjoint(self, y: Array) -> Array:
+        return self.problem.operator.adjoint(self.root * y)
+
+    def residual(self, x: Array) -> Array:
+        return self.forward(x) - self.data
+
+    def value(self, x: Array) -> float:
+        return self.problem.data.squared_error(self.problem.operator.forward(x)) / 2
+
+    def rms(self, residual: Array) -> float:
+        return (dot(residual, residual) / self.problem.data.count) ** 0.5
+
+    def start(self, level: float) -> Array:
+        start = self.options.start
+        if start == "auto":
+            # The data barely reach a margin, so a dark start would stay there and stain the edges.
+            start = level if self.problem.data.weights is None else "smooth"
+        return (
+            self.problem.smooth_start() if start == "smooth" else np.full_like(self.problem.observed, start)
+        )
+
+    def least_squares(
+        self, residual: Array, free: Array | float, goal: float, limit: int
+    ) -> tuple[Array, int]:
+        """min ‖A(free·z) + residual‖ from zero, until the RMS reaches `goal`.
+
+        CG on the normal equations has LSQR's iterates, and each step's decrease gives the residual.
+        """
+        excess = dot(residual, residual) - goal**2 * self.problem.data.count
+        if excess <= 0:
+            return np.zeros_like(self.problem.observed), 0
+        change, steps = conjugate_gradients(
+            lambda z: free * self.adjoint(self.forward(z)),
+            -free * self.adjoint(residual),
+            1e-12,
+            limit,
+            enough=excess,
+        )
+        self.problem.tally["cg_steps"] += steps
+        return change, steps

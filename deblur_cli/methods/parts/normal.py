@@ -1,0 +1,66 @@
+"""Regularised normal equations, (AᵀWA + D)x = r, where D is diagonal in the operator's basis."""
+
+from __future__ import annotations
+
+from deblur_cli.base.types import Array
+from deblur_cli.methods.parts.cg import conjugate_gradients
+from deblur_cli.methods.parts.gaps import fill_gaps
+from deblur_cli.methods.problem import Problem
+from deblur_cli.operators.base import Operator
+
+
+class Normal:
+    def __init__(self, operator: Operator, weights: Array | None, penalty: Array | float) -> None:
+        self.operator, self.weights, self.penalty = operator, weights, penalty
+        self.diagonal = operator.exact and weights is None
+        self.spectrum = operator.power + penalty
+        self.inverse = 1 / self.spectrum.clip(min=1e-12)
+
+    def apply(self, x: Array) -> Array:
+        operator, basis = self.operator, self.operator.basis
+        if self.diagonal:
+            operator.products += 2
+            return basis.filter(x, self.spectrum)
+        spectrum = basis.forward(x)
+        blurred = operator.from_spectrum(spectrum) if operator.exact else operator.forward(x)
+        if self.weights is not None:
+            blurred *= self.weights
+        spectrum *= self.penalty
+        if operator.exact:
+            return basis.inverse(spectrum + operator.adjoint_spectrum(blurred))
+        return basis.inverse(spectrum) + operator.adjoint(blurred)
+
+    def precondition(self, r: Array) -> Array:
+        return self.operator.basis.filter(r, self.inverse)
+
+    def solve(
+        self, rhs: Array, start: Array | None = None, tolerance: float = 1e-3, limit: int = 100
+    ) -> Array:
+        """One division where a transform diagonalises the system, and else PCG from `start`."""
+        if self.diagonal:
+            return self.precondition(rhs)
+        residual = rhs if start is None else rhs - self.apply(start)
+        change, steps = conjugate_gradients(self.apply, residual, tolerance, limit, self.precondition)
+        self.operator.basis.tally["cg_steps"] += steps
+        return change if start is None else start + change
+
+
+def filled_data(problem: Problem, penalty: Array, steps: int) -> Array:
+    """The data with their gaps filled, where a transform can do it; else with the first guess."""
+    operator, data = problem.operator, problem.data
+    if data.seen is None or not operator.exact or problem.guess is not None:
+        return data.values
+    # A firmer penalty converges sooner, and does not carry the PSF's errors far into the gaps.
+    firm = penalty + 0.02 * problem.doubt * operator.basis.laplacian
+    return fill_gaps(data.values, ~data.seen, operator.basis, operator.power, firm, steps, problem.noise)
+
+
+def linear_estimate(problem: Problem, penalty: Array, steps: int = 12) -> Array:
+    """Nearly the minimiser of ‖Ax − b‖² + xᵀDx, at a cost of about `steps` iterations."""
+    operator, data = problem.operator, problem.data
+    if operator.exact and problem.guess is None and data.precision is None:
+        spectrum = operator.adjoint_spectrum(filled_data(problem, penalty, steps))
+        spectrum *= 1 / (operator.power + penalty).clip(min=1e-12)
+        return operator.basis.inverse(spectrum)
+    normal = Normal(operator, data.weights, penalty)
+    return normal.solve(operator.adjoint(data.weigh(data.values)), problem.observed, 1e-4, 2 * steps)

@@ -1,0 +1,87 @@
+"""q(x) = ½‖Ax − b‖² + ½λ²‖Bx − d‖², where B is the gradient or the identity."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from deblur_cli.base.errors import SettingsError
+from deblur_cli.base.types import Array
+from deblur_cli.methods.parts.cg import dot, rms
+from deblur_cli.methods.parts.normal import Normal, linear_estimate
+from deblur_cli.methods.problem import Problem
+from deblur_cli.operators.gradient import gradient, gradient_adjoint
+from deblur_cli.settings.method_options import key
+from deblur_cli.settings.values import choice
+
+
+@dataclass(frozen=True)
+class Penalised:
+    penalty: str = key("gradient", choice("gradient", "identity"), "B in the penalty ‖Bx − d‖².")
+    towards: str = key("zero", choice("zero", "data"), "Pull x towards 0 (d = 0) or the data (d = Bb).")
+
+
+class Quadratic:
+    def __init__(self, problem: Problem, options: Penalised, target: Array | None = None) -> None:
+        self.problem, self.weight = problem, problem.lambda_**2
+        self.differences = options.penalty == "gradient"
+        self.eigenvalues = problem.basis.laplacian if self.differences else np.ones(())
+        self.normal = Normal(problem.operator, problem.data.weights, self.weight * self.eigenvalues)
+        self.target = problem.prior if target is None else target
+        if self.target is None and options.towards == "data":
+            self.target = self.penalised(problem.observed)
+        elif self.target is not None and (self.target.ndim > problem.observed.ndim) != self.differences:
+            raise SettingsError(
+                "target: give one array per axis for penalty=gradient, and one image for penalty=identity"
+            )
+
+    def penalised(self, x: Array) -> Array:
+        return gradient(x, self.problem.basis) if self.differences else x
+
+    def penalty_adjoint(self, y: Array) -> Array:
+        return gradient_adjoint(y, self.problem.basis) if self.differences else y
+
+    def excess(self, x: Array) -> Array:
+        """Bx − d."""
+        return self.penalised(x) if self.target is None else self.penalised(x) - self.target
+
+    @cached_property
+    def data_pull(self) -> Array:
+        """Aᵀb."""
+        data = self.problem.data
+        return self.problem.operator.adjoint(data.weigh(data.values))
+
+    @cached_property
+    def target_pull(self) -> Array | float:
+        """λ²Bᵀd."""
+        return 0.0 if self.target is None else self.weight * self.penalty_adjoint(self.target)
+
+    def hessian(self, v: Array) -> Array:
+        return self.normal.apply(v)
+
+    def gradient(self, x: Array) -> Array:
+        return self.hessian(x) - self.data_pull - self.target_pull
+
+    def value(self, x: Array) -> float:
+        excess = self.excess(x)
+        fit = self.problem.data.squared_error(self.problem.operator.forward(x))
+        return (fit + self.weight * dot(excess, excess)) / 2
+
+    def stationarity(self, x: Array, g: Array) -> float:
+        """RMS of the projected gradient: a mean, so that it does not grow with the image."""
+        return rms(self.problem.project(x - g) - x)
+
+    def unconstrained(self, tolerance: float = 0.1, limit: int = 20) -> Array:
+        start = None
+        if not self.normal.diagonal:
+            smoothing = max(self.weight, 1e-6) * self.problem.basis.laplacian
+            start = linear_estimate(self.problem, smoothing) if self.differences else self.problem.observed
+        return self.normal.solve(self.data_pull + self.target_pull, start, tolerance, limit)
+
+    def interior_start(self, x: Array | None = None) -> Array:
+        """The unconstrained solution, or `x`, one grey level inside the bounds."""
+        lower, upper = self.problem.lower, self.problem.upper
+        inset = np.minimum(1, np.subtract(upper, lower) / 4)
+        return np.clip(self.unconstrained() if x is None else x, lower + inset, upper - inset)

@@ -1,0 +1,31 @@
+"""Projected Barzilai-Borwein (Dai and Fletcher, 2005), stopped at the noise level."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from deblur_cli.methods.parts.cg import dot
+from deblur_cli.methods.parts.discrepancy import Discrepancy, Fit
+from deblur_cli.methods.problem import Problem, Step, Steps
+from deblur_cli.settings.method_options import step_limit
+
+
+@dataclass(frozen=True)
+class Options(Discrepancy):
+    max_iterations: int = step_limit(500)
+
+
+def solve(problem: Problem, options: Options) -> Steps:
+    fit = Fit(problem, options)
+    x = problem.project(fit.start(1))
+    residual = fit.residual(x)
+    g = step = fit.adjoint(residual)
+    blurred = fit.forward(g)
+    while (curvature := dot(blurred, blurred)) > 0:
+        previous, x = x, problem.project(x - dot(step, step) / curvature * g)
+        step = x - previous
+        blurred = fit.forward(step)
+        residual += blurred
+        yield Step(x, fit.rms(residual) - fit.goal, fit.value)
+        g = fit.adjoint(residual)
+    yield Step(x, 0, fit.value)

@@ -1,0 +1,81 @@
+"""What a solver is given, and what it yields."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from deblur_cli.base.types import Array
+from deblur_cli.image.tone import Curve
+from deblur_cli.methods.parts.data_term import DataTerm
+from deblur_cli.operators.base import Operator
+from deblur_cli.operators.bases import Basis
+
+
+@dataclass
+class Problem:
+    """One tile, on the method's own scale. Scenes are (channels, *grid)."""
+
+    operator: Operator
+    data: DataTerm
+    lambda_: float = 0
+    noise: float = 0
+    lower: Array | float = -np.inf
+    upper: Array | float = np.inf
+    guess: Array | None = None
+    """The data as a scene, where the two differ in shape."""
+    prior: Array | None = None
+    """d in the penalty ‖Bx − d‖²."""
+    background: Array | float | None = None
+    strength: float = 1
+    doubt: float = 0
+    contrast: float = 0
+    """The RMS difference of neighbouring pixels in the whole picture, where that is known."""
+    span: tuple[float, float] = (0, 1)
+    curve: Curve | None = None
+    """The data are the light behind it, and a method that minds should put its prior on stored values."""
+    coarser: Callable[[], Problem | None] = lambda: None
+    replay: dict[str, Any] = field(default_factory=dict)
+    """Options that would make another tile stop where this one did."""
+
+    @property
+    def basis(self) -> Basis:
+        return self.operator.basis
+
+    @property
+    def tally(self) -> Counter[str]:
+        return self.basis.tally
+
+    @property
+    def observed(self) -> Array:
+        return self.data.values if self.guess is None else self.guess
+
+    @cached_property
+    def bounded(self) -> bool:
+        return bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
+
+    def project(self, x: Array) -> Array:
+        return np.clip(x, self.lower, self.upper) if self.bounded else x
+
+    def smooth_start(self) -> Array:
+        """A start without detail or noise, for methods that add detail until they stop."""
+        return self.basis.filter(self.observed, np.exp(-8 * self.basis.laplacian))
+
+
+@dataclass(frozen=True)
+class Step:
+    """`residual` is held against the tolerance. `objective` is called only when it is wanted."""
+
+    x: Array
+    residual: float = np.inf
+    objective: Callable[[Array], float] | None = None
+    warning: str | None = None
+    """Set on a last step that did not reach the method's goal."""
+
+
+Steps = Iterator[Step]

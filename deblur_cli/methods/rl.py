@@ -1,0 +1,118 @@
+"""Richardson-Lucy with momentum, a background, weights for unseen pixels, and optional TV.
+
+The model is b = Ax + background with x ≥ 0. Adding an offset to both sides stands for read noise,
+and lets the data go negative.
+"""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from deblur_cli.base.types import Array
+from deblur_cli.methods.parts.total_variation import magnitude
+from deblur_cli.methods.problem import Problem, Step, Steps
+from deblur_cli.operators.gradient import gradient, gradient_adjoint
+from deblur_cli.settings.method_options import Stopping, key, step_limit
+from deblur_cli.settings.values import boolean, number
+
+
+@dataclass(frozen=True)
+class Options(Stopping):
+    max_iterations: int = step_limit(500)
+    accelerate: bool = key(
+        True, boolean, "Extrapolate each step (Biggs and Andrews, 1997, with Nesterov's weights)."
+    )
+    tv: float = key(0.0, number(0, 0.1), "Weight of total variation (Dey et al., 2006); 0.002 is typical.")
+
+
+def solve(problem: Problem, options: Options) -> Steps:
+    operator, data, noise = problem.operator, problem.data, problem.noise
+    floor = _floor(problem)
+    backdrop = (
+        operator.forward(np.broadcast_to(floor, problem.observed.shape).astype(data.values.dtype))
+        if np.ndim(floor) or problem.guess is not None
+        else floor
+    )
+    worth, offset = data.photons or (1.0, 3 * noise - backdrop)
+    # A high pedestal slows the sky down, so stars sharpen long before its noise turns into specks.
+    is_sky = problem.background is not None and len(problem.basis.shape) == 2
+    base = np.maximum(backdrop + offset, (30 if is_sky else 1e-3) * noise)
+    counts = np.maximum(data.values - backdrop + base, 0).astype(data.values.dtype)
+    weights = np.broadcast_to(
+        worth / np.max(worth) * (1 if data.seen is None else data.seen), counts.shape
+    ).astype(counts.dtype)
+    # Pixels that the data barely see would get wild updates from a tiny divisor.
+    pace = 1 / np.maximum(operator.adjoint(weights), 0.05)
+    stop = _Stop(problem)
+
+    def objective(scene: Array) -> float:
+        return data.value(operator.forward(scene))
+
+    tiny = 1e-4 * noise
+    x = ahead = np.maximum(
+        problem.basis.filter(problem.observed, np.exp(-0.5 * problem.basis.laplacian)) - floor, 0.3 * noise
+    )
+    for count in itertools.count(1):
+        blurred = np.maximum(operator.forward(ahead), 0)
+        ratio = counts / (blurred + base) - 1
+        if data.clipped is not None:
+            np.maximum(ratio, 0, out=ratio, where=data.clipped)
+        factor = 1 + pace * operator.adjoint(weights * ratio)
+        if options.tv:
+            slopes = gradient(ahead, problem.basis)
+            factor /= 1 + options.tv * gradient_adjoint(
+                slopes / (magnitude(slopes) + 0.1 * noise), problem.basis
+            )
+        previous, x = x, np.maximum(ahead * factor, tiny)
+        momentum = (count - 1) / (count + 2) * options.accelerate
+        ahead = np.maximum(x + momentum * (x - previous), 0.25 * x)
+        if is_sky and count == options.iterations:
+            x = _with_local_flux(problem, x, weights, backdrop)
+        yield Step(problem.project(x + floor), stop.margin(blurred + backdrop, momentum), objective)
+
+
+def _with_local_flux(problem: Problem, x: Array, weights: Array, backdrop: Array | float) -> Array:
+    """Stars gather light faster than their slow sky gives it up. This rescales each neighbourhood."""
+    operator, basis = problem.operator, problem.basis
+    area = 1 / float(operator.power.mean())
+    around = np.exp(-1.5 * area * basis.laplacian)
+    blurred = operator.forward(x)
+    held, lacking = (
+        basis.filter(operator.adjoint(weights * each), around)
+        for each in (blurred, problem.data.residual(blurred + backdrop))
+    )
+    return x * (1 + (lacking / np.maximum(held, 0.1 * problem.noise)).clip(-0.5, 0.5))
+
+
+def _floor(problem: Problem) -> Array | float:
+    if problem.background is not None:
+        return problem.background
+    lowest = float(np.min(problem.lower))
+    return lowest if np.isfinite(lowest) else min(float(problem.observed.min()), 0)
+
+
+class _Stop:
+    """Stop when an iteration gains less fit than the noise it lets in (Mallows's criterion).
+
+    After steps of total length t, the iteration has fitted about 1 − exp(−t·|H|²) of each frequency.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.power = problem.operator.power.ravel()[:: 1 + problem.operator.power.size // 20000 * 2]
+        self.speed = self.length = self.freedom = 0.0
+        self.error = np.inf
+        # Volumes are mostly empty, and positivity keeps the empty part from fitting any noise.
+        self.price = (2 if len(problem.basis.shape) < 3 else 0.8) / problem.strength**2
+
+    def margin(self, prediction: Array, momentum: float) -> float:
+        problem = self.problem
+        error = (problem.data.misfit(prediction) / problem.noise) ** 2
+        freedom = float(np.mean(-np.expm1(-self.length * self.power)))
+        gain, cost = self.error - error, (freedom - self.freedom) * self.price
+        self.speed = 1 + momentum * self.speed
+        self.length, self.error, self.freedom = self.length + self.speed, error, freedom
+        return gain - cost

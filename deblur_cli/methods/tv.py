@@ -1,0 +1,153 @@
+"""Isotropic total variation with bounds, by over-relaxed ADMM.
+
+Minimises data(Ax) + λ·Σ|∇x|, with the colour channels sharing one gradient length. Each split
+keeps a single state s, in Douglas-Rachford form: s ← s + α·(Kx − prox(s)).
+"""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from deblur_cli.base.types import Array
+from deblur_cli.methods.parts.cg import rms
+from deblur_cli.methods.parts.normal import Normal, filled_data
+from deblur_cli.methods.parts.total_variation import magnitude, total_variation
+from deblur_cli.methods.problem import Problem, Step, Steps
+from deblur_cli.operators.gradient import gradient, gradient_adjoint
+from deblur_cli.settings.method_options import Stopping, key, step_limit, stop_at
+from deblur_cli.settings.values import number, positive
+
+
+@dataclass(frozen=True)
+class Options(Stopping):
+    tolerance: float = stop_at(0.023, "the change of x, over the change since the start,")
+    max_iterations: int = step_limit(300)
+    rho: float = key(1.0, positive(1e4), "Scales ADMM's penalty; it changes the speed, not the optimum.")
+    relaxation: float = key(1.8, number(0.1, 1.99), "Over-relaxation α.")
+
+
+def solve(problem: Problem, options: Options) -> Steps:
+    operator, basis, data = problem.operator, problem.basis, problem.data
+    weight, relaxation = max(problem.lambda_, 1e-12), options.relaxation
+    # Gradients under this size are flattened in one step; ADMM is quickest near a typical one.
+    threshold = 0.7 * (problem.contrast or rms(gradient(problem.observed, basis))) / options.rho + 1e-9
+    threshold *= len(problem.observed) ** 0.5 * (1 if data.precision is None else 2)
+    rho = min(weight / threshold, 1e3)
+    threshold = weight / rho
+    plain = data.precision is None and (data.clipped is None or data.weigh(data.clipped).mean() < 1e-3)
+    fit = (_ExactFit if plain and operator.exact and problem.guess is None else _SplitFit)(
+        problem, rho, relaxation
+    )
+    rho_box = 0.2 * rho * _bounds_matter(problem, fit.start, options)
+    normal = Normal(operator, None, (rho * basis.laplacian + rho_box) / fit.rho)
+    # Photon noise weights dark parts heavily, and one λ would leave them grainy. Their edges are
+    # fainter too, so the penalty follows the square root of the weight.
+    local: Array | float = 1.0
+    if data.photons and data.precision is not None:
+        local = np.sqrt(data.precision.reshape(-1, *basis.shape).mean(0))
+    shrinkage = threshold * local
+
+    def objective(x: Array) -> float:
+        return data.value(operator.forward(x)) + weight * total_variation(x, basis, local)
+
+    x = fit.start
+    edges, box = gradient(x, basis), x.copy() if rho_box else x
+    for count in itertools.count(1):
+        pull = gradient_adjoint(_reflect(edges, shrinkage, relaxation, rho / fit.rho), basis)
+        if rho_box:
+            inside = problem.project(box)
+            pull += rho_box / fit.rho * (2 * inside - box)
+        previous, x = x, fit.minimise(normal, pull, x)
+        relaxed = relaxation * x
+        edges += gradient(relaxed, basis)
+        if rho_box:
+            inside *= relaxation
+            box += relaxed
+            box -= inside
+        change = rms(_thinned(x) - _thinned(previous))
+        gained = rms(_thinned(x) - _thinned(problem.observed)) + 1e-12
+        yield Step(problem.project(x), fit.sluggishness * change / gained if count > 4 else np.inf, objective)
+
+
+def _reflect(edges: Array, shrinkage: Array | float, relaxation: float, factor: float) -> Array:
+    """Returns factor·(2·prox(s) − s), and takes α·prox(s) from s. Bands of rows stay in the cache."""
+    reflection, height = np.empty_like(edges), edges.shape[-2]
+    rows = max(1, 2**17 * height // edges.size)
+    for top in range(0, height, rows):
+        band = np.s_[..., top : top + rows, :]
+        limit = shrinkage[band] if isinstance(shrinkage, np.ndarray) else shrinkage
+        # prox(s) = (1 − lost)·s
+        lost = magnitude(edges[band])
+        np.divide(limit, lost.clip(limit, np.inf, out=lost), out=lost)
+        np.multiply(edges[band], factor - 2 * factor * lost, out=reflection[band])
+        edges[band] *= 1 - relaxation + relaxation * lost
+    return reflection
+
+
+def _bounds_matter(problem: Problem, start: Array, options: Options) -> bool:
+    """If the first estimate barely leaves the bounds, a quick run need only clip its result."""
+    if not problem.bounded or start is problem.observed or options.iterations or options.tolerance < 0.01:
+        return problem.bounded
+    return rms(problem.project(start) - start) > 0.05 * problem.noise
+
+
+def _thinned(x: Array) -> Array:
+    """Every few rows of a large image: enough for a mean."""
+    return x[..., :: 1 + x.shape[-2] // 256 * 2, :]
+
+
+class _ExactFit:
+    """Least squares inside the x step. Unseen pixels follow the prediction, more often if they are many."""
+
+    rho = 1.0
+
+    def __init__(self, problem: Problem, rho: float, relaxation: float) -> None:
+        self.problem, self.count = problem, 0
+        penalty = max(rho, 1e-6) * problem.basis.laplacian
+        self.filled = filled_data(problem, penalty, 10)
+        self.pull = problem.operator.adjoint_spectrum(self.filled)
+        unseen = 1 - problem.data.count / problem.data.values.size
+        self.period = 1 if unseen > 0.16 else 3
+        # Under an inexact PSF the borders take longer to settle.
+        self.sluggishness = 1 + 2.2 * problem.doubt
+        self.start = problem.basis.inverse(self.pull / (problem.operator.power + penalty).clip(min=1e-12))
+
+    def minimise(self, normal: Normal, pull: Array, x: Array) -> Array:
+        operator, data = self.problem.operator, self.problem.data
+        spectrum = operator.basis.forward(pull)
+        spectrum += self.pull
+        spectrum *= normal.inverse
+        self.count += 1
+        if data.exact.ndim and self.count % self.period == 0:
+            # The refresh is a slow fixed-point iteration, so it is given momentum.
+            previous, self.filled = self.filled, data.completed(operator.from_spectrum(spectrum))
+            self.pull = operator.adjoint_spectrum(self.filled + 0.65 * (self.filled - previous))
+        return operator.basis.inverse(spectrum)
+
+
+class _SplitFit:
+    """Any data term, through its prox, as a third split. Its steps are smaller, so it stops later."""
+
+    sluggishness = 5.0
+
+    def __init__(self, problem: Problem, rho: float, relaxation: float) -> None:
+        self.problem, self.relaxation = problem, relaxation
+        self.rho = float(np.clip(1.2 * rho**0.5, 0.02, 1))
+        self.start = problem.observed
+        self.state = problem.data.values.copy()
+
+    def minimise(self, normal: Normal, pull: Array, x: Array) -> Array:
+        operator = self.problem.operator
+        fitted = self.problem.data.prox(self.state, self.rho)
+        if operator.exact:
+            spectrum = operator.adjoint_spectrum(2 * fitted - self.state) + operator.basis.forward(pull)
+            spectrum *= normal.inverse
+            predicted, x = operator.from_spectrum(spectrum), operator.basis.inverse(spectrum)
+        else:
+            x = normal.solve(operator.adjoint(2 * fitted - self.state) + pull, x, 0.2, 8)
+            predicted = operator.forward(x)
+        self.state += self.relaxation * (predicted - fitted)
+        return x

@@ -1,0 +1,68 @@
+"""Deblurring by `rn` and TV denoising in turn (Morini, Porcelli and Chan, 2010; Huang, Ng and Wen, 2008).
+
+Minimises ½‖Ax − b‖² + ½λ²‖x − w‖² + μ·TV(w), with x inside the bounds.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from deblur_cli.base.types import Array
+from deblur_cli.methods.parts.admm import relative_change
+from deblur_cli.methods.parts.newton import NewtonOptions, newton_steps
+from deblur_cli.methods.parts.quadratic import Quadratic
+from deblur_cli.methods.parts.total_variation import magnitude, total_variation
+from deblur_cli.methods.problem import Problem, Step, Steps
+from deblur_cli.methods.rn import reduced_direction
+from deblur_cli.operators.bases import Basis
+from deblur_cli.operators.gradient import gradient, gradient_adjoint
+from deblur_cli.settings.method_options import Stopping, key, stop_at
+from deblur_cli.settings.values import either, integer, number
+
+
+@dataclass(frozen=True)
+class Options(Stopping):
+    tolerance: float = stop_at(1e-3, "the relative change of w")
+    mu: float | str = key(
+        "auto",
+        either(number(0), "auto"),
+        "Weight of TV. With 0, only the paper's deblurring step is run, with w = b.",
+    )
+    denoise_steps: int = key(50, integer(1, 10**5), "Steps of Chambolle's method in each round.")
+
+
+def solve(problem: Problem, options: Options) -> Steps:
+    newton, mu = NewtonOptions(penalty="identity"), float(options.mu)
+    w = problem.observed
+    dual = np.zeros_like(gradient(w, problem.basis))
+    while True:
+        q = Quadratic(problem, newton, target=w)
+        for count, step in enumerate(newton_steps(q, newton, reduced_direction), 1):
+            if step.residual <= newton.tolerance or count == newton.max_iterations:
+                break
+        if mu == 0:
+            yield step
+            return
+        weight = mu / max(problem.lambda_**2, 1e-12)
+        previous, w = w, _denoised(step.x, dual, weight, problem.basis, options.denoise_steps)
+        yield Step(problem.project(w), relative_change(w, previous), partial(_objective, problem, step.x, mu))
+
+
+def _denoised(x: Array, dual: Array, weight: float, basis: Basis, steps: int) -> Array:
+    """Chambolle (2004). `dual` is updated in place, and starts the next round."""
+    pace = 0.5 / len(dual)
+    for _ in range(steps):
+        ascent = gradient(x / weight - gradient_adjoint(dual, basis), basis)
+        ascent *= pace
+        dual += ascent
+        dual /= 1 + magnitude(ascent)
+    return x - weight * gradient_adjoint(dual, basis)
+
+
+def _objective(problem: Problem, x: Array, mu: float, w: Array) -> float:
+    return Quadratic(problem, NewtonOptions(penalty="identity"), w).value(x) + mu * total_variation(
+        w, problem.basis
+    )

@@ -1,0 +1,26 @@
+"""The Wiener filter for a scene whose power falls as a power of the frequency.
+
+Minimises ½‖Ax − b‖² + ½λ²·xᵀ(BᵀB)ᵖx, then clips to the bounds.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from deblur_cli.methods.parts.normal import linear_estimate
+from deblur_cli.methods.problem import Problem, Step, Steps
+from deblur_cli.settings.method_options import key
+from deblur_cli.settings.values import integer, number
+
+
+@dataclass(frozen=True)
+class Options:
+    exponent: float = key(
+        1.05, number(0, 3), "p: 0 is a flat spectrum, 1 the gradient penalty, 2 the Laplacian."
+    )
+    margin_steps: int = key(16, integer(0, 1000), "Most PCG steps that fill unknown borders and gaps.")
+
+
+def solve(problem: Problem, options: Options) -> Steps:
+    penalty = max(problem.lambda_**2, 1e-10) * problem.basis.laplacian**options.exponent
+    yield Step(problem.project(linear_estimate(problem, penalty, options.margin_steps)))

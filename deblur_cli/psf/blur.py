@@ -1,0 +1,37 @@
+"""The kernels of one frame."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal
+
+from deblur_cli.base.types import Array, Shape
+
+
+@dataclass(frozen=True)
+class Blur:
+    """Kernels as (grid rows, grid columns, channels, *space), each summing to 1.
+
+    With more than one cell the blur varies over the frame. The kernels then sit at the `centres`
+    of equal cells or reach to the `corners` and are blended, or each rules its own of the `regions`.
+    """
+
+    kernels: Array
+    layout: Literal["centres", "corners", "regions"] = "centres"
+
+    @classmethod
+    def uniform(cls, kernel: Array) -> Blur:
+        return cls(kernel[None, None, None])
+
+    @property
+    def shape(self) -> Shape:
+        return self.kernels.shape[3:]
+
+    @property
+    def varies(self) -> bool:
+        return self.kernels.shape[:2] != (1, 1)
+
+    @property
+    def typical(self) -> Array:
+        """One kernel that stands for all."""
+        return self.kernels.mean((0, 1, 2))
