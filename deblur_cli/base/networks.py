@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import os
+import threading
 from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any
@@ -9,10 +11,14 @@ from typing import Any
 from deblur_cli.base.types import Array, Shape
 
 WEIGHTS = Path(__file__).parents[1] / "weights"
+# The caches below do not lock, and the pool of memory can be registered only once.
+_LOADING = threading.Lock()
 
 
 def run_network(name: str, **inputs: Array) -> list[Array]:
-    return _session(name, tuple((key, value.shape) for key, value in inputs.items())).run(None, inputs)
+    with _LOADING:
+        session = _session(name, tuple((key, value.shape) for key, value in inputs.items()))
+    return session.run(None, inputs)
 
 
 @lru_cache(32)
@@ -35,8 +41,11 @@ def _session(name: str, shapes: tuple[tuple[str, Shape], ...]) -> Any:
 @cache
 def _runtime() -> Any:
     """All sessions draw on one pool of memory: fresh pages for every layer would triple the time."""
+    # Else the import itself stores an identifier under the home folder, and starts an uploader.
+    os.environ["ORT_DISABLE_TELEMETRY"] = "1"
     import onnxruntime
 
+    # Windows's own tracing ignores the variable.
     onnxruntime.disable_telemetry_events()
     memory = onnxruntime.OrtMemoryInfo(
         "Cpu", onnxruntime.OrtAllocatorType.ORT_ARENA_ALLOCATOR, 0, onnxruntime.OrtMemType.DEFAULT
