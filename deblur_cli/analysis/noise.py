@@ -16,6 +16,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
+from deblur_cli.analysis.gaps import FEWEST_PIXELS, polynomial_fits
 from deblur_cli.base.networks import WEIGHTS
 from deblur_cli.base.types import Array
 from deblur_cli.image.noise import Noise
@@ -27,6 +28,8 @@ _BANDS = [
 ]
 _GROUPS = (0, 0.08, 0.25, 0.5, 0.8, 1)
 _FEWEST_BLOCKS = 40
+# The median of a mean of 20 squares, as a share of its expectation.
+_MEDIAN_OF_20 = 0.967
 
 
 @dataclass(frozen=True)
@@ -36,10 +39,12 @@ class Blocks:
     levels: Array
     energies: Array
     images: Sequence[Array]
+    whole: bool = True
+    """Blocks with holes have no spectrum, so their noise is spread evenly over the coefficients."""
 
     @classmethod
     def of(cls, images: Sequence[Array], limits: tuple[float, float] = (-np.inf, np.inf)) -> Blocks:
-        """Blocks that are constant, hold NaN, or mostly lie at the `limits` say nothing of the noise."""
+        """Blocks that are constant, or mostly lie at the `limits`, say nothing of the noise."""
         usable = [image for image in images if min(image.shape[-2:]) >= 8]
         # A stride that is not 8 straddles JPEG's grid in every way.
         stride = 7 if sum(image.size for image in usable) > 20000 else 3
@@ -49,9 +54,16 @@ class Blocks:
         ]
         blocks = np.concatenate(cut) if cut else np.zeros((0, 64))
         blocks = blocks[:: 1 + len(blocks) // 16000]
-        blocks = blocks[(blocks != blocks[:, :1]).any(1) & ~np.isnan(blocks @ np.ones(64, blocks.dtype))]
+        seen = 64 - np.isnan(blocks).sum(1)
+        varied = np.fmax.reduce(blocks, 1) > np.fmin.reduce(blocks, 1)
+        complete, measurable = varied & (seen == 64), varied & (seen >= FEWEST_PIXELS)
+        whole = bool(2 * complete.sum() >= measurable.sum())
+        blocks = blocks[complete if whole else measurable]
         clear = ((blocks <= limits[0]) | (blocks >= limits[1])).sum(1) <= 2
         blocks = blocks[clear] if clear.sum() >= max(_FEWEST_BLOCKS, 0.05 * clear.size) else blocks
+        if not whole:
+            levels, variances = polynomial_fits(blocks)
+            return cls(levels, np.outer(_MEDIAN_OF_20 * variances, np.ones(64)), usable, whole)
         levels = blocks.mean(1)
         energies = ((blocks - levels[:, None]) @ _transform().astype(blocks.dtype)).astype(float) ** 2
         order = np.argsort(energies[:, (_ORDER >= 1) & (_ORDER <= 2)].sum(1), kind="stable")
@@ -66,8 +78,7 @@ class Blocks:
     def white_level(self) -> float:
         if not len(self.levels):
             return 0.0
-        # The median of a mean of 20 squares is 0.967 of its expectation.
-        return float(np.median(self.quiet[: len(self.levels) // 2 + 1]) / 0.967) ** 0.5
+        return float(np.median(self.quiet[: len(self.levels) // 2 + 1]) / _MEDIAN_OF_20) ** 0.5
 
     def features(self) -> Array:
         cuts = (np.array(_GROUPS) * len(self.levels)).astype(int)
@@ -99,7 +110,7 @@ class Blocks:
 def photograph_noise(blocks: Blocks) -> tuple[float, float]:
     """The standard deviation that matters to deblurring, and the doubt that the noise is white."""
     white = blocks.white_level()
-    if len(blocks.levels) < _FEWEST_BLOCKS or white == 0:
+    if len(blocks.levels) < _FEWEST_BLOCKS or white == 0 or not blocks.whole:
         return white, 0.0
     *hidden, (last, bias) = _regression()
     x = blocks.features()
@@ -130,7 +141,7 @@ def photon_noise(blocks: Blocks, least_rise: float = 0.2) -> Noise:
     if len(groups) < 2:
         return Noise(white)
     level, variance = (
-        np.array([np.median(values[group]) for group in groups]) for values in (levels, quiet / 0.967)
+        np.array([np.median(values[group]) for group in groups]) for values in (levels, quiet / _MEDIAN_OF_20)
     )
     weights = np.array([min(len(group), 100) ** 0.5 for group in groups]) / (variance + 0.1 * white**2)
     if np.ptp(level) < 4 * white:

@@ -9,12 +9,19 @@ from functools import cached_property
 
 import numpy as np
 
+from deblur_cli.analysis.gaps import bridged
 from deblur_cli.analysis.noise import Blocks, photograph_noise
 from deblur_cli.analysis.stars import Stars, find_stars
+from deblur_cli.base.errors import InputError
 from deblur_cli.base.types import Array
-from deblur_cli.image.planes import Plane, filled, planes_of, spread_windows
+from deblur_cli.image.planes import Plane, planes_of, spread_windows
 from deblur_cli.image.source import Source
+from deblur_cli.settings.noise import NoiseSpec
 from deblur_cli.settings.options import Settings
+
+# The solvers compute in single precision. These are the sizes, and the offset for each unit of
+# contrast, that it still resolves.
+_LEAST_SIZE, _MOST_SIZE, _MOST_OFFSET = 1e-41, 1e34, 1e5
 
 
 @dataclass(frozen=True)
@@ -28,6 +35,7 @@ class Range:
         low, high, at_high = math.inf, -math.inf, 0
         for plane in planes:
             plain = plane.source.pixels.dtype.kind == "u" and plane.source.is_complete
+            plain = plain and not plane.source.pedestal
             for window in plane.bands():
                 values, missing = (plane.samples(window), None) if plain else plane.read(window, float)
                 values = values if missing is None else values[:, ~missing]
@@ -38,14 +46,45 @@ class Range:
                     low, high = min(low, float(values.min())), max(high, float(top))
         return cls(low, high, at_high) if low <= high else cls(0, 0, 0)
 
+    @property
+    def size(self) -> float:
+        return max(-self.low, self.high)
+
+    @property
+    def offset(self) -> float:
+        """How far the values lie from zero, in units of their own spread. Rounding errors are no spread."""
+        spread = self.high - self.low
+        return max(self.low, -self.high, 0) / spread if spread > 1e-13 * self.size else 0
+
 
 def full_scale_of(source: Source, settings: Settings) -> float:
-    if not isinstance(settings.full_scale, str):
-        return settings.full_scale
-    if source.nominal_white:
-        return source.nominal_white
+    dtype, white = source.pixels.dtype, source.nominal_white
+    by_type = white if source.white or dtype.itemsize <= 2 else None
+    known = by_type if isinstance(settings.full_scale, str) else settings.full_scale
+    if known and dtype.itemsize < 8:
+        return known
     found = Range.of(planes_of(source))
-    return max(-found.low, found.high) or 1.0
+    if not is_plain_copy(settings):
+        _check_precision(found, source)
+    # Counts in 32 bits come nowhere near the type's white.
+    return known or (white if white and found.high > white / 256 else found.size) or 1.0
+
+
+def is_plain_copy(settings: Settings) -> bool:
+    return settings.blur.family == "none" and settings.noise == NoiseSpec("sigma", 0)
+
+
+def _check_precision(found: Range, source: Source) -> None:
+    if found.size and not _LEAST_SIZE < found.size < _MOST_SIZE:
+        raise InputError(
+            f"its values reach {found.size:.3g}, outside the single precision that the solvers use; rescale "
+            "them to between 1e-30 and 1e30, and mark any no-data value as NaN"
+        )
+    if found.offset > _MOST_OFFSET and source.pixels.dtype.name not in ("float16", "float32"):
+        raise InputError(
+            f"its values vary by only {found.high - found.low:.3g} on an offset of {found.low:.3g}, which is "
+            "lost in the solvers' precision; subtract the offset first"
+        )
 
 
 @dataclass
@@ -62,6 +101,18 @@ class Survey:
     @cached_property
     def range(self) -> Range:
         return Range.of(self.planes)
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """The range that the picture uses, as a share of full scale."""
+        low, high = self.range.low / self.full_scale, self.range.high / self.full_scale
+        # Deep data may sit on a bias level. In 8 bits such a picture is just a pale one.
+        if self.range.offset > 4 and self.source.pixels.dtype.itemsize > 1:
+            return low, low + 1.2 * (high - low)
+        if low >= 0 and 0.3 <= high <= 1:
+            return 0, 1
+        low = min(low, 0)
+        return low, low + max(high - low, 1e-6) * (1.2 if high < 0.3 else 1)
 
     @cached_property
     def ceiling(self) -> float | None:
@@ -95,7 +146,7 @@ class Survey:
                     values = (
                         np.where(missing, np.nan, values)
                         if holes and missing is not None
-                        else filled(values, missing)
+                        else bridged(values, missing)
                     )
                     found.append(values.sum(0) * np.float32(1 / self.full_scale / len(values) ** 0.5))
         return found

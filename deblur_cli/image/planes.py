@@ -45,12 +45,20 @@ class Plane:
     def read(self, window: Window, dtype: Any = np.float32) -> tuple[Array, Array | None]:
         """The colour values, and which pixels are missing (None if none is). Missing ones read 0."""
         samples, source = self.samples(window), self.source
-        values = samples[: self.channels].astype(dtype, order="C")
+        colours = samples[: self.channels]
+        # A no-data code may be too large for `dtype`. It then counts as missing, like any infinity.
+        with np.errstate(over="ignore"):
+            lowered = colours - np.float64(source.pedestal) if source.pedestal else colours
+            values = lowered.astype(dtype, order="C")
         faults = []
+        if source.flaws.padding is not None:
+            faults.append((colours == source.flaws.padding).all(0))
+        if source.flaws.stuck:
+            faults.append(self._stuck(colours))
         if samples.dtype.kind == "f":
             faults.append(~np.isfinite(values).all(0))
         if source.blank is not None:
-            faults.append((samples == source.blank).any(0))
+            faults.append((colours == source.blank).any(0))
         if source.alpha:
             faults.append(samples[-1] <= 0)
         if source.alpha == "premultiplied":
@@ -76,9 +84,15 @@ class Plane:
 
     def stored(self, window: Window, values: Array, keep: Array | None) -> Array:
         """Restored colours put back with their alpha, and with the old values under `keep`."""
+        if self.source.pedestal:
+            values = values + np.float64(self.source.pedestal)
+        if self.source.blank is not None and self.source.pixels.dtype.kind != "f":
+            values = self._off_blank(values, self.source.blank)
         if keep is None and not self.source.alpha:
             return values
         samples = self.samples(window)
+        if keep is not None and self.source.flaws.mends_stuck:
+            keep = keep & ~self._stuck(samples[: self.channels])
         if self.source.alpha == "premultiplied":
             values = values * self._opacity(samples)
         if keep is not None:
@@ -96,6 +110,15 @@ class Plane:
         for *front, top in itertools.product(*map(range, depth), range(0, height, rows)):
             across = slice(top, min(top + rows, height)), slice(0, width)
             yield (*(slice(z, z + 1) for z in front), *across)
+
+    def _stuck(self, colours: Array) -> Array:
+        return np.asarray(np.isin(colours, np.array(self.source.flaws.stuck).astype(colours.dtype)).any(0))
+
+    def _off_blank(self, values: Array, blank: float) -> Array:
+        """A restored value must not be rounded or clipped onto the one that means no data."""
+        limits = np.iinfo(self.source.pixels.dtype)
+        hits = np.rint(values.clip(limits.min, limits.max)) == blank
+        return np.where(hits, blank - 1 if blank == limits.max else blank + 1, values)
 
     def _opacity(self, samples: Array) -> Array:
         return samples[-1] / np.float32(self.source.nominal_white or 1)
@@ -120,7 +143,7 @@ def guess_axes(shape: Shape) -> str:
 
 def depth_axis(source: Source) -> str | None:
     """The axis that a 3-D blur runs along: Z, or else the pages of a plain stack."""
-    return next((axis for axis in "ZIQ" if source.axes.count(axis) == 1), None)
+    return next((axis for axis in "ZIQ" if source.axes.count(axis) == 1 and source.length(axis) > 1), None)
 
 
 def planes_of(source: Source, volume: bool = False) -> list[Plane]:

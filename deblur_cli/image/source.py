@@ -28,6 +28,17 @@ class Sink(Pixels, Protocol):
 
 
 @dataclass(frozen=True)
+class Flaws:
+    """Values that were found to be no part of the scene. They are left out of the fit."""
+
+    padding: float | None = None
+    """It marks a pixel when every colour holds it."""
+    stuck: tuple[float, ...] = ()
+    """Any colour at one of these marks the pixel."""
+    mends_stuck: bool = False
+
+
+@dataclass(frozen=True)
 class Source:
     """An image as it is displayed, with row 0 at the top.
 
@@ -40,23 +51,33 @@ class Source:
     white: float | None = None
     alpha: Literal["straight", "premultiplied"] | None = None
     mask: Array | None = None
-    blank: int | None = None
+    blank: float | None = None
     measurement: str | None = None
     camera: bool = False
     lossy: bool = False
     facts: dict[str, float] = field(default_factory=dict)
     """What the header knows: gain, read, saturation, pixel, step, na, wavelength, index."""
+    flaws: Flaws = Flaws()
+    pedestal: float = 0
+    """An offset too large to compute on. Planes take it off when read, and put it back when stored."""
 
     @property
     def nominal_white(self) -> float | None:
-        if self.white is None and self.pixels.dtype.kind == "u":
-            return float(np.iinfo(self.pixels.dtype).max)
+        dtype = self.pixels.dtype
+        # 64 bits hold sums and counts, never a picture whose white is 2⁶⁴.
+        if self.white is None and dtype.kind == "u" and (dtype.itemsize < 8 or self.alpha):
+            return float(np.iinfo(dtype).max)
         return self.white
 
     @property
     def is_complete(self) -> bool:
         """Whether nothing but NaN can mark a pixel as missing."""
-        return not self.alpha and self.mask is None and self.blank is None
+        return not self.alpha and self.mask is None and self.blank is None and self.flaws == Flaws()
+
+    @property
+    def unscreened(self) -> Source:
+        """As the file states it, for scoring and writing."""
+        return replace(self, flaws=Flaws(), pedestal=0)
 
     def masked(self, mask: Array) -> Source:
         size = self.length("Y"), self.length("X")

@@ -1,0 +1,116 @@
+"""Before anything is measured: set aside the pixels, the offset and the header facts that would mislead."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from deblur_cli.analysis.flaws import find_flaws
+from deblur_cli.analysis.noise import photon_noise
+from deblur_cli.analysis.survey import Range, Survey, is_plain_copy
+from deblur_cli.image.planes import planes_of
+from deblur_cli.image.source import Source
+from deblur_cli.settings.noise import NoiseSpec
+from deblur_cli.settings.options import Settings
+
+# An offset of this many times the values' spread leaves them only 14 of single precision's 24 bits.
+_LARGE_OFFSET = 1000
+# Stuck pixels are at most this share of a picture. More are an area with no data.
+_FEW = 0.002
+# The gain that is fitted to the data may be off by up to this factor.
+_GAIN_TOLERANCE = 3
+
+
+def screened(sources: Sequence[Source], settings: Settings) -> tuple[list[Source], list[str]]:
+    """The frames as they are to be analysed and solved, and the warnings that say what was set aside.
+
+    A simulation's input is sharp, so steps in it are real, and it passes unchanged. So does a plain copy.
+    """
+    if settings.simulate or is_plain_copy(settings):
+        return list(sources), []
+    frames, warnings = [], []
+    for source in sources:
+        source = _with_flaws(source)
+        warnings += _flaw_warnings(source)
+        if "gain" in source.facts and _takes_header_gain(settings.noise) and _contradicts_gain(source):
+            warnings.append(
+                f"the header's gain of {source.facts['gain']:g} e⁻/ADU does not fit the data's noise, "
+                "which was measured instead; --noise poisson:gain=G sets it"
+            )
+            kept = {key: value for key, value in source.facts.items() if key not in ("gain", "read")}
+            source = replace(source, facts=kept)
+        frames.append(source)
+    pedestal = _pedestal(frames, settings)
+    return [replace(frame, pedestal=pedestal) for frame in frames], list(dict.fromkeys(warnings))
+
+
+def _with_flaws(source: Source) -> Source:
+    flaws, dtype = find_flaws(source), source.pixels.dtype
+    # As with any hot pixel, a photograph's is mended, and a measurement's is left for its owner to see.
+    is_photograph = dtype.kind == "u" and dtype.itemsize <= 2 and not source.measurement
+    if flaws.stuck and is_photograph and not set("ZC") & set(source.axes):
+        parts = (plane.samples(window) for plane in planes_of(source) for window in plane.bands())
+        count = sum(np.count_nonzero(np.isin(part, flaws.stuck)) for part in parts)
+        flaws = replace(flaws, mends_stuck=bool(count <= _FEW * math.prod(source.pixels.shape)))
+    return replace(source, flaws=flaws)
+
+
+def _flaw_warnings(source: Source) -> list[str]:
+    flaws, warnings = source.flaws, []
+    kept = "were left out of the fit and keep their values; --fill restores them too"
+    if flaws.padding is not None:
+        warnings.append(
+            f"the pixels at exactly {flaws.padding:g} look like padding or lost data, so they {kept}"
+        )
+    if flaws.stuck:
+        values = ", ".join(f"{value:g}" for value in flaws.stuck[:3]) + ", ..." * (len(flaws.stuck) > 3)
+        fate = "were replaced from their surroundings" if flaws.mends_stuck else kept
+        warnings.append(f"the pixels at {values} look stuck, or like a no-data code, so they {fate}")
+    return warnings
+
+
+def _takes_header_gain(noise: NoiseSpec) -> bool:
+    return noise.kind == "auto" or (noise.kind == "poisson" and "gain" not in noise.params)
+
+
+def _contradicts_gain(source: Source) -> bool:
+    """Neither the noise of the background nor its rise with the signal is what the gain predicts."""
+    planes, gain = planes_of(source), source.facts["gain"]
+    survey = Survey(planes, Range.of(planes).size or 1)
+    blocks, unit = survey.blocks, survey.full_scale
+    measured = (blocks.white_level() * unit) ** 2
+    if not measured:
+        return False
+    level = float(np.median(blocks.levels[: len(blocks.levels) // 2 + 1])) * unit
+    expected = max(level, 0) / gain + (source.facts.get("read", 0) / gain) ** 2
+    if 0.5 < expected / measured < 2:
+        return False
+    slope = photon_noise(blocks).slope * unit
+    if measured > expected:
+        # A subtracted sky leaves its noise behind, but then the level is about zero.
+        return level > 5 * measured**0.5 and (slope * gain > _GAIN_TOLERANCE or measured > 20 * expected)
+    # A bias level has no noise, but then the noise still rises with the signal as predicted.
+    rise = float(np.quantile(blocks.levels, 0.99) * unit - level) / gain
+    return slope * gain < 1 / _GAIN_TOLERANCE and rise > _GAIN_TOLERANCE * measured
+
+
+def _pedestal(frames: Sequence[Source], settings: Settings) -> float:
+    """Zero, unless the offset is large and no setting refers to a level on it."""
+    first = frames[0]
+    if first.pixels.dtype.itemsize <= 2 or first.alpha or "saturation" in first.facts:
+        return 0
+    found = Range.of([plane for frame in frames for plane in planes_of(frame)])
+    lower, upper = (-math.inf, math.inf) if isinstance(settings.bounds, str) else settings.bounds
+    refers_to_levels = (
+        lower not in (0, -math.inf)
+        or upper < math.inf
+        or not isinstance(settings.background, str)
+        or abs(settings.noise.params.get("offset", 0)) > found.size / 2
+        or settings.boundary == "zero"
+        or settings.curve_for(first.camera)
+    )
+    # The restoration is left room to undershoot.
+    return 0 if refers_to_levels or found.offset < _LARGE_OFFSET else found.low - (found.high - found.low)
