@@ -87,7 +87,6 @@ def test_every_command_runs(page, deblur, picture, monkeypatch):
     for report in Path().rglob("*.json"):
         record = json.loads(report.read_text())
         jsonschema.validate(record, report_schema())
-        assert set(record) - {"command", "means"} <= set(report_schema()["properties"])
         jsonschema.validate(record.get("settings", {}), config_schema())
 
 

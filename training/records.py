@@ -12,9 +12,12 @@ from deblur_cli.analysis.blind import judge
 from deblur_cli.analysis.blind.finding import hold_contest
 from deblur_cli.analysis.blind.places import telling_places
 from deblur_cli.analysis.survey import Survey
-from deblur_cli.api.pipeline import Context, restore_task
-from deblur_cli.api.task import prepare, under
 from deblur_cli.base.types import Array
+from deblur_cli.engine.analyse import analyse
+from deblur_cli.engine.analysis import Inputs
+from deblur_cli.engine.decide import decide
+from deblur_cli.engine.decisions.degradation import under
+from deblur_cli.engine.render import render
 from deblur_cli.image.planes import planes_of
 from deblur_cli.image.tone import Curve
 from deblur_cli.operators.bases import Fourier
@@ -51,7 +54,8 @@ def record(case: Case) -> Record:
     settings = under(
         entries[0].curve, replace(settings, blur=best.spec, doubt=0.7 if case.source.lossy else 0.5)
     )
-    restored = np.asarray(restore_task(prepare([case.source], [settings]), Context()).source.pixels) / 255
+    analysis = analyse(Inputs((case.source,)), settings)
+    restored = np.asarray(render(analysis, decide(analysis, settings)).image.pixels) / 255
     restored = restored if restored.ndim == 2 else np.moveaxis(restored, 2, 0)
     true, shift = _BASIS.response(case.kernel), _offset(best.kernel, case.kernel)
     before = _error(case.shot.data, _offset(np.ones((1, 1)), case.kernel), case)

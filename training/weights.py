@@ -11,17 +11,18 @@ from scipy.optimize import minimize
 from scipy.signal import fftconvolve
 
 from deblur_cli.analysis.survey import Survey
-from deblur_cli.api.task import prepare
 from deblur_cli.base.networks import WEIGHTS
 from deblur_cli.base.types import Array
-from deblur_cli.execute.run import solve_patch
-from deblur_cli.execute.tiles import read_patch
+from deblur_cli.engine.analyse import analyse
+from deblur_cli.engine.analysis import Inputs
+from deblur_cli.engine.decide import decide
+from deblur_cli.engine.decisions.evidence import gather_evidence
+from deblur_cli.engine.decisions.noise import data_doubt
+from deblur_cli.engine.tiles.cutting import read_patch
+from deblur_cli.engine.tiles.solve import solve_patch
 from deblur_cli.image.planes import planes_of
 from deblur_cli.image.source import Source
-from deblur_cli.planning.budget import Memory
-from deblur_cli.planning.noise import data_doubt
-from deblur_cli.planning.plan import make_plan
-from deblur_cli.planning.weight import gather_evidence
+from deblur_cli.methods.parts.weight import PowerLaw
 from deblur_cli.settings.options import combine, parse_layer
 from training.blurs import random_blur
 from training.scenes import Scenes
@@ -82,15 +83,17 @@ def _losses(rule: str, scenes: Scenes, rng: np.random.Generator) -> tuple[Array,
     source = Source((data * 255).round().astype(np.uint8), "YX")
     # Where the noise looks white nothing betrays a wrong PSF, and the rule takes the user's word.
     kernel = stated if data_doubt(Survey(planes_of(source), 255)) > 0.3 else true
-    task = prepare([source], [combine(parse_layer({"psf": kernel, "method": method, "set": options}))])
-    survey = task.originals[0]
-    plan = make_plan(task.groups[0], survey, Memory(2**40, 0)).plan
-    evidence, patch = gather_evidence(plan, survey), read_patch(plan, survey.planes, survey.planes[0].whole)
+    settings = combine(parse_layer({"psf": kernel, "method": method, "set": options}))
+    analysis = analyse(Inputs((source,)), settings)
+    survey, recipe = analysis.leading.survey, decide(analysis, settings).leading
+    evidence, law = gather_evidence(recipe.degradation, survey, survey), recipe.method.weight
+    assert isinstance(law, PowerLaw)
+    patch = read_patch(recipe, survey.planes, survey.planes[0].whole, analysis.per_pixel)
     offsets = OFFSETS * NARROW.get(rule, 1)
     results = [
-        solve_patch(replace(plan, lambda_=evidence.base(rule) * np.exp(offset)), patch)[0]
+        solve_patch(replace(recipe, lambda_=law.base(evidence) * np.exp(offset)), patch)[0]
         for offset in offsets
     ]
     errors = [10 * np.log10(np.mean((result[0] - 255 * scene) ** 2) + 1) for result in results]
     least = CubicSpline(offsets, errors)(np.linspace(offsets[0], offsets[-1], 200)).min()
-    return evidence.features, CubicSpline(offsets, np.array(errors) - least)
+    return evidence.statistics, CubicSpline(offsets, np.array(errors) - least)

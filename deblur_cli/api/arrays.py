@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from deblur_cli.base.errors import InputError, SettingsError, shown
-from deblur_cli.base.types import Array
-from deblur_cli.image.planes import Plane, guess_axes
+from deblur_cli.base.types import Array, Shape
+from deblur_cli.engine.analysis import PerPixel
+from deblur_cli.image.planes import guess_axes, planes_of
 from deblur_cli.image.source import Source
 
 
@@ -39,21 +41,48 @@ def source_of(image: Any, axes: str | None, mask: Any = None) -> Source:
     if axes.endswith("YXC") and pixels.shape[-1] == 3 and "S" not in axes:
         axes = axes[:-1] + "S"
     alpha = "S" in axes and pixels.shape[axes.index("S")] in (2, 4)
-    if np.ma.is_masked(image) and mask is None and pixels.ndim == 2:
-        mask = image.mask
     source = Source(pixels, axes, alpha="straight" if alpha else None)
-    return source if mask is None else source.masked(np.asarray(mask) != 0)
+    if mask is not None:
+        source = source.masked(np.asarray(mask) != 0)
+    if np.ma.is_masked(image):
+        own = _flat_mask(Source(np.ma.getmaskarray(image), axes))
+        source = source.masked(own if source.mask is None else own | source.mask)
+    return source
 
 
-def plane_array(values: Any, plane: Plane, name: str) -> Array:
-    """An array laid out like the image, or a number, as (channels, *space)."""
-    source = plane.source
+def per_pixel_of(bounds: Sequence[Any] | None, target: Any, source: Source) -> PerPixel:
+    """Each is an array laid out like the image, or a number. A target may have one for each axis."""
+    shape, lower, upper = source.pixels.shape, None, None
+    if bounds is not None:
+        lower = _spread(-np.inf if bounds[0] is None else bounds[0], shape, "lower")
+        upper = _spread(np.inf if bounds[1] is None else bounds[1], shape, "upper")
+        if (lower > upper).any():
+            raise SettingsError(
+                "bounds: the lower one exceeds the upper one at some pixels; swap or mend them"
+            )
+    if np.ndim(target) > len(shape):
+        return PerPixel(lower, upper, np.stack([_spread(part, shape, "target") for part in target]))
+    return PerPixel(lower, upper, None if target is None else _spread(target, shape, "target"))
+
+
+def _flat_mask(masks: Source) -> Array:
+    """A pixel is missing if any of its colours is."""
+    first, *others = (plane.samples(plane.whole).any(0) for plane in planes_of(masks))
+    if any((other != first).any() for other in others):
+        raise InputError(
+            "the array's mask differs from plane to plane; mark those pixels with NaN instead, "
+            "as in image.astype(float).filled(np.nan)"
+        )
+    return np.asarray(first)
+
+
+def _spread(values: Any, shape: Shape, name: str) -> Array:
     try:
-        full = np.broadcast_to(np.asarray(values, float), source.pixels.shape)
+        full = np.broadcast_to(np.asarray(values, float), shape)
     except (ValueError, TypeError):
         raise SettingsError(
-            f"{name}: its shape {np.shape(values)} is not the image's, {source.pixels.shape}; make them alike"
+            f"{name}: its shape {np.shape(values)} is not the image's, {shape}; make them alike"
         ) from None
     if np.isnan(full).any():
         raise SettingsError(f"{name}: it holds NaN; use numbers or ±inf")
-    return Plane(Source(full, source.axes), plane.space, plane.at).samples(plane.whole)[: plane.channels]
+    return full

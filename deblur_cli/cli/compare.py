@@ -34,7 +34,8 @@ def compare(inputs: tuple[str, ...], **given: Any) -> int:
       deblur compare satellite.png --config papers/morini2010
     """
     from deblur_cli.cli.running import run_command
+    from deblur_cli.jobs.commands.compare import Compare
 
     if not inputs:
         inputs, given["output"] = (str(SAMPLES / "camera.png"),), given["output"] or "camera.compare"
-    return run_command("compare", inputs, given)
+    return run_command(Compare(), inputs, given)

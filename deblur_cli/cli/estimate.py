@@ -43,5 +43,6 @@ def estimate(inputs: tuple[str, ...], **given: Any) -> int:
     if not inputs:
         raise click.UsageError("Missing argument 'IN'.")
     from deblur_cli.cli.running import run_command
+    from deblur_cli.jobs.commands.estimate import Estimate
 
-    return run_command("estimate", inputs, given)
+    return run_command(Estimate(given["candidates"]), inputs, given)

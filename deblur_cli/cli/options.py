@@ -9,7 +9,6 @@ from typing import Any
 import click
 
 from deblur_cli.base.bundled import config_names
-from deblur_cli.methods.registry import METHODS
 from deblur_cli.settings.blur import PARAMETERS
 from deblur_cli.settings.options import OPTIONS, Layer, parse_layer
 
@@ -94,8 +93,8 @@ _RUN_FLAGS: dict[str, tuple[tuple[str, ...], dict[str, Any]]] = {
     ),
 }
 _WORDS: dict[str, Callable[[], Iterable[str]]] = {
-    "method": lambda: ["auto", *METHODS],
-    "methods": lambda: ["all", *METHODS],
+    "method": lambda: ["auto", *method_names()],
+    "methods": lambda: ["all", *method_names()],
     "blur": lambda: PARAMETERS,
     "config": config_names,
 }
@@ -134,6 +133,12 @@ class Grouped(click.Command):
                 formatter.write_dl(
                     [record for flag in flags if (record := flag.get_help_record(ctx))], col_max=28
                 )
+
+
+def method_names() -> list[str]:
+    from deblur_cli.methods.registry import all_methods
+
+    return list(all_methods())
 
 
 def flag_layer(given: dict[str, Any]) -> Layer:

@@ -31,5 +31,6 @@ def restore(inputs: tuple[str, ...], **given: Any) -> int:
       deblur restore sharp.png --method rn --config simulate/defocus
     """
     from deblur_cli.cli.running import run_command
+    from deblur_cli.jobs.commands.restore import Restore
 
-    return run_command("restore", inputs, given)
+    return run_command(Restore(), inputs, given)

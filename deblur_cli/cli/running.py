@@ -16,17 +16,16 @@ from deblur_cli.base.errors import SettingsError, about
 from deblur_cli.base.parallel import reuse_freed_memory, usable_cores
 from deblur_cli.cli.display import Display
 from deblur_cli.cli.options import flag_layer
+from deblur_cli.engine.decisions.budget import allowed_bytes
 from deblur_cli.files.atomic import STANDARD, Staging
 from deblur_cli.jobs.batch import run_batch
-from deblur_cli.jobs.job import Done, Request
+from deblur_cli.jobs.job import Command, JobResult, Request
 from deblur_cli.jobs.start import jobs_for
-from deblur_cli.planning.budget import allowed_bytes
 from deblur_cli.report import records
-from deblur_cli.settings.options import combine
 from deblur_cli.settings.values import integer
 
 
-def run_command(command: str, inputs: Sequence[str], given: dict[str, Any]) -> int:
+def run_command(command: Command, inputs: Sequence[str], given: dict[str, Any]) -> int:
     reuse_freed_memory()
     words = ["deblur", *(click.get_current_context().obj or ())]
     request = Request(
@@ -37,7 +36,6 @@ def run_command(command: str, inputs: Sequence[str], given: dict[str, Any]) -> i
         reports=not given.get("no_report"),
         overwrite=given.get("overwrite", False),
         skip_existing=given.get("skip_existing", False),
-        candidates=given.get("candidates"),
         command_line=subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words),
     )
     with about("--jobs"):
@@ -49,10 +47,10 @@ def run_command(command: str, inputs: Sequence[str], given: dict[str, Any]) -> i
         raise SettingsError(
             "--json and the image cannot share standard output; give -o FILE, or use --report"
         )
-    memory = allowed_bytes(combine(jobs[0].request.config, request.flags))
+    memory = allowed_bytes(jobs[0].request.settings)
 
-    results: dict[int, Done] = {}
-    with Display(command, len(jobs), given["quiet"], given["as_json"], piped) as display:
+    results: dict[int, JobResult] = {}
+    with Display(command.name, len(jobs), given["quiet"], given["as_json"], piped) as display:
         with contextlib.closing(
             run_batch(jobs, cores, memory, display.advance, given.get("scheduler"))
         ) as finished:
@@ -62,16 +60,15 @@ def run_command(command: str, inputs: Sequence[str], given: dict[str, Any]) -> i
         ordered = [results[number] for number in sorted(results)]
         reports = [each for done in ordered for each in done.reports]
         display.finish(reports)
-    if command == "compare" and len(jobs) > 1 and given["output"]:
-        for name in ("results.json", "results.csv"):
-            _write_report(Path(given["output"], name), ordered, request.command_line)
-    if report:
-        _write_report(report, ordered, request.command_line)
-    # One method that cannot apply is a row of the comparison, not a failed input.
-    return int(any(all("error" in each for each in done.reports) for done in ordered))
+    for path in (*command.summaries(jobs, given["output"]), *([report] if report else ())):
+        _write_report(path, ordered, request.command_line)
+    # Some options prove wrong only once a picture is open, such as a --set key that `auto`'s choice lacks.
+    if all(done.has_wrong_option for done in ordered):
+        return SettingsError.exit_status
+    return int(any(done.failed for done in ordered))
 
 
-def _write_report(path: Path, results: Sequence[Done], command_line: str) -> None:
+def _write_report(path: Path, results: Sequence[JobResult], command_line: str) -> None:
     reports = [report for done in results for report in done.reports]
     if path.suffix.lower() == ".html":
         from deblur_cli.report.page import html_page

@@ -41,5 +41,6 @@ def simulate(inputs: tuple[str, ...], **given: Any) -> int:
     if not given["output"]:
         raise click.UsageError("simulate needs -o FILE or -o FOLDER/.")
     from deblur_cli.cli.running import run_command
+    from deblur_cli.jobs.commands.simulate import Simulate
 
-    return run_command("simulate", inputs, given)
+    return run_command(Simulate(), inputs, given)

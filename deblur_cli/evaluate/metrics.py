@@ -25,6 +25,13 @@ class Scaled:
     white: float
 
 
+@dataclass(frozen=True)
+class Scores:
+    psnr: float | None
+    ssim: float | None
+    error_variation: float
+
+
 def psnr_of(mean_square: float) -> float:
     return min(-10 * math.log10(max(mean_square, 1e-300)), PERFECT)
 
@@ -40,9 +47,7 @@ def check_comparable(source: Source, reference: Source) -> None:
         )
 
 
-def scores(
-    image: Scaled, reference: Scaled, structure: bool = True, shift: Array | None = None
-) -> dict[str, float | None]:
+def scores(image: Scaled, reference: Scaled, structure: bool = True, shift: Array | None = None) -> Scores:
     """Pixels that either lacks are left out. With `shift`, so is the rim that it uncovers."""
     sums: Counter[str] = Counter()
     for ours, theirs in zip(planes_of(image.source), planes_of(reference.source), strict=True):
@@ -61,11 +66,11 @@ def scores(
                 x = ndimage.shift(x, (0, *shift), order=3, mode="nearest")
                 used &= ndimage.shift(np.ones(used.shape), shift, order=1) > 0.999
             sums.update(_sums(x, truth, used, structure))
-    return {
-        "psnr": psnr_of(sums["error"] / sums["count"]) if sums["count"] else None,
-        "ssim": sums["ssim"] / sums["ssim_count"] if sums["ssim_count"] else None,
-        "error_variation": sums["variation"] * reference.white**2,
-    }
+    return Scores(
+        psnr_of(sums["error"] / sums["count"]) if sums["count"] else None,
+        sums["ssim"] / sums["ssim_count"] if sums["ssim_count"] else None,
+        sums["variation"] * reference.white**2,
+    )
 
 
 def best_shift(image: Source, reference: Source) -> Array:

@@ -6,24 +6,43 @@ from dataclasses import replace
 
 import numpy as np
 
+from deblur_cli.base.errors import SettingsError
 from deblur_cli.base.types import Array
 from deblur_cli.image.encoding import Encoder
 from deblur_cli.image.noise import Noise
 from deblur_cli.image.planes import Plane, filled, planes_of
 from deblur_cli.image.source import Source
+from deblur_cli.image.tone import Curve
 from deblur_cli.operators.layout import Layout
 from deblur_cli.psf.blur import Blur
+from deblur_cli.settings.blur import USUAL, BlurSpec
 from deblur_cli.settings.noise import NoiseSpec
 from deblur_cli.settings.options import Settings
 
 
-def reblurred(plane: Plane, blur: Blur, settings: Settings, white: float) -> tuple[Array, Array | None]:
+def with_usual_degradation(settings: Settings) -> Settings:
+    """One frame's settings, with whatever they leave to be estimated filled in."""
+    blur, noise = settings.blur, settings.noise
+    if blur.needs_estimate:
+        family = "defocus" if blur.family == "auto" else blur.family
+        if family not in USUAL:
+            raise SettingsError(
+                f"blur: {family} is measured from a picture, so it cannot be simulated; "
+                "give --psf FILE, or --no-simulate"
+            )
+        blur = BlurSpec(family, USUAL[family])
+    return replace(settings, blur=blur, noise=NoiseSpec("percent", 1) if noise.kind == "auto" else noise)
+
+
+def reblurred(
+    plane: Plane, blur: Blur, boundary: str, curve: Curve | None, white: float
+) -> tuple[Array, Array | None]:
     """The plane blurred, and its missing pixels. Under unknown borders it is mirrored past the frame."""
-    boundary = "reflect" if settings.boundary == "unknown" else settings.boundary
+    boundary = "reflect" if boundary == "unknown" else boundary
     operator = Layout.of(plane.shape, blur.shape, boundary).operator([blur], [1], float)
     values, missing = plane.read(plane.whole, float)
     scene = filled(values, missing)
-    if (curve := settings.curve_for(is_camera=False)) is None:
+    if curve is None:
         return operator.forward(scene), missing
     return curve.to_stored(operator.forward(curve.to_linear(scene / white))) * white, missing
 
@@ -33,7 +52,11 @@ def degrade(
 ) -> tuple[Source, Noise]:
     """The degraded source, and the noise that it was given. `blurs` has one for each index of C."""
     planes = planes_of(source, volume=len(blurs[0].shape) == 3)
-    clean, gaps = zip(*(reblurred(p, blurs[p.index("C")], settings, full_scale) for p in planes), strict=True)
+    curve = settings.curve_for(is_camera=False)
+    clean, gaps = zip(
+        *(reblurred(p, blurs[p.index("C")], settings.boundary, curve, full_scale) for p in planes),
+        strict=True,
+    )
     noisy, noise = _add_noise(np.stack(clean), settings.noise, full_scale, rng)
     encoder = Encoder.to("auto" if settings.quantize else "float", source, full_scale)
     pixels = np.empty(source.pixels.shape, encoder.dtype)

@@ -60,7 +60,7 @@ def with_psfs(layer: Layer) -> Layer:
         with about(spec.path or "blur", SettingsError):
             if spec.path and spec.values is None:
                 spec = replace(spec, values=load_psf(Path(spec.path)))
-            if not spec.needs_estimate and spec.family not in ("widefield", "confocal"):
+            if not spec.needs_picture:
                 build_blur(spec)
         return spec
 

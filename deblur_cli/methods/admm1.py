@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from deblur_cli.methods.method import Method
 from deblur_cli.methods.parts.admm import AdmmOptions, relative_change
 from deblur_cli.methods.parts.normal import Normal
 from deblur_cli.methods.parts.quadratic import Quadratic
+from deblur_cli.methods.parts.weight import QUADRATIC
 from deblur_cli.methods.problem import Problem, Step, Steps
 
 Options = AdmmOptions
@@ -27,3 +29,12 @@ def solve(problem: Problem, options: Options) -> Steps:
         z -= beta * (x - y)
         # x is slightly outside the bounds, so y is the answer.
         yield Step(y, max(relative_change(x, previous), relative_change(x, y) / 10), q.value)
+
+
+METHOD = Method(
+    solve,
+    "The same problem as rn, by ADMM with the penalty linearised",
+    source="Chan, Tao and Yuan (2012)",
+    options=Options,
+    weight=QUADRATIC,
+)

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from deblur_cli.methods.method import Method
 from deblur_cli.methods.parts.admm import AdmmOptions, relative_change
 from deblur_cli.methods.parts.cg import norm
 from deblur_cli.methods.parts.normal import Normal
 from deblur_cli.methods.parts.quadratic import Quadratic
+from deblur_cli.methods.parts.weight import QUADRATIC
 from deblur_cli.methods.problem import Problem, Step, Steps
 
 Options = AdmmOptions
@@ -35,3 +37,12 @@ def _largest_eigenvalue(fit: Normal, problem: Problem) -> float:
     for _ in range(20):
         v = fit.apply(v / norm(v))
     return 1.05 * norm(v)
+
+
+METHOD = Method(
+    solve,
+    "The same problem as rn, by ADMM with the fit linearised",
+    source="Chan, Tao and Yuan (2012)",
+    options=Options,
+    weight=QUADRATIC,
+)

@@ -9,11 +9,13 @@ from functools import partial
 
 import numpy as np
 
+from deblur_cli.methods.method import Method
+from deblur_cli.methods.options import Stopping, key, step_limit, stop_at
 from deblur_cli.methods.parts.cg import dot
 from deblur_cli.methods.parts.line_search import armijo
 from deblur_cli.methods.parts.quadratic import Penalised, Quadratic
+from deblur_cli.methods.parts.weight import QUADRATIC
 from deblur_cli.methods.problem import Problem, Step, Steps
-from deblur_cli.settings.method_options import Stopping, key, step_limit, stop_at
 from deblur_cli.settings.values import integer
 
 
@@ -48,3 +50,12 @@ def solve(problem: Problem, options: Options) -> Steps:
 
 def _parabola(value: float, slope: float, curvature: float, length: float) -> float:
     return value + length * (slope + length * curvature / 2)
+
+
+METHOD = Method(
+    solve,
+    "The same problem as rn, by affine scaling",
+    source="Hager, Mair and Zhang (2009)",
+    options=Options,
+    weight=QUADRATIC,
+)

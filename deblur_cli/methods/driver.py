@@ -1,80 +1,102 @@
-"""Runs a solver: stopping, timing, progress, history and the NaN check all live here."""
+"""Runs a solver: stopping, timing, progress, cancelling and the NaN check all live here."""
 
 from __future__ import annotations
 
+import math
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 
 from deblur_cli.base.errors import InputError
 from deblur_cli.base.types import Array
+from deblur_cli.methods.method import Method
+from deblur_cli.methods.options import MethodOptions, Stopping
 from deblur_cli.methods.problem import Problem, Step
-from deblur_cli.methods.registry import Method
 
 Watcher = Callable[[int, float, Step], None]
-"""Called with the iteration, the solver's seconds so far and the step. Its own time is not counted."""
+"""Called with the iteration, the solver's seconds so far and the step. What it costs is not counted.
+It cancels the run by raising."""
+Stop = Literal["finished", "iterations", "tolerance", "max-iterations", "stalled", "not-a-number"]
+"""From best to worst."""
 
 
-@dataclass
-class Outcome:
+@dataclass(frozen=True)
+class Effort:
+    """What solving took, and how it ended. The sum of two stands for both tiles."""
+
     iterations: int = 0
-    converged: bool = True
+    stop: Stop = "finished"
     objective: float | None = None
     seconds: float = 0
-    misfit: float = 0
     counts: Counter[str] = field(default_factory=Counter)
-    warnings: list[str] = field(default_factory=list)
-    replay: dict[str, Any] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+    missed_by: float = 0
+    replay: Mapping[str, Any] = field(default_factory=dict)
 
-    def add(self, other: Outcome) -> None:
-        """Take in another tile or plane."""
-        self.iterations = max(self.iterations, other.iterations)
-        self.converged &= other.converged
-        if other.objective is not None:
-            self.objective = (self.objective or 0) + other.objective
-        self.seconds += other.seconds
-        self.misfit = max(self.misfit, other.misfit)
-        self.counts += other.counts
-        self.warnings += [text for text in other.warnings if text not in self.warnings]
+    @property
+    def converged(self) -> bool:
+        return self.stop in ("finished", "iterations", "tolerance")
+
+    def __add__(self, other: Effort) -> Effort:
+        objectives = [each for each in (self.objective, other.objective) if each is not None]
+        return Effort(
+            max(self.iterations, other.iterations),
+            max(self.stop, other.stop, key=get_args(Stop).index),
+            sum(objectives) if objectives else None,
+            self.seconds + other.seconds,
+            self.counts + other.counts,
+            tuple(dict.fromkeys(self.warnings + other.warnings)),
+            max(self.missed_by, other.missed_by),
+        )
 
 
 def drive(
-    method: Method, problem: Problem, options: Any, watch: Watcher | None = None
-) -> tuple[Array, Outcome]:
-    """A solver that runs out of steps by itself has converged, unless its last step warns."""
-    outcome, exactly = Outcome(), getattr(options, "iterations", 0)
-    steps, began = method.module.solve(problem, options), time.perf_counter()
-    for step in steps:
-        outcome.iterations += 1
+    method: Method, problem: Problem, options: MethodOptions, watch: Watcher | None = None
+) -> tuple[Array, Effort]:
+    count, seconds, stop, watched, began = 0, 0.0, None, Counter[str](), time.perf_counter()
+    for count, step in enumerate(method.solve(problem, options), 1):
         if watch:
-            outcome.seconds += time.perf_counter() - began
-            counts, products = problem.tally.copy(), problem.operator.products
-            watch(outcome.iterations, outcome.seconds, step)
-            problem.tally.subtract(problem.tally - counts)
-            problem.operator.products, began = products, time.perf_counter()
-        if outcome.iterations == exactly or np.isnan(step.residual):
+            seconds, before = seconds + time.perf_counter() - began, _counts(problem)
+            watch(count, seconds, step)
+            watched, began = watched + (_counts(problem) - before), time.perf_counter()
+        if stop := _stop(options, count, step):
             break
-        if not exactly and step.residual <= getattr(options, "tolerance", -1):
-            break
-        if not exactly and outcome.iterations >= getattr(options, "max_iterations", np.inf):
-            outcome.converged = False
-            outcome.warnings.append(
-                f"{method.name} had not converged after {outcome.iterations} iterations; "
-                "--set max-iterations=N allows more"
-            )
-            break
-    outcome.seconds += time.perf_counter() - began
-    if not np.isfinite(step.x).all():
-        raise InputError(f"{method.name} diverged; check the PSF and the --set values, or try --method tv")
+    seconds += time.perf_counter() - began
+    if not count or not np.isfinite(step.x).all():
+        fault = "diverged" if count else "gave no result"
+        raise InputError(f"{method.name} {fault}; check the PSF and the --set values, or try --method tv")
+    stop, counts = stop or "finished", _counts(problem) - watched
+    warning = {
+        "stalled": step.warning,
+        "max-iterations": f"{method.name} had not converged after {count} iterations; "
+        "--set max-iterations=N allows more",
+        "not-a-number": f"{method.name} broke down after {count} iterations; "
+        "check the PSF and the --set values",
+    }.get(stop)
+    objective = step.objective(step.x) if step.objective else None
+    replay = step.replay or {"iterations": count}
+    return step.x, Effort(
+        count, stop, objective, seconds, counts, (warning,) if warning else (), step.missed_by, replay
+    )
+
+
+def _stop(options: MethodOptions, count: int, step: Step) -> Stop | None:
     if step.warning:
-        outcome.converged = False
-        outcome.warnings.append(step.warning)
-    outcome.counts = problem.tally + Counter(products=problem.operator.products)
-    outcome.misfit = problem.data.last_misfit
-    outcome.replay = problem.replay or {"iterations": outcome.iterations}
-    outcome.objective = step.objective(step.x) if step.objective else None
-    return step.x, outcome
+        return "stalled"
+    if math.isnan(step.residual):
+        return "not-a-number"
+    if not isinstance(options, Stopping):
+        return None
+    if options.iterations:
+        return "iterations" if count == options.iterations else None
+    if step.residual <= options.tolerance:
+        return "tolerance"
+    return "max-iterations" if count >= options.max_iterations else None
+
+
+def _counts(problem: Problem) -> Counter[str]:
+    return problem.tally + Counter(products=problem.operator.products)

@@ -12,13 +12,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from deblur_cli.base.types import Array
+from deblur_cli.methods.method import Method
+from deblur_cli.methods.options import Stopping, key, step_limit, stop_at
 from deblur_cli.methods.parts.cg import Linear, conjugate_gradients, dot, norm
 from deblur_cli.methods.parts.line_search import armijo
 from deblur_cli.methods.parts.normal import Normal, filled_data
 from deblur_cli.methods.parts.potentials import POTENTIALS
+from deblur_cli.methods.parts.weight import HALF_QUADRATIC
 from deblur_cli.methods.problem import Problem, Step, Steps
 from deblur_cli.operators.gradient import gradient, gradient_adjoint
-from deblur_cli.settings.method_options import Stopping, key, step_limit, stop_at
 from deblur_cli.settings.values import boolean, either, integer, number, positive
 
 
@@ -107,3 +109,16 @@ def _preconditioner(problem: Problem, weights: Array, local: bool) -> Linear:
         )
 
     return apply
+
+
+METHOD = Method(
+    solve,
+    "Edge-preserving potentials by preconditioned Newton",
+    source="Bai, Huang, Ng and Yang (2010)",
+    options=Options,
+    weight=HALF_QUADRATIC,
+    lacks=("pixel-bounds",),
+    scale=1,
+    arrays=40,
+    slope_power=-1,
+)

@@ -14,6 +14,8 @@ import numpy as np
 from deblur_cli.base.networks import run_network
 from deblur_cli.base.types import Array
 from deblur_cli.methods import tv
+from deblur_cli.methods.method import Method
+from deblur_cli.methods.options import MethodOptions
 from deblur_cli.methods.parts.normal import Normal, linear_estimate
 from deblur_cli.methods.parts.stages import Stages
 from deblur_cli.methods.parts.unrolled import BRIGHTEST, DARKEST, STAGES, conditions, first_penalty
@@ -24,15 +26,23 @@ _LEAST_NOISE, _MOST_NOISE = 0.3 / 255, 30 / 255
 _MODEL_NOISE = 1 / 255
 # A little distrust costs an exact PSF almost nothing, and saves one whose width is off.
 _LEAST_DOUBT = 0.12
+_CURVE_DOUBT = 0.4
+# A result is disowned if it misses the data by this many times the noise, plus this share of the range.
+_MOST_SIGMAS, _MOST_SHARE = 3, 0.01
+# Set by hand: TV guesses the margin from this doubt on, if less than this share of the grid is seen.
+_ROUGH_DOUBT, _ROUGH_SEEN, _ROUGH_WEIGHT, _ROUGH_ITERATIONS = 0.3, 0.88, 0.8, 24
 
 
 @dataclass(frozen=True)
-class Options:
+class Options(MethodOptions):
     """None: `--strength` and `--doubt` steer this method."""
 
 
 def solve(problem: Problem, options: Options) -> Steps:
-    doubt, is_colour = max(problem.doubt, 0.4 if problem.curve else _LEAST_DOUBT), len(problem.observed) == 3
+    doubt, is_colour = (
+        max(problem.doubt, _CURVE_DOUBT if problem.curve else _LEAST_DOUBT),
+        len(problem.observed) == 3,
+    )
     # Luminance is the mean of three channels, so it has less noise than each.
     sigma = problem.noise / problem.strength / (3**0.5 if is_colour else 1)
     low, high = problem.span
@@ -57,9 +67,7 @@ def solve(problem: Problem, options: Options) -> Steps:
             steps = [_stored(light + step, problem) - z for step in steps]
         z = prior.corrected(stage, z + steps[0], steps, float(kept[stage]))
         light = _light(z, problem)
-        if stage == STAGES - 1:
-            light = _levelled(problem, light)
-        yield Step(problem.project(light))
+        yield Step(problem.project(light)) if stage < STAGES - 1 else _last_step(problem, light)
 
 
 def _with_margins(problem: Problem, noise: float) -> Problem:
@@ -69,27 +77,33 @@ def _with_margins(problem: Problem, noise: float) -> Problem:
     stages are too few to mend that. TV's guess does not.
     """
     data = replace(problem.data, precision=None, photons=None)
-    if problem.doubt < 0.3 or data.count > 0.88 * data.values.size or not problem.operator.exact:
+    if (
+        problem.doubt < _ROUGH_DOUBT
+        or data.count > _ROUGH_SEEN * data.values.size
+        or not problem.operator.exact
+    ):
         return replace(problem, data=data)
     rough = replace(
         problem,
         data=data,
-        lambda_=0.8 * noise**1.5 * (problem.span[1] - problem.span[0]) ** -0.5,
+        lambda_=_ROUGH_WEIGHT * noise**1.5 * (problem.span[1] - problem.span[0]) ** -0.5,
         upper=np.inf,
     )
-    last = next(itertools.islice(tv.solve(rough, tv.Options()), 23, None))
+    last = next(itertools.islice(tv.solve(rough, tv.Options()), _ROUGH_ITERATIONS - 1, None))
     return replace(
         problem, data=replace(data, values=data.completed(problem.operator.forward(last.x)), seen=None)
     )
 
 
-def _levelled(problem: Problem, light: Array) -> Array:
+def _last_step(problem: Problem, light: Array) -> Step:
     """The networks do not keep the broadest tones exactly, so those are put back from the data."""
     data, operator, basis = problem.data, problem.operator, problem.basis
     prediction = operator.forward(light)
-    data.misfit(prediction)
+    misfit, (low, high) = data.misfit(prediction), problem.span
+    allowed = _MOST_SIGMAS * problem.noise / min(problem.strength, 1) + _MOST_SHARE * (high - low)
     residual = data.residual(prediction) if data.seen is None else data.residual(prediction) * data.seen
-    return light + basis.inverse(operator.adjoint_spectrum(residual) * (1 / (1 + 100 * basis.laplacian)))
+    light = light + basis.inverse(operator.adjoint_spectrum(residual) * (1 / (1 + 100 * basis.laplacian)))
+    return Step(problem.project(light), missed_by=misfit / problem.noise if misfit > allowed else 0)
 
 
 def _stored(light: Array, problem: Problem) -> Array:
@@ -119,3 +133,19 @@ def _data_steps(problem: Problem, residual: Array, damping: Array) -> list[Array
         return [basis.inverse(pull * (1 / (operator.power + penalty))) for penalty in penalties]
     pull = operator.adjoint(residual)
     return [Normal(operator, None, penalty).solve(pull, None, 0.01, 12) for penalty in penalties]
+
+
+METHOD = Method(
+    solve,
+    "Best for photographs and text: a small trained prior",
+    options=Options,
+    scale=1,
+    dtype="float32",
+    lacks=("volume", "pixel-bounds"),
+    arrays=95,
+    # The networks take most of the memory, and see all colours at once.
+    arrays_per_colour=34,
+    one_sided=True,
+    mends_hot_pixels=True,
+    camera_grain=0.5,
+)

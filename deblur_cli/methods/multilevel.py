@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from deblur_cli.methods.method import Method
 from deblur_cli.methods.parts.cascade import CascadeOptions, Schedule, cascade, diffused
 from deblur_cli.methods.parts.discrepancy import Fit
 from deblur_cli.methods.problem import Problem, Step, Steps
@@ -10,5 +11,20 @@ Options = CascadeOptions
 
 
 def solve(problem: Problem, options: Options) -> Steps:
-    x = cascade(problem, options, Schedule(problem, options))
-    yield Step(problem.project(diffused(x, problem, options)), objective=Fit(problem, options).value)
+    schedule = Schedule(options)
+    x = cascade(problem, options, schedule)
+    yield Step(
+        problem.project(diffused(x, problem, options)),
+        objective=Fit(problem, options).value,
+        replay=schedule.replay,
+    )
+
+
+METHOD = Method(
+    solve,
+    "LSQR from coarse to fine, stopped at the noise level",
+    source="Morigi, Plemmons, Reichel and Sgallari (2011)",
+    options=Options,
+    stops_early=True,
+    slope_power=-2,
+)

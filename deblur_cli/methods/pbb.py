@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from deblur_cli.methods.method import Method
+from deblur_cli.methods.options import Stopping, step_limit
 from deblur_cli.methods.parts.cg import dot
 from deblur_cli.methods.parts.discrepancy import Discrepancy, Fit
 from deblur_cli.methods.problem import Problem, Step, Steps
-from deblur_cli.settings.method_options import step_limit
 
 
 @dataclass(frozen=True)
-class Options(Discrepancy):
+class Options(Discrepancy, Stopping):
     max_iterations: int = step_limit(500)
 
 
@@ -29,3 +30,13 @@ def solve(problem: Problem, options: Options) -> Steps:
         yield Step(x, fit.rms(residual) - fit.goal, fit.value)
         g = fit.adjoint(residual)
     yield Step(x, 0, fit.value)
+
+
+METHOD = Method(
+    solve,
+    "Projected Barzilai-Borwein, stopped at the noise level",
+    source="Dai and Fletcher (2005)",
+    options=Options,
+    stops_early=True,
+    slope_power=-2,
+)

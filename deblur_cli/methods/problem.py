@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -29,7 +29,7 @@ class Problem:
     upper: Array | float = np.inf
     guess: Array | None = None
     """The data as a scene, where the two differ in shape."""
-    prior: Array | None = None
+    target: Array | None = None
     """d in the penalty ‖Bx − d‖²."""
     background: Array | float | None = None
     strength: float = 1
@@ -40,8 +40,6 @@ class Problem:
     curve: Curve | None = None
     """The data are the light behind it, and a method that minds should put its prior on stored values."""
     coarser: Callable[[], Problem | None] = lambda: None
-    replay: dict[str, Any] = field(default_factory=dict)
-    """Options that would make another tile stop where this one did."""
 
     @property
     def basis(self) -> Basis:
@@ -76,6 +74,10 @@ class Step:
     objective: Callable[[Array], float] | None = None
     warning: str | None = None
     """Set on a last step that did not reach the method's goal."""
+    missed_by: float = 0
+    """Set on a last step that the method disowns: its misfit, in multiples of the noise."""
+    replay: Mapping[str, Any] | None = None
+    """Options that would make another tile stop here, if a count of iterations would not."""
 
 
 Steps = Iterator[Step]

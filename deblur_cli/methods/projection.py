@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from deblur_cli.methods.method import Method
+from deblur_cli.methods.options import key
 from deblur_cli.methods.parts.quadratic import Penalised, Quadratic
+from deblur_cli.methods.parts.weight import QUADRATIC
 from deblur_cli.methods.problem import Problem, Step, Steps
-from deblur_cli.settings.method_options import key
 from deblur_cli.settings.values import number
 
 
@@ -22,3 +24,12 @@ class Options(Penalised):
 def solve(problem: Problem, options: Options) -> Steps:
     q = Quadratic(problem, options)
     yield Step(problem.project(q.unconstrained(options.cg_tolerance, 500)), objective=q.value)
+
+
+METHOD = Method(
+    solve,
+    "The baseline: solve without bounds, then clip",
+    source="Morini, Porcelli and Chan (2010)",
+    options=Options,
+    weight=QUADRATIC,
+)

@@ -12,11 +12,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from deblur_cli.base.types import Array
+from deblur_cli.methods.method import Evidence, Method
+from deblur_cli.methods.options import Stopping, key, step_limit
 from deblur_cli.methods.parts.total_variation import magnitude
 from deblur_cli.methods.problem import Problem, Step, Steps
 from deblur_cli.operators.gradient import gradient, gradient_adjoint
-from deblur_cli.settings.method_options import Stopping, key, step_limit
 from deblur_cli.settings.values import boolean, number
+
+_STAR_ITERATIONS = 34
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,13 @@ class Options(Stopping):
     tv: float = key(0.0, number(0, 0.1), "Weight of total variation (Dey et al., 2006); 0.002 is typical.")
 
 
+def tune(options: Options, evidence: Evidence, strength: float) -> dict[str, int]:
+    """Stars go on sharpening long after the fit has stopped improving."""
+    if options.has_fixed_stop or not evidence.subject.is_star_field:
+        return {}
+    return {"iterations": max(1, round(_STAR_ITERATIONS * strength))}
+
+
 def solve(problem: Problem, options: Options) -> Steps:
     operator, data, noise = problem.operator, problem.data, problem.noise
     floor = _floor(problem)
@@ -36,13 +46,13 @@ def solve(problem: Problem, options: Options) -> Steps:
         if np.ndim(floor) or problem.guess is not None
         else floor
     )
-    worth, offset = data.photons or (1.0, 3 * noise - backdrop)
+    photons_per_unit, offset = data.photons or (1.0, 3 * noise - backdrop)
     # A high pedestal slows the sky down, so stars sharpen long before its noise turns into specks.
-    is_sky = problem.background is not None and len(problem.basis.shape) == 2
-    base = np.maximum(backdrop + offset, (30 if is_sky else 1e-3) * noise)
+    over_sky = problem.background is not None and len(problem.basis.shape) == 2
+    base = np.maximum(backdrop + offset, (30 if over_sky else 1e-3) * noise)
     counts = np.maximum(data.values - backdrop + base, 0).astype(data.values.dtype)
     weights = np.broadcast_to(
-        worth / np.max(worth) * (1 if data.seen is None else data.seen), counts.shape
+        photons_per_unit / np.max(photons_per_unit) * (1 if data.seen is None else data.seen), counts.shape
     ).astype(counts.dtype)
     # Pixels that the data barely see would get wild updates from a tiny divisor.
     pace = 1 / np.maximum(operator.adjoint(weights), 0.05)
@@ -69,7 +79,7 @@ def solve(problem: Problem, options: Options) -> Steps:
         previous, x = x, np.maximum(ahead * factor, tiny)
         momentum = (count - 1) / (count + 2) * options.accelerate
         ahead = np.maximum(x + momentum * (x - previous), 0.25 * x)
-        if is_sky and count == options.iterations:
+        if over_sky and count == options.iterations:
             x = _with_local_flux(problem, x, weights, backdrop)
         yield Step(problem.project(x + floor), stop.margin(blurred + backdrop, momentum), objective)
 
@@ -116,3 +126,20 @@ class _Stop:
         self.speed = 1 + momentum * self.speed
         self.length, self.error, self.freedom = self.length + self.speed, error, freedom
         return gain - cost
+
+
+METHOD = Method(
+    solve,
+    "Stars and fluorescence: keeps flux, stays above the background",
+    source="Richardson (1972), Lucy (1974)",
+    options=Options,
+    tune=tune,
+    lacks=("pixel-bounds",),
+    stops_early=True,
+    slope_power=-2,
+    scale=1,
+    dtype="float32",
+    one_sided=True,
+    grows_lamps=True,
+    wants_sky=True,
+)

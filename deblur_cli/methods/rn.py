@@ -8,9 +8,11 @@ from __future__ import annotations
 import numpy as np
 
 from deblur_cli.base.types import Array
+from deblur_cli.methods.method import Method
 from deblur_cli.methods.parts.cg import norm
 from deblur_cli.methods.parts.newton import NewtonOptions, Point, newton_steps
 from deblur_cli.methods.parts.quadratic import Quadratic
+from deblur_cli.methods.parts.weight import QUADRATIC
 from deblur_cli.methods.problem import Problem, Steps
 
 Options = NewtonOptions
@@ -29,3 +31,12 @@ def reduced_direction(q: Quadratic, point: Point) -> Array:
     free = 1.0 - (low | high)
     barrier = free * point.e / point.d
     return pinned + point.solve(lambda y: free * q.hessian(y) + barrier * y, -free * (g + q.hessian(pinned)))
+
+
+METHOD = Method(
+    solve,
+    "Bounded least squares by reduced Newton; gains most on black backgrounds",
+    source="Morini, Porcelli and Chan (2010)",
+    options=Options,
+    weight=QUADRATIC,
+)

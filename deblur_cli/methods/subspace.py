@@ -11,19 +11,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from deblur_cli.base.types import Array
+from deblur_cli.methods.method import Method
+from deblur_cli.methods.options import Stopping, key
 from deblur_cli.methods.parts.cg import conjugate_gradients, dot, norm, rms
 from deblur_cli.methods.parts.discrepancy import Discrepancy, Fit
 from deblur_cli.methods.parts.line_search import backtrack
 from deblur_cli.methods.parts.newton import distance_ahead
 from deblur_cli.methods.problem import Problem, Step, Steps
-from deblur_cli.settings.method_options import key
 from deblur_cli.settings.values import integer, number
 
 _STEP_BACK = 0.9995
 
 
 @dataclass(frozen=True)
-class Options(Discrepancy):
+class Options(Discrepancy, Stopping):
     gradient_tolerance: float = key(
         1e-3 / 256, number(0), "Also stop when the scaled gradient's RMS is this small."
     )
@@ -116,3 +117,13 @@ def _best_in_plane(fit: Fit, g: Array, scale: Array, newton: Array, radius: floa
             (middle, high) if np.linalg.norm(slopes / (curvatures + middle)) > radius else (low, middle)
         )
     return np.tensordot(turn @ (-slopes / (curvatures + high)), axes, 1)
+
+
+METHOD = Method(
+    solve,
+    "A two-dimensional trust region, stopped at the noise level",
+    source="Wang and Ma (2009)",
+    options=Options,
+    stops_early=True,
+    slope_power=-2,
+)

@@ -12,12 +12,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from deblur_cli.base.types import Array
+from deblur_cli.methods.method import Method
+from deblur_cli.methods.options import Stopping, key, step_limit, stop_at
 from deblur_cli.methods.parts.cg import rms
 from deblur_cli.methods.parts.normal import Normal, filled_data
 from deblur_cli.methods.parts.total_variation import magnitude, total_variation
+from deblur_cli.methods.parts.weight import TV
 from deblur_cli.methods.problem import Problem, Step, Steps
 from deblur_cli.operators.gradient import gradient, gradient_adjoint
-from deblur_cli.settings.method_options import Stopping, key, step_limit, stop_at
 from deblur_cli.settings.values import number, positive
 
 
@@ -69,7 +71,7 @@ def solve(problem: Problem, options: Options) -> Steps:
             box -= inside
         change = rms(_thinned(x) - _thinned(previous))
         gained = rms(_thinned(x) - _thinned(problem.observed)) + 1e-12
-        yield Step(problem.project(x), fit.sluggishness * change / gained if count > 4 else np.inf, objective)
+        yield Step(problem.project(x), fit.stop_delay * change / gained if count > 4 else np.inf, objective)
 
 
 def _reflect(edges: Array, shrinkage: Array | float, relaxation: float, factor: float) -> Array:
@@ -112,7 +114,7 @@ class _ExactFit:
         unseen = 1 - problem.data.count / problem.data.values.size
         self.period = 1 if unseen > 0.16 else 3
         # Under an inexact PSF the borders take longer to settle.
-        self.sluggishness = 1 + 2.2 * problem.doubt
+        self.stop_delay = 1 + 2.2 * problem.doubt
         self.start = problem.basis.inverse(self.pull / (problem.operator.power + penalty).clip(min=1e-12))
 
     def minimise(self, normal: Normal, pull: Array, x: Array) -> Array:
@@ -131,7 +133,7 @@ class _ExactFit:
 class _SplitFit:
     """Any data term, through its prox, as a third split. Its steps are smaller, so it stops later."""
 
-    sluggishness = 5.0
+    stop_delay = 5.0
 
     def __init__(self, problem: Problem, rho: float, relaxation: float) -> None:
         self.problem, self.relaxation = problem, relaxation
@@ -151,3 +153,17 @@ class _SplitFit:
             predicted = operator.forward(x)
         self.state += self.relaxation * (predicted - fitted)
         return x
+
+
+METHOD = Method(
+    solve,
+    "Sharp edges without a trained prior; any noise model",
+    source="Rudin, Osher and Fatemi (1992)",
+    options=Options,
+    weight=TV,
+    scale=1,
+    dtype="float32",
+    slope_power=-1,
+    one_sided=True,
+    mends_hot_pixels=True,
+)

@@ -11,15 +11,17 @@ from functools import partial
 import numpy as np
 
 from deblur_cli.base.types import Array
+from deblur_cli.methods.method import Evidence, Method
+from deblur_cli.methods.options import Stopping, key, stop_at
 from deblur_cli.methods.parts.admm import relative_change
 from deblur_cli.methods.parts.newton import NewtonOptions, newton_steps
 from deblur_cli.methods.parts.quadratic import Quadratic
 from deblur_cli.methods.parts.total_variation import magnitude, total_variation
+from deblur_cli.methods.parts.weight import COUPLING, TV
 from deblur_cli.methods.problem import Problem, Step, Steps
 from deblur_cli.methods.rn import reduced_direction
 from deblur_cli.operators.bases import Basis
 from deblur_cli.operators.gradient import gradient, gradient_adjoint
-from deblur_cli.settings.method_options import Stopping, key, stop_at
 from deblur_cli.settings.values import either, integer, number
 
 
@@ -32,6 +34,10 @@ class Options(Stopping):
         "Weight of TV. With 0, only the paper's deblurring step is run, with w = b.",
     )
     denoise_steps: int = key(50, integer(1, 10**5), "Steps of Chambolle's method in each round.")
+
+
+def tune(options: Options, evidence: Evidence, strength: float) -> dict[str, float]:
+    return {"mu": TV(evidence) * METHOD.scale / strength} if options.mu == "auto" else {}
 
 
 def solve(problem: Problem, options: Options) -> Steps:
@@ -66,3 +72,15 @@ def _objective(problem: Problem, x: Array, mu: float, w: Array) -> float:
     return Quadratic(problem, NewtonOptions(penalty="identity"), w).value(x) + mu * total_variation(
         w, problem.basis
     )
+
+
+METHOD = Method(
+    solve,
+    "rn and TV denoising in turn",
+    source="Morini, Porcelli and Chan (2010)",
+    options=Options,
+    weight=COUPLING,
+    tune=tune,
+    arrays=40,
+    slope_power=-1,
+)

@@ -7,14 +7,16 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from deblur_cli.methods.method import Method
+from deblur_cli.methods.options import MethodOptions, key
 from deblur_cli.methods.parts.normal import linear_estimate
+from deblur_cli.methods.parts.weight import WIENER
 from deblur_cli.methods.problem import Problem, Step, Steps
-from deblur_cli.settings.method_options import key
 from deblur_cli.settings.values import integer, number
 
 
 @dataclass(frozen=True)
-class Options:
+class Options(MethodOptions):
     exponent: float = key(
         1.05, number(0, 3), "p: 0 is a flat spectrum, 1 the gradient penalty, 2 the Laplacian."
     )
@@ -24,3 +26,15 @@ class Options:
 def solve(problem: Problem, options: Options) -> Steps:
     penalty = max(problem.lambda_**2, 1e-10) * problem.basis.laplacian**options.exponent
     yield Step(problem.project(linear_estimate(problem, penalty, options.margin_steps)))
+
+
+METHOD = Method(
+    solve,
+    "The fastest: one linear filter, with clean borders",
+    source="Wiener (1949)",
+    options=Options,
+    weight=WIENER,
+    scale=1,
+    dtype="float32",
+    arrays=22,
+)

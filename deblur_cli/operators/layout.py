@@ -43,17 +43,17 @@ class Layout:
     """The part of the frame that is seen. Under periodic borders it may reach past the frame."""
     grid: Shape
     before: Shape
-    rule: str
+    beyond: str
     """What lies past the grid: periodic, reflect or zero."""
 
     @classmethod
-    def of(cls, frame: Shape, reach: Shape, boundary: str, window: Window | None = None) -> Layout:
+    def of(cls, frame: Shape, kernel_shape: Shape, boundary: str, window: Window | None = None) -> Layout:
         whole = tuple(slice(0, size) for size in frame)
         window = window or whole
         if boundary == "periodic" and window != whole:
             boundary = "unknown"
         grid, before = [], []
-        for axis, (size, span, width) in enumerate(zip(frame, window, reach, strict=True)):
+        for axis, (size, span, width) in enumerate(zip(frame, window, kernel_shape, strict=True)):
             seen = span.stop - span.start
             if boundary == "unknown":
                 grid.append(
@@ -95,7 +95,7 @@ class Layout:
             margin = np.r_[span.stop : len(lines), : span.start]
             fade = (
                 (np.arange(margin.size) + 1) / (margin.size + 1)
-                if self.rule == "periodic"
+                if self.beyond == "periodic"
                 else margin < span.start
             )
             fade = fade.astype(result.dtype).reshape(-1, *[1] * (result.ndim - 1))
@@ -108,14 +108,14 @@ class Layout:
         return (first + np.arange(count or self.grid[axis]) + 0.5) / self.frame[axis]
 
     def operator(self, blurs: Sequence[Blur], gains: Sequence[float], dtype: Any) -> Operator:
-        basis = (Fourier if self.rule == "periodic" else Cosine)(self.grid, dtype)
+        basis = (Fourier if self.beyond == "periodic" else Cosine)(self.grid, dtype)
         parts = [self._blur(blur, basis) for blur in blurs]
         return parts[0] if len(parts) == 1 else Frames(parts, gains)
 
     def _blur(self, blur: Blur, basis: Basis) -> Operator:
         ndim = len(self.grid)
         if basis.periodic or (
-            self.rule == "reflect" and not blur.varies and is_symmetric(blur.kernels, ndim)
+            self.beyond == "reflect" and not blur.varies and is_symmetric(blur.kernels, ndim)
         ):
             return self._unpadded(blur, basis, (0,) * ndim)
         before = tuple(width // 2 for width in blur.shape)
@@ -123,7 +123,7 @@ class Layout:
             next_fast_len(size + 2 * b, real=True) for size, b in zip(self.grid, before, strict=True)
         )
         inner = self._unpadded(blur, Fourier(room, basis.dtype, basis.tally), before)
-        return Padded(inner, basis, before, self.rule == "reflect", blur.kernels)
+        return Padded(inner, basis, before, self.beyond == "reflect", blur.kernels)
 
     def _unpadded(self, blur: Blur, basis: Basis, before: Shape) -> Operator:
         if not blur.varies:

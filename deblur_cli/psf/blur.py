@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Literal
 
+import numpy as np
+
 from deblur_cli.base.types import Array, Shape
 
 
@@ -35,3 +37,15 @@ class Blur:
     def typical(self) -> Array:
         """One kernel that stands for all."""
         return self.kernels.mean((0, 1, 2))
+
+    @property
+    def values(self) -> Array:
+        """The kernels in the shortest form of array that is read back as the same ones."""
+        channels, is_flat = self.kernels.shape[2], len(self.shape) == 2
+        if channels == 1 and not self.varies:
+            return self.typical
+        if channels == 1 and is_flat:
+            return self.kernels[:, :, 0]
+        if channels == 3 < self.shape[-1] and is_flat and not self.varies:
+            return np.moveaxis(self.kernels[0, 0], 0, -1)
+        return self.kernels

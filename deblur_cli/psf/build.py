@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from deblur_cli.base import limits
-from deblur_cli.base.errors import SettingsError
+from deblur_cli.base.errors import InputError, SettingsError
 from deblur_cli.base.types import Array
 from deblur_cli.psf import families, kernels
 from deblur_cli.psf.blur import Blur
@@ -23,7 +23,7 @@ def build_blur(spec: BlurSpec, facts: Mapping[str, float] | None = None, aspect:
         blur = _grouped(spec, [build_blur(cell, facts, aspect) for cell in spec.cells])
     elif spec.family == "psf":
         blur = _from_values(kernels.checked(spec.values))
-    elif spec.family in ("widefield", "confocal"):
+    elif spec.is_optical:
         blur = Blur.uniform(_optics(spec, facts or {}))
     elif "corner" in spec.params:
         blur = _towards_corners(spec, aspect)
@@ -38,6 +38,13 @@ def build_blur(spec: BlurSpec, facts: Mapping[str, float] | None = None, aspect:
     return Blur(tight, blur.layout)
 
 
+def of_channels(blurs: Sequence[Blur]) -> Blur:
+    """The blurs of each index of C, as one."""
+    if all(np.array_equal(blur.kernels, blurs[0].kernels) for blur in blurs):
+        return blurs[0]
+    return _grouped(BlurSpec("channels"), list(blurs))
+
+
 def family_kernel(family: str, params: Mapping[str, float]) -> Array:
     lateral = {key: value for key, value in params.items() if key not in ("corner", "sigma-z")}
     kernel = families.FAMILIES[family](**lateral)
@@ -50,13 +57,16 @@ def family_kernel(family: str, params: Mapping[str, float]) -> Array:
 
 
 def _from_values(values: Array) -> Blur:
-    """(Y, X), (Y, X, 3) for a PSF per colour, (Z, Y, X), or (rows, columns, Y, X) for a grid."""
+    """(Y, X), (Y, X, 3) for a PSF per colour, (Z, Y, X), (rows, columns, Y, X) for a grid, or in full
+    (rows, columns, channels, [Z,] Y, X)."""
     if values.ndim == 3 and values.shape[-1] == 3 < values.shape[1]:
         return Blur(np.moveaxis(values, -1, 0)[None, None])
     if values.ndim == 4:
         return Blur(values[:, :, None])
-    if values.ndim > 4:
+    if values.ndim > 6:
         raise SettingsError(f"the PSF has {values.ndim} axes; give 2, 3 for a volume, or 4 for a grid")
+    if values.ndim > 4:
+        return Blur(values)
     return Blur.uniform(np.atleast_2d(values[0] if values.ndim == 3 and len(values) == 1 else values))
 
 
@@ -65,7 +75,7 @@ def _optics(spec: BlurSpec, facts: Mapping[str, float]) -> Array:
     if "na" in known:
         known.setdefault("index", 1.0 if known["na"] < 1 else 1.515)
     if missing := [key for key in PARAMETERS[spec.family] if key not in known]:
-        raise SettingsError(
+        raise InputError(
             f"{spec.family} needs {', '.join(missing)}, which the file does not state; add them as in "
             f"{spec.family}:na=1.4,wavelength=520,index=1.515,pixel=0.065,step=0.2 (nm and µm)"
         )

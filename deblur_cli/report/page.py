@@ -8,15 +8,16 @@ from html import escape
 from pathlib import Path
 
 from deblur_cli.base.types import Array
+from deblur_cli.engine.report import Report
 from deblur_cli.report.plots import convergence_plot
-from deblur_cli.report.records import FIGURES, Report
+from deblur_cli.report.records import FIGURES, Record
 from deblur_cli.report.views import Scene, View, encoded
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'unsafe-inline'"
 
 
 def html_page(scenes: Sequence[Scene], reports: Sequence[Report], command: str) -> str:
-    inputs = list(dict.fromkeys(str(report["input"]) for report in reports))
+    inputs = list(dict.fromkeys(str(report.input) for report in reports))
     title = escape(Path(inputs[0]).name if len(inputs) == 1 else f"{len(inputs)} images")
     style, script = (Path(__file__).with_name(name).read_text("utf-8") for name in ("page.css", "page.js"))
     note = (
@@ -30,14 +31,14 @@ def html_page(scenes: Sequence[Scene], reports: Sequence[Report], command: str) 
 <meta http-equiv="Content-Security-Policy" content="{_POLICY}">
 <title>deblur: {title}</title><style>{style}</style></head>
 <body><h1>{title}</h1>
-{_table(reports, len(inputs) > 1)}{note}
+{_table([report.to_json() for report in reports], len(inputs) > 1)}{note}
 {"".join(_section(scene, len(inputs) > 1, len(scenes) <= 8) for scene in scenes)}
 <h2>Repeat this run</h2><pre>{escape(command)}</pre>
 <script>{script}</script></body></html>
 """
 
 
-def _table(reports: Sequence[Report], several: bool) -> str:
+def _table(reports: Sequence[Record], several: bool) -> str:
     figures = [column for column in FIGURES if any(report.get(column[0]) is not None for report in reports)]
     headings = ["Image"] * several + ["Method", *(heading for _, heading, _ in figures), "Notes"]
     rows = []
@@ -60,26 +61,19 @@ def _table(reports: Sequence[Report], several: bool) -> str:
 
 
 def _section(scene: Scene, named: bool, detailed: bool) -> str:
-    views = [view for view in scene.views if view.picture is not None]
-    if not views:
+    if not scene.results:
         return ""
-    report = views[0].report
-    facts = f"Blur: {report['blur'][:120]} ({report['blur_source']}). Noise: {report['noise']:.3g}."
-    facts += (
-        " The blur and noise were simulated." * report["simulated"]
-        + " A part is shown, at full size." * scene.is_crop
-    )
-    panels = [
-        _panel(view.label, view.picture, view.report.get("psnr"))
-        for view in views
-        if view.picture is not None
-    ]
+    views, report = [view for view, _, _ in scene.results], scene.results[0][1]
+    facts = f"Blur: {report.blur[:120]} ({report.blur_source}). Noise: {report.noise:.3g}."
+    facts += " The blur and noise were simulated." * report.simulated
+    facts += " A part is shown, at full size." * scene.is_crop
+    panels = [_panel(view.label, picture, own.psnr) for view, own, picture in scene.results]
     if scene.reference is not None and len(views) > 1:
         panels.append(_panel("reference", scene.reference, None))
     extras = [_figure("PSF (square root)", scene.psf, "psf")] if scene.psf is not None else []
     extras += [_residual(view) for view in views if detailed]
-    plotted = detailed and any(step["psnr"] or step["objective"] for view in views for step in view.history)
-    return f"""<section><h2>{escape(str(report["input"])) if named else "Before and after"}</h2>
+    plotted = detailed and any(step.psnr or step.objective for view in views for step in view.history)
+    return f"""<section><h2>{escape(str(report.input)) if named else "Before and after"}</h2>
 <p>{escape(facts)}</p>
 <div class="controls"><label>Input <input class="split" type="range" min="0" max="100"
 value="{50 if len(views) == 1 else 25}" aria-label="Divider between input and result"> Result</label>
@@ -120,7 +114,7 @@ def _figure(caption: str, picture: Array, kind: str) -> str:
 def _uri(picture: Array) -> str:
     if picture.size <= 100_000:
         return _data(encoded(picture), "png")
-    return _data(encoded(picture, ".jpeg", quality=93, subsampling=0), "jpeg")
+    return _data(encoded(picture, "jpeg", quality=93, subsampling=0), "jpeg")
 
 
 def _data(content: bytes, kind: str) -> str:

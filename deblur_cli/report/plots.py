@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import logging
 import warnings
+from dataclasses import asdict
 
 from deblur_cli.report.views import Scene
 
@@ -17,7 +18,8 @@ def convergence_plot(scene: Scene) -> bytes:
     from matplotlib.figure import Figure
     from matplotlib.ticker import FormatStrFormatter, NullFormatter
 
-    known = {key for view in scene.views for step in view.history for key in step if step[key]}
+    histories = [list(map(asdict, view.history)) for view in scene.views]
+    known = {key for history in histories for step in history for key in step if step[key]}
     panels = [panel for panel in _PANELS if panel[0] in known] or _PANELS[1:]
     figure = Figure((4.6 * len(panels) + 1.5, 3.8), dpi=110)
     figure.subplots_adjust(
@@ -33,7 +35,7 @@ def convergence_plot(scene: Scene) -> bytes:
     ):
         for number, view in enumerate(scene.views):
             points = [
-                (max(step["seconds"], 1e-4), step[key]) for step in view.history if (step[key] or 0) > 0
+                (max(step["seconds"], 1e-4), step[key]) for step in histories[number] if (step[key] or 0) > 0
             ]
             if points:
                 style = {

@@ -8,10 +8,10 @@ import json
 from collections.abc import Sequence
 from typing import Any
 
-from deblur_cli.api.comparison import averaged
-from deblur_cli.api.reporting import REPORT_VERSION
+from deblur_cli.engine.report import REPORT_VERSION, Failure, Report, Restoration, averaged, plain
 
-Report = dict[str, Any]
+Record = dict[str, Any]
+"""A report as JSON holds it, or a row of means."""
 REPORT_SUFFIXES = (".json", ".csv", ".html")
 CSV_COLUMNS = (
     "input", "output", "label", "method", "blur", "noise", "lambda", "boundary", "psnr", "psnr_input",
@@ -30,7 +30,7 @@ FIGURES = (
 )
 
 
-def json_text(record: Report) -> str:
+def json_text(record: Record) -> str:
     """One key to a line, so that a kernel does not take a line for each number."""
     lines = []
     for key, value in record.items():
@@ -41,26 +41,30 @@ def json_text(record: Report) -> str:
     return "{\n" + ",\n".join(lines) + "\n}\n"
 
 
-def run_record(reports: Sequence[Report], command: str) -> Report:
+def run_record(reports: Sequence[Report], command: str) -> Record:
     """A run of one image is also that image's report."""
+    runs, rows = [report.to_json() for report in reports], means(reports)
     record = {
         "version": REPORT_VERSION,
-        **(reports[0] if len(reports) == 1 else {}),
+        **(runs[0] if len(runs) == 1 else {}),
         "command": command,
-        "runs": list(reports),
+        "runs": runs,
     }
-    return record | ({"means": means(reports)} if any("label" in report for report in reports) else {})
+    return record | ({"means": rows} if rows else {})
 
 
-def means(reports: Sequence[Report]) -> list[Report]:
+def means(reports: Sequence[Report]) -> list[Record]:
     """Each method's figures, averaged over the inputs. One failure spoils a mean, so it is shown instead."""
     rows = []
-    for label in dict.fromkeys(report["label"] for report in reports if "label" in report):
-        own = [report for report in reports if report.get("label") == label]
-        errors = [report["error"] for report in own if "error" in report]
-        rows.append(
-            {"label": label, "inputs": len(own)} | ({"error": errors[0]} if errors else averaged(own))
+    for label in dict.fromkeys(report.label for report in reports if report.label):
+        own = [report for report in reports if report.label == label]
+        errors = [report.error for report in own if isinstance(report, Failure)]
+        figures = (
+            {"error": errors[0]}
+            if errors
+            else averaged([each for each in own if isinstance(each, Restoration)])
         )
+        rows.append({"label": label, "inputs": len(own)} | plain(figures))
     return rows
 
 
@@ -68,7 +72,7 @@ def csv_text(reports: Sequence[Report]) -> str:
     text = io.StringIO()
     writer = csv.writer(text)
     writer.writerow(CSV_COLUMNS)
-    writer.writerows([_cell(report.get(key)) for key in CSV_COLUMNS] for report in reports)
+    writer.writerows([_cell(row.get(key)) for key in CSV_COLUMNS] for row in map(Report.to_json, reports))
     return text.getvalue()
 
 

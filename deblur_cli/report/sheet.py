@@ -9,9 +9,9 @@ from collections.abc import Sequence
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from deblur_cli.api.estimation import Trial
-from deblur_cli.api.task import Task
 from deblur_cli.base.types import Array
+from deblur_cli.engine.candidates import Preview
+from deblur_cli.engine.report import Failure
 from deblur_cli.image.planes import planes_of, telling_windows
 from deblur_cli.image.source import Source
 from deblur_cli.report.views import Scene, encoded, kernel_picture, tone_scale
@@ -23,15 +23,16 @@ def contact_sheet(scene: Scene) -> bytes:
     """Each picture, with the same detail enlarged four times below it."""
     source = Source(scene.before, "YXS"[: scene.before.ndim])
     detail = telling_windows(planes_of(source), _WIDTH // 4, 1)[0][1]
-    first = next((view.report for view in scene.views if view.picture is not None), {})
-    pictures = [("reference", scene.reference)] * (scene.reference is not None) + [
-        (_caption("input", first.get("psnr_input")), scene.before)
-    ]
-    pictures += [
-        (_caption(view.label, view.report.get("psnr"), view.report.get("solve_seconds")), view.picture)
-        for view in scene.views
-    ]
-    errors = {view.label: view.report.get("error", "") for view in scene.views}
+    before = next((report.psnr_input for _, report, _ in scene.results), None)
+    pictures = [("reference", scene.reference)] * (scene.reference is not None)
+    pictures.append((_caption("input", before), scene.before))
+    errors = {}
+    for view in scene.views:
+        if isinstance(view.report, Failure):
+            errors[view.label] = view.report.error
+            pictures.append((view.label, None))
+        else:
+            pictures.append((_caption(view.label, view.report.psnr, view.report.solve_seconds), view.picture))
     cells: list[tuple[str, Image.Image]] = []
     for caption, picture in pictures:
         if picture is None:
@@ -51,16 +52,16 @@ def contact_sheet(scene: Scene) -> bytes:
     return _sheet(cells)
 
 
-def candidate_sheet(task: Task, trials: Sequence[Trial]) -> bytes:
-    crops = [(plane := planes_of(trial.crop)[0]).read(plane.whole)[0] / task.full_scale for trial in trials]
-    show, cells = tone_scale(crops[0], bool(task.originals[0].measurement)), []
-    for number, (trial, crop) in enumerate(zip(trials, crops, strict=True)):
+def candidate_sheet(previews: Sequence[Preview], full_scale: float, is_measurement: bool) -> bytes:
+    crops = [(plane := planes_of(preview.crop)[0]).read(plane.whole)[0] / full_scale for preview in previews]
+    show, cells = tone_scale(crops[0], is_measurement), []
+    for number, (preview, crop) in enumerate(zip(previews, crops, strict=True)):
         cell = _fitted(show(crop), Image.Resampling.LANCZOS)
-        if trial.kernel is not None:
+        if preview.kernel is not None:
             cell.paste(
-                Image.fromarray(kernel_picture(trial.kernel)).resize((56, 56), Image.Resampling.NEAREST)
+                Image.fromarray(kernel_picture(preview.kernel)).resize((56, 56), Image.Resampling.NEAREST)
             )
-        cells.append((trial.label[:38] + " (best)" * (number == 1), cell))
+        cells.append((preview.label[:38] + " (best)" * (number == 1), cell))
     return _sheet(cells)
 
 

@@ -9,21 +9,28 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from PIL import Image
 
-from deblur_cli.api.comparison import Entry
-from deblur_cli.api.task import Task
 from deblur_cli.base.types import Array
+from deblur_cli.engine.analysis import Analysis
+from deblur_cli.engine.pipeline import Restored
+from deblur_cli.engine.report import Failure, Moment, Restoration
 from deblur_cli.image.planes import planes_of, telling_windows
 from deblur_cli.image.source import Source
 
 
 @dataclass(frozen=True)
 class View:
-    label: str
-    report: dict[str, Any]
-    picture: Array | None
-    residual: Array | None
-    history: list[dict[str, Any]]
+    """One method's result, or with no picture its failure."""
+
+    report: Restoration | Failure
+    picture: Array | None = None
+    residual: Array | None = None
+    history: tuple[Moment, ...] = ()
+
+    @property
+    def label(self) -> str:
+        return str(self.report.label or self.report.method)
 
 
 @dataclass(frozen=True)
@@ -34,32 +41,39 @@ class Scene:
     views: list[View]
     is_crop: bool
 
+    @property
+    def results(self) -> list[tuple[View, Restoration, Array]]:
+        """The views that did not fail, each with its report and its picture."""
+        return [
+            (view, view.report, view.picture)
+            for view in self.views
+            if isinstance(view.report, Restoration) and view.picture is not None
+        ]
 
-def scene_of(task: Task, entries: Sequence[Entry], side: int) -> Scene:
+
+def scene_of(analysis: Analysis, rows: Sequence[Restored | Failure], side: int) -> Scene:
     """A large image is shown by its most telling part at full size: shrinking would hide the blur."""
-    planes = planes_of(task.observed[0])
+    planes = planes_of(analysis.observed[0])
     plane = planes[len(planes) // 2]
     window = telling_windows([plane], side, 1)[0][1]
 
     def part(source: Source, white: float) -> Array:
         return replace(plane, source=source).read(window)[0] / white
 
-    before = part(task.observed[0], task.full_scale)
-    show = tone_scale(before, bool(task.originals[0].measurement))
+    before = part(analysis.observed[0], analysis.full_scale)
+    show = tone_scale(before, analysis.is_measurement)
     views = [
-        View(
-            entry.label,
-            entry.report,
-            show(part(entry.restored.source, entry.restored.white)),
-            _residual(entry, side),
-            entry.history,
+        View(row)
+        if isinstance(row, Failure)
+        else View(
+            row.report, show(part(row.outcome.image, row.outcome.white)), _residual(row, side), row.history
         )
-        if entry.restored
-        else View(entry.label, entry.report, None, None, [])
-        for entry in entries
+        for row in rows
     ]
-    kernel = next((entry.restored.blur.typical for entry in entries if entry.restored), None)
-    reference = show(part(task.reference.source, task.reference.white)) if task.reference else None
+    kernel = next((row.outcome.plan.blur.typical for row in rows if isinstance(row, Restored)), None)
+    reference = (
+        show(part(analysis.reference.source, analysis.reference.white)) if analysis.reference else None
+    )
     return Scene(
         show(before),
         reference,
@@ -90,20 +104,18 @@ def kernel_picture(kernel: Array) -> Array:
     return (255 * np.sqrt(square / square.max())).astype(np.uint8)
 
 
-def encoded(pixels: Array, extension: str = ".png", **options: Any) -> bytes:
-    import imageio.v3 as iio
-
+def encoded(pixels: Array, kind: str = "png", **options: Any) -> bytes:
     file = io.BytesIO()
-    iio.imwrite(file, pixels, plugin="pillow", extension=extension, is_batch=False, **options)
+    Image.fromarray(pixels).save(file, kind, **options)
     return file.getvalue()
 
 
-def _residual(entry: Entry, side: int) -> Array | None:
+def _residual(row: Restored, side: int) -> Array | None:
     """Mid grey is a perfect fit, and black and white are four times the noise."""
-    if entry.residual is None:
+    if row.residual is None:
         return None
-    flat = entry.residual.reshape(len(entry.residual), -1, *entry.residual.shape[-2:])
+    flat = row.residual.reshape(len(row.residual), -1, *row.residual.shape[-2:])
     flat = flat[:, flat.shape[1] // 2].mean(0) * len(flat) ** 0.5
     top, left = (max(0, (size - side // 2) // 2) for size in flat.shape)
-    shares = flat[top : top + side // 2, left : left + side // 2] / (8 * entry.report["noise"] or 1)
+    shares = flat[top : top + side // 2, left : left + side // 2] / (8 * row.report.noise or 1)
     return (255 * (shares + 0.5).clip(0, 1)).astype(np.uint8)

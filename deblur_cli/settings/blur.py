@@ -22,42 +22,43 @@ _OPTICS = {
     "pixel": number(0.005, 100),
     "step": number(0.005, 100),
 }
-PARAMETERS: dict[str, dict[str, Parser]] = {
-    "defocus": {"radius": _RADIUS, "edge": choice("area", "hard"), "rim": number(-1, 10), "corner": _RADIUS},
-    "gaussian": {
-        "sigma": _SIGMA,
-        "ratio": _RATIO,
-        "angle": _ANGLE,
-        "size": _SIZE,
-        "corner": _SIGMA,
-        "sigma-z": _SIGMA,
-    },
-    "motion": {"length": _LENGTH, "angle": _ANGLE, "corner": _LENGTH},
-    "moffat": {
-        "fwhm": _FWHM,
-        "beta": number(0.5, 100),
-        "ratio": _RATIO,
-        "angle": _ANGLE,
-        "size": _SIZE,
-        "corner": _FWHM,
-    },
-    "box": {"size": _SIZE},
-    "airy": {"fwhm": _FWHM, "corner": _FWHM},
-    "widefield": _OPTICS,
-    "confocal": _OPTICS,
-    "shake": {"size": integer(3, 151)},
-    "stars": {"grid": integer(1, 9)},
-    "auto": {},
-    "none": {},
+_ELLIPSE = {"ratio": _RATIO, "angle": _ANGLE, "size": _SIZE}
+
+
+@dataclass(frozen=True)
+class Family:
+    parameters: Mapping[str, Parser] = field(default_factory=dict)
+    usual: Mapping[str, Any] = field(default_factory=dict)
+    """What a simulation takes for the name alone, the main size first."""
+    is_measured: bool = False
+    """It has no formula, and always comes from the picture."""
+    is_optical: bool = False
+    """Computed in 3-D from a microscope's optics, which the file's header may complete."""
+
+
+FAMILIES = {
+    "defocus": Family(
+        {"radius": _RADIUS, "edge": choice("area", "hard"), "rim": number(-1, 10), "corner": _RADIUS},
+        {"radius": 3.0},
+    ),
+    "gaussian": Family({"sigma": _SIGMA, **_ELLIPSE, "corner": _SIGMA, "sigma-z": _SIGMA}, {"sigma": 1.6}),
+    "motion": Family(
+        {"length": _LENGTH, "angle": _ANGLE, "corner": _LENGTH}, {"length": 15.0, "angle": 30.0}
+    ),
+    "moffat": Family(
+        {"fwhm": _FWHM, "beta": number(0.5, 100), **_ELLIPSE, "corner": _FWHM}, {"fwhm": 4.0, "beta": 2.5}
+    ),
+    "box": Family({"size": _SIZE}, {"size": 5}),
+    "airy": Family({"fwhm": _FWHM, "corner": _FWHM}, {"fwhm": 3.0}),
+    "widefield": Family(_OPTICS, is_optical=True),
+    "confocal": Family(_OPTICS, is_optical=True),
+    "shake": Family({"size": integer(3, 151)}, is_measured=True),
+    "stars": Family({"grid": integer(1, 9)}, is_measured=True),
+    "auto": Family(is_measured=True),
+    "none": Family(),
 }
-USUAL: dict[str, dict[str, Any]] = {
-    "defocus": {"radius": 3.0},
-    "gaussian": {"sigma": 1.6},
-    "motion": {"length": 15.0, "angle": 30.0},
-    "moffat": {"fwhm": 4.0, "beta": 2.5},
-    "box": {"size": 5},
-    "airy": {"fwhm": 3.0},
-}
+PARAMETERS = {name: family.parameters for name, family in FAMILIES.items()}
+USUAL = {name: family.usual for name, family in FAMILIES.items() if family.usual}
 ALIASES = {"out-of-focus": "defocus", "outoffocus": "defocus", "disk": "defocus", "average": "box"}
 _GROUPS = ("grid", "channels", "frames")
 
@@ -74,7 +75,20 @@ class BlurSpec:
 
     @property
     def needs_estimate(self) -> bool:
-        return self.family in ("auto", "shake", "stars") or (self.family in USUAL and not self.params)
+        family = FAMILIES.get(self.family, Family())
+        return family.is_measured or (bool(family.usual) and not self.params)
+
+    @property
+    def is_optical(self) -> bool:
+        return FAMILIES.get(self.family, Family()).is_optical
+
+    @property
+    def needs_picture(self) -> bool:
+        """Whether its kernel cannot be built before the image is open."""
+        return self.needs_estimate or self.is_optical
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, BlurSpec) and self.to_config() == other.to_config())
 
     def leaves(self) -> Iterator[BlurSpec]:
         if not self.cells:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import Field, dataclass, field, fields, replace
 from typing import Any
 
@@ -190,16 +190,28 @@ class Settings:
 
     def for_frame(self, index: int, count: int) -> Settings:
         """The settings of one frame, where the blur or the noise lists one for each."""
-        own = {}
-        for name, spec in (("blur", self.blur), ("noise", self.noise)):
-            if "frames" in (getattr(spec, "family", None), getattr(spec, "kind", None)):
-                if len(spec.cells) != count:
-                    raise SettingsError(
-                        f"{name}: {len(spec.cells)} are given for {count} frame(s); "
-                        "give one, or one for each with --frames"
-                    )
-                own[name] = spec.cells[index]
-        return replace(self, **own)  # type: ignore[arg-type]
+        blurs = self.blur.cells if self.blur.family == "frames" else (self.blur,) * count
+        noises = self.noise.cells or (self.noise,) * count
+        for name, given in (("blur", len(blurs)), ("noise", len(noises))):
+            if given != count:
+                raise SettingsError(
+                    f"{name}: {given} are given for {count} frame(s); give one, or one for each with --frames"
+                )
+        return replace(self, blur=blurs[index], noise=noises[index])
+
+    def for_simulating(self) -> Settings:
+        return replace(self.for_frame(0, 1), simulate=True)
+
+    def for_estimating(self) -> Settings:
+        return replace(self.for_frame(0, 1), simulate=False, lambda_="auto")
+
+    def with_frames(self, blurs: Sequence[BlurSpec], noises: Sequence[NoiseSpec]) -> Settings:
+        """The inverse of `for_frame`."""
+        if len(blurs) == 1:
+            return replace(self, blur=blurs[0], noise=noises[0])
+        return replace(
+            self, blur=BlurSpec("frames", cells=tuple(blurs)), noise=NoiseSpec("frames", cells=tuple(noises))
+        )
 
     def to_config(self) -> dict[str, Any]:
         """Plain data that `parse_layer` reads back to the same settings."""

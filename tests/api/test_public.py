@@ -1,4 +1,5 @@
 import json
+import pickle
 
 import numpy as np
 import pytest
@@ -7,7 +8,7 @@ from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
 import deblur_cli
 from deblur_cli import DeblurError, compare, restore, simulate
-from tests.scenes import photo
+from tests.scenes import photo, satellite
 
 KEYS = (
     "version input output method blur noise lambda boundary psnr psnr_input isnr ssim seconds "
@@ -17,6 +18,15 @@ KEYS = (
 
 def test_the_public_names_are_few_and_stay_functions():
     restore(photo(40))
+    assert deblur_cli.__all__ == [
+        "DeblurError",
+        "Result",
+        "__version__",
+        "compare",
+        "estimate",
+        "restore",
+        "simulate",
+    ]
     assert all(callable(getattr(deblur_cli, name)) for name in ("restore", "simulate", "estimate", "compare"))
 
 
@@ -93,6 +103,7 @@ def test_named_axes_may_come_in_any_order(axes):
     [
         (np.zeros((5, 8, 8)), {}, "axes='ZYX'"),
         (np.zeros((8, 8), complex), {}, "real numbers"),
+        (np.ma.masked_equal(np.arange(128).reshape(2, 8, 8), 5), {"axes": "TYX"}, "with NaN instead"),
         (photo(16), {"blurr": "none"}, "did you mean 'blur'"),
         (photo(16), {"psf": np.zeros((3, 3))}, "all zero"),
         (photo(16), {"psf": [[1, 2], [3]]}, "equal length"),
@@ -117,6 +128,56 @@ def test_compare_gives_every_method_the_same_data_and_survives_a_refusal():
     assert "3-D" in learned.report["error"]
     np.testing.assert_array_equal(wiener.degraded, tv.degraded)
     assert tv.report["history"][-1]["objective"] == pytest.approx(tv.report["objective"])
+
+
+@pytest.mark.parametrize("axes", ["YX", "XY", "YXS", "SYX", "TYX"])
+def test_a_masked_array_keeps_its_mask(axes):
+    dead, order = np.eye(24, 32, 5, bool), "S" * (len(axes) - 2) + "YX"
+    image = np.where(dead, 255, np.moveaxis(photo(32, "coffee")[:24], -1, 0))
+    mask = np.stack([dead, dead & ("T" in axes), dead & ("T" in axes)])
+    turn = [order.index(axis.replace("T", "S")) for axis in axes]
+    image, mask = ((each if len(axes) == 3 else each[0]).transpose(turn) for each in (image, mask))
+    options = {"axes": axes, "blur": "box:size=3", "method": "wiener"}
+    np.testing.assert_array_equal(
+        restore(np.ma.array(image, mask=mask), **options).image, restore(image, mask=dead, **options).image
+    )
+
+
+LEFT, RIGHT = "motion:length=7", "motion:length=7,angle=90"
+
+
+@pytest.mark.parametrize(
+    ("shape", "axes", "blur"),
+    [
+        *(
+            ((), "YX", {"type": "grid", "layout": each, "cells": [[LEFT, RIGHT]]})
+            for each in ("regions", "corners", "centres")
+        ),
+        ((2,), "CYX", {"type": "channels", "cells": [LEFT, RIGHT]}),
+        ((3,), "SYX", {"type": "channels", "cells": [LEFT, RIGHT, LEFT]}),
+        (
+            (3,),
+            "SYX",
+            {"type": "channels", "cells": [f"gaussian:sigma=0.6,corner={size}" for size in (0.7, 0.9, 1)]},
+        ),
+        ((4,), "ZYX", "gaussian:sigma=0.6,sigma-z=0.5,corner=1"),
+    ],
+)
+def test_a_results_psf_is_the_same_blur_when_handed_back(shape, axes, blur):
+    image = np.broadcast_to(photo(32), (*shape, 32, 32))
+    first = simulate(image, axes=axes, blur=blur, noise=0)
+    for psf in (first.psf, pickle.loads(pickle.dumps(first.psf.copy()))):
+        assert abs(simulate(image, axes=axes, psf=psf, noise=0).image.astype(int) - first.image).max() <= 1
+
+
+def test_a_given_background_is_the_results_floor():
+    options = {"simulate": True, "method": "rl", "bounds": "none"}
+    free, floored = (
+        restore(np.maximum(satellite(48), 40), background=each, **options) for each in ("none", 40)
+    )
+    assert free.image.min() < 38
+    assert floored.image.min() == 40
+    assert floored.report["psnr"] > free.report["psnr"]
 
 
 def test_draws_are_averaged():

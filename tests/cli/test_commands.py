@@ -17,7 +17,7 @@ from deblur_cli import restore
 from deblur_cli.base.bundled import SAMPLES, config_names
 from deblur_cli.cli.main import cli
 from deblur_cli.jobs.loading import load_psf
-from deblur_cli.methods.registry import METHODS
+from deblur_cli.methods.registry import BUILT_IN
 from deblur_cli.psf import families
 from tests.scenes import beads_and_fibres, observe, photo, satellite, star_field
 
@@ -180,6 +180,18 @@ def test_compare_writes_its_folder_and_averages_inputs(deblur, picture):
     assert len(list(csv.DictReader(Path("out/results.csv").read_text().splitlines()))) == 4
 
 
+def test_compare_says_what_its_files_cannot_hold(deblur, picture, monkeypatch):
+    monkeypatch.setattr("deblur_cli.files.formats.losses", lambda *_: ["the profile was dropped"])
+    assert "the profile was dropped" in deblur("compare", picture(), *QUICK).err
+
+
+def test_a_psf_file_that_loses_the_layout_says_so(deblur, picture):
+    assert (
+        "write .yaml"
+        in deblur("estimate", picture(), "--blur", "gaussian:sigma=1,corner=2", "-o", "k.npy").err
+    )
+
+
 def test_compare_without_a_reference_gives_residuals(deblur, picture):
     reports = deblur(
         "compare", picture(), "--blur", "gaussian:sigma=0.7", "--methods", "wiener,tv", "--json"
@@ -210,7 +222,7 @@ def test_compare_without_a_reference_gives_residuals(deblur, picture):
         ("zero.csv", 1, "not a known kind of image"),
         ("in.png --blur none -o in.png/a.png", 1, "cannot write"),
         ("in.png --blur none --scheduler foo://x", 2, "check the address"),
-        ("in.png --blur box:size=3 --set iterations=3", 1, "--method"),
+        ("in.png --blur box:size=3 --set iterations=3", 2, "--method"),
     ],
 )
 def test_bad_input_gets_one_line_and_writes_nothing(deblur, picture, arguments, status, words):
@@ -258,10 +270,10 @@ def test_help_loads_no_numpy():
 
 
 def test_methods_lists_all_and_their_keys(deblur):
-    assert all(name in deblur("methods").out for name in METHODS)
+    assert all(name in deblur("methods").out for name in BUILT_IN)
     assert "cg-tolerance" in deblur("methods", "rn").out
     assert "It has no --set keys" in deblur("methods", "learned").out
-    assert [each["name"] for each in deblur("methods", "--json").reports] == list(METHODS)
+    assert [each["name"] for each in deblur("methods", "--json").reports] == list(BUILT_IN)
 
 
 @pytest.mark.parametrize(

@@ -6,21 +6,27 @@ import pytest
 from scipy import ndimage
 
 from deblur_cli import restore
-from deblur_cli.methods.registry import METHODS
+from deblur_cli.methods.registry import BUILT_IN, find_method
 from deblur_cli.psf import families
 from deblur_cli.settings.options import BOUNDARIES
 from tests.scenes import observe, photo, psnr
 
-pytestmark = pytest.mark.parametrize("method", METHODS)
+pytestmark = pytest.mark.parametrize("method", BUILT_IN)
 DISK = families.defocus(2.5)
 
 
 @pytest.mark.parametrize("boundary", BOUNDARIES)
 def test_flat_empty_and_single_pixel_images_come_back(method, boundary):
-    images = [np.zeros((20, 24), np.uint8), np.full((1, 1), 77, np.uint8)]
-    for image in images + [np.full((20, 24), 130, np.uint8)] * (boundary != "zero"):
-        result = restore(image, blur="motion:length=7,angle=30", method=method, boundary=boundary)
-        np.testing.assert_array_equal(result.image, image)
+    """With a dead pixel, a flat picture is not taken for its own solution, and the solver must find it."""
+    options = {"blur": "motion:length=7,angle=30", "method": method, "boundary": boundary}
+    dead = np.pad([[True]], ((9, 10), (11, 12)))
+    for level in [0] + [130] * (boundary != "zero"):
+        image = np.full(dead.shape, level, np.uint8)
+        np.testing.assert_array_equal(restore(image, **options).image, image)
+        solved = restore(image, mask=dead, **options)
+        assert solved.report["iterations"] > 0
+        assert abs(solved.image - image.astype(int)).max() <= 1
+    assert restore(np.full((1, 1), 77, np.uint8), **options).image == 77
 
 
 def test_a_nearly_flat_image_has_no_rim(method):
@@ -71,7 +77,7 @@ def test_automatic_choices_beat_the_input_and_come_near_the_best(method, noise, 
         blurred = iio.imread(iio.imwrite("<bytes>", blurred, extension=".jpg", quality=85))
     automatic = restore(blurred, psf=DISK, method=method, reference=sharp).report
     assert automatic["isnr"] > 0.3
-    if METHODS[method].rule:
+    if find_method(method).weight:
         # The slowest method is cut short alike in both runs, long after its PSNR has settled.
         options = {
             "psf": DISK,

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from deblur_cli import DeblurError, restore, simulate
-from deblur_cli.methods.registry import FEATURES, METHODS
+from deblur_cli.methods.method import FEATURES
+from deblur_cli.methods.registry import BUILT_IN, find_method
 from tests.scenes import beads_and_fibres, photo
 
 BLUR = "gaussian:sigma=1.2"
@@ -35,11 +36,11 @@ CASES = {
 
 
 @pytest.mark.parametrize("feature", FEATURES)
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", BUILT_IN)
 def test_each_pair_works_or_is_refused_with_a_way_out(method, feature):
     image, options = CASES[feature]()
     options = {"blur": BLUR, "simulate": True, "method": method} | options
-    if feature in METHODS[method].lacks:
+    if feature in find_method(method).lacks:
         with pytest.raises(DeblurError, match=r"cannot use .*; try --method \w+"):
             restore(image, **options)
         return

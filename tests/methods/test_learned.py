@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from deblur_cli import restore
+from deblur_cli import compare, restore
 from deblur_cli.base.networks import WEIGHTS
 from deblur_cli.methods.parts.stages import Stages
 from deblur_cli.psf import families
@@ -68,6 +68,17 @@ def test_a_result_that_misses_the_data_falls_back_to_tv(monkeypatch):
     assert report["method"] == "tv"
     assert report["isnr"] > 2
     assert "tv was used" in report["warnings"][0]
+
+
+def test_a_method_that_was_asked_for_is_never_swapped(monkeypatch):
+    monkeypatch.setattr(Stages, "corrected", lambda _self, _stage, x, *_: x + 0.2)
+    asked, automatic, tv = (
+        each.report for each in compare(photo(64), simulate=True, methods="learned,auto,tv")
+    )
+    assert (asked["method"], automatic["method"]) == ("learned", "tv")
+    assert "missed the data" in asked["warnings"][0]
+    assert "tv was used" not in asked["warnings"][0]
+    assert [step["psnr"] for step in automatic["history"]] == [step["psnr"] for step in tv["history"]]
 
 
 def test_the_weights_stay_small():

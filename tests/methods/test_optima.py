@@ -11,8 +11,8 @@ from deblur_cli.methods.parts.data_term import DataTerm
 from deblur_cli.methods.parts.discrepancy import Discrepancy, Fit
 from deblur_cli.methods.parts.potentials import POTENTIALS
 from deblur_cli.methods.problem import Problem
-from deblur_cli.methods.registry import METHODS
-from deblur_cli.operators.matrix import Matrix
+from deblur_cli.methods.registry import find_method
+from tests.methods.matrix import Matrix
 from tests.scenes import photo, satellite
 
 SHAPE, MODES = (9, 8), {"reflect": "reflect", "periodic": "wrap", "zero": "constant"}
@@ -77,9 +77,9 @@ def test_no_iterate_leaves_the_box(method):
     blur, _, data = matrices("zero")
     problem, seen = Problem(Matrix(blur), DataTerm(data[None]), 0.05, 8, 0.0, 255.0), []
     drive(
-        METHODS[method],
+        find_method(method),
         problem,
-        METHODS[method].module.Options(),
+        find_method(method).options(),
         lambda _count, _seconds, step: seen.append(step.x),
     )
     assert len(seen) > 2
@@ -180,8 +180,8 @@ def test_subspace_solves_shaws_problem(level):
     truth = np.exp(-4 * (angles - 0.5) ** 2) + np.exp(-4 * (angles + 0.5) ** 2)
     sigma = level / 200 * np.linalg.norm(matrix @ truth)
     data = matrix @ truth + sigma * np.random.default_rng(0).standard_normal(200)
-    method = METHODS["subspace"]
-    options = method.module.Options(
+    method = find_method("subspace")
+    options = method.options(
         start=0.5,
         cg_tolerance=0.01,
         shrink=0.8,

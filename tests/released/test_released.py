@@ -22,6 +22,8 @@ from deblur_cli.cli.main import cli
 DATA = Path(__file__).with_name("data")
 RELEASED = json.loads((DATA / "interface.json").read_text("utf-8"))
 SCHEMA = json.loads((DATA.parents[2] / "docs/report.schema.json").read_text("utf-8"))
+# These were accepted and did nothing, and are refused now.
+IGNORED = {("multilevel", key) for key in ("iterations", "tolerance", "max-iterations")}
 
 
 @pytest.fixture
@@ -62,7 +64,8 @@ def test_methods_and_their_keys(deblur):
     for name, theirs in RELEASED["methods"].items():
         assert (ours[name]["has_lambda"], ours[name]["scale"]) == (theirs["has_lambda"], theirs["scale"])
         assert set(ours[name]["supports"]) >= set(theirs["supports"])
-        assert {key: ours[name]["set"][key]["default"] for key in theirs["set"]} == theirs["set"]
+        kept = {key: default for key, default in theirs["set"].items() if (name, key) not in IGNORED}
+        assert {key: ours[name]["set"][key]["default"] for key in kept} == kept
 
 
 @pytest.mark.parametrize("line", RELEASED["reports"])

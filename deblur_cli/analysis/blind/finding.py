@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
@@ -65,17 +64,6 @@ class Finding:
     @property
     def verdict(self) -> str:
         return "found" if not self.leaves_alone else "not found" if self.is_unexplained else "sharp"
-
-    def summary(self) -> dict[str, Any]:
-        best = self.candidates[0].score
-        return {
-            "confidence": round(self.confidence, 2),
-            "sharp": self.leaves_alone,
-            "verdict": self.verdict,
-            "candidates": [
-                {"blur": each.label, "score": round(each.score - best, 2)} for each in self.candidates
-            ],
-        }
 
 
 def find_blur(

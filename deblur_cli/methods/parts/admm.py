@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from deblur_cli.base.types import Array
+from deblur_cli.methods.options import Stopping, key, step_limit, stop_at
 from deblur_cli.methods.parts.cg import norm
 from deblur_cli.methods.parts.quadratic import Penalised
-from deblur_cli.settings.method_options import Stopping, key, step_limit, stop_at
 from deblur_cli.settings.values import number, positive
 
 

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from deblur_cli.base.types import Array, Shape
+from deblur_cli.methods.options import key
 from deblur_cli.methods.parts.discrepancy import Discrepancy, Fit
 from deblur_cli.methods.problem import Problem
 from deblur_cli.operators.bases import Cosine
 from deblur_cli.operators.gradient import gradient, gradient_adjoint
-from deblur_cli.settings.method_options import key
 from deblur_cli.settings.values import integer, items, number, positive
 
 
@@ -34,12 +34,21 @@ class CascadeOptions(Discrepancy):
         (), _counts, "Steps of each LSQR solve in turn, instead of stopping at the noise level."
     )
 
+    @property
+    def has_fixed_stop(self) -> bool:
+        return bool(self.schedule) or super().has_fixed_stop
+
 
 class Schedule:
     """Runs each LSQR solve to the noise level and notes its steps, or replays noted steps."""
 
-    def __init__(self, problem: Problem, options: CascadeOptions) -> None:
-        self.planned, self.taken, self.problem = options.schedule, [], problem  # type: ignore[var-annotated]
+    def __init__(self, options: CascadeOptions) -> None:
+        self.planned = options.schedule
+        self.taken: list[int] = []
+
+    @property
+    def replay(self) -> dict[str, tuple[int, ...]]:
+        return {"schedule": tuple(self.taken)}
 
     @property
     def finished(self) -> bool:
@@ -50,7 +59,6 @@ class Schedule:
             goal, limit = 0, 0 if self.finished else self.planned[len(self.taken)]
         change, steps = fit.least_squares(residual, free, goal, limit)
         self.taken.append(steps)
-        self.problem.replay["schedule"] = tuple(self.taken)
         return change
 
 

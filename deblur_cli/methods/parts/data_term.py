@@ -25,7 +25,6 @@ class DataTerm:
     precision: Array | None = None
     clipped: Array | None = None
     photons: tuple[Array | float, Array | float] | None = None
-    last_misfit: float = 0
 
     @cached_property
     def weights(self) -> Array | None:
@@ -69,8 +68,7 @@ class DataTerm:
 
     def misfit(self, prediction: Array) -> float:
         """The weighted residual's RMS, to hold against the noise level."""
-        self.last_misfit = (self.squared_error(prediction) / max(self.count, 1)) ** 0.5
-        return self.last_misfit
+        return (self.squared_error(prediction) / max(self.count, 1)) ** 0.5
 
     def value(self, prediction: Array) -> float:
         if self.photons is None:

@@ -7,14 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from deblur_cli.base.types import Array
+from deblur_cli.methods.options import MethodOptions, key
 from deblur_cli.methods.parts.cg import conjugate_gradients, dot
 from deblur_cli.methods.problem import Problem
-from deblur_cli.settings.method_options import Stopping, key
 from deblur_cli.settings.values import either, number
 
 
 @dataclass(frozen=True)
-class Discrepancy(Stopping):
+class Discrepancy(MethodOptions):
     eta: float = key(1.01, number(0, 100), "Stop when the residual's RMS is this many times the noise.")
     start: float | str = key(
         "auto",

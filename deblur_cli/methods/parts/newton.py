@@ -11,10 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from deblur_cli.base.types import Array
+from deblur_cli.methods.options import Stopping, key, stop_at
 from deblur_cli.methods.parts.cg import Linear, conjugate_gradients, dot, norm
 from deblur_cli.methods.parts.quadratic import Penalised, Quadratic
 from deblur_cli.methods.problem import Problem, Step, Steps
-from deblur_cli.settings.method_options import Stopping, key, stop_at
 from deblur_cli.settings.values import number
 
 

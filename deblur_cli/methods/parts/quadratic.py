@@ -9,18 +9,22 @@ import numpy as np
 
 from deblur_cli.base.errors import SettingsError
 from deblur_cli.base.types import Array
+from deblur_cli.methods.options import MethodOptions, key
 from deblur_cli.methods.parts.cg import dot, rms
 from deblur_cli.methods.parts.normal import Normal, linear_estimate
 from deblur_cli.methods.problem import Problem
 from deblur_cli.operators.gradient import gradient, gradient_adjoint
-from deblur_cli.settings.method_options import key
 from deblur_cli.settings.values import choice
 
 
 @dataclass(frozen=True)
-class Penalised:
+class Penalised(MethodOptions):
     penalty: str = key("gradient", choice("gradient", "identity"), "B in the penalty ‖Bx − d‖².")
     towards: str = key("zero", choice("zero", "data"), "Pull x towards 0 (d = 0) or the data (d = Bb).")
+
+    @property
+    def keeps_flat(self) -> bool:
+        return self.penalty != "identity"
 
 
 class Quadratic:
@@ -29,7 +33,7 @@ class Quadratic:
         self.differences = options.penalty == "gradient"
         self.eigenvalues = problem.basis.laplacian if self.differences else np.ones(())
         self.normal = Normal(problem.operator, problem.data.weights, self.weight * self.eigenvalues)
-        self.target = problem.prior if target is None else target
+        self.target = problem.target if target is None else target
         if self.target is None and options.towards == "data":
             self.target = self.penalised(problem.observed)
         elif self.target is not None and (self.target.ndim > problem.observed.ndim) != self.differences:

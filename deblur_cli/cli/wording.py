@@ -1,0 +1,136 @@
+"""Reports in words and tables, for the terminal."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+
+from rich.table import Table
+from rich.text import Text
+
+from deblur_cli.cli.options import printable
+from deblur_cli.engine.report import Estimate, Failure, Report, Restoration, Simulation, Skipped, Success
+from deblur_cli.report.records import FIGURES, Record
+
+_LEFT_ALONE = {"sharp": "sharp", "not found": "with no blur found"}
+_CLAIMS = {
+    "found": "undoing it helps",
+    "sharp": "the picture is sharp",
+    "not found": "the picture is blurred",
+}
+
+
+def table(title: str, reports: Sequence[Record]) -> Table:
+    scored = any(report.get("psnr") is not None for report in reports)
+    columns = [
+        column
+        for column in FIGURES
+        if (column[0] != "residual" if scored else column[0] not in ("psnr", "isnr", "ssim"))
+    ]
+    failed = any("error" in report for report in reports)
+    table = Table(
+        "Method",
+        title=Text(printable(title)),
+        title_justify="left",
+        box=None,
+        header_style="bold",
+        pad_edge=False,
+    )
+    for _, heading, _ in columns:
+        table.add_column(heading, justify="right", no_wrap=True)
+    if failed:
+        table.add_column("Why not")
+    for report in reports:
+        cells = ["-" if report.get(key) is None else format(report[key], form) for key, _, form in columns]
+        table.add_row(
+            *(
+                Text(printable(cell))
+                for cell in (report["label"], *cells, *[report.get("error", "")] * failed)
+            )
+        )
+    return table
+
+
+def blur_with_origin(report: Restoration) -> str:
+    text, origin = report.blur if len(report.blur) <= 100 else report.blur[:97] + "...", report.blur_source
+    if report.estimate:
+        origin += {"sharp": " sharp", "not found": " blurred, cause not found"}.get(
+            str(report.estimate.verdict), ""
+        )
+        origin += f", confidence {report.estimate.confidence:.0%}"
+    elif origin != "default":
+        origin = f"from the {origin}"
+    return f"{text} ({origin}{', simulated on the sharp input' if report.simulated else ''})"
+
+
+def one_line(report: Success | Skipped) -> str:
+    start = f"{report.input} -> {report.output}" if report.output else report.input
+    if isinstance(report, Skipped):
+        return f"{start}: skipped, it exists"
+    parts = (
+        [report.method, blur_with_origin(report)] if isinstance(report, Restoration) else [report.blur[:100]]
+    )
+    parts.append(f"noise {report.noise:.3g}")
+    if isinstance(report, Restoration | Simulation) and report.psnr is not None:
+        parts.append(f"PSNR {report.psnr:.2f} dB")
+    return f"{start}: {', '.join(parts)}, {report.seconds:.2f} s"
+
+
+def restoration_rows(report: Restoration) -> list[tuple[str, str]]:
+    weight = "" if report.lambda_ is None else f", lambda {report.lambda_:.3g}"
+    model, iterations = (
+        report.settings["noise"],
+        f"{report.iterations} iteration{'s' * (report.iterations != 1)}",
+    )
+    rows = [
+        ("Restored", f"{report.input} -> {report.output}"),
+        ("Blur", blur_with_origin(report)),
+        ("Noise", _noise(report) + (f" ({model})" if isinstance(model, str) else "")),
+        ("Method", f"{report.method} ({report.method_reason}){weight}, {iterations}"),
+    ]
+    if report.psnr is None:
+        rows.append(("PSNR", "needs the sharp image: add --reference SHARP, or --simulate on a sharp input"))
+    else:
+        similarity = "" if report.ssim is None else f", SSIM {report.ssim:.4f}"
+        gain = f"(input {report.psnr_input:.2f} dB, {report.isnr:+.2f})"
+        rows.append(("PSNR", f"{report.psnr:.2f} dB {gain}{similarity}"))
+    if report.aligned and report.aligned.psnr_aligned is not None:
+        (x, y), psnr = report.aligned.shift, report.aligned.psnr_aligned
+        rows.append(("Aligned", f"{psnr:.2f} dB after a shift of x {x:+.2f}, y {y:+.2f}"))
+    return [*rows, ("Time", f"{report.seconds:.2f} s (solver {report.solve_seconds:.2f} s)")]
+
+
+def estimate_rows(report: Estimate) -> list[tuple[str, str]]:
+    rows = [("Blur", report.blur), ("Noise", _noise(report))]
+    if found := report.estimate:
+        rows.append(("Confidence", f"{found.confidence:.0%} that {_CLAIMS[str(found.verdict)]}"))
+        rows += [("Runner-up", f"{each.blur} ({each.score:+.2f})") for each in found.candidates[1:5]]
+    return rows + [("Wrote", path) for path in (report.output, report.sheet) if path]
+
+
+def comparison_facts(report: Restoration) -> str:
+    before = (
+        "for a PSNR, add --reference SHARP or --simulate"
+        if report.psnr_input is None
+        else f"input {report.psnr_input:.2f} dB"
+    )
+    draws = f"; mean of {report.draws} draws" * (report.draws != 1)
+    return f"blur {blur_with_origin(report)}; noise {report.noise:.3g}; {before}{draws}"
+
+
+def batch_summary(reports: Sequence[Report], seconds: float) -> str:
+    done, skipped, failed = (
+        sum(isinstance(each, kind) for each in reports) for kind in (Success, Skipped, Failure)
+    )
+    restorations = [report for report in reports if isinstance(report, Restoration)]
+    verdicts = Counter(report.estimate.verdict for report in restorations if report.estimate)
+    summary = f"{done} done, {skipped} skipped, {failed} failed in {seconds:.1f} s"
+    if alone := [f"{verdicts[key]} {text}" for key, text in _LEFT_ALONE.items() if verdicts[key]]:
+        summary += f"; {sum(verdicts[key] for key in _LEFT_ALONE)} left alone ({', '.join(alone)})"
+    if restorations and not any(report.psnr for report in restorations):
+        summary += "; for a PSNR, add --reference FOLDER or --simulate"
+    return summary
+
+
+def _noise(report: Success) -> str:
+    return f"{report.noise:.3g} of full scale {report.full_scale:g}"

@@ -1,0 +1,1 @@
+"""The four stages: analyse, decide, render and describe. Each returns a frozen value."""

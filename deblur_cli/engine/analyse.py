@@ -1,0 +1,115 @@
+"""The first stage: survey each channel, and simulate its blur or estimate it."""
+
+from __future__ import annotations
+
+import contextlib
+import time
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from deblur_cli.analysis.blind.finding import find_blur
+from deblur_cli.analysis.survey import Survey, full_scale_of
+from deblur_cli.base.errors import InputError, SettingsError, about
+from deblur_cli.base.types import Array
+from deblur_cli.engine.analysis import AddedNoise, Analysis, ChannelAnalysis, Exposure, Inputs, PerPixel
+from deblur_cli.engine.decisions.blurs import blur_for
+from deblur_cli.engine.decisions.budget import check_simulation
+from deblur_cli.evaluate.metrics import Scaled, check_comparable
+from deblur_cli.evaluate.simulate import degrade, with_usual_degradation
+from deblur_cli.image.planes import Plane, planes_of
+from deblur_cli.image.source import Source
+from deblur_cli.settings.options import Settings
+
+NEEDS_REFERENCE = "lambda: best needs the sharp image; add --reference FILE or --simulate"
+
+
+def analyse(inputs: Inputs, settings: Settings) -> Analysis:
+    """A simulation makes all its frames from the first input."""
+    began, source, count = time.perf_counter(), inputs.frames[0], len(inputs.frames)
+    if any(frame.pixels.shape != source.pixels.shape for frame in inputs.frames):
+        raise InputError("the frames differ in size; crop them alike")
+    if settings.lambda_ == "best" and inputs.reference is None and not settings.simulate:
+        raise SettingsError(NEEDS_REFERENCE)
+    if settings.simulate and settings.frames and settings.blur.family == "frames":
+        count = len(settings.blur.cells)
+    each, full_scale = (
+        [settings.for_frame(index, count) for index in range(count)],
+        full_scale_of(source, settings),
+    )
+    if settings.simulate:
+        check_simulation(source, settings)
+        each = list(map(with_usual_degradation, each))
+    volume = not each[0].blur.needs_estimate and len(blur_for(each[0].blur, source).shape) == 3
+    sharp = source if settings.simulate else inputs.reference
+    reference = _scaled(sharp, source, full_scale) if sharp else None
+    originals = _surveys(source, volume, full_scale)
+    if settings.simulate:
+        rng = np.random.default_rng(settings.seed)
+        frames = [_simulated(source, own, volume, full_scale, rng) for own in each]
+    else:
+        surveys = [originals, *(_surveys(frame, volume, full_scale) for frame in inputs.frames[1:])]
+        frames = [
+            [_examined(survey, own, count == 1) for survey in row]
+            for row, own in zip(surveys, each, strict=True)
+        ]
+    channels = tuple(map(ChannelAnalysis, zip(*frames, strict=True), originals))
+    per_pixel = _on_plane(inputs.per_pixel, planes_of(source, volume))
+    return Analysis(channels, reference, per_pixel, time.perf_counter() - began)
+
+
+def _surveys(source: Source, volume: bool, full_scale: float) -> list[Survey]:
+    planes = planes_of(source, volume)
+    return [
+        Survey([p for p in planes if p.index("C") == channel], full_scale)
+        for channel in range(source.length("C"))
+    ]
+
+
+def _simulated(
+    source: Source, settings: Settings, volume: bool, full_scale: float, rng: np.random.Generator
+) -> list[Exposure]:
+    blurs = [blur_for(settings.blur, source, channel) for channel in range(source.length("C"))]
+    degraded, noise = degrade(source, blurs, settings, full_scale, rng)
+    added = AddedNoise(settings.noise, noise)
+    return [Exposure(survey, settings.blur, added=added) for survey in _surveys(degraded, volume, full_scale)]
+
+
+def _examined(survey: Survey, settings: Settings, is_alone: bool) -> Exposure:
+    if not settings.blur.needs_estimate:
+        return Exposure(survey, settings.blur)
+    if len(survey.planes[0].shape) == 3:
+        raise SettingsError("blur: a 3-D blur is never estimated; give one for every frame")
+    several = survey.source.length("C") > 1
+    with about(f"channel {survey.planes[0].index('C') + 1}") if several else contextlib.nullcontext():
+        finding = find_blur(
+            settings, survey.planes, survey.full_scale, survey.ceiling, is_alone and not survey.measurement
+        )
+    return Exposure(survey, finding.spec, finding)
+
+
+def _scaled(reference: Source, source: Source, full_scale: float) -> Scaled:
+    """The reference's white. It may have another depth than the image; floats share its units."""
+    check_comparable(source, reference)
+    ours, theirs = source.nominal_white, reference.nominal_white
+    if ours and theirs:
+        return Scaled(reference, full_scale * theirs / ours)
+    peak = Survey(planes_of(reference), 1).range.high
+    if ours and peak <= 1.5 < Survey(planes_of(source), 1).range.high:
+        return Scaled(reference, full_scale / ours)
+    return Scaled(reference, theirs if theirs and full_scale <= 1.5 < peak else full_scale)
+
+
+def _on_plane(given: PerPixel, planes: list[Plane]) -> PerPixel:
+    if given and len(planes) > 1:
+        raise SettingsError(
+            "per-pixel bounds and targets fit one picture or volume; restore the planes one by one"
+        )
+    return given.map(partial(_channels_first, planes[0]))
+
+
+def _channels_first(plane: Plane, values: Array) -> Array:
+    if values.ndim > len(plane.source.axes):
+        return np.stack([_channels_first(plane, part) for part in values])
+    return replace(plane, source=Source(values, plane.source.axes)).samples(plane.whole)[: plane.channels]

@@ -1,0 +1,115 @@
+"""What the engine is given, and what it finds the picture to be."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from deblur_cli.analysis.blind.finding import Finding
+from deblur_cli.analysis.survey import Survey
+from deblur_cli.base.types import Array
+from deblur_cli.evaluate.metrics import Scaled
+from deblur_cli.image.encoding import Encoder
+from deblur_cli.image.noise import Noise
+from deblur_cli.image.source import Source
+from deblur_cli.settings.blur import BlurSpec
+from deblur_cli.settings.noise import NoiseSpec
+
+
+@dataclass(frozen=True)
+class PerPixel:
+    """Bounds for each pixel, and d in the penalty ‖Bx − d‖²."""
+
+    lower: Array | None = None
+    upper: Array | None = None
+    target: Array | None = None
+
+    def __bool__(self) -> bool:
+        return self.lower is not None or self.target is not None
+
+    def map(self, change: Callable[[Array], Array]) -> PerPixel:
+        parts = self.lower, self.upper, self.target
+        return PerPixel(*(None if part is None else change(part) for part in parts))
+
+
+@dataclass(frozen=True)
+class Inputs:
+    frames: tuple[Source, ...]
+    """One image, or several exposures of one scene."""
+    reference: Source | None = None
+    per_pixel: PerPixel = PerPixel()
+    """Laid out like the image."""
+
+
+@dataclass(frozen=True)
+class AddedNoise:
+    spec: NoiseSpec
+    noise: Noise
+
+
+@dataclass(frozen=True)
+class Exposure:
+    """One channel of one frame."""
+
+    survey: Survey
+    blur: BlurSpec
+    """As given, simulated or found: it needs no estimate."""
+    finding: Finding | None = None
+    added: AddedNoise | None = None
+    """What a simulation added."""
+
+
+@dataclass(frozen=True)
+class ChannelAnalysis:
+    """One index of the C axis. The colours of a photograph are a single channel."""
+
+    exposures: tuple[Exposure, ...]
+    original: Survey
+    """Of the input itself, which in a simulation is not the first exposure."""
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """All that is slow to find out. Any number of plans can be made from it."""
+
+    channels: tuple[ChannelAnalysis, ...]
+    reference: Scaled | None
+    per_pixel: PerPixel
+    """As (channels, *space)."""
+    seconds: float
+
+    @property
+    def source(self) -> Source:
+        return self.channels[0].original.source
+
+    @property
+    def observed(self) -> list[Source]:
+        """The blurred frames."""
+        return [exposure.survey.source for exposure in self.channels[0].exposures]
+
+    @property
+    def full_scale(self) -> float:
+        return self.channels[0].original.full_scale
+
+    @property
+    def is_measurement(self) -> bool:
+        return bool(self.channels[0].original.measurement)
+
+    @property
+    def findings(self) -> list[Finding]:
+        return [each.finding for channel in self.channels for each in channel.exposures if each.finding]
+
+    @property
+    def has_no_blur(self) -> bool:
+        exposures = [each for channel in self.channels for each in channel.exposures]
+        return all(each.finding and each.finding.leaves_alone for each in exposures)
+
+    @property
+    def leading(self) -> Exposure:
+        """The first frame of the first channel that has a blur: it speaks for all where one must."""
+        return min(
+            (channel.exposures[0] for channel in self.channels), key=lambda each: each.blur.family == "none"
+        )
+
+    def encoder(self, depth: str) -> Encoder:
+        return Encoder.to(depth, self.source, self.full_scale)

@@ -1,0 +1,71 @@
+"""Several methods on one analysis, on equal terms."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+from deblur_cli.base.errors import DeblurError
+from deblur_cli.engine.analyse import analyse
+from deblur_cli.engine.analysis import Analysis, Inputs
+from deblur_cli.engine.pipeline import Restored
+from deblur_cli.engine.render import Context
+from deblur_cli.engine.report import Failure, averaged
+from deblur_cli.engine.trace import traced
+from deblur_cli.settings.blur import BlurSpec
+from deblur_cli.settings.options import Settings
+
+_SHARP = "no blur was found in the picture, so the default blur was simulated on it"
+
+
+@dataclass(frozen=True)
+class Comparison:
+    draws: tuple[Analysis, ...]
+    """Further draws of noise are averaged into the figures; the pictures are the first draw's."""
+    settings: Settings
+    notes: tuple[str, ...]
+
+    @classmethod
+    def of(cls, inputs: Inputs, settings: Settings) -> Comparison:
+        """A sharp picture with no blur given has nothing to compare on, so it is blurred first."""
+        first = analyse(inputs, settings)
+        notes = (_SHARP,) if first.has_no_blur else ()
+        if notes:
+            settings = replace(settings, simulate=True, blur=BlurSpec("auto"))
+            first = analyse(inputs, settings)
+        seeds = range(settings.seed + 1, settings.seed + settings.draws) if settings.simulate else ()
+        return cls(
+            (first, *(analyse(inputs, replace(settings, seed=seed)) for seed in seeds)), settings, notes
+        )
+
+    def rows(self, choices: Sequence[tuple[str, Settings]], whole: Context) -> Iterator[Restored | Failure]:
+        for number, (label, choice) in enumerate(choices):
+            context = whole.part(number, len(choices))
+            try:
+                row: Restored | Failure = self._row(label, choice, context)
+            except DeblurError as error:
+                row = Failure(label=label, method=choice.method, error=str(error))
+            context.progress(1)
+            yield row
+
+    def _row(self, label: str, choice: Settings, context: Context) -> Restored:
+        settings = replace(
+            self.settings,
+            method=choice.method,
+            lambda_=choice.lambda_,
+            strength=choice.strength,
+            bounds=choice.bounds,
+            set=choice.set,
+        )
+        first = traced(self.draws[0], settings, context)
+        reports = [first.report, *(traced(other, settings, context).report for other in self.draws[1:])]
+        warnings = dict.fromkeys([*self.notes, *(text for report in reports for text in report.warnings)])
+        report = replace(
+            first.report,
+            **averaged(reports),
+            label=label,
+            draws=len(reports),
+            history=first.history,
+            warnings=tuple(warnings),
+        )
+        return replace(first, report=report)

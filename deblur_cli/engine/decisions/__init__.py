@@ -1,0 +1,1 @@
+"""The parts of `decide`, one kind of decision to a file."""

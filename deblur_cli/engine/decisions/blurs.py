@@ -1,0 +1,63 @@
+"""From a blur spec to the kernels of one channel."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from deblur_cli.base.errors import InputError
+from deblur_cli.engine.analysis import Analysis
+from deblur_cli.evaluate.metrics import registration
+from deblur_cli.image.planes import Plane, depth_axis, filled, spread_windows
+from deblur_cli.image.source import Source
+from deblur_cli.psf import kernels
+from deblur_cli.psf.blur import Blur
+from deblur_cli.psf.build import build_blur, of_channels
+from deblur_cli.settings.blur import BlurSpec
+
+
+def blur_for(spec: BlurSpec, source: Source, channel: int = 0) -> Blur:
+    """`channel` is the index along a C axis, whose planes are restored one by one."""
+    facts = dict(source.facts)
+    if f"wavelength{channel}" in facts:
+        facts["wavelength"] = facts[f"wavelength{channel}"]
+    blur = build_blur(spec, facts, source.length("X") / source.length("Y"))
+    if len(blur.shape) == 3 and not depth_axis(source):
+        if not spec.is_optical:
+            raise InputError("the PSF is 3-D but the image has no Z axis; give a 2-D PSF")
+        blur = replace(blur, kernels=kernels.normalised(blur.kernels[:, :, :, blur.shape[0] // 2], 2))
+    given, colours = blur.kernels.shape[2], source.length("S") - bool(source.alpha)
+    if given in (1, colours):
+        return blur
+    if given == source.length("C"):
+        return replace(blur, kernels=blur.kernels[:, :, channel : channel + 1])
+    raise InputError(
+        f"the PSF has {given} channels but the image has {max(colours, source.length('C'))}; "
+        "give one PSF, or one for each"
+    )
+
+
+def analysed_blur(analysis: Analysis) -> Blur:
+    """The first frame's, for all channels."""
+    specs = [channel.exposures[0].blur for channel in analysis.channels]
+    return of_channels([blur_for(spec, analysis.source, number) for number, spec in enumerate(specs)])
+
+
+def registered(blur: Blur, frame: Plane, first: Plane, first_blur: Blur) -> tuple[Blur, tuple[float, float]]:
+    """The frame's blur with its shift from the first frame built in, and that shift (x, y)."""
+    from scipy.signal import fftconvolve
+
+    window = spread_windows(frame.shape, 1024, 1)[0]
+
+    def under_both_blurs(plane: Plane, other: Blur) -> np.ndarray:
+        """Each frame is given the other's blur, so that the two differ only by the shift."""
+        image, kernel = filled(*plane.read(window)).mean(0), other.typical
+        image = fftconvolve(
+            np.pad(image, [(size // 2,) * 2 for size in kernel.shape], "symmetric"), kernel, "valid"
+        )
+        return image.reshape(-1, *image.shape[-2:]).mean(0)
+
+    down, right = -registration(under_both_blurs(first, blur), under_both_blurs(frame, first_blur))
+    offset = [0.0] * (len(blur.shape) - 2) + [down, right]
+    return replace(blur, kernels=kernels.shifted(blur.kernels, offset)), (float(right) + 0, float(down) + 0)

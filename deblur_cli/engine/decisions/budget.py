@@ -1,0 +1,109 @@
+"""Tile size and the number of workers, from the memory allowed."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from deblur_cli.base.errors import MemoryBudgetError
+from deblur_cli.base.parallel import Workers, usable_memory
+from deblur_cli.base.types import Shape
+from deblur_cli.engine.plan import Degradation, Recipe
+from deblur_cli.image.planes import Plane
+from deblur_cli.image.source import Source
+from deblur_cli.operators.bases import Fourier
+from deblur_cli.settings.options import Settings
+
+PROGRAM_BYTES = 230_000_000
+_WHOLE_PIXELS, _WHOLE_VOXELS, _TILE_SIDE = 1_500_000, 20_000_000, 1024
+
+
+@dataclass(frozen=True)
+class Memory:
+    allowed: int
+    held: int
+    """Bytes of the images that stay in memory."""
+
+    @property
+    def available(self) -> int:
+        # Encoding the result takes about as much again as the result itself.
+        return self.allowed - PROGRAM_BYTES - int(1.5 * self.held)
+
+
+def allowed_bytes(settings: Settings) -> int:
+    return usable_memory() if isinstance(settings.memory, str) else settings.memory
+
+
+def check_simulation(source: Source, settings: Settings) -> None:
+    """A simulation holds its image whole, in a few copies of double precision."""
+    needed = PROGRAM_BYTES + 40 * math.prod(source.pixels.shape)
+    if needed > allowed_bytes(settings):
+        raise _too_large(needed, allowed_bytes(settings), "give a larger --memory, or simulate on a crop")
+
+
+def _too_large(needed: int, allowed: int, way_out: str) -> MemoryBudgetError:
+    return MemoryBudgetError(
+        f"it needs {math.ceil(needed / 1e6):,} MB of memory, and {allowed / 1e6:,.0f} MB are allowed; "
+        + way_out
+    )
+
+
+def choose_halo(degradation: Degradation, weight: float) -> Shape:
+    """How far a tile's border is felt: the reach of the Wiener filter with this λ.
+
+    That is a few pixels for a Gaussian, but several kernel widths for a line or a box.
+    """
+    halo = []
+    for axis, width in enumerate(degradation.kernel_shape):
+        basis = Fourier((16 * width + 64,))
+        others = tuple(other for other in range(len(degradation.kernel_shape)) if other != axis)
+        response = basis.response(degradation.blurs[0].typical.sum(others))
+        energy = basis.inverse(response.conj() / (abs(response) ** 2 + weight**2 * basis.laplacian)) ** 2
+        distance = np.minimum(np.arange(energy.size), energy.size - np.arange(energy.size))
+        beyond = 1 - np.cumsum(np.bincount(distance, energy)) / energy.sum()
+        halo.append(int(np.clip(np.argmax(beyond < 0.006), width, 9 * width)) + 16)
+    return tuple(halo)
+
+
+def choose_tile(recipe: Recipe, plane: Plane, wanted: int | str, memory: Memory) -> Shape | None:
+    """The choice never depends on the number of workers, so neither do the pixels."""
+    shape, volume = plane.shape, len(plane.shape) == 3
+    extra = recipe.halo[-1]
+    if wanted == "auto":
+        usual = max(_TILE_SIDE // (4 if volume else 1), 4 * extra)
+        sides = [max(shape)] * (math.prod(shape) <= (_WHOLE_VOXELS if volume else _WHOLE_PIXELS))
+        sides += [
+            side
+            for side in (usual * 2**power // 16 for power in range(4, -1, -1))
+            if side >= min(usual, extra)
+        ]
+    else:
+        sides = [max(shape) if isinstance(wanted, str) else wanted]
+    for side in sides:
+        tile = tuple(min(size, side) for size in shape)
+        if (needed := tile_bytes(recipe, plane, tile)) <= memory.available:
+            return None if tile == shape else tile
+    way_out = "give a larger --memory" + ("" if wanted == "auto" else " or a smaller --tile")
+    raise _too_large(memory.allowed - memory.available + needed, memory.allowed, way_out)
+
+
+def affordable(workers: Workers, recipe: Recipe, plane: Plane, spare_bytes: int) -> Workers:
+    if workers.client is not None or recipe.keeps_pixels:
+        return workers
+    return Workers(max(1, min(workers.count, spare_bytes // tile_bytes(recipe, plane, recipe.tile))))
+
+
+def tile_bytes(recipe: Recipe, plane: Plane, tile: Shape | None) -> int:
+    method = recipe.method
+    sides = zip(plane.shape, tile or plane.shape, recipe.halo, recipe.degradation.kernel_shape, strict=True)
+    grid = math.prod(1.06 * (min(size, side + 2 * extra) + width + 8) for size, side, extra, width in sides)
+    arrays = (
+        method.arrays
+        + 12 * (len(recipe.degradation.blurs) - 1)
+        + 5 * (len(plane.shape) - 2)
+        + 24 * any(blur.varies for blur in recipe.degradation.blurs)
+    )
+    arrays += (method.arrays_per_colour or arrays) * (plane.channels - 1)
+    return int(grid * arrays * np.dtype(method.dtype).itemsize)

@@ -1,0 +1,48 @@
+"""What the picture's spectrum says under a blur: the grounds on which a method sets its weight."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from deblur_cli.analysis.spectrum import SceneModel, periodogram, sparsity, without_lamps
+from deblur_cli.analysis.survey import Survey
+from deblur_cli.engine.plan import Degradation
+from deblur_cli.methods.method import Evidence, Subject
+from deblur_cli.operators.padded import mean_power
+
+# An error in the PSF acts like noise that grows with the picture's contrast. This is its size at full doubt.
+_PSF_ERROR = 0.03
+
+
+def gather_evidence(degradation: Degradation, survey: Survey, subject: Subject) -> Evidence:
+    shape, noises, doubt = degradation.kernel_shape, degradation.noises, degradation.doubt
+    windows = survey.windows(max(256, 4 * max(shape[-2:]))) or [np.zeros((1,) * len(shape), np.float32)]
+    if survey.ceiling and not survey.instrument:
+        windows = [without_lamps(window, survey.limits[1]) for window in windows]
+    basis, power = periodogram(windows)
+    transfers = [mean_power(basis, blur.kernels).mean(0) for blur in degradation.blurs]
+    model = SceneModel.fit(basis, power / (noises[0].sigma / survey.full_scale) ** 2, transfers[0])
+    if len(transfers) > 1:
+        shares = [(degradation.sigma / noise.sigma) ** 2 for noise in noises]
+        model = model.seen_through(basis, np.tensordot(shares, transfers, 1), 1 / shares[0])
+    noise, quadratic = degradation.sigma / survey.full_scale, model.best_weight()
+    # Each statistic, its usual value, and how far under and over that the fitted laws are trusted.
+    # Changing a row means running `training/weights.py` again.
+    values, usual, least, most = np.transpose(
+        [
+            (1, 0, 1, 1),
+            (math.log(quadratic), -2.5, -2.5, 3),
+            (model.exponent, 1.4, -1.2, 1.2),
+            (model.severity(), 3, -3, 3),
+            (sparsity(windows), 0.4, -0.3, 0.8),
+            (doubt, 0, 0, 1),
+            (math.log(noise), -4.6, -2.4, 2.4),
+            (math.log1p((_PSF_ERROR * doubt / quadratic) ** 2), 0, 0, 3),
+        ]
+    )
+    channels = survey.planes[0].channels
+    contrast = float(np.mean(power * basis.laplacian) / len(basis.shape) / channels) ** 0.5
+    statistics = (values - usual).clip(least, most)
+    return Evidence(subject, quadratic, statistics, noise, contrast, channels, model.is_impossible())

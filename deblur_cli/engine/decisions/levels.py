@@ -1,0 +1,51 @@
+"""Where the result may lie: its bounds, the range that it uses, and the sky under it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from deblur_cli.analysis.sky import sky_map
+from deblur_cli.analysis.survey import Survey
+from deblur_cli.engine.analysis import ChannelAnalysis
+from deblur_cli.engine.plan import Recipe
+from deblur_cli.settings.options import Settings
+
+# A picture whose brightest pixel is under this share of white is dim, and gets this much headroom.
+_DIM, _HEADROOM = 0.3, 1.2
+
+
+def choose_bounds(settings: Settings, survey: Survey, photons: bool) -> tuple[float, float]:
+    if not isinstance(settings.bounds, str):
+        return settings.bounds
+    capped = (
+        not (survey.measurement or photons or settings.depth == "float")
+        and survey.range.high <= survey.full_scale
+    )
+    return 0.0 if survey.range.low >= 0 else -math.inf, survey.full_scale if capped else math.inf
+
+
+def used_span(survey: Survey) -> tuple[float, float]:
+    low, high = survey.range.low / survey.full_scale, survey.range.high / survey.full_scale
+    if low >= 0 and _DIM <= high <= 1:
+        return 0, 1
+    low = min(low, 0)
+    return low, low + max(high - low, 1e-6) * (_HEADROOM if high < _DIM else 1)
+
+
+def with_background(recipe: Recipe, channel: ChannelAnalysis, asked: float | str) -> Recipe:
+    """The floor lies one σ under the sky, so that the sky's own noise needs no stars to explain it."""
+    (low, high), shape = recipe.bounds, recipe.degradation.kernel_shape
+    if not isinstance(asked, str):
+        return replace(recipe, background=np.full((1, 1, 1), asked), bounds=(max(low, asked), high))
+    is_flat, noise = len(shape) == 2, recipe.degradation.noises[0]
+    if asked != "auto" or not recipe.method.wants_sky or (is_flat and not channel.original.is_star_field):
+        return recipe
+    sky = sky_map(channel.exposures[0].survey.planes[0], max(96, 4 * shape[-1]))
+    if not is_flat:
+        sky = sky.min((1, 2), keepdims=True)
+    sigma = np.sqrt(np.maximum(noise.slope * sky + noise.floor, 0)) if noise.slope else noise.sigma
+    floor = np.maximum(sky - sigma, low)
+    return replace(recipe, background=floor if is_flat else floor[:, None], follows_glow=is_flat)

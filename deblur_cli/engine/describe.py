@@ -1,0 +1,202 @@
+"""The fourth stage: say what was found and what was done."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from deblur_cli.analysis.blind.finding import Finding
+from deblur_cli.base.version import __version__
+from deblur_cli.engine.analysis import Analysis, Exposure
+from deblur_cli.engine.decisions.degradation import under
+from deblur_cli.engine.decisions.noise import noise_of, resolve_noise
+from deblur_cli.engine.plan import Recipe
+from deblur_cli.engine.render import Outcome
+from deblur_cli.engine.report import Aligned, Estimate, Page, Part, Restoration, Rival, Simulation, Verdict
+from deblur_cli.evaluate.metrics import Scaled, best_shift, scores
+from deblur_cli.settings.blur import BlurSpec
+from deblur_cli.settings.options import CONFIG_VERSION, Settings
+
+_PROGRAM = {"program": __version__}
+
+
+def describe(analysis: Analysis, outcome: Outcome) -> Restoration:
+    """The outcome carries the plan as it was followed. A window of the picture gets no scores."""
+    plan, effort, recipe = outcome.plan, outcome.effort, outcome.plan.leading
+    rows = [
+        [_as_used(*pair) for pair in zip(channel.exposures, own.degradation.blur_specs, strict=True)]
+        for channel, own in zip(analysis.channels, plan.recipes, strict=True)
+    ]
+    findings = [each.finding for row in rows for each in row if each.finding]
+    parts = tuple(
+        Part(own.method.name, _noise(own), own.lambda_, _blur_text([row]))
+        for own, row in zip(plan.recipes, rows, strict=True)
+    )
+    warnings = [*_found_warnings(rows), *(text for own in plan.recipes for text in own.warnings)]
+    report = Restoration(
+        method=recipe.method.name,
+        method_reason=recipe.reason,
+        blur=_blur_text(rows),
+        blur_source="estimated" if findings else "given",
+        simulated=plan.asked.simulate,
+        noise=_noise(recipe),
+        lambda_=recipe.lambda_,
+        boundary=recipe.degradation.boundary,
+        full_scale=analysis.full_scale,
+        seconds=analysis.seconds + plan.seconds + outcome.seconds,
+        solve_seconds=effort.seconds,
+        iterations=effort.iterations,
+        converged=effort.converged,
+        stop=effort.stop,
+        objective=effort.objective,
+        transforms=effort.counts["transforms"],
+        products=effort.counts["products"],
+        newton_steps=effort.counts["newton_steps"],
+        cg_steps=effort.counts["cg_steps"],
+        flux_in=None if plan.keeps_pixels else outcome.flux_in,
+        flux_out=None if plan.keeps_pixels else outcome.flux_out,
+        warnings=tuple(dict.fromkeys([*warnings, *outcome.warnings, *_losses(analysis, outcome)])),
+        settings=plan.to_config() | _PROGRAM,
+        estimate=_verdict(findings),
+        frame_shifts=recipe.degradation.shifts if len(analysis.observed) > 1 else None,
+        channels=parts if len(parts) > 1 else None,
+    )
+    if outcome.image.pixels.shape != analysis.source.pixels.shape:
+        return report
+    return scored(report, analysis, Scaled(outcome.image, outcome.white), plan.asked.align)
+
+
+def scored(report: Restoration, analysis: Analysis, image: Scaled, align: bool) -> Restoration:
+    reference = analysis.reference
+    if reference is None:
+        return report
+    after, before = scores(image, reference), _input_psnr(analysis)
+    if align:
+        down, right = shift = best_shift(image.source, reference.source)
+        moved = scores(image, reference, shift=shift)
+        report = replace(report, aligned=Aligned((right + 0, down + 0), moved.psnr, moved.ssim))
+    gain = None if after.psnr is None or before is None else after.psnr - before
+    return replace(
+        report,
+        psnr=after.psnr,
+        psnr_input=before,
+        isnr=gain,
+        ssim=after.ssim,
+        error_variation=after.error_variation,
+    )
+
+
+def describe_pages(pages: Sequence[Restoration], asked: Settings) -> Restoration:
+    """One report for a file whose pages were planned apart. The first page gives its figures."""
+    if len(pages) == 1:
+        return pages[0]
+    summed = ("solve_seconds", "transforms", "products", "newton_steps", "cg_steps")
+    totals: dict[str, Any] = {key: sum(getattr(page, key) for page in pages) for key in summed}
+    worst = min(pages, key=lambda page: page.converged)
+    return replace(
+        pages[0],
+        **totals,
+        converged=worst.converged,
+        stop=worst.stop,
+        warnings=tuple(text for page in pages for text in page.warnings),
+        settings=asked.to_config() | _PROGRAM,
+        pages=tuple(Page(page.method, page.noise, page.lambda_, page.blur, psnr=page.psnr) for page in pages),
+    )
+
+
+def describe_simulation(analysis: Analysis, asked: Settings) -> Simulation:
+    exposure = analysis.leading
+    assert exposure.added is not None
+    return Simulation(
+        blur=str(exposure.blur),
+        noise=exposure.added.noise.sigma,
+        boundary=asked.boundary,
+        full_scale=analysis.full_scale,
+        psnr=_input_psnr(analysis),
+        seconds=analysis.seconds,
+        settings=replace(asked, blur=exposure.blur, noise=exposure.added.spec).to_config() | _PROGRAM,
+    )
+
+
+def describe_estimate(analysis: Analysis, asked: Settings) -> Estimate:
+    exposure, rows = analysis.leading, [channel.exposures for channel in analysis.channels]
+    noise = resolve_noise(asked.noise, exposure.survey)
+    config = under(exposure.finding.curve if exposure.finding else None, asked).to_config()
+    light = {key: config[key] for key in ("light", "curve") if config[key] != "auto"}
+    blur = _grouped("channels", [row[0].blur for row in rows]).to_config()
+    return Estimate(
+        blur=_blur_text(rows),
+        noise=noise_of(noise, exposure.survey).sigma,
+        noise_model=str(noise),
+        full_scale=analysis.full_scale,
+        estimate=_verdict(analysis.findings),
+        seconds=analysis.seconds,
+        warnings=_found_warnings(rows),
+        # The noise is left out, so that these settings suit every picture of a folder.
+        settings={"version": CONFIG_VERSION, "blur": blur, **light, **_PROGRAM},
+    )
+
+
+def _as_used(exposure: Exposure, blur: BlurSpec) -> Exposure:
+    """A blur given after the analysis sets its finding aside."""
+    return exposure if blur is exposure.blur else replace(exposure, blur=blur, finding=None)
+
+
+def _noise(recipe: Recipe) -> float:
+    return 0.0 if recipe.keeps_pixels else recipe.degradation.sigma
+
+
+def _input_psnr(analysis: Analysis) -> float | None:
+    blurred = Scaled(analysis.observed[0], analysis.full_scale)
+    return scores(blurred, analysis.reference, structure=False).psnr if analysis.reference else None
+
+
+def _blur_text(rows: Sequence[Sequence[Exposure]]) -> str:
+    """A spec that `--blur` accepts, or the PSF file's path. Each row is a channel's frames."""
+    labels = {
+        each.finding.candidates[0].label if each.finding else str(each.blur) for row in rows for each in row
+    }
+    if len(labels) == 1:
+        return labels.pop()
+    frames = [_grouped("channels", [each.blur for each in frame]) for frame in zip(*rows, strict=True)]
+    return str(_grouped("frames", frames))
+
+
+def _grouped(kind: str, specs: Sequence[BlurSpec]) -> BlurSpec:
+    return specs[0] if all(spec == specs[0] for spec in specs) else BlurSpec(kind, cells=tuple(specs))
+
+
+def _verdict(findings: Sequence[Finding]) -> Verdict | None:
+    """Of the first blur that was found, if any was."""
+    if not findings:
+        return None
+    finding = min(findings, key=lambda each: each.leaves_alone)
+    best = finding.candidates[0].score
+    return Verdict(
+        confidence=round(finding.confidence, 2),
+        sharp=finding.leaves_alone,
+        verdict=finding.verdict,
+        candidates=tuple(Rival(each.label, round(each.score - best, 2)) for each in finding.candidates),
+    )
+
+
+def _found_warnings(rows: Sequence[Sequence[Exposure]]) -> tuple[str, ...]:
+    return tuple(
+        f"channel {number}: " * (len(rows) > 1) + text
+        for number, row in enumerate(rows, 1)
+        for each in row
+        for text in (each.finding.warnings if each.finding else ())
+    )
+
+
+def _losses(analysis: Analysis, outcome: Outcome) -> list[str]:
+    pixels, losses = outcome.image.pixels, []
+    # A few highlights reach white in most 8-bit photographs, and nobody measures those.
+    unremarkable = 0.01 * math.prod(pixels.shape) if analysis.source.pixels.dtype.itemsize == 1 else 0
+    if outcome.clipped > unremarkable:
+        losses.append(f"{outcome.clipped:,} values were clipped to fit {pixels.dtype.name}")
+    if outcome.blanked:
+        losses.append(f"{outcome.blanked:,} NaN or infinite values cannot be marked in {pixels.dtype.name}")
+    return [f"{loss}; --depth float keeps them" for loss in losses]

@@ -1,0 +1,206 @@
+"""The reports. Their JSON, its schema and the reference page all derive from these classes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import MISSING, dataclass, field, fields, is_dataclass
+from typing import Any
+
+import numpy as np
+
+from deblur_cli.methods.driver import Stop
+
+REPORT_VERSION = 1
+AVERAGED = (
+    "psnr", "psnr_input", "isnr", "ssim", "error_variation", "residual", "seconds", "solve_seconds",
+    "iterations", "objective", "transforms", "products", "newton_steps", "cg_steps",
+)  # fmt: skip
+
+
+def always(text: str, default: Any = MISSING) -> Any:
+    return field(default=default, metadata={"help": text})
+
+
+def sometimes(text: str) -> Any:
+    """A key that is left out while it is None."""
+    return field(default=None, metadata={"help": text, "optional": True})
+
+
+def merged_in() -> Any:
+    """A record whose keys, if it is there, stand among its parent's."""
+    return field(default=None, metadata={"optional": True, "inline": True})
+
+
+@dataclass(frozen=True)
+class Rival:
+    blur: str = always("A spec that --blur accepts.")
+    score: float = always("About its error in dB, relative to the first.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Verdict:
+    confidence: float = always("From 0 to 1, in the verdict.")
+    sharp: bool = always("True if no blur is undone.")
+    verdict: str | None = sometimes("found, sharp or not found.")
+    candidates: tuple[Rival, ...] = always(
+        "The blurs that were weighed, best first; a lower score is better."
+    )
+
+
+@dataclass(frozen=True)
+class Part:
+    method: str = always("The method that made its pixels.")
+    noise: float = always("Its noise.")
+    lambda_: float | None = always("Its weight.")
+    blur: str | None = sometimes("Its blur.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Page(Part):
+    psnr: float | None = always("Its PSNR.")
+
+
+@dataclass(frozen=True)
+class Moment:
+    iteration: float = always("Iterations so far.")
+    seconds: float = always("The solver's time so far.")
+    psnr: float | None = always("At this iteration.")
+    objective: float | None = always("At this iteration.")
+
+
+@dataclass(frozen=True)
+class Aligned:
+    shift: tuple[float, ...] = always("With --align: the shift (x, y) that lays the result on the reference.")
+    psnr_aligned: float | None = always("With --align.")
+    ssim_aligned: float | None = always("With --align.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Report:
+    version: int = always("Version of this format: 1.", REPORT_VERSION)
+    input: str | None = always("The input's path; null in the Python API.", None)
+    frames: tuple[str, ...] | None = sometimes("The frames' paths.")
+    label: str | None = sometimes("In a comparison: the row's name.")
+
+    def to_json(self) -> dict[str, Any]:
+        """With the long settings last."""
+        return dict(sorted(plain(self).items(), key=lambda item: item[0] == "settings"))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Failure(Report):
+    """An input that failed, or a method of a comparison."""
+
+    output: str | None = always("Null: nothing was written.", None)
+    method: str | None = sometimes("In a comparison: the method that failed.")
+    error: str = always("Why it failed.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Skipped(Report):
+    """An input that --skip-existing passed over."""
+
+    output: str = always("The file that exists.")
+    skipped: bool = always("Always true.", True)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Success(Report):
+    output: str | None = always("The output's path.", None)
+    blur: str = always("A spec that --blur accepts, or the PSF file's path.")
+    noise: float = always("Standard deviation in the file's units; the RMS, where it varies.")
+    full_scale: float = always("The value of white.")
+    seconds: float = always("For the whole file.")
+    warnings: tuple[str, ...] = always("Strings.", ())
+    settings: dict[str, Any] = always("The config that repeats the run.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Simulation(Success):
+    """From `simulate`."""
+
+    boundary: str = always("The border rule.")
+    psnr: float | None = always("Of the degraded picture, in dB.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Estimate(Success):
+    """From `estimate`."""
+
+    noise_model: str = always("A spec that --noise accepts.")
+    estimate: Verdict | None = merged_in()
+    sheet: str | None = sometimes("With --candidates: the sheet's path.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Restoration(Success):
+    """From `restore`, and from each method of `compare`."""
+
+    method: str = always("The method that made the pixels.")
+    method_reason: str = always("Why that method.")
+    blur_source: str = always("command line, config, sidecar, default or estimated; given in the API.")
+    simulated: bool = always("Whether the blur and the noise were simulated.")
+    lambda_: float | None = always("Weight of the penalty, on the method's scale.")
+    boundary: str = always("The border rule.")
+    psnr: float | None = always("Of the file as written, in dB; 200 if it equals the reference.", None)
+    psnr_input: float | None = always("Of the blurred input.", None)
+    isnr: float | None = always("psnr less psnr_input.", None)
+    ssim: float | None = always("scikit-image's, with its 7×7 window.", None)
+    error_variation: float | None = always(
+        "Sum of the squared differences of the error, in the reference's units.", None
+    )
+    solve_seconds: float = always("For the solver.")
+    iterations: float = always("The most that any tile took.")
+    converged: bool = always("Whether every tile met its stopping rule.")
+    stop: Stop | None = sometimes("Why the solver stopped; the worst reason of any tile.")
+    objective: float | None = always("On the method's scale. Null for tiled runs, and where there is none.")
+    transforms: float = always("FFTs and DCTs of one channel of a tile.")
+    products: float = always("Products with the blur or its adjoint.")
+    newton_steps: float = always("Newton steps.")
+    cg_steps: float = always("CG, PCG or LSQR steps.")
+    flux_in: float | None = always("Sum of the input's pixels.")
+    flux_out: float | None = always("Sum of the result's pixels, before rounding and clipping to its type.")
+    estimate: Verdict | None = sometimes("If the blur was estimated: the keys that `estimate` reports of it.")
+    degraded: str | None = sometimes("The simulated input's path.")
+    frame_shifts: tuple[tuple[float, ...], ...] | None = sometimes(
+        "Each frame's shift (x, y) from the first."
+    )
+    aligned: Aligned | None = merged_in()
+    channels: tuple[Part, ...] | None = sometimes(
+        "Method, noise, lambda and blur of each channel. The other keys describe the first that was restored."
+    )
+    pages: tuple[Page, ...] | None = sometimes("The same for pages; the other keys then describe the first.")
+    draws: int | None = sometimes("In a comparison: how many noise draws were averaged.")
+    history: tuple[Moment, ...] | None = sometimes("In a comparison: PSNR and objective against solver time.")
+    residual: float | None = sometimes(
+        "In a comparison or a page: RMS of the data less the result blurred again."
+    )
+
+
+KINDS = (Restoration, Estimate, Simulation, Failure, Skipped)
+
+
+def plain(value: Any) -> Any:
+    """As strict JSON holds it, with None for NaN and infinity."""
+    if is_dataclass(value):
+        record: dict[str, Any] = {}
+        for each in fields(value):
+            item = plain(getattr(value, each.name))
+            if item is not None or not each.metadata.get("optional"):
+                record |= item if each.metadata.get("inline") else {each.name.rstrip("_"): item}
+        return record
+    if isinstance(value, dict):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def averaged(reports: Sequence[Restoration]) -> dict[str, Any]:
+    columns = {key: [getattr(report, key) for report in reports] for key in AVERAGED}
+    return {
+        key: None if None in column else column[0] if len(column) == 1 else float(np.mean(column))
+        for key, column in columns.items()
+    }

@@ -1,0 +1,1 @@
+"""The parts of `render`: cutting tiles, and taking one from its pixels to its solution."""

@@ -1,0 +1,50 @@
+"""Take the light of lamps out of the data before solving, and put it back afterwards.
+
+A lamp far brighter than white is clipped, but its fringe is not. No smooth prior can grow such a
+lamp in a few iterations, and the attempt rings. Richardson-Lucy grows it quickly, because its steps
+multiply. So that finds the light above white, and the method restores what is left.
+"""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+
+from deblur_cli.base.types import Array
+from deblur_cli.engine.plan import Recipe
+from deblur_cli.methods import rl
+from deblur_cli.methods.problem import Problem
+
+_PROBE, _ITERATIONS = 10, 60
+
+
+def without_highlights(recipe: Recipe, problem: Problem) -> tuple[Problem, Array | None]:
+    """The problem less the lamps' excess over white, and the lamps, to lay over its result."""
+    data, operator = problem.data, problem.operator
+    if data.clipped is None or recipe.method.grows_lamps:
+        return problem, None
+    if not (data.clipped[..., 1:, 1:] & data.clipped[..., :-1, 1:] & data.clipped[..., 1:, :-1]).any():
+        return problem, None
+    # Only a pixel whose footprint is mostly clipped can hide much light.
+    clipped_share = operator.adjoint(data.clipped * np.ones_like(data.values))
+    whole = 1 if operator.exact and problem.guess is None else operator.adjoint(np.ones_like(data.values))
+    hidden = clipped_share > 0.65 * whole
+    if not hidden.any():
+        return problem, None
+    white = float(problem.observed.max())
+    unbounded = replace(
+        problem, upper=np.where(hidden, np.inf, white).astype(data.values.dtype), background=None
+    )
+    for count, step in enumerate(itertools.islice(rl.solve(unbounded, rl.Options()), _ITERATIONS), 1):
+        if count == _PROBE and step.x.max() < 1.3 * white:
+            return problem, None
+    excess = np.maximum(step.x - white, 0)
+    light = operator.forward(excess)
+    # The excess is only roughly known, so pixels that it dominates are left out.
+    clear = light < 0.01 * white
+    rest = np.where(clear, data.values - light, np.minimum(operator.forward(step.x - excess), white))
+    seen = clear if data.seen is None else clear & data.seen
+    lamps = np.where(hidden & (step.x > 0.9 * white), step.x, -np.inf)
+    return replace(problem, data=replace(data, values=rest, seen=seen, clipped=data.clipped & clear)), lamps

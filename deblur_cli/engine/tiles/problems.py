@@ -1,0 +1,147 @@
+"""From a tile's pixels and the recipe to the problem that a solver takes, and back."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from deblur_cli.base.types import Array
+from deblur_cli.engine.plan import Recipe
+from deblur_cli.engine.tiles.patch import Patch
+from deblur_cli.image.noise import Noise
+from deblur_cli.image.planes import filled
+from deblur_cli.methods.parts.data_term import DataTerm
+from deblur_cli.methods.problem import Problem
+from deblur_cli.operators.bases import Basis
+from deblur_cli.operators.layout import Layout
+from deblur_cli.operators.varying import interpolation
+from deblur_cli.psf.blur import Blur
+from deblur_cli.psf.kernels import halved
+
+
+def build_problem(recipe: Recipe, patch: Patch) -> Problem:
+    method, degradation, layout = recipe.method, recipe.degradation, patch.layout
+    gains = [degradation.sigma / noise.sigma for noise in degradation.noises]
+    operator = layout.operator(degradation.blurs, gains, method.dtype)
+    terms = [
+        _data_term(recipe, layout, operator.basis, *frame)
+        for frame in zip(patch.values, patch.missing, degradation.noises, strict=True)
+    ]
+    data = terms[0] if len(terms) == 1 else _stacked(terms, gains)
+    lower, upper = (_on_grid(recipe, layout, bound) for bound in _bounds(recipe, patch))
+    background = None if recipe.background is None else _working(recipe, _spread(recipe.background, layout))
+    if data.clipped is not None and recipe.bounds[1] == degradation.full_scale:
+        # Where pixels are clipped the scene is brighter than white. The result is clipped afterwards.
+        upper = np.inf
+    target = patch.per_pixel.target
+    return Problem(
+        operator,
+        data,
+        lambda_=recipe.lambda_ or 0,
+        noise=degradation.sigma * method.scale / degradation.full_scale,
+        lower=lower,
+        upper=upper,
+        guess=None if len(terms) == 1 else terms[0].values,
+        target=None if target is None else layout.extend(_working(recipe, target)),
+        background=background,
+        strength=recipe.strength,
+        doubt=degradation.doubt,
+        contrast=recipe.contrast * method.scale,
+        span=recipe.span,
+        curve=degradation.curve,
+        coarser=partial(_coarser, recipe, patch),
+    )
+
+
+def file_values(recipe: Recipe, patch: Patch, x: Array) -> Array:
+    """A solver's scene as the tile's pixels, in the file's units and inside the bounds."""
+    curve, full_scale = recipe.degradation.curve, recipe.degradation.full_scale
+    x, scale = patch.layout.crop(x), recipe.method.scale
+    x = curve.to_stored(x / scale) * full_scale if curve else x * (full_scale / scale)
+    return x.clip(*_bounds(recipe, patch), out=x)
+
+
+def _bounds(recipe: Recipe, patch: Patch) -> tuple[Array | float, Array | float]:
+    lower, upper = patch.per_pixel.lower, patch.per_pixel.upper
+    return recipe.bounds if lower is None or upper is None else (lower, upper)
+
+
+def _working(recipe: Recipe, values: Array) -> Array:
+    method, curve, full_scale = recipe.method, recipe.degradation.curve, recipe.degradation.full_scale
+    values = values.astype(method.dtype, copy=False)
+    if curve:
+        return curve.to_linear(values / full_scale) * method.scale
+    return values * (method.scale / full_scale)
+
+
+def _on_grid(recipe: Recipe, layout: Layout, bound: Array | float) -> Array | float:
+    working = _working(recipe, np.asarray(bound))
+    if working.ndim == 0:
+        return float(working)
+    margins = [
+        (b, size - span.stop) for b, size, span in zip(layout.before, layout.grid, layout.seen, strict=True)
+    ]
+    return np.pad(working, [(0, 0), *margins], "edge")
+
+
+def _spread(coarse: Array, layout: Layout) -> Array:
+    if coarse.size == 1:
+        return coarse.reshape(())
+    down, across = (interpolation(layout.places(axis), coarse.shape[axis]) for axis in (-2, -1))
+    return down @ coarse @ across.T
+
+
+def _data_term(
+    recipe: Recipe, layout: Layout, basis: Basis, values: Array, missing: Array | None, noise: Noise
+) -> DataTerm:
+    method, curve, full_scale = recipe.method, recipe.degradation.curve, recipe.degradation.full_scale
+    stored = layout.extend(filled(values, missing))
+    data = DataTerm(_working(recipe, stored))
+    if missing is not None or layout.has_margin:
+        data.seen = layout.embed(np.ones(values.shape[1:], bool) if missing is None else ~missing, False)[
+            None
+        ]
+    if recipe.ceiling is not None and method.one_sided and values.max() >= recipe.ceiling:
+        data.clipped = layout.embed(values >= recipe.ceiling, False)
+    power = method.slope_power if curve else 0
+    if noise.slope or power:
+        level = basis.filter(stored, np.exp(-basis.laplacian))
+        variance = (noise.slope * level + noise.floor) / noise.sigma**2 if noise.slope else np.ones(())
+        slope = curve.slope(level / full_scale) if curve else 1
+        precision = slope**power / variance.clip(0.03, 1e4)
+        data.precision = precision.astype(method.dtype)
+    if noise.slope and not curve:
+        unit = method.scale / full_scale
+        data.photons = noise.sigma**2 / noise.slope * unit, noise.floor / noise.slope * unit
+    return data
+
+
+def _stacked(terms: list[DataTerm], gains: list[float]) -> DataTerm:
+    """The frames' terms as one, each frame scaled by its gain as the operator scales it."""
+    first = terms[0].values
+
+    def stack(name: str, absent: bool | np.generic) -> Array | None:
+        parts = [getattr(term, name) for term in terms]
+        if all(part is None for part in parts):
+            return None
+        return np.stack([np.broadcast_to(absent if part is None else part, first.shape) for part in parts])
+
+    scale = np.array(gains, first.dtype).reshape(-1, *[1] * first.ndim)
+    values = scale * np.stack([term.values for term in terms])
+    data = DataTerm(
+        values, stack("seen", True), stack("precision", first.dtype.type(1)), stack("clipped", False)
+    )
+    if all(term.photons for term in terms):
+        k, offset = np.array([term.photons for term in terms], first.dtype).T.reshape(2, *scale.shape)
+        data.photons = k * scale, offset * scale
+    return data
+
+
+def _coarser(recipe: Recipe, patch: Patch) -> Problem | None:
+    half = patch.halved()
+    if half is None:
+        return None
+    blurs = tuple(Blur(halved(blur.kernels), blur.layout) for blur in recipe.degradation.blurs)
+    return build_problem(replace(recipe, degradation=replace(recipe.degradation, blurs=blurs)), half)

@@ -1,0 +1,60 @@
+"""One tile, from its pixels through the driver and back."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from deblur_cli.base.types import Array
+from deblur_cli.engine.plan import Recipe
+from deblur_cli.engine.tiles.glow import above_glow
+from deblur_cli.engine.tiles.grain import with_grain
+from deblur_cli.engine.tiles.highlights import without_highlights
+from deblur_cli.engine.tiles.patch import Patch
+from deblur_cli.engine.tiles.problems import build_problem, file_values
+from deblur_cli.image.hot_pixels import without_hot_pixels
+from deblur_cli.methods.driver import Effort, drive
+from deblur_cli.methods.problem import Step
+
+Snapshot = Callable[[], tuple[Array, float | None]]
+Observer = Callable[[int, float, Snapshot], None]
+"""Called with the iteration, the seconds so far, and a way to get the pixels and the objective."""
+
+
+def solve_patch(recipe: Recipe, patch: Patch, observe: Observer | None = None) -> tuple[Array, Effort]:
+    if _is_its_own_solution(recipe, patch):
+        return patch.values[0].clip(*recipe.bounds), Effort()
+    if recipe.mends_hot_pixels:
+        sigma, kernel = recipe.degradation.sigma, recipe.degradation.blurs[0].typical
+        patch = replace(patch, values=[without_hot_pixels(patch.values[0], sigma, kernel)])
+    with np.errstate(all="ignore"):
+        problem, lamps = without_highlights(recipe, above_glow(recipe, build_problem(recipe, patch)))
+
+        def pixels(x: Array) -> Array:
+            return file_values(recipe, patch, x if lamps is None else np.maximum(x, lamps))
+
+        def snapshot(step: Step) -> tuple[Array, float | None]:
+            return pixels(step.x), step.objective(step.x) if step.objective else None
+
+        def watch(count: int, seconds: float, step: Step) -> None:
+            if observe:
+                observe(count, seconds, partial(snapshot, step))
+
+        x, effort = drive(recipe.method, problem, recipe.options, watch if observe else None)
+        return pixels(with_grain(recipe, problem, x)), effort
+
+
+def _is_its_own_solution(recipe: Recipe, patch: Patch) -> bool:
+    """A flat tile, or one with nothing to see, needs no solver, and would only pick up rounding."""
+    values, missing = patch.values[0], patch.missing[0]
+    if len(patch.values) > 1 or patch.per_pixel:
+        return False
+    if missing is not None:
+        return bool(missing.all())
+    corner = values[(slice(None), *[slice(0, 1)] * (values.ndim - 1))]
+    flat = bool((values[..., 0, :] == corner[..., 0]).all() and (values == corner).all())
+    stays = recipe.options.keeps_flat and recipe.degradation.boundary != "zero"
+    return flat and (stays or values[0].size == 1 or not corner.any())

@@ -1,0 +1,71 @@
+"""A restoration with its residual, and with PSNR and objective noted along the way."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from deblur_cli.base.types import Array, trailing
+from deblur_cli.engine.analysis import Analysis
+from deblur_cli.engine.pipeline import Restored, restored
+from deblur_cli.engine.render import Context, Outcome
+from deblur_cli.engine.report import Moment
+from deblur_cli.engine.tiles.solve import Snapshot
+from deblur_cli.evaluate.metrics import psnr_of
+from deblur_cli.evaluate.simulate import reblurred
+from deblur_cli.image.planes import planes_of, spread_windows
+from deblur_cli.settings.options import Settings
+
+# Each noted iteration is this many times as late as the one before.
+_SPACING = 1.15
+
+
+def traced(analysis: Analysis, settings: Settings, context: Context) -> Restored:
+    history: list[Moment] = []
+    plane, reference, truth = analysis.channels[0].original.planes[0], analysis.reference, None
+    is_followed = len(analysis.channels) == 1 and math.prod(plane.shape) <= 2**25
+    if reference and is_followed:
+        truth = replace(plane, source=reference.source).read(plane.whole)[0] / reference.white
+
+    def observe(count: int, seconds: float, snapshot: Snapshot) -> None:
+        if count == 1:
+            # A fallback starts afresh.
+            history.clear()
+        if is_followed and (not history or count >= _SPACING * history[-1].iteration):
+            pixels, objective = snapshot()
+            psnr = (
+                None
+                if truth is None
+                else psnr_of(float(np.mean((pixels / analysis.full_scale - truth) ** 2)))
+            )
+            history.append(Moment(count, seconds, psnr, objective))
+
+    result = restored(analysis, settings, replace(context, observe=observe))
+    report, residual = result.report, _residual(analysis, result.outcome)
+    if not history or history[-1].iteration != report.iterations:
+        history.append(Moment(report.iterations, report.solve_seconds, report.psnr, report.objective))
+    report = replace(report, residual=float(np.sqrt(np.mean(residual**2))))
+    return Restored(result.outcome, report, tuple(history), residual)
+
+
+def _residual(analysis: Analysis, outcome: Outcome) -> Array:
+    """The data less the result blurred again, on the first plane or its middle. An unknown rim is cut off."""
+    degradation = outcome.plan.recipes[0].degradation
+    blur = degradation.blurs[0]
+    ours, theirs = (
+        planes_of(each, len(blur.shape) == 3)[0] for each in (outcome.image, analysis.observed[0])
+    )
+    if math.prod(ours.shape) > 2**22 and not blur.varies:
+        window = spread_windows(ours.shape, 1024, 1)[0]
+        ours, theirs = ours.cropped(window), theirs.cropped(window)
+    data, missing = theirs.read(theirs.whole)
+    expected = reblurred(ours, blur, degradation.boundary, degradation.curve, outcome.white)[0]
+    residual = (data - expected * (analysis.full_scale / outcome.white)).astype(np.float32)
+    if missing is not None:
+        residual[:, missing] = 0
+    if degradation.boundary != "unknown":
+        return residual
+    rims = (min(width // 2, (size - 1) // 4) for width, size in zip(blur.shape, ours.shape, strict=True))
+    return residual[trailing(slice(rim, size - rim) for rim, size in zip(rims, ours.shape, strict=True))]

@@ -1,1 +1,0 @@
-"""Carries a plan out, tile by tile."""

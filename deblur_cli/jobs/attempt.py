@@ -1,0 +1,38 @@
+"""Run one job, and turn whatever goes wrong into its report."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Generator
+from dataclasses import replace
+
+from deblur_cli.base.errors import DeblurError, MemoryBudgetError, SettingsError, reason
+from deblur_cli.engine.render import Context
+from deblur_cli.jobs.collisions import check_replaceable
+from deblur_cli.jobs.job import Job, JobResult
+
+Finished = Generator[tuple[int, JobResult], None, None]
+"""Each job's number and result, as it finishes."""
+
+
+def run_job(job: Job, context: Context | None = None) -> JobResult:
+    try:
+        check_replaceable(job)
+        return job.request.command.run(job, context or Context())
+    except DeblurError as error:
+        return replace(
+            job.failure(str(error)),
+            wants_more_memory=isinstance(error, MemoryBudgetError),
+            has_wrong_option=isinstance(error, SettingsError),
+        )
+    except MemoryError:
+        return job.failure("the memory ran out; give a smaller --memory, so that smaller tiles are used")
+    except OSError as error:
+        return job.failure(f"{reason(error)}; check the free space, also in the temporary folder")
+    except Exception as error:
+        if os.environ.get("DEBLUR_DEBUG"):
+            raise
+        return job.failure(
+            f"unexpected {type(error).__name__} ({reason(error)}); "
+            "set DEBLUR_DEBUG=1 for details, and report it",
+        )

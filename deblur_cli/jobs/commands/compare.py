@@ -1,0 +1,128 @@
+"""Compare methods on one file, and write the folder of results."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from deblur_cli.engine.comparison import Comparison
+from deblur_cli.engine.pipeline import Restored
+from deblur_cli.engine.render import Context
+from deblur_cli.engine.report import Failure
+from deblur_cli.engine.selection import several_methods
+from deblur_cli.files import formats
+from deblur_cli.files.atomic import Staging
+from deblur_cli.files.document import Document
+from deblur_cli.files.images import write_image
+from deblur_cli.jobs.inputs import Input
+from deblur_cli.jobs.job import Command, Job, JobResult, Request
+from deblur_cli.jobs.opening import OpenJob, open_job
+from deblur_cli.jobs.outputs import Destination, history, output_stem, own_format, report_path
+from deblur_cli.report.page import html_page
+from deblur_cli.report.plots import convergence_plot
+from deblur_cli.report.records import csv_text, json_text, run_record
+from deblur_cli.report.sheet import contact_sheet
+from deblur_cli.report.views import scene_of
+from deblur_cli.settings.options import combine
+
+_FILES = ("results.json", "results.csv", "sheet.png", "convergence.png", "index.html")
+
+
+class Compare(Command):
+    name = "compare"
+    # Its timings would not be comparable.
+    runs_side_by_side = False
+
+    def check(self, request: Request) -> None:
+        several_methods([request.config], request.flags)
+
+    def jobs(self, request: Request, inputs: Sequence[Input], output: str | None) -> list[Job]:
+        destination, jobs = Destination.of(request, inputs, output), []
+        for group in destination.groups:
+            first, stem = group[0], output_stem(group[0].path)
+            folder = Path(output or first.path.with_name(f"{stem}.compare"))
+            if output and destination.is_for_many:
+                folder /= first.name.with_name(stem)
+            name = own_format(first.path, request.settings.depth, lossless=True)
+            jobs.append(
+                Job(request, tuple(each.path for each in group), first.name, folder, name, output is not None)
+            )
+        return jobs
+
+    def written(self, job: Job, output: Path) -> list[Path]:
+        labels = [
+            "degraded",
+            *(label for label, _ in several_methods([job.request.config], job.request.flags)),
+        ]
+        return [*(output / name for name in _FILES), *(_picture(job, label, job.format) for label in labels)]
+
+    def summaries(self, jobs: Sequence[Job], output: str | None) -> list[Path]:
+        return [Path(output, name) for name in _FILES[:2]] if output and len(jobs) > 1 else []
+
+    def result(self, output: Path) -> Path:
+        return output / _FILES[0]
+
+    def run(self, job: Job, context: Context) -> JobResult:
+        with open_job(job, scored=True) as opened, Staging() as staging:
+            document, flags, command_line = opened.documents[0], job.request.flags, job.request.command_line
+            choices = several_methods(opened.stored[0], flags)
+            comparison = Comparison.of(
+                opened.page(0), opened.joined([combine(*stored, flags) for stored in opened.stored])
+            )
+            analysis, settings = comparison.draws[0], comparison.settings
+            if len(document.pages) > 1:
+                comparison = replace(
+                    comparison, notes=(*comparison.notes, "only the first page was compared")
+                )
+                document = replace(document, format="page")
+            rows = [_saved(row, opened, document, staging) for row in comparison.rows(choices, context)]
+            if settings.simulate:
+                name = formats.writable(job.format, "auto" if settings.quantize else "float")
+                write_image(
+                    staging,
+                    _picture(job, "degraded", name),
+                    name,
+                    replace(document, pages=analysis.observed[:1]),
+                )
+            scene = scene_of(analysis, rows, 640)
+            reports = [view.report for view in scene.views]
+            contents: tuple[str | bytes, ...] = (
+                json_text(run_record(reports, command_line)),
+                csv_text(reports),
+                contact_sheet(scene),
+                convergence_plot(scene),
+                html_page([scene], reports, command_line),
+            )
+            for file, content in zip(_FILES, contents, strict=True):
+                staging.write(Path(job.output or "", file), content)
+        return JobResult(list(reports), scene if job.request.preview else None)
+
+
+def _saved(
+    row: Restored | Failure, opened: OpenJob, document: Document, staging: Staging
+) -> Restored | Failure:
+    """The row with its paths, and with what its file could not hold."""
+    if isinstance(row, Failure):
+        return opened.stamped(row, None)
+    job, report = opened.job, row.report
+    path = _picture(job, str(report.label), job.format)
+    losses = write_image(
+        staging,
+        path,
+        job.format,
+        replace(document, pages=[row.outcome.image], history=history(report, report.method)),
+    )
+    report = opened.stamped(
+        replace(report, warnings=tuple(dict.fromkeys([*document.notes, *report.warnings, *losses]))), path
+    )
+    if job.request.reports:
+        staging.write(report_path(path), json_text(report.to_json()))
+    return replace(row, report=report)
+
+
+def _picture(job: Job, label: str, name: str) -> Path:
+    return Path(
+        job.output or "", re.sub(r"[^\w.=+-]+", "-", label).strip(".-") + formats.FORMATS[name].suffixes[0]
+    )

@@ -1,0 +1,90 @@
+"""Estimate one file's blur, and write it as a PSF or a config."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from deblur_cli.base.errors import InputError, SettingsError
+from deblur_cli.engine.analyse import analyse
+from deblur_cli.engine.candidates import previews
+from deblur_cli.engine.decisions.blurs import analysed_blur
+from deblur_cli.engine.describe import describe_estimate
+from deblur_cli.engine.render import Context
+from deblur_cli.files import formats, yaml
+from deblur_cli.files.atomic import STANDARD, Staging
+from deblur_cli.files.document import Document
+from deblur_cli.files.images import write_image
+from deblur_cli.image.source import Source
+from deblur_cli.jobs.inputs import Input, stem_of
+from deblur_cli.jobs.job import Command, Job, JobResult, Request
+from deblur_cli.jobs.opening import open_job
+from deblur_cli.psf.blur import Blur
+from deblur_cli.report.sheet import candidate_sheet
+
+_CONFIG_SUFFIXES, _TABLE_SUFFIXES = (".yaml", ".yml"), (".csv", ".txt")
+
+
+@dataclass(frozen=True)
+class Estimate(Command):
+    sheet: str | None
+    """Where the sheet of candidates goes: beside the input if empty, and nowhere if None."""
+    name = "estimate"
+
+    def jobs(self, request: Request, inputs: Sequence[Input], output: str | None) -> list[Job]:
+        target = Path(output) if output else None
+        if len(inputs) > 1 and (output or self.sheet):
+            raise SettingsError("-o and --candidates FILE take one input; estimate the images one by one")
+        if (
+            target
+            and target != STANDARD
+            and target.suffix.lower() not in (*_CONFIG_SUFFIXES, *_TABLE_SUFFIXES)
+        ):
+            formats.output_format(target)
+        if self.sheet and not self.sheet.lower().endswith(".png"):
+            raise SettingsError(f"--candidates {self.sheet}: the sheet is a PNG; end the name in .png")
+        return [Job(request, (each.path,), each.name, target) for each in inputs]
+
+    def side_files(self, jobs: Sequence[Job]) -> list[Path]:
+        images = [] if self.sheet is None else [job.inputs[0] for job in jobs]
+        return [Path(self.sheet or image.with_name(f"{stem_of(image)}.candidates.png")) for image in images]
+
+    def run(self, job: Job, context: Context) -> JobResult:
+        with open_job(job) as opened, Staging() as staging:
+            settings = job.request.settings.for_estimating()
+            analysis = analyse(opened.page(0), settings)
+            report = opened.stamped(describe_estimate(analysis, settings), job.output)
+            if job.output and job.output.suffix.lower() in _CONFIG_SUFFIXES:
+                staging.write(job.output, yaml.dump(report.to_json()["settings"]))
+            elif job.output:
+                losses = _write_psf(staging, job.output, analysed_blur(analysis))
+                report = replace(report, warnings=(*report.warnings, *losses))
+            for path in self.side_files([job]):
+                shown = previews(analysis, settings, context)
+                staging.write(path, candidate_sheet(shown, analysis.full_scale, analysis.is_measurement))
+                report = replace(report, sheet=str(path))
+        return JobResult([report])
+
+
+def _write_psf(staging: Staging, path: Path, blur: Blur) -> list[str]:
+    """Returns what the file cannot hold."""
+    kernel, name = blur.kernels.mean(2) if blur.varies else blur.typical, formats.by_suffix(path)
+    lost = ["each channel's own blur"] * (blur.kernels.shape[2] > 1)
+    lost += ["the grid's layout"] * (blur.varies and blur.layout != "centres")
+    losses = [f"{path} does not hold {each}; write .yaml to keep it" for each in lost]
+    if kernel.ndim > 2 and name not in ("npy", "tiff", "fits"):
+        raise InputError(f"{path} cannot hold a PSF grid or volume; write .yaml, .npy, .tif or .fits")
+    if name is None:
+        staging.write(path, "".join(",".join(map(repr, row)) + "\n" for row in kernel.tolist()))
+        return losses
+    source = Source(kernel.astype(np.float32), "TQYX"[-kernel.ndim :])
+    if "float" not in formats.FORMATS[name].depths:
+        whole = np.dtype(f"uint{formats.FORMATS[name].depths[-1]}")
+        source = replace(
+            source, pixels=(kernel.clip(0) / kernel.max() * np.iinfo(whole).max).round().astype(whole)
+        )
+    write_image(staging, path, name, Document("psf", [source]))
+    return losses

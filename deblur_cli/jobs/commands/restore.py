@@ -1,0 +1,150 @@
+"""Restore one file, and write the image and its report."""
+
+from __future__ import annotations
+
+import os
+import shutil
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from deblur_cli.base.errors import SettingsError
+from deblur_cli.engine.analyse import NEEDS_REFERENCE, analyse
+from deblur_cli.engine.analysis import Analysis
+from deblur_cli.engine.describe import describe_pages, scored
+from deblur_cli.engine.pipeline import Restored, restored
+from deblur_cli.engine.render import Context
+from deblur_cli.engine.selection import single_method
+from deblur_cli.engine.trace import traced
+from deblur_cli.evaluate.metrics import Scaled
+from deblur_cli.files import formats
+from deblur_cli.files.atomic import STANDARD, Staging
+from deblur_cli.files.document import Document
+from deblur_cli.files.images import open_image, write_image
+from deblur_cli.jobs.collisions import foreseen_sidecar
+from deblur_cli.jobs.configs import sidecar_path
+from deblur_cli.jobs.inputs import Input, stem_of
+from deblur_cli.jobs.job import Command, Job, JobResult, Request
+from deblur_cli.jobs.opening import OpenJob, open_job
+from deblur_cli.jobs.outputs import Destination, history, report_path, suffix_for
+from deblur_cli.methods.choice import check_support
+from deblur_cli.psf.build import build_blur
+from deblur_cli.report.records import json_text
+from deblur_cli.report.views import scene_of
+from deblur_cli.settings.options import combine
+
+
+class Restore(Command):
+    name = "restore"
+
+    def check(self, request: Request) -> None:
+        settings = single_method([request.config], request.flags)
+        leaf = next(settings.blur.leaves())
+        if settings.method != "auto" and not leaf.needs_picture and len(build_blur(leaf).shape) == 3:
+            check_support(settings.method, ["volume"])
+
+    def jobs(self, request: Request, inputs: Sequence[Input], output: str | None) -> list[Job]:
+        settings, destination = request.settings, Destination.of(request, inputs, output)
+        may_score = (
+            settings.reference
+            or settings.simulate
+            or any(os.path.exists(sidecar_path(each.path)) for each in inputs)
+        )
+        if settings.lambda_ == "best" and not may_score:
+            raise SettingsError(NEEDS_REFERENCE)
+        return [destination.image_job(request, group, settings.depth) for group in destination.groups]
+
+    def written(self, job: Job, output: Path) -> list[Path]:
+        settings = combine(foreseen_sidecar(job, job.inputs[0]), job.request.config, job.request.flags)
+        frames = [None, *range(1, len(settings.blur.cells) + 1)] if settings.simulate else []
+        degraded = [_degraded_path(output, settings.quantize, frame)[0] for frame in frames]
+        return [output, *[report_path(output)] * job.request.reports, *degraded]
+
+    def signature(self, output: Path) -> Path:
+        return report_path(output)
+
+    def run(self, job: Job, context: Context) -> JobResult:
+        began, output, request = time.perf_counter(), job.output or STANDARD, job.request
+        context = replace(context, allocate=job.allocate)
+        with open_job(job, scored=True) as opened, Staging() as staging:
+            document = opened.documents[0]
+            settings = opened.joined([single_method(stored, request.flags) for stored in opened.stored])
+            name = job.format or formats.writable(document.format, settings.depth)
+            depth, notes = formats.fitting_depth(name, document, settings.depth)
+            settings = replace(settings, depth=depth)
+            pages = [analyse(opened.page(number), settings) for number in range(len(document.pages))]
+            first = (traced if request.preview else restored)(pages[0], settings, context)
+            results = [first, *(restored(page, settings, context) for page in pages[1:])]
+
+            report = opened.stamped(describe_pages([result.report for result in results], settings), output)
+            if _is_unchanged(opened, name, results):
+                notes = []
+                with opened.file.open("rb") as original, staging.open(output) as copy:
+                    shutil.copyfileobj(original, copy)
+            else:
+                images = [result.outcome.image for result in results]
+                written = replace(document, pages=images, history=history(report, report.method))
+                notes = [*document.notes, *notes, *write_image(staging, output, name, written)]
+            if name == "jpeg" and pages[0].reference:
+                with open_image(staging.staged[-1][0], job.memory) as lossy:
+                    report = scored(
+                        report, pages[0], Scaled(lossy.pages[0], first.outcome.white), settings.align
+                    )
+            if settings.simulate and output != STANDARD:
+                report = replace(
+                    report, degraded=_write_degraded(staging, output, document, pages, settings.quantize)
+                )
+            warnings = tuple(dict.fromkeys([*report.warnings, *notes]))
+            report = replace(report, warnings=warnings, seconds=time.perf_counter() - began)
+            if request.reports and output != STANDARD:
+                staging.write(report_path(output), json_text(report.to_json()))
+            scene = (
+                scene_of(pages[0], [replace(first, report=report)], request.preview)
+                if request.preview
+                else None
+            )
+        return JobResult([report], scene)
+
+
+def _is_unchanged(opened: OpenJob, name: str, results: Sequence[Restored]) -> bool:
+    """Whether the input's own bytes are the result.
+
+    `--blur none --noise 0` rewrites a lossless file, as a converter would. FITS may come packed, and
+    Zarr is a folder.
+    """
+    document = opened.documents[0]
+    if name != document.format or name in ("fits", "zarr") or not opened.file.is_file():
+        return False
+    return all(
+        result.outcome.plan.keeps_pixels
+        and not result.report.simulated
+        and (page.lossy or result.report.estimate is not None)
+        and (result.outcome.image.pixels.dtype.name, result.outcome.image.white)
+        == (page.pixels.dtype.name, page.white)
+        for page, result in zip(document.pages, results, strict=True)
+    )
+
+
+def _degraded_path(output: Path, quantized: bool, frame: int | None) -> tuple[Path, str]:
+    """Beside the output, in its format if that is lossless."""
+    name = formats.by_suffix(output) or "tiff"
+    name = "tiff" if not quantized else "png" if name == "jpeg" else name
+    number = "" if frame is None else f".{frame}"
+    return output.with_name(f"{stem_of(output)}.degraded{number}{suffix_for(output, name)}"), name
+
+
+def _write_degraded(
+    staging: Staging, output: Path, document: Document, pages: list[Analysis], quantized: bool
+) -> str:
+    count, paths = len(pages[0].observed), []
+    for frame in range(count):
+        number, images = frame + 1 if count > 1 else None, [page.observed[frame] for page in pages]
+        path, name = _degraded_path(output, quantized, number)
+        degraded = replace(document, pages=images, history="deblur: simulated blur and noise")
+        # It must hold the data exactly, whatever the output's format does.
+        if formats.fitting_depth(name, degraded, "auto") != ("auto", []):
+            path, name = _degraded_path(output, False, number)
+        write_image(staging, path, name, degraded)
+        paths.append(str(path))
+    return paths[0]

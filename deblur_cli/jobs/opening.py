@@ -1,0 +1,101 @@
+"""Open a job's images, with their sidecars, mask and reference."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import sys
+import tempfile
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, TypeVar
+
+from deblur_cli.base.errors import InputError, SettingsError, about
+from deblur_cli.engine.analysis import Inputs
+from deblur_cli.engine.report import Failure, Restoration, Success
+from deblur_cli.files.atomic import STANDARD
+from deblur_cli.files.document import Document
+from deblur_cli.files.images import open_image
+from deblur_cli.jobs.configs import read_sidecar, sidecar_path, with_psfs
+from deblur_cli.jobs.job import Job
+from deblur_cli.jobs.loading import load_mask, reference_for
+from deblur_cli.settings.options import Layer, Settings, combine
+
+Stamped = TypeVar("Stamped", bound=Success | Failure)
+
+
+@dataclass(frozen=True)
+class OpenJob:
+    job: Job
+    file: Path
+    """Holds the first input's bytes, even if they came through a pipe."""
+    documents: list[Document]
+    reference: Document | None
+    stored: list[list[Layer]]
+    """For each input, the layers under the flags."""
+
+    def page(self, number: int) -> Inputs:
+        sharp = self.reference.pages[min(number, len(self.reference.pages) - 1)] if self.reference else None
+        return Inputs(tuple(document.pages[number] for document in self.documents), sharp)
+
+    def joined(self, each: Sequence[Settings]) -> Settings:
+        """The settings of the whole job, from those of each input: a frame has its own blur and noise."""
+        settings = replace(each[0], memory=self.job.memory)
+        if len(each) == 1:
+            return settings
+        frames = [own.for_frame(index, len(each)) for index, own in enumerate(each)]
+        return settings.with_frames([own.blur for own in frames], [own.noise for own in frames])
+
+    def stamped(self, report: Stamped, output: Path | None) -> Stamped:
+        """The report with its paths, and with where its blur came from."""
+        paths, request = tuple(map(str, self.job.inputs)), self.job.request
+        changes: dict[str, Any] = {
+            "input": paths[0],
+            "output": output and str(output),
+            "frames": paths if len(paths) > 1 else None,
+        }
+        if isinstance(report, Restoration) and report.blur_source == "given":
+            places = {"command line": request.flags, "config": request.config, "sidecar": self.stored[0][0]}
+            changes["blur_source"] = next((name for name in places if "blur" in places[name]), "default")
+        return replace(report, **changes)
+
+
+@contextlib.contextmanager
+def open_job(job: Job, scored: bool = False) -> Iterator[OpenJob]:
+    stored = [[_sidecar(job, path), job.request.config] for path in job.inputs]
+    settings = combine(*stored[0], job.request.flags)
+    with contextlib.ExitStack() as stack:
+
+        def opened(path: Path, role: str | None) -> Document:
+            with about(f"{role} {path}") if role else contextlib.nullcontext():
+                return stack.enter_context(open_image(path, job.memory))
+
+        file = job.inputs[0]
+        if file == STANDARD:
+            file = Path(stack.enter_context(tempfile.TemporaryDirectory()), "stdin")
+            file.write_bytes(sys.stdin.buffer.read(job.memory // 2))
+        documents, reference = [opened(file, None), *(opened(path, "frame") for path in job.inputs[1:])], None
+        if settings.mask:
+            mask = load_mask(Path(settings.mask))
+            documents = [
+                replace(each, pages=[page.masked(mask) for page in each.pages]) for each in documents
+            ]
+        if scored and settings.reference and not settings.simulate:
+            reference = opened(reference_for(Path(settings.reference), job.name), "reference")
+        yield OpenJob(job, file, documents, reference, stored)
+
+
+def _sidecar(job: Job, path: Path) -> Layer:
+    request = job.request
+    if not request.sidecars or path == STANDARD or not os.path.exists(sidecar_path(path)):
+        return {}
+    try:
+        layer = read_sidecar(path)
+        if "blur" in request.config or "blur" in request.flags:
+            layer.pop("blur", None)
+        with about(sidecar_path(path)):
+            return with_psfs(layer)
+    except SettingsError as error:
+        # A sidecar is part of its input, and no option of the run.
+        raise InputError(str(error)) from None

@@ -1,0 +1,85 @@
+"""Run jobs in worker processes."""
+
+from __future__ import annotations
+
+import itertools
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, ProcessPoolExecutor, wait
+from dataclasses import replace
+
+from deblur_cli.base.parallel import reuse_freed_memory
+from deblur_cli.jobs.attempt import Finished, run_job
+from deblur_cli.jobs.job import Job, JobResult
+
+_KILLED = "its worker was killed, perhaps for lack of memory; try a smaller --memory"
+
+
+def in_processes(jobs: dict[int, Job], count: int) -> Finished:
+    """Jobs whose worker was killed, or whose share of memory was too small, are tried again alone."""
+    again: dict[int, Job] = {}
+    yield from _in_pool(jobs, count, again)
+    yield from _in_pool(again, 1, None)
+
+
+def _in_pool(jobs: dict[int, Job], count: int, again: dict[int, Job] | None) -> Finished:
+    waiting = iter(jobs.items())
+    for first in waiting:
+        pool = ProcessPoolExecutor(count, multiprocessing.get_context(_start_method()), _start_worker)
+        running: dict[Future[JobResult], int] = {}
+        queue, broken = itertools.chain([first], waiting), False
+        try:
+            while True:
+                for number, job in itertools.islice(queue, 0 if broken else 2 * count - 1 - len(running)):
+                    running[_submit(pool, replace(job, memory=job.memory // count))] = number
+                if not running:
+                    break
+                for future in wait(running, return_when=FIRST_COMPLETED).done:
+                    number, killed = running.pop(future), future.exception() is not None
+                    broken |= killed
+                    done = jobs[number].failure(_KILLED) if killed else future.result()
+                    if again is not None and (killed or done.wants_more_memory):
+                        again[number] = jobs[number]
+                    else:
+                        yield number, done
+        finally:
+            for child in multiprocessing.active_children() if running else ():
+                child.terminate()
+            pool.shutdown(cancel_futures=True)
+
+
+def _start_method() -> str:
+    """A fork need not load the libraries again, but is safe only on Linux and without other threads."""
+    return "fork" if sys.platform == "linux" and threading.active_count() == 1 else "spawn"
+
+
+def _submit(pool: ProcessPoolExecutor, job: Job) -> Future[JobResult]:
+    # A new worker inherits the block, so Ctrl-C cannot reach it while it is still importing.
+    block = getattr(signal, "pthread_sigmask", None)
+    before = block(signal.SIG_BLOCK, [signal.SIGINT]) if block else ()
+    try:
+        return pool.submit(run_job, job)
+    except BrokenExecutor as error:
+        future: Future[JobResult] = Future()
+        future.set_exception(error)
+        return future
+    finally:
+        if block:
+            block(signal.SIG_SETMASK, before)
+
+
+def _start_worker() -> None:
+    """The parent handles Ctrl-C, and no worker outlives it."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    reuse_freed_memory()
+
+    def follow_parent() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(1)
+
+    threading.Thread(target=follow_parent, daemon=True).start()

@@ -1,0 +1,58 @@
+"""Which method `auto` and `compare` take, and refusing one that cannot do the job."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+from deblur_cli.base.errors import SettingsError
+from deblur_cli.methods.method import FEATURES, Method, Subject
+from deblur_cli.methods.registry import BUILT_IN, all_methods, find_method
+from deblur_cli.settings.options import Settings
+
+AUTOMATIC = ("learned", "tv", "rl")
+AUTO_SUMMARY = "learned for photographs, rl for stars and 3-D stacks, tv for other measurements"
+_COMPARED = ("wiener", "rl", "projection", "rn", "admm1", "tv", "learned")
+
+
+@dataclass(frozen=True)
+class Choice:
+    method: Method
+    reason: str
+    fallback: Choice | None = None
+    """For when the method disowns its result. Only `auto` has one."""
+
+
+def choose_method(settings: Settings, subject: Subject, features: Collection[str]) -> Choice:
+    if settings.method != "auto":
+        check_support(settings.method, features)
+        return Choice(find_method(settings.method), "as asked")
+    tv = find_method("tv")
+    if settings.lambda_ != "auto":
+        return Choice(tv, "a λ was given")
+    if "pixel-bounds" in features:
+        return Choice(tv, "it takes per-pixel bounds")
+    kind = subject.measurement or (FEATURES["photons"] if "photons" in features else None)
+    if kind is None:
+        return Choice(
+            find_method("learned"), "a photograph", Choice(tv, "the learned result did not fit the data")
+        )
+    if subject.is_star_field:
+        return Choice(find_method("rl"), "a star field, whose flux must be kept")
+    if "volume" in features:
+        return Choice(find_method("rl"), "a 3-D stack")
+    return Choice(tv, f"measurement data ({kind}), where a trained prior could invent detail")
+
+
+def usually_compared() -> list[str]:
+    """A few of ours, and every plug-in."""
+    return [*_COMPARED, *(name for name in all_methods() if name not in BUILT_IN)]
+
+
+def check_support(name: str, features: Collection[str]) -> None:
+    for feature in find_method(name).lacks:
+        if feature in features:
+            able = [other.name for other in all_methods().values() if not set(other.lacks) & set(features)]
+            raise SettingsError(
+                f"{name} cannot use {FEATURES[feature]}; try --method {' or '.join(able[:2])}"
+            )

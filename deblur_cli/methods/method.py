@@ -1,0 +1,90 @@
+"""What a method tells the engine about itself, and what it may base its choices on."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from deblur_cli.base.types import Array
+from deblur_cli.methods.options import MethodOptions
+from deblur_cli.methods.problem import Problem, Steps
+
+FEATURES = {
+    "colour": "colour",
+    "depth": "16-bit and float data",
+    "alpha": "alpha",
+    "gaps": "NaN and masks",
+    "tiles": "tiles",
+    "photons": "Poisson noise",
+    "light": "linear light",
+    "varying": "a varying blur",
+    "frames": "several frames",
+    "volume": "a 3-D blur",
+    "pixel-bounds": "per-pixel bounds",
+}
+
+
+class Subject(Protocol):
+    """What kind of picture it is. Finding out takes time, so each is worked out when asked."""
+
+    @property
+    def measurement(self) -> str | None: ...
+
+    @property
+    def is_star_field(self) -> bool: ...
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What the picture shows under the blur that it is to be restored from."""
+
+    subject: Subject
+    quadratic: float
+    """The best λ of the gradient penalty, if the scene followed its fitted spectrum."""
+    statistics: Array
+    """The terms of the fitted power laws."""
+    noise: float
+    """In units of full scale."""
+    contrast: float
+    channels: int
+    contradicts_blur: bool
+
+
+@dataclass(frozen=True)
+class Method:
+    """A solver and its policy. It goes to other processes, so its functions must not be lambdas."""
+
+    solve: Callable[[Problem, Any], Steps]
+    summary: str
+    source: str = ""
+    options: type[MethodOptions] = MethodOptions
+    weight: Callable[[Evidence], float] | None = None
+    """Gives the automatic λ; None where the method has no λ."""
+    tune: Callable[[Any, Evidence, float], Mapping[str, Any]] | None = None
+    """From the options, the evidence and the strength, gives the options that it sets by itself."""
+    lacks: tuple[str, ...] = ()
+    """The `FEATURES` that it cannot use."""
+    stops_early: bool = False
+    """Stopping is what regularises it, so all tiles must stop alike."""
+    scale: float = 255
+    """The value of white while solving: λ, `--set` and the objective are on this scale."""
+    dtype: str = "float64"
+    arrays: int = 34
+    """How many arrays of the grid's size it holds at most, for the memory budget."""
+    arrays_per_colour: int | None = None
+    """How many each further colour adds, if not as many again."""
+    slope_power: int = 0
+    """In linear light the noise grows with the tone curve's slope. Weighting the fit by this power of
+    the slope makes the method act evenly on light and dark, as it does on stored values."""
+    one_sided: bool = False
+    """Takes clipped pixels as "at least this bright"."""
+    grows_lamps: bool = False
+    """Recovers lights far brighter than white by itself, burnt-out stars included."""
+    wants_sky: bool = False
+    """Gets an estimated background under star fields and volumes."""
+    mends_hot_pixels: bool = False
+    camera_grain: float = 0
+    """The share of a camera file's grain that it keeps unless told otherwise."""
+    name: str = ""
+    """Its entry point's, which the registry fills in."""

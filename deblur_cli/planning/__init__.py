@@ -1,1 +1,0 @@
-"""Settings and a source in, a plan out: everything automatic is decided here, once."""
