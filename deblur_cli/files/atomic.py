@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import contextlib
+import errno
 import os
 import re
 import shutil
 import sys
 import tempfile
+import time
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
 from deblur_cli.base.errors import InputError, reason
+from deblur_cli.files.opening import LINK_LOOP, PIPE_WAIT_SECONDS
 
 STANDARD = Path("-")
 _PARTIAL = re.compile(r"\.deblur-(\d+)-[0-9a-f]{32}\.partial")
@@ -42,7 +45,7 @@ class Staging:
         """A temporary name for `path`, to be made a file or a folder."""
         with _writing(path):
             # A link is written through, and a device or pipe is fed: neither is replaced.
-            folder = Path(tempfile.gettempdir()) if _is_stream(path) else path.resolve().parent
+            folder = Path(tempfile.gettempdir()) if _is_stream(path) else _resolved(path).parent
             folder.mkdir(parents=True, exist_ok=True)
             partial = folder / f".deblur-{os.getpid()}-{uuid.uuid4().hex}.partial"
             self.staged.append((partial, path))
@@ -74,20 +77,52 @@ def _is_stream(path: Path) -> bool:
     return path == STANDARD or path.is_char_device() or path.is_fifo()
 
 
+def _resolved(path: Path) -> Path:
+    place = Path(os.path.realpath(path))
+    if place.is_symlink():
+        raise InputError(f"cannot write {path}: {LINK_LOOP}")
+    return place
+
+
+def _opened_stream(path: Path) -> BinaryIO:
+    """Opening a pipe that nothing reads would wait for ever."""
+    deadline = time.monotonic() + PIPE_WAIT_SECONDS
+    while path.is_fifo() and hasattr(os, "O_NONBLOCK"):
+        try:
+            descriptor = os.open(path, os.O_WRONLY | os.O_NONBLOCK)
+        except OSError as error:
+            if error.errno != errno.ENXIO:
+                raise
+            if time.monotonic() > deadline:
+                raise InputError(
+                    f"cannot write {path}: it is a pipe that nothing reads; start the reader first"
+                ) from None
+            time.sleep(0.02)
+        else:
+            os.set_blocking(descriptor, True)
+            return open(descriptor, "wb")
+    return path.open("wb")
+
+
 def _commit(partial: Path, path: Path) -> None:
     if _is_stream(path):
         with partial.open("rb") as file, contextlib.ExitStack() as stack:
-            target = sys.stdout.buffer if path == STANDARD else stack.enter_context(path.open("wb"))
+            target = sys.stdout.buffer if path == STANDARD else stack.enter_context(_opened_stream(path))
             shutil.copyfileobj(file, target)
             target.flush()
     elif partial.is_dir() and path.is_dir():
-        old = path.resolve().rename(partial.with_suffix(".old"))
-        partial.rename(path.resolve())
+        place = _resolved(path)
+        old = place.rename(partial.with_suffix(".old"))
+        try:
+            partial.rename(place)
+        except BaseException:
+            old.rename(place)
+            raise
         _remove(old)
     else:
         with contextlib.suppress(OSError):
             shutil.copymode(path, partial)
-        partial.replace(path.resolve())
+        partial.replace(_resolved(path))
 
 
 def _remove(path: Path) -> None:

@@ -51,6 +51,28 @@ class DiskArray:
         np.memmap(self.file, self.dtype, "r+", self.offset, self.shape)[key] = values
 
 
+@dataclass(frozen=True)
+class Reordered:
+    """An array with its axes in another order, still read a window at a time."""
+
+    pixels: Pixels
+    order: list[int]
+
+    @property
+    def shape(self) -> Shape:
+        return tuple(self.pixels.shape[axis] for axis in self.order)
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.pixels.dtype
+
+    def __getitem__(self, key: tuple[Any, ...]) -> Array:
+        given = dict(itertools.zip_longest(self.order, key, fillvalue=slice(None)))
+        block = np.asarray(self.pixels[tuple(given[axis] for axis in range(len(self.order)))])
+        left = [axis for axis in self.order if isinstance(given[axis], slice)]
+        return block.transpose([sorted(left).index(axis) for axis in left])
+
+
 def blocks(pixels: Pixels, row_axis: int, upwards: bool = False) -> Iterator[tuple[tuple[Any, ...], Array]]:
     """The array in storage order, a few rows at a time, each block with its index."""
     height = pixels.shape[row_axis]

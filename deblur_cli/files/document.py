@@ -30,6 +30,14 @@ class Document:
     native_name: str | None = None
     notes: list[str] = field(default_factory=list)
     history: str = ""
+    cicp: tuple[int, int] | None = None
+    """The code points of the colour primaries and of the transfer curve, unless they are sRGB's."""
+    read_as: list[str] = field(default_factory=list)
+    """Each page's sample type in the file that it came from."""
+    quality: int | None = None
+    """From 1 to 100, for a lossy writer. None is the format's default."""
+    as_ome: bool = False
+    """Whether a TIFF is to be written with OME-XML, whatever it came from."""
 
 
 @dataclass(frozen=True)

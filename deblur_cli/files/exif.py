@@ -6,13 +6,16 @@ import re
 import struct
 import warnings
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 from PIL import Image
 
+from deblur_cli.files import colour, xmp
 from deblur_cli.files.document import Document
 from deblur_cli.image.source import Source
 
+ByteOrder = Literal["<", ">"]
 ORIENTATION, EXIF_IFD, GPS_IFD = 274, 34665, 34853
 _MAKE, _MODEL, _EXPOSURE = 271, 272, 33434
 # Pairs of tags, across and down: size, resolution, the size of the pixel data, the sensor's resolution.
@@ -37,14 +40,22 @@ def settle(document: Document, orientation: int | None = None, curved: bool = Tr
     """Turn the pixels upright and mark the metadata so. `orientation` overrides the EXIF's."""
     if document.exif:
         document.exif = document.exif.removeprefix(b"Exif\0\0")
+        if not document.exif.startswith((b"II*\0", b"MM\0*")) or len(document.exif) < 8:
+            document.exif = None
+            document.notes.append("the EXIF is damaged, and was not kept")
     exif, in_xmp = parsed(document.exif), _XMP_ORIENTATION.search(document.xmp or b"")
-    orientation = orientation or exif.get(ORIENTATION) or (int(in_xmp[2]) if in_xmp else 1)
+    stated = exif.get(ORIENTATION)
+    orientation = (
+        orientation or (stated if isinstance(stated, int) else 0) or (int(in_xmp[2]) if in_xmp else 1)
+    )
     camera = curved and bool(exif.get(_MAKE) or exif.get(_MODEL) or exif.get_ifd(EXIF_IFD).get(_EXPOSURE))
+    camera = camera and colour.has_display_curve(document)
     document.pages = [replace(upright(page, orientation), camera=camera) for page in document.pages]
     if document.exif and exif.get(ORIENTATION, 1) != 1:
         document.exif = _marked_upright(document.exif, transposed=orientation in (5, 6, 7, 8))
     if document.xmp:
-        document.xmp = _XMP_ORIENTATION.sub(rb"\g<1>1", document.xmp)
+        document.xmp, attached = xmp.without_attachments(_XMP_ORIENTATION.sub(rb"\g<1>1", document.xmp))
+        document.notes = list(dict.fromkeys([*document.notes, *map(xmp.not_kept, attached)]))
     if document.dpi and orientation in (5, 6, 7, 8):
         document.dpi = document.dpi[1], document.dpi[0]
     return document
@@ -60,25 +71,41 @@ def upright(source: Source, orientation: int) -> Source:
     return replace(source, pixels=np.flip(pixels, tuple(flips)))
 
 
+def byte_order(block: bytes | bytearray) -> ByteOrder:
+    return "<" if block[:2] == b"II" else ">"
+
+
+def directory(block: bytes | bytearray, pointer: int) -> tuple[dict[int, int], int]:
+    """Where each tag's type, count and value start, and where the directory ends."""
+    order = byte_order(block)
+    (start,) = struct.unpack_from(order + "I", block, pointer)
+    count = struct.unpack_from(order + "H", block, start)[0] if start + 2 <= len(block) else 0
+    end = min(start + 2 + 12 * count, len(block) - 4)
+    entries = range(start + 2, end - 11, 12)
+    return {struct.unpack_from(order + "H", block, at)[0]: at + 2 for at in entries}, end
+
+
+def without_orientation(block: bytes) -> bytes:
+    """The entry is taken out in place, so nothing that it is followed by moves but the other entries."""
+    data, order = bytearray(block), byte_order(block)
+    while ORIENTATION in (places := directory(data, 4))[0]:
+        entry, end = places[0][ORIENTATION] - 2, places[1] + 4
+        (start,) = struct.unpack_from(order + "I", data, 4)
+        struct.pack_into(order + "H", data, start, (end - start - 6) // 12 - 1)
+        data[entry:end] = data[entry + 12 : end] + bytes(12)
+    return bytes(data)
+
+
 def _marked_upright(block: bytes, transposed: bool) -> bytes:
     """Patched in place: writing EXIF anew would break the offsets inside maker notes."""
-    data, order = bytearray(block), "<" if block[:2] == b"II" else ">"
-
-    def directory(pointer: int) -> tuple[dict[int, int], int]:
-        """Where each tag's type, count and value start, and where the directory ends."""
-        (start,) = struct.unpack_from(order + "I", data, pointer)
-        count = struct.unpack_from(order + "H", data, start)[0] if start + 2 <= len(data) else 0
-        end = min(start + 2 + 12 * count, len(data) - 4)
-        entries = range(start + 2, end - 11, 12)
-        return {struct.unpack_from(order + "H", data, at)[0]: at + 2 for at in entries}, end
-
-    places, end = directory(4)
+    data, order = bytearray(block), byte_order(block)
+    places, end = directory(data, 4)
     if ORIENTATION in places:
         struct.pack_into(order + "HIHH", data, places[ORIENTATION], 3, 1, 1, 0)
     # The thumbnail is still on its side, so it is unlinked.
     struct.pack_into("I", data, end, 0)
     if EXIF_IFD in places:
-        places |= directory(places[EXIF_IFD] + 6)[0]
+        places |= directory(data, places[EXIF_IFD] + 6)[0]
     for pair in _AXIS_TAGS:
         if transposed and set(pair) <= set(places):
             across, down = (slice(places[tag], places[tag] + 10) for tag in pair)

@@ -1,4 +1,4 @@
-"""FITS. Row 0 of the file is the bottom of the picture, so rows are reversed both ways.
+"""FITS. Row 0 is the bottom of the picture, so rows are reversed, unless ROWORDER says otherwise.
 
 The first image and those that share its name are restored. Every other HDU is copied byte for byte.
 """
@@ -19,16 +19,12 @@ from astropy.io import fits
 
 from deblur_cli.base.errors import InputError
 from deblur_cli.base.types import Array
+from deblur_cli.files import fits_header
 from deblur_cli.files.disk import DiskArray, blocks, copy_bytes
 from deblur_cli.files.document import Document, Opened
 from deblur_cli.image.source import Source
 
 _RECORD = 2880
-_FACTS = {
-    "gain": ("EGAIN", "ATODGAIN", "GAIN", "CCDGAIN"),
-    "read": ("RDNOISE", "READNOIS", "READNSE", "RON"),
-    "saturation": ("SATURATE", "SATLEVEL"),
-}
 _ANCILLARY = re.compile(
     "ERR|DQ|VAR|IVAR|SIG|UNCERT|W(EIG)?HT|MASK|FLAG|QUAL|CTX|CON|SAMP|TIME|PSF|BKG|WCS|D2IM"
 )
@@ -41,6 +37,7 @@ class _Original:
 
     file: BinaryIO
     parts: list[Any]
+    top_down: list[bool]
 
 
 class _Borrowed:
@@ -56,7 +53,7 @@ def read(opened: Opened) -> Document:
     size = opened.file.seek(0, io.SEEK_END)
     opened.file.seek(0)
     document = Document(
-        "fits", [], native=_Original(opened.file, []), native_name="the FITS header and other HDUs"
+        "fits", [], native=_Original(opened.file, [], []), native_name="the FITS header and other HDUs"
     )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -74,7 +71,8 @@ def read(opened: Opened) -> Document:
                 raise InputError("it is cut short; copy it again")
             if is_image and name in (None, hdu.name):
                 name = hdu.name
-                document.native.parts.append(hdu.header.copy())
+                document.native.parts.append(_header_of(hdu, is_first=not document.native.parts))
+                document.native.top_down.append(fits_header.is_top_down([hdu.header, hdus[0].header]))
                 document.pages.append(_source(opened, hdu, place["datLoc"], hdus[0].header, document))
             else:
                 document.native.parts.append((place["hdrLoc"], end))
@@ -91,6 +89,18 @@ def read(opened: Opened) -> Document:
     if not document.pages:
         raise InputError("it has no image HDU; give a FITS file that holds an image")
     return document
+
+
+def _header_of(hdu: Any, is_first: bool) -> Any:
+    """fpack moves a primary image into an extension, whose header astropy shows as a primary's again."""
+    header = hdu.header.copy()
+    if not is_first and "SIMPLE" in header:
+        for key in ("SIMPLE", "EXTEND", "XTENSION", "PCOUNT", "GCOUNT"):
+            header.remove(key, ignore_missing=True, remove_all=True)
+        header.insert(0, ("XTENSION", "IMAGE"))
+        header.set("PCOUNT", 0, after=f"NAXIS{header['NAXIS']}")
+        header.set("GCOUNT", 1, after="PCOUNT")
+    return header
 
 
 def _unzipped(opened: Opened) -> Opened:
@@ -127,9 +137,10 @@ def _source(opened: Opened, hdu: Any, offset: int, primary: Any, document: Docum
         return np.where(block == blank, np.nan, block * float(scale) + zero).astype(dtype)
 
     pixels: Any
+    step = 1 if fits_header.is_top_down([header, primary]) else -1
     if isinstance(hdu, fits.CompImageHDU):
         opened.check_size(shape, 4)
-        pixels = np.flip(hdu.data.astype(hdu.data.dtype.newbyteorder("=")), -2)
+        pixels = hdu.data.astype(hdu.data.dtype.newbyteorder("="))[..., ::step, :]
         document.notes.append("the tile-compressed image is written uncompressed")
     else:
         pixels = (
@@ -140,37 +151,24 @@ def _source(opened: Opened, hdu: Any, offset: int, primary: Any, document: Docum
         opened.file.seek(offset)
         rows = max(1, 2**22 // shape[-1])
         for front in np.ndindex(shape[:-2]):
-            for stop in range(shape[-2], 0, -rows):
-                start = max(stop - rows, 0)
-                block = np.frombuffer(opened.file.read((stop - start) * shape[-1] * stored.itemsize), stored)
-                pixels[(*front, slice(start, stop))] = physical(block.reshape(-1, shape[-1]))[::-1]
+            for done in range(0, shape[-2], rows):
+                count = min(rows, shape[-2] - done)
+                start = done if step == 1 else shape[-2] - done - count
+                block = np.frombuffer(opened.file.read(count * shape[-1] * stored.itemsize), stored)
+                pixels[(*front, slice(start, start + count))] = physical(block.reshape(count, -1))[::step]
+    document.notes += fits_header.mosaic_warnings([header, primary], pixels)
     if rescaled and bits > 0:
         document.notes.append("the scaled integers are written as floats")
     marked = blank + int(zero) if isinstance(blank, int) and pixels.dtype.kind != "f" else None
     axes = "T" * (len(shape) - 3) + "Q" * (len(shape) > 2) + "YX"
-    return Source(pixels, axes, blank=marked, measurement="a FITS file", facts=_facts([header, primary]))
-
-
-def _facts(headers: list[Any]) -> dict[str, float]:
-    facts = {}
-    for fact, keys in _FACTS.items():
-        stated = [
-            header[key] for key in keys for header in headers if key in header and _is_number(header, key)
-        ]
-        if stated and stated[0] > 0:
-            facts[fact] = float(stated[0])
-    return facts
-
-
-def _is_number(header: Any, key: str) -> bool:
-    try:
-        return isinstance(header[key], int | float) and not isinstance(header[key], bool)
-    except fits.VerifyError:
-        return False
+    return Source(
+        pixels, axes, blank=marked, measurement="a FITS file", facts=fits_header.facts([header, primary])
+    )
 
 
 def write(file: BinaryIO, document: Document) -> None:
-    pages = iter(document.pages)
+    top_down = document.native.top_down if document.format == "fits" else [False] * len(document.pages)
+    pages = zip(document.pages, top_down, strict=False)
     if document.format == "fits":
         parts = document.native.parts
     else:
@@ -179,28 +177,30 @@ def write(file: BinaryIO, document: Document) -> None:
         if isinstance(part, tuple):
             copy_bytes(document.native.file, file, *part)
         else:
-            _write_image(file, part.copy(), next(pages), document.history)
+            _write_image(file, part.copy(), *next(pages), document.history)
 
 
-def _write_image(file: BinaryIO, header: Any, source: Source, history: str) -> None:
+def _write_image(file: BinaryIO, header: Any, source: Source, top_down: bool, history: str) -> None:
     pixels = source.pixels
     if not source.axes.endswith("YX"):
         pixels = np.moveaxis(pixels[...], [source.axes.index(axis) for axis in "YX"], (-2, -1))
     dtype = np.dtype({"int8": "int16", "float16": "float32"}.get(pixels.dtype.name, pixels.dtype.name))
     bits, shifted = 8 * dtype.itemsize, dtype.kind == "u" and dtype.itemsize > 1
-    for key in (*_STALE, *(["BLANK"] if source.blank is None else [])):
+    for key in (*_STALE, *(["BLANK"] if source.blank is None or dtype.kind == "f" else [])):
         header.remove(key, ignore_missing=True, remove_all=True)
     header["BITPIX"], header["NAXIS"] = -bits if dtype.kind == "f" else bits, len(pixels.shape)
     for number, size in enumerate(reversed(pixels.shape), 1):
         header.set(f"NAXIS{number}", size, after=f"NAXIS{number - 1 or ''}")
     if shifted:
         header.update(BSCALE=1, BZERO=2 ** (bits - 1))
+    if source.blank is not None and dtype.kind != "f":
+        header["BLANK"] = int(source.blank) - shifted * 2 ** (bits - 1)
     if history:
         header.add_history(history.encode("ascii", "replace").decode())
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         file.write(header.tostring().encode("ascii", "replace"))
-    for _, block in blocks(pixels, len(pixels.shape) - 2, upwards=True):
+    for _, block in blocks(pixels, len(pixels.shape) - 2, upwards=not top_down):
         block = block ^ dtype.type(2 ** (bits - 1)) if shifted else block
         file.write(block.astype(dtype.newbyteorder(">")).tobytes())
     file.write(b"\0" * (-math.prod(pixels.shape) * dtype.itemsize % _RECORD))

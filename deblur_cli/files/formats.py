@@ -48,6 +48,17 @@ FORMATS = {
         ("icc", "exif", "xmp", "alpha", "frames"),
         16383,
     ),
+    "avif": Format(
+        "AVIF",
+        (".avif", ".avifs"),
+        "avif.read",
+        "avif.write",
+        ("8",),
+        ("icc", "exif", "xmp", "alpha", "frames"),
+        16384,
+    ),
+    # Its 10 or 12 bits cannot be written together with metadata, so by default it becomes TIFF.
+    "deep avif": Format("AVIF", (), "avif.read"),
     "bmp": Format("BMP", (".bmp",), "raster.read", "raster.write_bmp", ("8",), ("dpi",)),
     "fits": Format(
         "FITS",
@@ -57,11 +68,15 @@ FORMATS = {
         holds=("alpha", "frames", "stack", "pages"),
     ),
     "npy": Format("NPY", (".npy",), "npy.read", "npy.write", holds=("alpha", "frames", "stack")),
-    "zarr": Format("OME-Zarr", (".zarr",), "ome_zarr.read", "ome_zarr.write", holds=("frames", "stack")),
+    "zarr": Format(
+        "OME-Zarr", (".zarr",), "ome_zarr.read", "ome_zarr.write", holds=("frames", "stack", "pages")
+    ),
     "gif": Format("GIF", (".gif",), "raster.read", instead="png"),
     "heic": Format("HEIC", (".heic", ".heif", ".hif"), "camera.read_heic"),
     "raw": Format("camera RAW", _RAW, "camera.read_raw"),
 }
+LOSSY = ("jpeg", "webp", "avif")
+"""The formats that take a quality."""
 PACKED_SUFFIXES = (".gz", ".fz")
 _NAMES = {"icc": "the ICC profile", "exif": "EXIF", "xmp": "XMP", "dpi": "the resolution"}
 _STARTS = {
@@ -84,7 +99,8 @@ def by_content(head: bytes) -> str | None:
     if head[:2] == b"BM" and head[15:18] == b"\0\0\0":
         return "bmp"
     if head[4:8] == b"ftyp":
-        return _BRANDS.get(head[8:12])
+        brands = {head[at : at + 4] for at in range(8, min(len(head), int.from_bytes(head[:4], "big")), 4)}
+        return "avif" if brands & {b"avif", b"avis"} else _BRANDS.get(head[8:12])
     return next((name for name, starts in _STARTS.items() if head.startswith(starts)), None)
 
 
@@ -148,6 +164,8 @@ def fitting_depth(name: str, document: Document, depth: str) -> tuple[str, list[
 def losses(name: str, document: Document) -> list[str]:
     kind = FORMATS[name]
     lost = [title for key, title in _NAMES.items() if getattr(document, key) and key not in kind.holds]
+    if document.cicp and not document.icc and name != "png":
+        lost.append("the colour space")
     if any(page.alpha for page in document.pages) and "alpha" not in kind.holds:
         lost.append("transparency")
     if document.native_name and document.format != name:

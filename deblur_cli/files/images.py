@@ -7,6 +7,7 @@ import importlib
 import io
 import os
 import sys
+import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -15,10 +16,14 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from deblur_cli.base.errors import DeblurError, InputError, reason
-from deblur_cli.files import formats
+from deblur_cli.files import colour, formats, xmp, zarr_stores
 from deblur_cli.files.atomic import STANDARD, Staging
 from deblur_cli.files.document import Document, Opened
 from deblur_cli.files.formats import FORMATS
+from deblur_cli.files.opening import open_bytes
+from deblur_cli.image.source import Source
+
+_HEAD = 64
 
 
 @contextlib.contextmanager
@@ -31,7 +36,11 @@ def open_image(path: Path, memory: int) -> Iterator[Document]:
                 name = "zarr"
                 document = _function(FORMATS[name].reader)(path)
             else:
-                file = sys.stdin.buffer if path == STANDARD else stack.enter_context(path.open("rb"))
+                file = (
+                    sys.stdin.buffer
+                    if path == STANDARD
+                    else stack.enter_context(open_bytes(path, memory // 2))
+                )
                 regular = path != STANDARD and path.is_file()
                 opened = Opened(
                     file if regular else io.BytesIO(file.read(memory // 2)), path if regular else None, memory
@@ -48,10 +57,15 @@ def open_image(path: Path, memory: int) -> Iterator[Document]:
             if name is None and isinstance(error, OSError):
                 raise InputError(f"{reason(error)}; check the path{_near_miss(path)}") from None
             title = FORMATS[name].title if name else "an image"
+            cause = (
+                "its header is not valid"
+                if type(error).__name__ == "UnidentifiedImageError"
+                else reason(error)
+            )
             raise InputError(
-                f"cannot be read as {title} ({reason(error)}); "
-                "it may be cut short or damaged, so copy it again"
+                f"cannot be read as {title} ({cause}); it may be cut short or damaged, so copy it again"
             ) from None
+        document.read_as = [page.pixels.dtype.name for page in document.pages]
         yield document
 
 
@@ -63,26 +77,60 @@ def format_of(path: Path) -> str | None:
         if not path.is_file():
             return formats.by_suffix(path)
         with path.open("rb") as file:
-            found = formats.by_content(file.read(32))
+            found = formats.by_content(file.read(_HEAD))
+            if found == "avif" and _function("avif.is_deep")(file):
+                return "deep avif"
     except OSError:
         found = None
     return "raw" if found == "tiff" and formats.by_suffix(path) == "raw" else found or formats.by_suffix(path)
 
 
-def write_image(staging: Staging, path: Path, name: str, document: Document) -> list[str]:
-    """Returns what had to be dropped or changed."""
-    document = replace(document, notes=formats.losses(name, document))
+def check_target(path: Path, name: str) -> None:
+    """Refuse a place where writing would harm a Zarr store, or delete a folder that is not ours."""
+    if path != STANDARD:
+        zarr_stores.check_outside_stores(path)
+        if name == "zarr":
+            zarr_stores.check_replaceable(path)
+
+
+def write_image(
+    staging: Staging, path: Path, name: str, document: Document, quality: int | None = None
+) -> list[str]:
+    """Returns what had to be dropped or changed. `quality`, from 1 to 100, is for the lossy formats."""
+    check_target(path, name)
+    as_ome = path.with_suffix("").suffix.lower() == ".ome"
+    document = replace(document, pages=list(document.pages), quality=quality, as_ome=as_ome)
+    if document.cicp and not document.icc and name != "png" and "icc" in FORMATS[name].holds:
+        document.icc = colour.profile_for(*document.cicp, grey=document.pages[0].length("S") < 3)
+    document.notes = formats.losses(name, document)
+    if quality and name not in formats.LOSSY:
+        document.notes.append(f"{FORMATS[name].title} is lossless, so the quality was ignored")
+    if document.xmp and not (name == document.format == "jpeg" and document.native["extension"]):
+        document.xmp = xmp.without_extension(document.xmp)
+    for number, (page, old) in enumerate(zip(document.pages, document.read_as, strict=False)):
+        if page.blank is not None and page.pixels.dtype.kind != "f" and page.pixels.dtype.name != old:
+            document.pages[number] = replace(page, blank=None)
+            document.notes.append(
+                "at the new depth, pixels with no data are no longer marked; --depth float keeps them"
+            )
     if name != "tiff":
         document.pages = [
             _straightened(page) if page.alpha == "premultiplied" else page for page in document.pages
         ]
     target: Any = staging.place(path) if name == "zarr" else staging.open(path)
     with target as file:
-        _function(str(FORMATS[name].writer))(file, document)
+        try:
+            _function(str(FORMATS[name].writer))(file, document)
+        except (DeblurError, OSError, MemoryError):
+            raise
+        except Exception as error:
+            raise InputError(
+                f"cannot write {path} as {FORMATS[name].title} ({reason(error)}); try another output format"
+            ) from None
     return document.notes
 
 
-def _straightened(page: Any) -> Any:
+def _straightened(page: Source) -> Source:
     pixels = np.moveaxis(np.array(page.pixels[...]), page.axes.index("S"), 0)
     white = page.nominal_white or 1
     colours = pixels[:-1] / np.maximum(pixels[-1] / white, 1e-9)
@@ -92,10 +140,10 @@ def _straightened(page: Any) -> Any:
 
 def _identify(opened: Opened) -> str:
     file: BinaryIO = opened.file
-    head = file.read(32)
+    head = file.read(_HEAD)
     name = formats.by_content(head)
     if name is None:
-        known = ", ".join(kind.title for kind in FORMATS.values())
+        known = ", ".join(dict.fromkeys(kind.title for kind in FORMATS.values()))
         raise InputError(
             f"it is not a known kind of image; save it as one of {known}"
             if head
@@ -110,7 +158,14 @@ def _identify(opened: Opened) -> str:
 
 def _function(name: str) -> Any:
     module, function = name.split(".")
-    return getattr(importlib.import_module(f"deblur_cli.files.{module}"), function)
+    found = getattr(importlib.import_module(f"deblur_cli.files.{module}"), function)
+
+    def quietly(*arguments: Any) -> Any:
+        """The libraries warn of every odd tag. What matters to the user is in the document's notes."""
+        with warnings.catch_warnings(action="ignore"):
+            return found(*arguments)
+
+    return quietly
 
 
 def _near_miss(path: Path) -> str:

@@ -7,15 +7,17 @@ import math
 from collections.abc import Sequence
 from xml.etree import ElementTree
 
+from deblur_cli.base.errors import InputError
 from deblur_cli.image.source import Source
 
 MICROMETRES = {"m": 1e6, "cm": 1e4, "mm": 1e3, "millimeter": 1e3, "nm": 1e-3, "nanometer": 1e-3, "Å": 1e-4}
+MICROMETRES |= {"meter": 1e6, "centimeter": 1e4, "angstrom": 1e-4}
 MICROMETRES |= dict.fromkeys(("µm", "μm", "um", "\\u00B5m", "micron", "microns", "micrometer"), 1.0)
 _IMMERSIONS = {"Oil": 1.515, "Water": 1.333, "WaterDipping": 1.333, "Glycerol": 1.47, "Air": 1.0}
 _TYPES = {"float32": "float", "float64": "double"}
 
 
-def optics(xml: str, number: int) -> dict[str, float]:
+def optics(xml: str | bytes, number: int) -> dict[str, float]:
     root, facts = ElementTree.fromstring(xml), {}
     image = root.findall("{*}Image")[number]
     used = image.find("{*}ObjectiveSettings")
@@ -42,21 +44,83 @@ def optics(xml: str, number: int) -> dict[str, float]:
     return {key: value for key, value in facts.items() if 0 < value < math.inf}
 
 
-def repointed(xml: str, pages: Sequence[Source]) -> bytes:
+def standard_axes(axes: str) -> str:
+    """OME knows only T, C, Z, Y, X and S. The innermost other axis becomes Z, the next T."""
+    free = [axis for axis in "ZTC" if axis not in axes]
+    named = ""
+    for axis in reversed(axes):
+        if axis not in "TCZYXS" or axis in named:
+            if not free:
+                raise InputError(f"OME cannot hold the axes {axes}; write plain TIFF instead")
+            axis = free.pop(0)
+        named = axis + named
+    return named
+
+
+def described(pages: Sequence[Source]) -> str:
+    """New XML for images that had none."""
+    import tifffile
+
+    xml = tifffile.OmeXml(Creator="deblur")
+    for page in pages:
+        if page.pixels.dtype.name in ("int64", "uint64", "float16"):
+            raise InputError(f"OME-TIFF cannot hold {page.pixels.dtype.name}; leave .ome out of the name")
+        front = [
+            (axis, size) for axis, size in zip(page.axes, page.pixels.shape, strict=True) if axis not in "YXS"
+        ]
+        axes, shape = zip(
+            *front, *((axis, page.length(axis)) for axis in "YXS" if axis in page.axes), strict=True
+        )
+        stored = math.prod(size for _, size in front), 1, 1, *map(page.length, "YXS")
+        facts = {"X": "pixel", "Y": "pixel", "Z": "step"}
+        sizes = {
+            f"PhysicalSize{axis}": page.facts[fact] for axis, fact in facts.items() if fact in page.facts
+        }
+        colours = [page.facts.get(f"wavelength{number}") for number in range(page.length("C"))]
+        channels = {"Channel": {"EmissionWavelength": colours}} if all(colours) else {}
+        xml.addimage(page.pixels.dtype, shape, stored, axes=standard_axes("".join(axes)), **sizes, **channels)
+    return str(xml.tostring())
+
+
+def retyped(xml: bytes, pages: Sequence[Source]) -> bytes:
+    """The same description, for these images' sample types. XML that cannot be parsed passes as it is."""
+    try:
+        root = ElementTree.fromstring(xml)
+    except (SyntaxError, LookupError, ValueError):
+        return xml
+    for pixels, page in zip(root.iterfind("{*}Image/{*}Pixels"), pages, strict=False):
+        _set_type(pixels, page)
+    return _text(root)
+
+
+def repointed(xml: str, pages: Sequence[Source], order: str = "<") -> bytes:
     """The same description, for these images' planes stored one after another in one file."""
     root, first = ElementTree.fromstring(xml), 0
-    space = root.tag.removesuffix("OME")
-    ElementTree.register_namespace("", space.strip("{}"))
     root.attrib.pop("UUID", None)
     for pixels, page in zip(root.iterfind("{*}Image/{*}Pixels"), pages, strict=False):
         count = math.prod(page.pixels.shape) // math.prod(map(page.length, "YXS"))
         for old in pixels.findall("{*}TiffData"):
             pixels.remove(old)
-        planes = ElementTree.Element(f"{space}TiffData", IFD=str(first), PlaneCount=str(count))
-        pixels.insert(len(pixels.findall("{*}Channel")), planes)
-        kind = _TYPES.get(page.pixels.dtype.name, page.pixels.dtype.name)
-        if kind != pixels.get("Type"):
-            pixels.attrib.pop("SignificantBits", None)
-        pixels.attrib.update(Type=kind, BigEndian="false", Interleaved=str("S" in page.axes).lower())
+        tag, channels = pixels.tag.removesuffix("Pixels") + "TiffData", pixels.findall("{*}Channel")
+        pixels.insert(len(channels), ElementTree.Element(tag, IFD=str(first), PlaneCount=str(count)))
+        # A palette or inks have become RGB.
+        if channels and channels[0].get("SamplesPerPixel", "1") != str(page.length("S")):
+            pixels.set("SizeC", str(len(channels) * page.length("S")))
+            for channel in channels:
+                channel.set("SamplesPerPixel", str(page.length("S")))
+        _set_type(pixels, page)
+        pixels.attrib.update(BigEndian=str(order == ">").lower(), Interleaved=str("S" in page.axes).lower())
         first += count
+    return _text(root)
+
+
+def _set_type(pixels: ElementTree.Element, page: Source) -> None:
+    kind = _TYPES.get(page.pixels.dtype.name, page.pixels.dtype.name)
+    if kind != pixels.get("Type"):
+        pixels.attrib.pop("SignificantBits", None)
+    pixels.set("Type", kind)
+
+
+def _text(root: ElementTree.Element) -> bytes:
+    ElementTree.register_namespace("", root.tag.removesuffix("OME").strip("{}"))
     return ElementTree.tostring(root, "utf-8", xml_declaration=True)

@@ -2,91 +2,170 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from deblur_cli.base import limits
-from deblur_cli.base.errors import InputError
-from deblur_cli.files.disk import blocks
+from deblur_cli.base.errors import InputError, reason
+from deblur_cli.base.types import Array, Shape
+from deblur_cli.files import ome
+from deblur_cli.files.disk import Reordered, blocks
 from deblur_cli.files.document import Document, require
-from deblur_cli.files.ome import MICROMETRES
+from deblur_cli.files.zarr_stores import CREATOR, is_zarr
 from deblur_cli.image.source import Source
 
+__all__ = ["is_zarr", "read", "write"]
+
 _KINDS = {"T": "time", "C": "channel"}
+_ORDER = "TCZYX"
+_XML = "OME/METADATA.ome.xml"
 
 
-def is_zarr(path: Path) -> bool:
-    return any((path / name).is_file() for name in ("zarr.json", ".zgroup"))
+@dataclass(frozen=True)
+class _Original:
+    """The attributes of each image's group. bioformats2raw numbers its images under a root of their own."""
+
+    images: list[dict[str, Any]]
+    root: dict[str, Any] | None = None
+    xml: bytes | None = None
+
+
+@dataclass(frozen=True)
+class _Chunks:
+    """Chunks are decoded as they are needed, so that is when damage shows."""
+
+    array: Any
+    shape: Shape
+    dtype: np.dtype[Any]
+
+    def __getitem__(self, key: Any) -> Array:
+        try:
+            return np.asarray(self.array[key])
+        except MemoryError:
+            raise
+        except Exception as error:
+            raise InputError(
+                f"one of its chunks cannot be read ({reason(error)}); "
+                "it is cut short or damaged, so copy it again"
+            ) from None
 
 
 def read(path: Path) -> Document:
     zarr = require("zarr", "zarr", "reading OME-Zarr")
-    group = zarr.open_group(zarr.storage.LocalStore(path, read_only=True), mode="r")
-    attributes = group.attrs.asdict()
-    scales = attributes.get("ome", attributes).get("multiscales")
-    if not scales:
+    root = zarr.open_group(zarr.storage.LocalStore(path, read_only=True), mode="r")
+    groups, original = [root], _Original([])
+    if "bioformats2raw.layout" in _ome_part(root.attrs.asdict()):
+        groups = []
+        while str(len(groups)) in root:
+            groups.append(root[str(len(groups))])
+        original = _Original(
+            [], root.attrs.asdict(), (path / _XML).read_bytes() if (path / _XML).is_file() else None
+        )
+    original.images.extend(group.attrs.asdict() for group in groups)
+    if not groups or not all(_ome_part(each).get("multiscales") for each in original.images):
         raise InputError(
             "this Zarr group is not an OME image; give the folder whose attributes list 'multiscales'"
         )
-    level, *smaller = scales[0]["datasets"]
-    pixels = group[level["path"]]
-    limits.check_samples(pixels.shape)
-    described = [
-        axis if isinstance(axis, dict) else {"name": axis} for axis in scales[0].get("axes", "tczyx")
-    ]
-    axes = "".join(axis["name"][0].upper() for axis in described)
-    steps = next(
-        (each["scale"] for each in level.get("coordinateTransformations", ()) if "scale" in each), ()
-    )
-    sizes = {
-        name: step * MICROMETRES[axis["unit"]]
-        for name, axis, step in zip(axes, described, steps, strict=False)
-        if axis.get("unit") in MICROMETRES
-    }
-    facts = {fact: sizes[name] for fact, name in (("pixel", "X"), ("step", "Z")) if name in sizes}
-    document = Document(
-        "zarr",
-        [Source(pixels, axes, measurement="OME-Zarr", facts=facts)],
-        native=attributes,
-        native_name="the OME-Zarr metadata",
-    )
-    if smaller or "labels" in group:
-        document.notes.append("reduced-resolution levels and labels were not kept")
+    document = Document("zarr", [], native=original, native_name="the OME-Zarr metadata")
+    for number, (group, attributes) in enumerate(zip(groups, original.images, strict=True)):
+        scales = _ome_part(attributes)["multiscales"]
+        source = _source(group, scales[0])
+        with contextlib.suppress(SyntaxError, LookupError, ValueError):
+            source = replace(source, facts=ome.optics(original.xml or "", number) | source.facts)
+        document.pages.append(source)
+        if len(scales) > 1 or len(scales[0]["datasets"]) > 1 or "labels" in group:
+            document.notes[:] = ["reduced-resolution levels and labels were not kept"]
     return document
 
 
+def _ome_part(attributes: dict[str, Any]) -> dict[str, Any]:
+    return attributes.get("ome", attributes)
+
+
+def _source(group: Any, scale: dict[str, Any]) -> Source:
+    level = scale["datasets"][0]
+    array = group[level["path"]]
+    limits.check_samples(array.shape)
+    described = [axis if isinstance(axis, dict) else {"name": axis} for axis in scale.get("axes", "tczyx")]
+    by_type = {kind: letter for letter, kind in _KINDS.items()}
+    axes = "".join(by_type.get(axis.get("type", "")) or axis["name"][0].upper() for axis in described)
+    if len(axes) != array.ndim or not {"X", "Y"} <= set(axes) or array.dtype.kind not in "uif":
+        raise InputError(
+            f"its {array.dtype} array of {array.ndim} axes, named {axes.lower()}, is no image; "
+            "save real numbers with axes y and x"
+        )
+    steps = np.ones(len(axes))
+    for owner in (level, scale):
+        for each in owner.get("coordinateTransformations", ()):
+            steps = steps * each.get("scale", 1)
+    sizes = {
+        name: float(step) * ome.MICROMETRES[axis["unit"]]
+        for name, axis, step in zip(axes, described, steps, strict=True)
+        if axis.get("unit") in ome.MICROMETRES and step > 0
+    }
+    facts = {fact: sizes[name] for fact, name in (("pixel", "X"), ("step", "Z")) if name in sizes}
+    return Source(_Chunks(array, array.shape, array.dtype), axes, measurement="OME-Zarr", facts=facts)
+
+
 def write(path: Path, document: Document) -> None:
-    zarr, source = require("zarr", "zarr", "writing OME-Zarr"), document.pages[0]
+    zarr, pages = require("zarr", "zarr", "writing OME-Zarr"), document.pages
     if document.format == "zarr":
-        attributes = copy.deepcopy(document.native)
-    elif source.axes.endswith("YX") and len(set(source.axes)) == len(source.axes):
-        attributes = _new_attributes(source)
+        original = copy.deepcopy(document.native)
     else:
-        raise InputError("OME-Zarr holds no interleaved colour; write TIFF instead")
-    scale = attributes.get("ome", attributes)["multiscales"][0]
-    scale["datasets"] = [scale["datasets"][0] | {"path": "0"}]
-    new = "ome" in attributes
-    group = zarr.open_group(
-        zarr.storage.LocalStore(path), mode="w", zarr_format=3 if new else 2, attributes=attributes
-    )
-    shape, names = source.pixels.shape, [axis.lower() for axis in source.axes]
-    chunks = (*[1] * (len(shape) - 2), *(min(size, 512) for size in shape[-2:]))
-    style = {"dimension_names": names} if new else {"chunk_key_encoding": {"name": "v2", "separator": "/"}}
-    array = group.create_array("0", shape=shape, dtype=source.pixels.dtype, chunks=chunks, **style)
-    for key, block in blocks(source.pixels, len(shape) - 2):
-        array[key] = block
+        pages = [_in_order(page) for page in pages]
+        numbered = {"bioformats2raw.layout": 3} if len(pages) > 1 else None
+        original = _Original([_new_attributes(page) for page in pages], numbered)
+    version = 3 if "ome" in original.images[0] else 2
+
+    def group_at(folder: Path, attributes: dict[str, Any]) -> Any:
+        return zarr.open_group(
+            zarr.storage.LocalStore(folder), mode="w", zarr_format=version, attributes=attributes
+        )
+
+    if original.root:
+        group_at(path, original.root | CREATOR)
+    if original.xml:
+        group_at((path / _XML).parent, {})
+        (path / _XML).write_bytes(ome.retyped(original.xml, pages))
+    for number, (source, attributes) in enumerate(zip(pages, original.images, strict=False)):
+        scales = _ome_part(attributes)["multiscales"]
+        scales[:] = [scales[0] | {"datasets": [scales[0]["datasets"][0] | {"path": "0"}]}]
+        group = group_at(path / str(number) if original.root else path, attributes | CREATOR)
+        shape, rows = source.pixels.shape, source.axes.index("Y")
+        chunks = tuple(
+            min(size, 512) if axis in "YX" else 1 for axis, size in zip(source.axes, shape, strict=True)
+        )
+        style = (
+            {"dimension_names": [axis["name"] for axis in scales[0]["axes"]]}
+            if version == 3
+            else {"chunk_key_encoding": {"name": "v2", "separator": "/"}}
+        )
+        array = group.create_array("0", shape=shape, dtype=source.pixels.dtype, chunks=chunks, **style)
+        for key, block in blocks(source.pixels, rows):
+            array[key] = block
+
+
+def _in_order(source: Source) -> Source:
+    """The format fixes the order of the axes, and has channels where others have colours."""
+    axes = ome.standard_axes(source.axes if "C" in source.axes else source.axes.replace("S", "C"))
+    if "S" in axes:
+        raise InputError("OME-Zarr cannot hold both channels and colours; write TIFF instead")
+    order = sorted(range(len(axes)), key=lambda number: _ORDER.index(axes[number]))
+    return replace(source, pixels=Reordered(source.pixels, order), axes="".join(axes[n] for n in order))
 
 
 def _new_attributes(source: Source) -> dict[str, Any]:
     sizes = {"Z": source.facts.get("step"), "Y": source.facts.get("pixel"), "X": source.facts.get("pixel")}
-    names = source.axes.replace("I", "Z").replace("Q", "Z")
     axes = [
         {"name": name.lower(), "type": _KINDS.get(name, "space")}
         | ({"unit": "micrometer"} if sizes.get(name) else {})
-        for name in names
+        for name in source.axes
     ]
-    level = {
-        "coordinateTransformations": [{"type": "scale", "scale": [sizes.get(name) or 1.0 for name in names]}]
-    }
+    steps = [sizes.get(name) or 1.0 for name in source.axes]
+    level = {"coordinateTransformations": [{"type": "scale", "scale": steps}]}
     return {"multiscales": [{"version": "0.4", "axes": axes, "datasets": [level]}]}

@@ -2,23 +2,28 @@
 
 from __future__ import annotations
 
+import io
 import logging
 import struct
 import zlib
 from collections.abc import Iterator
+from fractions import Fraction
 from typing import Any, BinaryIO
 
 import imagecodecs
 import numpy as np
+from PIL import Image
 
 from deblur_cli.base.errors import InputError
-from deblur_cli.files import exif, raster
+from deblur_cli.base.types import Array
+from deblur_cli.files import colour, exif, raster
 from deblur_cli.files.document import Document, Opened
 
 _SIGNATURE, _XMP = b"\x89PNG\r\n\x1a\n", b"XML:com.adobe.xmp\0"
 _PIXELS = (b"IHDR", b"PLTE", b"tRNS", b"IDAT", b"IEND")
+_ANIMATION = (b"acTL", b"fcTL", b"fdAT")
 _TEXT = (b"tEXt", b"zTXt", b"iTXt")
-_KEPT = (*_TEXT, b"gAMA", b"cHRM", b"sRGB", b"cICP", b"oFFs", b"sCAL")
+_KEPT = (*_TEXT, b"gAMA", b"cHRM", b"sRGB", b"cICP", b"mDCV", b"cLLI", b"oFFs", b"sCAL")
 _INCH = 0.0254
 _GREY, _RGB = 0, 2
 
@@ -29,16 +34,17 @@ def read(opened: Opened) -> Document:
     opened.file.seek(0)
     chunks = list(_chunks(opened.file.read()))
     named = dict(chunks)
-    if b"acTL" in named and bits <= 8:
-        opened.file.seek(0)
-        return raster.read(opened)
     logging.getLogger("imagecodecs").setLevel(logging.ERROR)
-    bare = _joined(
-        [chunk for chunk in chunks if chunk[0] in _PIXELS or chunk[0] in (b"acTL", b"fcTL", b"fdAT")]
-    )
-    pixels = imagecodecs.apng_decode(bare) if b"acTL" in named else imagecodecs.png_decode(bare)
-    frames = b"acTL" in named and named[b"acTL"][:4] != b"\0\0\0\1"
-    document = Document("png", [raster.source_of(pixels, frames)], exif=named.get(b"eXIf"))
+    if b"acTL" in named and b"fcTL" in named:
+        document = _animation(opened, chunks, (height, width), bits)
+    else:
+        pixels = imagecodecs.png_decode(_joined([chunk for chunk in chunks if chunk[0] in _PIXELS]))
+        document = Document("png", [raster.source_of(pixels)])
+    document.exif = named.get(b"eXIf")
+    if len(named.get(b"cICP", b"")) == 4:
+        document.cicp = colour.code_points(*named[b"cICP"][:2])
+    elif named.get(b"gAMA") == struct.pack(">I", 100_000) and not {b"iCCP", b"sRGB"} & set(named):
+        document.cicp = colour.BT709, colour.LINEAR
     if b"iCCP" in named:
         document.icc = _inflated(named[b"iCCP"].partition(b"\0")[2][1:])
     if named.get(b"pHYs", b"")[8:] == b"\1":
@@ -47,26 +53,54 @@ def read(opened: Opened) -> Document:
     for name, data in chunks:
         if name == b"iTXt" and data.startswith(_XMP):
             text = data[len(_XMP) + 2 :].split(b"\0", 2)[-1]
-            document.xmp = _inflated(text) if data[len(_XMP)] else text
+            document.xmp = _inflated(text) if data[len(_XMP) :].startswith(b"\1") else text
         elif name in _KEPT:
             document.native.append((name, data))
             document.native_name = "the PNG text" if name in _TEXT else document.native_name
     return exif.settle(document)
 
 
+def _animation(
+    opened: Opened, chunks: list[tuple[bytes, bytes]], size: tuple[int, int], bits: int
+) -> Document:
+    names = [name for name, _ in chunks]
+    delays = [struct.unpack_from(">HH", data, 20) for name, data in chunks if name == b"fcTL"]
+    opened.check_size((len(delays) + 1, *size, 4), 1 + (bits > 8))
+    has_poster = names.index(b"IDAT") < names.index(b"fcTL")
+    bare = _joined([chunk for chunk in chunks if chunk[0] in (*_PIXELS, *_ANIMATION)])
+    frames: Array
+    if bits > 8:
+        frames = imagecodecs.apng_decode(bare)
+        frames = frames if len(delays) + has_poster > 1 else frames[None]
+    else:
+        image = Image.open(io.BytesIO(bare), formats=("PNG",))
+        frames = np.stack(raster.frames_of(image, len(delays) + has_poster)[0])
+    frames, moves = frames[-len(delays) :], len(delays) > 1
+    document = Document("png", [raster.source_of(frames if moves else frames[0], moves)])
+    if moves:
+        durations = [1000 * count / (per_second or 100) for count, per_second in delays]
+        document.timing = {"duration": durations, "loop": int.from_bytes(dict(chunks)[b"acTL"][4:8], "big")}
+    if has_poster:
+        document.notes.append(
+            "the still that stands in for the animation was not kept; the first frame now does"
+        )
+    return document
+
+
 def write(file: BinaryIO, document: Document) -> None:
     pixels = raster.interleaved(document.pages[0])
     pixels = np.ascontiguousarray(pixels, pixels.dtype.newbyteorder("="))
     if len(pixels) > 1:
-        delay = int(np.mean((document.timing or {}).get("duration") or 100))
-        colour = _RGB if pixels.ndim == 4 and pixels.shape[-1] > 2 else _GREY
-        encoded = imagecodecs.apng_encode(pixels, photometric=colour, delay=delay)
+        kind = _RGB if pixels.ndim == 4 and pixels.shape[-1] > 2 else _GREY
+        encoded = imagecodecs.apng_encode(pixels, photometric=kind, delay=100)
     else:
         encoded = imagecodecs.png_encode(
             pixels[0], level=3, strategy=zlib.Z_RLE if pixels[0].size > 2**20 else None
         )
     header, *body = _timed(list(_chunks(bytes(encoded))), document.timing)
     extra = list(document.native or ()) if document.format == "png" else []
+    if document.format != "png" and (points := document.cicp or colour.code_points_in(document.icc)):
+        extra.append((b"cICP", bytes([*points, 0, 1])))
     if document.icc:
         extra = [chunk for chunk in extra if chunk[0] != b"sRGB"] + [
             (b"iCCP", b"ICC profile\0\0" + zlib.compress(document.icc))
@@ -89,7 +123,9 @@ def _timed(chunks: list[tuple[bytes, bytes]], timing: dict[str, Any] | None) -> 
         if timing and name == b"acTL":
             data = data[:4] + struct.pack(">I", timing["loop"])
         elif timing and name == b"fcTL":
-            data = data[:20] + struct.pack(">HH", min(round(next(durations, 100)), 65535), 1000) + data[24:]
+            seconds = min(next(durations, 100) / 1000, 65535)
+            delay = Fraction(seconds).limit_denominator(int(65535 / max(seconds, 1)))
+            data = data[:20] + struct.pack(">HH", delay.numerator, delay.denominator) + data[24:]
         yield name, data
 
 

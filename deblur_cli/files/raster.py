@@ -1,41 +1,39 @@
-"""The 8-bit formats that Pillow reads exactly: JPEG, WebP, BMP, GIF and animated PNG."""
+"""The 8-bit formats that Pillow reads exactly: JPEG, WebP, BMP and GIF."""
 
 from __future__ import annotations
 
+import io
 from typing import Any, BinaryIO
 
 import numpy as np
 from PIL import Image, ImageSequence
 
 from deblur_cli.base.types import Array
-from deblur_cli.files import exif
+from deblur_cli.files import exif, xmp
 from deblur_cli.files.document import Document, Opened
 from deblur_cli.image.source import Source
 
-_JPEG_SEGMENT = 65500
+# A JPEG segment holds 65,533 bytes. XMP's starts with a name of 29.
+_JPEG_ROOM = {"exif": 65533, "xmp": 65504}
+_JPEG_QUALITY = 95
+_EXTENDED_XMP = b"http://ns.adobe.com/xmp/extension/\0"
 
 
 def read(opened: Opened) -> Document:
-    is_lossy_webp = b"VP8 " in opened.file.read(4096)
+    is_lossy_webp = _is_lossy_webp(opened.file)
     opened.file.seek(0)
     # Sizes are checked below, against the memory allowed.
     Image.MAX_IMAGE_PIXELS = None
-    image = Image.open(opened.file, formats=("JPEG", "WEBP", "BMP", "GIF", "PNG"))
+    image = Image.open(opened.file, formats=("JPEG", "WEBP", "BMP", "GIF"))
     name = "jpeg" if image.format == "MPO" else str(image.format).lower()
     count, notes = 1 if name == "jpeg" else getattr(image, "n_frames", 1), []
     opened.check_size((count, image.height, image.width, len(image.getbands()) + (count > 1) * 2), 1)
     info = dict(image.info)
-    if image.format == "MPO":
-        notes.append("the previews or depth maps embedded in the JPEG were not kept")
     if image.mode == "CMYK":
         notes.append(
             "CMYK was converted to RGB" + (", without its profile" if info.pop("icc_profile", None) else "")
         )
-    mode = ("L" if image.mode in ("1", "L", "LA") else "RGB") + "A" * image.has_transparency_data
-    frames, durations = [], []
-    for _, frame in zip(range(count), ImageSequence.Iterator(image), strict=False):
-        frames.append(np.asarray(frame if frame.mode == mode else frame.convert(mode)))
-        durations.append(frame.info.get("duration", 100))
+    frames, durations = frames_of(image, count)
     source = source_of(
         np.stack(frames) if count > 1 else frames[0], count > 1, lossy=name == "jpeg" or is_lossy_webp
     )
@@ -53,11 +51,58 @@ def read(opened: Opened) -> Document:
         document.dpi = float(info["dpi"][0]), float(info["dpi"][1])
     if count > 1:
         document.timing = {"duration": durations, "loop": info.get("loop", 1)}
+    exif.settle(document)
     if name == "jpeg":
-        iptc = [data for marker, data in getattr(image, "applist", ()) if marker == "APP13"]
-        document.native = {"comment": info.get("comment"), "iptc": iptc}
-        document.native_name = "the JPEG comment and IPTC fields" if iptc or info.get("comment") else None
-    return exif.settle(document)
+        _keep_segments(document, image, opened.file)
+    return document
+
+
+def frames_of(image: Image.Image, count: int) -> tuple[list[Array], list[float]]:
+    """The first frames as grey or RGB, with any alpha, and how long each is shown."""
+    mode = ("L" if image.mode in ("1", "L", "LA") else "RGB") + "A" * image.has_transparency_data
+    frames, durations = [], []
+    for _, frame in zip(range(count), ImageSequence.Iterator(image), strict=False):
+        frames.append(np.asarray(frame if frame.mode == mode else frame.convert(mode)))
+        durations.append(frame.info.get("duration", 100))
+    return frames, durations
+
+
+def _is_lossy_webp(file: BinaryIO) -> bool:
+    """The first picture decides. Any amount of alpha or of profile may come before it."""
+    if file.read(12)[8:] != b"WEBP":
+        return False
+    while len(head := file.read(8)) == 8 and head[:4] not in (b"VP8 ", b"VP8L"):
+        size = int.from_bytes(head[4:], "little")
+        # A frame's own chunks follow its header.
+        file.seek(16 if head[:4] == b"ANMF" else size + size % 2, 1)
+    return head[:4] == b"VP8 "
+
+
+def _keep_segments(document: Document, image: Image.Image, file: BinaryIO) -> None:
+    """Set aside what only JPEG can hold again, and name what was appended to the picture."""
+    segments = [
+        (int(marker[3:]), data) for marker, data in getattr(image, "applist", ()) if marker[:3] == "APP"
+    ]
+    iptc = [each for each in segments if each[0] == 13]
+    extension = [each for each in segments if each[1].startswith(_EXTENDED_XMP)]
+    document.native = {"comment": image.info.get("comment"), "iptc": iptc, "extension": extension}
+    titles = {
+        "the JPEG comment and IPTC fields": iptc or image.info.get("comment"),
+        "the extended XMP": extension,
+    }
+    document.native_name = ", ".join(title for title, present in titles.items() if present) or None
+    attached = []
+    if any(data.startswith(b"MPF\0") for _, data in segments):
+        is_hdr = any(data.startswith(b"urn:iso:std:iso:ts:21496:-1") for _, data in segments)
+        if is_hdr or xmp.not_kept(xmp.GAIN_MAP) in document.notes:
+            attached.append(xmp.not_kept(xmp.GAIN_MAP))
+        else:
+            attached.append("the previews, gain map or depth maps embedded in the JPEG were not kept")
+    # Samsung lists what it appends at the very end, and need not say so in the XMP.
+    file.seek(-4, 2)
+    if file.read() == b"SEFT" and file.seek(0) == 0 and b"MotionPhoto_Data" in file.read():
+        attached.append(xmp.not_kept(xmp.VIDEO))
+    document.notes = list(dict.fromkeys([*document.notes, *attached]))
 
 
 def source_of(pixels: Array, frames: bool = False, lossy: bool = False) -> Source:
@@ -77,19 +122,24 @@ def interleaved(source: Source) -> Array:
 
 
 def write_jpeg(file: BinaryIO, document: Document) -> None:
-    options = _metadata(document)
-    for key in ("exif", "xmp"):
-        if len(options.get(key, b"")) > _JPEG_SEGMENT:
+    options = metadata(document)
+    for key, room in _JPEG_ROOM.items():
+        if len(options.get(key, b"")) > room:
             document.notes.append(
                 f"the {key.upper()} block is too large for JPEG and was dropped; PNG and TIFF keep it"
             )
             del options[key]
     if document.format == "jpeg":
+        segments = document.native["iptc"] + document.native["extension"] * ("xmp" in options)
+        # Pillow would put its XMP after these, and readers expect the main packet before its extension.
+        if "xmp" in options:
+            segments.insert(0, (1, b"http://ns.adobe.com/xap/1.0/\0" + options.pop("xmp")))
         options["extra"] = b"".join(
-            b"\xff\xed" + (len(data) + 2).to_bytes(2, "big") + data for data in document.native["iptc"]
+            bytes([0xFF, 0xE0 + number]) + (len(data) + 2).to_bytes(2, "big") + data
+            for number, data in segments
         )
         options["comment"] = document.native["comment"]
-    _write_still(file, document, "JPEG", quality=95, subsampling=0, **options)
+    _write_still(file, document, "JPEG", quality=document.quality or _JPEG_QUALITY, subsampling=0, **options)
 
 
 def write_bmp(file: BinaryIO, document: Document) -> None:
@@ -101,25 +151,26 @@ def write_webp(file: BinaryIO, document: Document) -> None:
     if first.mode in ("L", "LA") and document.icc:
         document.notes.append("WebP has no grey mode, so the grey ICC profile was dropped; PNG keeps it")
         document.icc = None
-    frames = {"save_all": True, "append_images": rest, **(document.timing or {})} if rest else {}
-    first.save(file, "WEBP", lossless=True, exact=True, **frames, **_metadata(document))
+    frames = {"save_all": True, "append_images": rest} if rest else {}
+    if rest and document.timing:
+        frames["duration"] = [min(round(each), 2**24 - 1) for each in document.timing["duration"]]
+        frames["loop"] = min(document.timing["loop"], 2**16 - 1)
+    coding = {"quality": document.quality} if document.quality else {"lossless": True}
+    first.save(file, "WEBP", exact=True, **coding, **frames, **metadata(document))
 
 
 def _write_still(file: BinaryIO, document: Document, name: str, **options: Any) -> None:
-    import imageio.v3 as iio
-
     source = document.pages[0]
     pixels = interleaved(source)[0]
     if source.alpha:
         pixels = pixels[..., 0] if pixels.shape[-1] == 2 else pixels[..., :-1]
-    file.write(
-        iio.imwrite(
-            "<bytes>", pixels, plugin="pillow", extension=f".{name.lower()}", is_batch=False, **options
-        )
-    )
+    # Given a real file, Pillow writes past Python, and misses a disk that fills up.
+    encoded = io.BytesIO()
+    Image.fromarray(pixels).save(encoded, name, **options)
+    file.write(encoded.getbuffer())
 
 
-def _metadata(document: Document) -> dict[str, Any]:
+def metadata(document: Document) -> dict[str, Any]:
     found = {
         "icc_profile": document.icc,
         "exif": document.exif and b"Exif\0\0" + document.exif,

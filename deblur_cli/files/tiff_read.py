@@ -5,34 +5,30 @@ from __future__ import annotations
 import contextlib
 import logging
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import tifffile
 
 from deblur_cli.base.errors import InputError
-from deblur_cli.base.types import Array
-from deblur_cli.files import exif, ome, tiff_metadata
+from deblur_cli.files import exif, ome, ome_sets, tiff_colour, tiff_extras, tiff_metadata
 from deblur_cli.files.disk import DiskArray
 from deblur_cli.files.document import Document, Opened
+from deblur_cli.files.tiff_colour import GREY, JPEG, PALETTE, RGB
+from deblur_cli.files.tiff_extras import NO_DATA, PageExtras
 from deblur_cli.image.source import Pixels, Source
 
-_MIN_IS_WHITE, _RGB, _PALETTE, _CMYK, _YCBCR, _CFA, _LINEAR_RAW = 0, 2, 3, 5, 6, 32803, 34892
-_JPEG = (6, 7)
-# Page name, IPTC, Photoshop's resources, and the GeoTIFF and GDAL tags.
-_CARRIED = (285, 33723, 34377, 33550, 33922, 34264, 34735, 34736, 34737, 42112, 42113)
-
-
-@dataclass
-class TiffExtras:
-    imagej: dict[str, Any] | None
-    ome: str | None
-    shaped: dict[str, Any] | None
-    description: str
-    resolution: tuple[Any, Any, int] | None
-    compressed: bool
-    tags: list[tuple[Any, ...]]
+_CFA, _LINEAR_RAW = 32803, 34892
+_UNSPECIFIED, _PREMULTIPLIED = 0, 1
+# The kinds of file whose metadata say how their pages make up stacks.
+_DESCRIBED = (
+    *("shaped", "ome", "imagej", "lsm", "mmstack", "ndtiff", "fluoview", "stk", "sis", "scanimage", "nih"),
+    *("svs", "scn", "qpi", "ndpi", "bif", "avs", "eer", "philips", "mdgel"),
+)
+_PALETTE_TAG = 320
+# Resolution and ICC profile, which the later pages of a stack often leave out.
+_INHERITED_TAGS = (282, 283, 34675)
 
 
 class _Complaints(logging.Handler):
@@ -63,60 +59,122 @@ def is_camera_raw(opened: Opened) -> bool:
 
 
 def read(opened: Opened) -> Document:
+    document, kept = Document("tiff", []), []
     with _Complaints():
-        # Only this file is read, even if its OME-XML names others.
-        tiff = tifffile.TiffFile(opened.file, name="image.tif", _multifile=False)
-        if tiff.is_ome and any(page is None for series in tiff.series for page in series.pages):
-            opened.file.seek(0)
-            tiff = tifffile.TiffFile(opened.file, name="image.tif", is_ome=False)
-        document, first = Document("tiff", []), tiff.pages.first
-        every = [series for series in tiff.series if not series.keyframe.is_reduced] or tiff.series
-        if len(every) < len(tiff.series) or any(series.is_pyramidal for series in every):
-            document.notes.append("reduced-resolution copies were not kept")
-        document.icc, document.xmp = first.iccprofile, first.tags.valueof(700)
-        document.pages = [
-            _page(opened, tiff, number, series, document) for number, series in enumerate(every)
-        ]
+        tiff = _opened(opened, document.notes)
+        every, first = _series(tiff, document.notes), tiff.pages.first
+        turns = [_orientation(series.keyframe) for series in every]
+        for number, (series, turn) in enumerate(zip(every, turns, strict=True)):
+            kept.append(tiff_extras.of_page(series.keyframe, transposed=turn >= 5))
+            source = _with_samples_named(_page(opened, tiff, series, document), series.keyframe, kept[-1])
+            source = replace(
+                source, blank=_no_data(series.keyframe, kept[-1]), **_science(tiff, series, number)
+            )
+            document.pages.append(exif.upright(source, turn) if number else source)
         if (
             sum(math.prod(s.shape) // s.keyframe.size for s in every)
             < (tiff.imagej_metadata or {}).get("images", 0) // 3
         ):
             raise InputError("it is cut short; copy it again")
-        document.native = extras = _extras(tiff, every[0].kind)
-    kinds = {
-        "the OME metadata": extras.ome,
-        "the ImageJ metadata": extras.imagej,
-        "the TIFF description and tags": extras.description or extras.tags,
-    }
-    document.native_name = next((name for name, present in kinds.items() if present), None)
-    if extras.resolution and extras.resolution[2] in (2, 3):
-        x, y = (
-            top / bottom * (2.54 if extras.resolution[2] == 3 else 1) for top, bottom in extras.resolution[:2]
-        )
-        document.dpi = x, y
-    if isinstance(document.xmp, str):
-        document.xmp = document.xmp.encode()
+        document.native = tiff_extras.of_file(tiff, every[0].kind, kept)
+    document.native_name, document.icc, xmp = document.native.title, kept[0].icc, first.tags.valueof(700)
+    document.xmp = xmp.encode() if isinstance(xmp, str) else xmp if isinstance(xmp, bytes) else None
     with contextlib.suppress(Exception):
         document.exif = tiff_metadata.read_exif(opened.file)
-    orientation = int(first.tags.valueof(exif.ORIENTATION, 1))
-    if orientation >= 5 and extras.resolution:
-        extras.resolution = extras.resolution[1], extras.resolution[0], extras.resolution[2]
     # Microscopes and scanners also name their maker, and their data are linear.
     photograph = (
         bool(exif.parsed(document.exif).get_ifd(exif.EXIF_IFD))
         and first.samplesperpixel >= 3
         and first.dtype.kind == "u"
     )
-    return exif.settle(
-        document, orientation, curved=photograph and (first.bitspersample == 8 or document.icc is not None)
+    # Each page has an orientation of its own. The metadata go with the first.
+    document.pages, others = document.pages[:1], document.pages[1:]
+    exif.settle(
+        document, turns[0], curved=photograph and (first.bitspersample == 8 or document.icc is not None)
     )
+    document.pages += [replace(page, camera=document.pages[0].camera) for page in others]
+    if (resolution := kept[0].resolution) and resolution[2] in (2, 3):
+        x, y = (top / bottom * (2.54 if resolution[2] == 3 else 1) for top, bottom in resolution[:2])
+        document.dpi = x, y
+    return document
 
 
-def _page(opened: Opened, tiff: Any, number: int, series: Any, document: Document) -> Source:
+def _opened(opened: Opened, notes: list[str]) -> Any:
+    """Only this file's pixels are read, even if its OME-XML names others."""
+
+    def reopened(**options: Any) -> Any:
+        opened.file.seek(0)
+        return tifffile.TiffFile(opened.file, name="image.tif", _multifile=False, **options)
+
+    tiff = reopened()
+    if not tiff.is_ome:
+        return tiff
+    with contextlib.suppress(SyntaxError, LookupError, ValueError, OSError):
+        if part := ome_sets.own_part(tiff.ome_metadata, opened.path, len(tiff.pages)):
+            # Micro-Manager's own index would bring the other files back in.
+            tiff = reopened(omexml=part, is_mmstack=False)
+            notes.append(
+                "it is one file of an OME set; its planes were restored, and described, on their own"
+            )
+    with contextlib.suppress(ValueError, RuntimeError, LookupError):
+        is_whole = all(page is not None for series in tiff.series for page in series.pages)
+        if is_whole and tiff.series[0].kind not in ("generic", "uniform"):
+            return tiff
+    notes.append("its OME-XML does not match its pages, so they were restored as a plain stack without it")
+    return reopened(is_ome=False)
+
+
+def _series(tiff: Any, notes: list[str]) -> list[Any]:
+    found = tiff.series if any(getattr(tiff, f"is_{kind}") for kind in _DESCRIBED) else []
+    if not found or found[0].kind in ("generic", "uniform"):
+        found = _runs(tiff)
+    every = [
+        series for series in found if not (series.keyframe.is_reduced or series.keyframe.is_mask)
+    ] or found
+    if len(every) < len(found) or any(series.is_pyramidal or series.keyframe.subifds for series in every):
+        notes.append("reduced-resolution copies and mask pages were not kept")
+    return every
+
+
+def _runs(tiff: Any) -> list[Any]:
+    """Like pages that follow one another. tifffile would reorder pages, and take small ones for previews."""
+
+    def continues(first: Any, page: Any) -> bool:
+        looks = [(each.hash, each.is_reduced, _orientation(each)) for each in (first, page)]
+        stated = [code for code in (_PALETTE_TAG, *_INHERITED_TAGS) if code in page.tags]
+        return looks[0] == looks[1] and all(
+            np.array_equal(first.tags.valueof(code), page.tags.valueof(code)) for code in stated
+        )
+
+    tiff.pages.useframes = False
+    pages = []
+    for page in map(tiff.pages.get, range(len(tiff.pages))):
+        pages += [page, *(child for child in page.pages or () if child.keyframe.size >= page.size)]
+    runs: list[list[Any]] = []
+    # Previews between the pages of a stack do not break it up.
+    for page in sorted((page for page in pages if page.shape), key=lambda p: p.is_reduced or p.is_mask):
+        if runs and continues(runs[-1][0], page):
+            runs[-1].append(page)
+        else:
+            runs.append([page])
+    return [
+        tifffile.TiffPageSeries(
+            run, (len(run), *run[0].shape), run[0].dtype, "I" + run[0].axes, kind="generic"
+        )
+        for run in runs
+    ]
+
+
+def _orientation(page: Any) -> int:
+    stated = page.tags.valueof(exif.ORIENTATION, 1)
+    return int(stated) if isinstance(stated, int) and 1 <= stated <= 8 else 1
+
+
+def _page(opened: Opened, tiff: Any, series: Any, document: Document) -> Source:
     page = series.keyframe
     if series.dtype.kind not in "buif":
         raise InputError(f"its samples are {series.dtype.name}; save them as real numbers")
-    plain = page.photometric in (1, _RGB) and series.dtype.kind != "b" and page.bitspersample >= 8
+    plain = page.photometric in (GREY, RGB) and series.dtype.kind != "b" and page.bitspersample >= 8
     streamed = opened.streams(series.shape, series.dtype.itemsize) and plain
     if not streamed:
         opened.check_size(series.shape, series.dtype.itemsize)
@@ -130,18 +188,52 @@ def _page(opened: Opened, tiff: Any, number: int, series: Any, document: Documen
     axes, white = series.axes, 2**page.bitspersample - 1
     if len(axes) < 2:
         pixels, axes = np.atleast_2d(pixels[...]), "YX"
-    source = Source(pixels, axes, lossy=page.compression in _JPEG)
+    source = Source(pixels, axes, lossy=page.compression in JPEG)
     if series.dtype.kind in "bu" and 8 < page.bitspersample < 8 * series.dtype.itemsize:
         source = replace(source, white=white)
-    if not plain:
-        source = _developed(source, page, document)
-    extra = [int(kind) for kind in page.extrasamples]
-    colours = source.length("S") - len(extra)
-    if "S" in source.axes and len(extra) == 1 and (extra[0] or colours == 3):
-        source = replace(source, alpha="premultiplied" if extra[0] == 1 else "straight")
-    elif "S" in source.axes and extra and "C" not in source.axes:
-        source = replace(source, axes=source.axes.replace("S", "C"))
-    return replace(source, **_science(tiff, series, number))
+    source = source if plain else tiff_colour.developed(source, page, document.notes)
+    if len(page.extrasamples) > 1 and any(page.extrasamples):
+        document.notes.append("its alpha is one of several extra samples, so it was restored like the others")
+    return source
+
+
+def _with_samples_named(source: Source, page: Any, kept: PageExtras) -> Source:
+    """One extra sample may be alpha. Any others are bands, such as infrared, and each is a channel."""
+    extra, samples = kept.extra_samples, source.length("S")
+    if not extra:
+        return replace(source, alpha="straight") if page.photometric == RGB and samples == 4 else source
+    if len(extra) == 1 and (extra[0] != _UNSPECIFIED or (samples == 4 and _is_filler(source))):
+        return replace(source, alpha="premultiplied" if extra[0] == _PREMULTIPLIED else "straight")
+    if "C" in source.axes or "S" not in source.axes:
+        return source
+    kept.bands = "rgb" if samples - len(extra) >= 3 else "minisblack"
+    return replace(source, axes=source.axes.replace("S", "C"))
+
+
+def _is_filler(source: Source) -> bool:
+    """Some programs pad RGB to four samples with white."""
+    pixels, axis = source.pixels, source.axes.index("S")
+    return isinstance(pixels, np.ndarray) and bool((pixels.take(-1, axis) == source.nominal_white).all())
+
+
+def _no_data(page: Any, kept: PageExtras) -> float | None:
+    if page.photometric == PALETTE and kept.lookup_table is None:
+        # It names an index, and those are gone.
+        kept.tags.pop(NO_DATA, None)
+    with contextlib.suppress(KeyError, ValueError):
+        value = float(kept.tags[NO_DATA][1].tobytes().rstrip(b"\0").replace(b",", b"."))
+        if page.dtype.kind == "f":
+            # GDAL prints the largest float with too few digits, which rounds it out of range.
+            largest = float(np.finfo(page.dtype).max)
+            return (
+                None
+                if math.isnan(value)
+                else math.copysign(largest, value)
+                if abs(value) > 0.99999 * largest
+                else value
+            )
+        return value if value.is_integer() else None
+    return None
 
 
 def _streamed(opened: Opened, tiff: Any, series: Any) -> DiskArray:
@@ -161,84 +253,16 @@ def _streamed(opened: Opened, tiff: Any, series: Any) -> DiskArray:
     return pixels
 
 
-def _developed(source: Source, page: Any, document: Document) -> Source:
-    """Palettes, negatives, inks and depths under 8 bits, as plain grey or RGB."""
-    pixels: Array = np.asarray(source.pixels)
-    if page.photometric == _PALETTE:
-        colours = page.colormap.T
-        # Palettes have 16 bits, but nearly always hold 8.
-        colours = (
-            colours
-            if colours.max() < 256
-            else colours >> 8
-            if np.all((colours % 257 == 0) | (colours % 256 == 0)) or page.bitspersample <= 8
-            else colours
-        )
-        if page.parent.is_imagej:
-            return source
-        return replace(
-            source,
-            pixels=colours.astype(np.uint8 if colours.max() < 256 else np.uint16)[pixels.astype(int)],
-            axes=source.axes + "S",
-            white=None,
-        )
-    if page.bitspersample < 8:
-        pixels = (pixels * (255 / (2**page.bitspersample - 1))).round().astype(np.uint8)
-    white = replace(source, pixels=pixels).nominal_white or 1
-    if page.photometric == _MIN_IS_WHITE:
-        pixels = (white - pixels).astype(pixels.dtype)
-    elif page.photometric == _CMYK and source.length("S") == 4:
-        *inks, black = np.moveaxis(1 - pixels / white, source.axes.index("S"), 0)
-        pixels = (
-            np.stack([ink * black * white for ink in inks], source.axes.index("S"))
-            .round()
-            .astype(pixels.dtype)
-        )
-        document.icc = None
-        document.notes.append("CMYK was converted to RGB, without a profile")
-    elif page.photometric not in (1, _RGB) and not (page.photometric == _YCBCR and page.compression in _JPEG):
-        raise InputError(
-            f"its colours are stored as {getattr(page.photometric, 'name', page.photometric)}; "
-            "save it as RGB or grey"
-        )
-    return replace(source, pixels=pixels)
-
-
 def _science(tiff: Any, series: Any, number: int) -> dict[str, Any]:
     if series.kind == "ome":
         return {"facts": ome.optics(tiff.ome_metadata, number), "measurement": "OME-TIFF"}
-    imagej = tiff.imagej_metadata or {}
-    if imagej.get("unit") not in ome.MICROMETRES or not series.keyframe.resolution[0]:
-        return {}
-    unit = ome.MICROMETRES[imagej["unit"]]
-    return {
-        "facts": {"pixel": unit / series.keyframe.resolution[0]}
-        | ({"step": unit * abs(imagej["spacing"])} if imagej.get("spacing") else {})
-    }
-
-
-def _extras(tiff: Any, kind: str) -> TiffExtras:
-    first = tiff.pages.first
-    x, y = (first.tags.valueof(code) for code in (282, 283))
-    stated = all(isinstance(ratio, tuple) and len(ratio) == 2 and min(ratio) > 0 for ratio in (x, y))
-    shaped = (
-        {
-            key: value
-            for key, value in tiff.shaped_metadata[0].items()
-            if key not in ("shape", "axes", "truncated")
-        }
-        if kind == "shaped"
-        else None
-    )
-    return TiffExtras(
-        imagej=tiff.imagej_metadata,
-        ome=tiff.ome_metadata if kind == "ome" else None,
-        shaped=shaped,
-        description=first.description
-        if kind not in ("ome", "imagej", "shaped")
-        and not (tiff.is_imagej or "<OME" in first.description or first.is_shaped)
-        else "",
-        resolution=(x, y, int(first.tags.valueof(296, 2))) if stated else None,
-        compressed=first.compression != 1,
-        tags=[tag.astuple() for tag in first.tags if tag.code in _CARRIED] if tiff.byteorder == "<" else [],
-    )
+    imagej, facts = tiff.imagej_metadata or {}, {}
+    if imagej.get("unit") in ome.MICROMETRES and series.keyframe.resolution[0]:
+        facts["pixel"] = ome.MICROMETRES[imagej["unit"]] / series.keyframe.resolution[0]
+    depth_unit = ome.MICROMETRES.get(imagej.get("zunit", imagej.get("unit", "")))
+    # ImageJ leaves out a spacing of 1.
+    spacing = imagej.get("spacing", 1 if "Z" in series.axes else 0)
+    if depth_unit and isinstance(spacing, int | float) and spacing:
+        facts["step"] = depth_unit * abs(spacing)
+    is_ome = tiff.pages.first.is_ome
+    return {"facts": facts, "measurement": "OME-TIFF" if is_ome else None}

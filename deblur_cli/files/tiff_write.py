@@ -5,15 +5,17 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, BinaryIO
 
 import numpy as np
 import tifffile
 
 from deblur_cli.base.types import Array
-from deblur_cli.files import ome, tiff_metadata
+from deblur_cli.files import ome, tiff_extras, tiff_metadata
 from deblur_cli.files.document import Document
-from deblur_cli.files.tiff_read import TiffExtras
+from deblur_cli.files.exif import ByteOrder, byte_order
+from deblur_cli.files.tiff_extras import NO_DATA, PageExtras, TiffExtras
 from deblur_cli.image.source import Source
 
 _TILE = 512
@@ -22,9 +24,17 @@ _IMAGEJ_OWN = ("ImageJ", "images", "channels", "slices", "frames", "hyperstack")
 
 
 def write(file: BinaryIO, document: Document) -> None:
-    own = document.format == "tiff"
-    extras: TiffExtras = document.native if own else TiffExtras(None, None, None, "", None, False, [])
-    first = document.pages[0]
+    fresh = TiffExtras([PageExtras(document.icc) for _ in document.pages])
+    extras: TiffExtras = document.native if document.format == "tiff" else fresh
+    pages = [
+        replace(page, axes=page.axes.replace("C", "S")) if own.bands else page
+        for page, own in zip(document.pages, extras.pages, strict=False)
+    ]
+    document, first = replace(document, pages=pages), pages[0]
+    if document.as_ome and not extras.ome:
+        if extras.imagej or extras.description:
+            document.notes.append("OME-XML with the voxel size took the place of the TIFF's own description")
+        extras = replace(extras, ome=ome.described(pages), imagej=None)
     big = (
         sum(math.prod(page.pixels.shape) * page.pixels.dtype.itemsize for page in document.pages)
         > 2**32 - 2**26
@@ -41,30 +51,59 @@ def write(file: BinaryIO, document: Document) -> None:
     exif = None if big else document.exif
     if document.exif and big:
         document.notes.append("EXIF was dropped, because the file is over 4 GB")
-    tags = [*extras.tags, *tiff_metadata.exif_tags(exif)]
+    file_tags = tiff_metadata.exif_tags(exif)
     if document.xmp:
-        tags.append((700, "B", len(document.xmp), document.xmp, True))
+        file_tags.append((700, "B", len(document.xmp), document.xmp, True))
+    order = byte_order(exif) if exif else "<"
     with tifffile.TiffWriter(
-        file, bigtiff=big and not imagej, byteorder="<", imagej=imagej, ome=False
+        file, bigtiff=big and not imagej, byteorder=order, imagej=imagej, ome=False
     ) as tiff:
-        for number, page in enumerate(document.pages):
+        if exif:
+            # The block is a TIFF itself. Under this file's header, every offset in it stays true.
+            tiff.filehandle.write(exif[8:] + bytes(len(exif) % 2))
+        for number, (page, own) in enumerate(zip(pages, extras.pages, strict=False)):
             options = (
-                _layout(page, extras, imagej)
-                | _resolution(document, extras)
-                | _description(document, extras, imagej, number)
+                _layout(page, extras, imagej, order)
+                | _colours(page, own, imagej)
+                | _resolution(document, own)
+                | _description(document, extras, imagej, number, order)
             )
-            data = _pieces(page, "tile" in options)
             tiff.write(
-                data,
-                iccprofile=document.icc,
-                extratags=tags if number == 0 else (),
+                _pieces(page, "tile" in options, order),
+                iccprofile=own.icc,
+                extratags=[*_carried(page, own, order), *(() if number else file_tags)],
                 software="deblur",
                 maxworkers=1,
                 buffersize=2**24,
                 **options,
             )
     if exif:
-        tiff_metadata.append_directories(file, exif)
+        tiff_metadata.link(file, exif)
+
+
+def _carried(page: Source, own: PageExtras, order: ByteOrder) -> list[tuple[Any, ...]]:
+    tags = dict(own.tags)
+    if page.pixels.dtype.kind != "f":
+        tags.pop(NO_DATA, None)
+        if page.blank is not None:
+            tags[NO_DATA] = 2, np.frombuffer(b"%d\0" % page.blank, np.uint8)
+    return tiff_extras.packed(tags, order)
+
+
+def _colours(page: Source, own: PageExtras, imagej: bool) -> dict[str, Any]:
+    samples, table, dtype = page.length("S"), own.lookup_table, page.pixels.dtype
+    if table is not None and dtype.kind == "u" and table.shape[1] == 256**dtype.itemsize and not page.white:
+        return {"photometric": "palette", "colormap": table}
+    if table is not None and imagej and table.shape[1] == 256:
+        return {"photometric": "minisblack", "colormap": table}
+    photometric = own.bands or ("rgb" if samples - bool(page.alpha) >= 3 else "minisblack")
+    count = samples - (3 if photometric == "rgb" else 1)
+    extra = own.extra_samples
+    if len(extra) != count:
+        extra = (0,) * (count - bool(page.alpha)) + {"premultiplied": (1,), "straight": (2,), None: ()}[
+            page.alpha
+        ]
+    return {"photometric": photometric, "extrasamples": extra or None}
 
 
 def _stored_axes(page: Source) -> str:
@@ -72,18 +111,13 @@ def _stored_axes(page: Source) -> str:
     return "".join(axis for axis in page.axes if axis not in "YXS") + "YX" + "S" * ("S" in page.axes)
 
 
-def _layout(page: Source, extras: TiffExtras, imagej: bool) -> dict[str, Any]:
+def _layout(page: Source, extras: TiffExtras, imagej: bool, order: ByteOrder) -> dict[str, Any]:
     front = [size for axis, size in zip(page.axes, page.pixels.shape, strict=True) if axis not in "YXS"]
-    samples = page.length("S")
-    rgb = samples - bool(page.alpha) >= 3
     options: dict[str, Any] = {
         "shape": (*front, *(page.length(axis) for axis in "YXS" if axis in page.axes)),
-        "dtype": page.pixels.dtype.newbyteorder("<"),
-        "photometric": "rgb" if rgb else "minisblack",
-        "planarconfig": "contig" if samples > 1 else None,
+        "dtype": page.pixels.dtype.newbyteorder(order),
+        "planarconfig": "contig" if page.length("S") > 1 else None,
     }
-    if page.alpha:
-        options["extrasamples"] = ["assocalpha" if page.alpha == "premultiplied" else "unassalpha"]
     if page.white and page.pixels.dtype.kind == "u":
         return options | {"bitspersample": int(page.white).bit_length()}
     if not imagej and not isinstance(page.pixels, np.ndarray) and page.length("Y") * page.length("X") > 2**22:
@@ -97,7 +131,7 @@ def _layout(page: Source, extras: TiffExtras, imagej: bool) -> dict[str, Any]:
     return options
 
 
-def _resolution(document: Document, extras: TiffExtras) -> dict[str, Any]:
+def _resolution(document: Document, extras: PageExtras) -> dict[str, Any]:
     if extras.resolution:
         return {"resolution": extras.resolution[:2], "resolutionunit": extras.resolution[2]}
     if document.dpi:
@@ -106,11 +140,13 @@ def _resolution(document: Document, extras: TiffExtras) -> dict[str, Any]:
     return {"resolution": (1e4 / pixel,) * 2, "resolutionunit": "centimeter"} if pixel else {}
 
 
-def _description(document: Document, extras: TiffExtras, imagej: bool, number: int) -> dict[str, Any]:
+def _description(
+    document: Document, extras: TiffExtras, imagej: bool, number: int, order: ByteOrder
+) -> dict[str, Any]:
     axes = _stored_axes(document.pages[number])
     if extras.ome:
         return {
-            "description": None if number else ome.repointed(extras.ome, document.pages),
+            "description": None if number else ome.repointed(extras.ome, document.pages, order),
             "metadata": None,
         }
     if imagej and extras.imagej:
@@ -124,11 +160,11 @@ def _description(document: Document, extras: TiffExtras, imagej: bool, number: i
     }
 
 
-def _pieces(page: Source, tiled: bool) -> Iterator[Array]:
+def _pieces(page: Source, tiled: bool, order: ByteOrder) -> Iterator[Array]:
     height, width = page.length("Y"), page.length("X")
     rows, cols = (_TILE, _TILE) if tiled else (height, width)
     inner = [axis for axis in page.axes if axis in "YXS"]
-    order = [inner.index(axis) for axis in "YXS" if axis in inner]
+    turned = [inner.index(axis) for axis in "YXS" if axis in inner]
     front = [
         range(size) for axis, size in zip(page.axes, page.pixels.shape, strict=True) if axis not in "YXS"
     ]
@@ -139,5 +175,5 @@ def _pieces(page: Source, tiled: bool) -> Iterator[Array]:
         )
         for left in range(0, width, cols):
             yield np.ascontiguousarray(
-                band.transpose(order)[:, left : left + cols], band.dtype.newbyteorder("<")
+                band.transpose(turned)[:, left : left + cols], band.dtype.newbyteorder(order)
             )

@@ -24,28 +24,11 @@ from deblur_cli.files.document import Document
 from deblur_cli.files.formats import FORMATS
 from deblur_cli.files.images import open_image, write_image
 from deblur_cli.files.raster import source_of
+from tests.files.samples import COPY, QUICK, RGB, camera_exif, noise
 from tests.scenes import photo
 
-COPY = ("--blur", "none", "--noise", "0")
-QUICK = ("--blur", "gaussian:sigma=1", "--method", "wiener")
 ICC = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
 XMP = b'<x:xmpmeta xmlns:x="adobe:ns:meta/"><rdf:Description tiff:Orientation="%d"/></x:xmpmeta>'
-RGB = photo(32, "coffee")[:24]
-
-
-def noise(shape, dtype):
-    rng = np.random.default_rng(0)
-    return (
-        rng.integers(0, np.iinfo(dtype).max, shape, dtype)
-        if np.dtype(dtype).kind in "ui"
-        else rng.normal(size=shape).astype(dtype)
-    )
-
-
-def camera_exif(orientation=1):
-    exif = Image.Exif()
-    exif.update({271: "Maker", 274: orientation, 34665: {33434: 0.01}, 34853: {1: "N"}})
-    return exif
 
 
 @given(

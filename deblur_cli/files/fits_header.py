@@ -1,0 +1,84 @@
+"""What FITS keywords say of the camera. Each is sought in the image's header, then in the primary one."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from deblur_cli.base.errors import InputError
+from deblur_cli.image.source import Pixels
+
+_FACTS = {
+    "gain": ("EGAIN", "ATODGAIN", "GAIN", "CCDGAIN"),
+    "read": ("RDNOISE", "READNOIS", "READNSE", "RON"),
+    "saturation": ("SATURATE", "SATLEVEL"),
+}
+_COUNTED = re.compile(
+    r"(?:(?P<electrons>e-?|electrons?|photons?)|adus?|dns?|counts?|cts?|data ?(?:value|number)s?|)"
+    r"(?: ?/ ?pix(?:el)?)?(?P<rate> ?/ ?s(?:ec|econd)?|[ .]s\^?-1)?"
+)
+# A mosaic's pattern is at least this share of the differences between neighbouring pixels.
+_LEAST_PATTERN = 0.5
+
+
+def facts(headers: Sequence[Any]) -> dict[str, float]:
+    found = {fact: value for fact, keys in _FACTS.items() if (value := _positive(headers, keys))}
+    # The stated gain is the detector's, in electrons for each count. Calibrated data are in other units.
+    unit = _COUNTED.fullmatch(_text(headers, "BUNIT").lower())
+    gain = found.pop("gain", None)
+    if unit and gain:
+        seconds = _positive(headers, ("EXPTIME", "EXPOSURE")) if unit["rate"] else 1
+        if seconds:
+            found["gain"] = (1 if unit["electrons"] else gain) * seconds
+    return found
+
+
+def is_top_down(headers: Sequence[Any]) -> bool:
+    return _text(headers, "ROWORDER").upper() == "TOP-DOWN"
+
+
+def mosaic_warnings(headers: Sequence[Any], pixels: Pixels) -> list[str]:
+    """Deblurring would mix a mosaic's colours. The keyword often outlives the mosaic, so the data decide."""
+    *front, height, width = pixels.shape
+    pattern = _text(headers, "BAYERPAT") or _text(headers, "COLORTYP")
+    if not re.fullmatch("[RGBCMY]{4,36}", pattern.upper()) or front == [3] or min(height, width) < 8:
+        return []
+    middle = (slice(max(size // 2 - 256, 0), size // 2 + 256) for size in (height, width))
+    sample = np.asarray(pixels[(*[0] * len(front), *middle)], float)
+    for view in (sample, sample.T):
+        bends = np.diff(view, 2) * (-1) ** np.arange(view.shape[1] - 2)
+        for rows in (bends[::2], bends[1::2]):
+            rows = rows[np.isfinite(rows)]
+            if rows.size >= 64 and abs(np.median(rows)) > _LEAST_PATTERN * np.median(abs(rows)) > 0:
+                raise InputError(
+                    f"it is a raw colour mosaic (BAYERPAT {pattern}), whose colours deblurring would mix; "
+                    "debayer it first"
+                )
+    return [
+        f"its header names a Bayer mosaic ({pattern}) that the data do not show; "
+        "if they are raw, debayer them first"
+    ]
+
+
+def _stated(headers: Sequence[Any], keys: Sequence[str]) -> list[Any]:
+    values = []
+    for key in keys:
+        for header in headers:
+            try:
+                values.append(header.get(key))
+            except fits.VerifyError:
+                continue
+    return values
+
+
+def _positive(headers: Sequence[Any], keys: Sequence[str]) -> float | None:
+    numbers = [v for v in _stated(headers, keys) if isinstance(v, int | float) and not isinstance(v, bool)]
+    return float(numbers[0]) if numbers and numbers[0] > 0 else None
+
+
+def _text(headers: Sequence[Any], key: str) -> str:
+    return next((value.strip() for value in _stated(headers, [key]) if isinstance(value, str)), "")

@@ -1,0 +1,80 @@
+"""The conventions of FITS cameras and compressors."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from PIL import Image
+
+from deblur_cli.files.images import open_image
+from tests.files.samples import COPY, QUICK, warned
+from tests.scenes import photo
+
+GREY = photo(64)
+
+
+def save(pixels, **cards):
+    fits.PrimaryHDU(pixels, fits.Header(cards)).writeto("a.fits")
+
+
+@pytest.mark.parametrize("dtype", ["int16", "uint16"])
+def test_an_fpacked_primary_image_gives_a_valid_extension(deblur, dtype):
+    pixels = GREY.astype(dtype)
+    fits.HDUList([fits.PrimaryHDU(), fits.CompImageHDU(pixels, fits.PrimaryHDU(pixels).header)]).writeto(
+        "a.fits.fz"
+    )
+    assert b"ZSIMPLE" in Path("a.fits.fz").read_bytes()
+    deblur("restore", "a.fits.fz", *COPY)
+    with fits.open("a.restored.fits") as hdus:
+        hdus.verify("exception")
+        assert list(hdus[1].header)[:7] == [
+            "XTENSION",
+            "BITPIX",
+            "NAXIS",
+            "NAXIS1",
+            "NAXIS2",
+            "PCOUNT",
+            "GCOUNT",
+        ]
+        np.testing.assert_array_equal(hdus[1].data, pixels)
+
+
+def test_a_bayer_mosaic_is_refused_but_a_stale_keyword_only_warns(deblur):
+    save((GREY * np.tile([[100, 200], [200, 60]], (32, 32))).astype(np.uint16), BAYERPAT="RGGB")
+    assert "debayer it first" in deblur("restore", "a.fits", *QUICK, status=1).err
+    fits.update("a.fits", GREY, fits.getheader("a.fits"), 0)
+    assert "Bayer" in warned(deblur("restore", "a.fits", *QUICK, "--json"))
+
+
+@pytest.mark.parametrize(
+    ("cards", "gain"),
+    [
+        ({"BUNIT": "ADU"}, 2),
+        ({"BUNIT": "ELECTRONS"}, 1),
+        ({"BUNIT": "ELECTRONS/S", "EXPTIME": 400}, 400),
+        ({"BUNIT": "counts/s", "EXPTIME": 400}, 800),
+        ({"BUNIT": "electron s-1"}, None),
+        ({"BUNIT": "Jy/beam"}, None),
+    ],
+)
+def test_the_gain_follows_the_data_s_unit(deblur, cards, gain):
+    save(GREY, CCDGAIN=2.0, **cards)
+    with open_image(Path("a.fits"), 2**30) as document:
+        assert document.pages[0].facts.get("gain") == gain
+
+
+@pytest.mark.parametrize(("order", "step"), [("TOP-DOWN", 1), ("BOTTOM-UP", -1)])
+def test_the_row_order_is_honoured_and_kept(deblur, order, step):
+    save(GREY, ROWORDER=order)
+    for name in ("b.png", "b.fits"):
+        deblur("restore", "a.fits", *COPY, "-o", name)
+    np.testing.assert_array_equal(Image.open("b.png"), GREY[::step])
+    np.testing.assert_array_equal(fits.getdata("b.fits"), GREY)
+
+
+def test_blanks_stay_marked_through_tiff(deblur):
+    save(GREY.astype(np.int16), BLANK=int(GREY[0, 0]))
+    deblur("restore", "a.fits", *COPY, "-o", "b.tif")
+    deblur("restore", "b.tif", *COPY, "-o", "c.fits")
+    np.testing.assert_array_equal(np.isnan(fits.getdata("c.fits")), GREY[0, 0] == GREY)

@@ -1,0 +1,228 @@
+"""Colour spaces, attachments and animation in the formats that cameras and browsers use."""
+
+import io
+import struct
+from pathlib import Path
+from xml.etree import ElementTree
+
+import imagecodecs
+import numpy as np
+import pillow_heif
+import pytest
+import tifffile
+from PIL import Image, ImageCms, ImageOps, ImageSequence
+
+from deblur_cli.files import exif, raw_exif
+from deblur_cli.files.atomic import Staging
+from deblur_cli.files.images import open_image, write_image
+from tests.files.samples import COPY, QUICK, RGB, camera_exif, encoded, noise, warned, with_chunks
+from tests.scenes import psnr
+
+PACKET = """<?xpacket begin="" id="W5M0MpCehiHzreSzNTczkc9d"?><x:xmpmeta xmlns:x="adobe:ns:meta/">
+<rdf:RDF xmlns:rdf="http://www.w3.org/1999/02/22-rdf-syntax-ns#">
+<rdf:Description xmlns:xmp="http://ns.adobe.com/xap/1.0/" xmp:Rating="5" xmlns:p="{space}" p:{name}="1"
+ xmlns:Container="http://ns.google.com/photos/1.0/container/">{inside}</rdf:Description>
+</rdf:RDF></x:xmpmeta><?xpacket end="w"?>"""
+
+
+def source_of(name):
+    with open_image(Path(name), 2**30) as document:
+        return document.pages[0]
+
+
+def as_srgb(image):
+    profile = ImageCms.ImageCmsProfile(io.BytesIO(image.info["icc_profile"]))
+    return np.asarray(ImageCms.profileToProfile(image, profile, ImageCms.createProfile("sRGB")))
+
+
+def save_dng(pixels):
+    tags = [(50706, "B", 4, (1, 4, 0, 0)), (33421, "H", 2, (2, 2)), (33422, "B", 4, (0, 1, 1, 2))]
+    tags += [(50717, "I", 1, 4000), (271, "s", 0, "Maker"), (50708, "s", 0, "Maker One")]
+    tifffile.imwrite("a.dng", pixels, photometric=32803, extratags=tags, metadata=None)
+
+
+@pytest.mark.parametrize(("gamma", "curved"), [(1.0, False), (2.2, True)])
+@pytest.mark.parametrize("suffix", ["tif", "jpg", "png"])
+def test_a_linear_profile_is_not_linearised_again(deblur, suffix, gamma, curved):
+    primaries = (0.64, 0.33, 0.3, 0.6, 0.15, 0.06)
+    profile = imagecodecs.cms_profile("rgb", whitepoint=(0.3127, 0.329), primaries=primaries, gamma=gamma)
+    Image.fromarray(RGB).save(f"a.{suffix}", exif=camera_exif().tobytes(), icc_profile=profile)
+    assert source_of(f"a.{suffix}").camera == curved
+
+
+def test_developed_raw_says_that_it_is_linear(deblur):
+    save_dng(np.full((64, 64), 2000, np.uint16))
+    deblur("restore", "a.dng", *COPY, "--depth", 8, "-o", "b.png")
+    image = Image.open("b.png")
+    assert (image.getexif()[271], source_of("b.png").camera) == ("Maker", False)
+    assert as_srgb(image)[32, 32, 1] == pytest.approx(188, abs=2)
+
+
+def test_a_raw_level_does_not_depend_on_the_highlights(deblur):
+    levels = []
+    for highlight in (3200, 4000):
+        save_dng(np.tile(np.repeat(np.uint16([1000, highlight]), 32), (64, 1)))
+        levels.append(source_of("a.dng").pixels[32, 12, 1])
+    assert levels == pytest.approx([65535 / 4] * 2, rel=0.01)
+
+
+def raw_heads():
+    block, exposure = camera_exif().tobytes()[6:], Image.Exif()
+    exposure[33434] = 0.01
+    boxes = ((b"CMT1", block), (b"CMT2", exposure.tobytes()[6:]))
+    yield b"\0\0\0\x10ftypcrx \0\0\0\0" + b"".join(struct.pack(">I", len(d) + 8) + n + d for n, d in boxes)
+    for start in (b"FUJIFILMCCD-RAW ", b"IIU\0"):
+        yield start + bytes(90) + encoded("JPEG", exif=camera_exif())
+    yield b"MMOR" + block[4:]
+
+
+@pytest.mark.parametrize("head", list(raw_heads()), ids=["cr3", "raf", "rw2", "orf"])
+def test_each_raw_family_gives_up_its_exif(head):
+    found = exif.parsed(raw_exif.read(io.BytesIO(head)))
+    assert (found[271], float(found.get_ifd(34665)[33434])) == ("Maker", 0.01)
+
+
+def test_hdr_code_points_go_from_heic_through_tiff_to_png(deblur):
+    heif = pillow_heif.from_bytes("RGB;16", (32, 24), (RGB * np.uint16(257)).tobytes())
+    points = {"color_primaries": 9, "transfer_characteristics": 16, "matrix_coefficients": 9}
+    heif.save("a.heic", exif=camera_exif().tobytes(), save_nclx_profile=True, **points)
+    deblur("restore", "a.heic", *COPY, "-o", "b.tif")
+    deblur("restore", "b.tif", *COPY, "-o", "c.png")
+    assert b"cICP\x09\x10\x00\x01" in Path("c.png").read_bytes()
+    assert not any(source_of(name).camera for name in ("a.heic", "b.tif", "c.png"))
+
+
+@pytest.mark.parametrize(
+    ("points", "stored", "shown"),
+    [
+        ((12, 13), (234, 51, 35), (255, 0, 0)),
+        ((9, 16), (130,) * 3, (187,) * 3),
+        ((9, 18), (191,) * 3, (255,) * 3),
+    ],
+    ids=["Display P3", "PQ", "HLG"],
+)
+def test_code_points_become_a_profile_that_shows_the_same(deblur, points, stored, shown):
+    png = encoded("PNG", np.full((8, 8, 3), stored, np.uint8))
+    Path("a.png").write_bytes(with_chunks(png, (b"cICP", bytes([*points, 0, 1]))))
+    deblur("restore", "a.png", *COPY, "-o", "b.tif")
+    np.testing.assert_allclose(as_srgb(Image.open("b.tif"))[0, 0], shown, atol=3)
+    assert "colour space" in deblur("restore", "a.png", *COPY, "-o", "b.bmp").err
+
+
+def test_premultiplied_heic_is_known_as_such(deblur):
+    pillow_heif.from_bytes("RGBa", (32, 24), np.dstack([RGB // 2, RGB[..., 0] * 0 + 128]).tobytes()).save(
+        "a.heic"
+    )
+    deblur("restore", "a.heic", *COPY, "-o", "b.png")
+    assert psnr(np.asarray(Image.open("b.png"))[..., :3], RGB) > 20
+
+
+@pytest.mark.parametrize(
+    ("space", "name", "words"),
+    [
+        ("http://ns.adobe.com/hdr-gain-map/1.0/", "Version", "gain map"),
+        ("http://ns.google.com/photos/1.0/camera/", "MotionPhoto", "video"),
+        ("http://ns.google.com/photos/1.0/camera/", "MicroVideoOffset", "video"),
+    ],
+)
+def test_what_is_appended_to_a_jpeg_is_named_and_no_longer_pointed_at(deblur, space, name, words):
+    packet = PACKET.format(
+        space=space, name=name, inside="<Container:Directory><rdf:Seq/></Container:Directory>"
+    )
+    Path("a.jpg").write_bytes(encoded("JPEG", xmp=packet.encode()) + encoded("JPEG"))
+    assert words in warned(deblur("restore", "a.jpg", *QUICK, "--json"))
+    description = ElementTree.fromstring(Image.open("a.restored.jpg").info["xmp"]).find(".//{*}Description")
+    assert (description.attrib, len(description)) == ({"{http://ns.adobe.com/xap/1.0/}Rating": "5"}, 0)
+
+
+def test_extended_xmp_stays_in_jpeg_and_elsewhere_leaves_no_pointer(deblur):
+    packet = PACKET.format(space="http://ns.adobe.com/xmp/note/", name="HasExtendedXMP", inside="").encode()
+    more = b"http://ns.adobe.com/xmp/extension/\0" + bytes(40) + b"<more/>"
+    Path("a.jpg").write_bytes(
+        encoded("JPEG", xmp=packet, extra=b"\xff\xe1" + struct.pack(">H", len(more) + 2) + more)
+    )
+    deblur("restore", "a.jpg", *COPY, "-o", "b.jpg")
+    assert b"HasExtendedXMP" in Image.open("b.jpg").info["xmp"]
+    assert more in Path("b.jpg").read_bytes()
+    assert "extended XMP" in deblur("restore", "a.jpg", *COPY, "-o", "b.png").err
+    assert b"HasExtendedXMP" not in Image.open("b.png").info["xmp"]
+
+
+def test_the_largest_exif_that_jpeg_allows_is_kept(deblur):
+    block = camera_exif().tobytes().ljust(65533, b"\0")
+    Image.fromarray(RGB).save("a.jpg", exif=block)
+    deblur("restore", "a.jpg", *QUICK)
+    assert Image.open("a.restored.jpg").info["exif"] == block
+
+
+@pytest.mark.parametrize("lossless", [False, True])
+def test_webp_is_known_for_lossy_behind_any_alpha(deblur, lossless):
+    Image.fromarray(noise((128, 128, 4), np.uint8)).save("a.webp", lossless=lossless)
+    assert source_of("a.webp").lossy != lossless
+
+
+def test_an_apng_keeps_its_chunks_and_its_poster_is_no_frame(deblur):
+    frames = [Image.fromarray(np.roll(RGB, step, 0)) for step in (5, 9)]
+    png = encoded("PNG", save_all=True, append_images=frames, default_image=True, duration=[40, 90])
+    Path("a.png").write_bytes(with_chunks(png, (b"gAMA", struct.pack(">I", 50000)), (b"tEXt", b"Title\0Cup")))
+    assert "stands in" in warned(deblur("restore", "a.png", *COPY, "--json"))
+    image = Image.open("a.restored.png")
+    assert (image.info["gamma"], image.info["Title"]) == (0.5, "Cup")
+    np.testing.assert_array_equal([np.array(frame) for frame in ImageSequence.Iterator(image)], frames)
+
+
+def test_a_16_bit_apng_keeps_its_delays(deblur):
+    frames = noise((2, 8, 8, 3), np.uint16)
+    Path("a.png").write_bytes(imagecodecs.apng_encode(frames, delay=700))
+    deblur("restore", "a.png", *COPY)
+    assert [frame.info["duration"] for frame in ImageSequence.Iterator(Image.open("a.restored.png"))] == [
+        700
+    ] * 2
+    np.testing.assert_array_equal(imagecodecs.apng_decode(Path("a.restored.png").read_bytes()), frames)
+
+
+@pytest.mark.parametrize("orientation", [1, 5, 6])
+@pytest.mark.parametrize("alpha", [False, True])
+def test_avif_comes_out_upright_with_its_metadata(deblur, orientation, alpha):
+    profile = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
+    pixels = np.dstack([RGB, RGB[..., 0]]) if alpha else RGB
+    Image.fromarray(pixels).save("a.avif", exif=camera_exif(orientation), icc_profile=profile)
+    deblur("restore", "a.avif", *COPY)
+    image = Image.open("a.restored.avif")
+    assert (image.getexif()[271], image.getexif().get(274, 1), image.info["icc_profile"]) == (
+        "Maker",
+        1,
+        profile,
+    )
+    assert psnr(image, np.asarray(ImageOps.exif_transpose(Image.open("a.avif")))) > 36
+
+
+@pytest.mark.parametrize("bits", [10, 12])
+def test_deep_avif_keeps_its_depth_and_its_colour_space(deblur, bits):
+    pixels = (RGB * ((2**bits - 1) / 255)).round().astype(np.uint16)
+    Path("a.avif").write_bytes(
+        imagecodecs.avif_encode(pixels, 100, bitspersample=bits, primaries=9, transfer=16)
+    )
+    deblur("restore", "a.avif", *COPY)
+    np.testing.assert_allclose(tifffile.imread("a.restored.tif") / 65535, pixels / (2**bits - 1), atol=1e-5)
+    assert b"cicp\0\0\0\0\x09\x10" in Image.open("a.restored.tif").info["icc_profile"]
+
+
+def test_an_animated_avif_keeps_its_timing(deblur):
+    Image.fromarray(RGB).save(
+        "a.avif", save_all=True, append_images=[Image.fromarray(RGB[::-1])], duration=[50, 200]
+    )
+    deblur("restore", "a.avif", *COPY)
+    frames = ImageSequence.Iterator(Image.open("a.restored.avif"))
+    assert [frame.load() and frame.info["duration"] for frame in frames] == [50, 200]
+
+
+@pytest.mark.parametrize("name", ["jpeg", "webp", "avif"])
+def test_a_higher_quality_is_closer(deblur, picture, name):
+    scores = []
+    with open_image(Path(picture(pixels=RGB)), 2**30) as document:
+        for quality in (20, 70, None):
+            with Staging() as staging:
+                write_image(staging, Path("b"), name, document, quality)
+            scores.append(np.mean((np.asarray(Image.open("b"), float) - RGB) ** 2))
+    assert scores[0] > scores[1] > scores[2]
