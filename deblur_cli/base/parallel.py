@@ -9,7 +9,6 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, TypeVar
 
 Item = TypeVar("Item")
@@ -58,24 +57,26 @@ def reuse_freed_memory() -> None:
 
 
 def usable_cores() -> int:
+    import proclimits
+
     affinity = getattr(os, "sched_getaffinity", None)
     cores = len(affinity(0)) if affinity else os.cpu_count() or 1
-    quota = _numbers("cpu.max")
-    return max(1, min(cores, round(quota[0] / quota[1]))) if len(quota) == 2 else cores
+    return max(1, round(min(cores, proclimits.get_cpu_limit() or cores)))
 
 
 def usable_memory() -> int:
     """Three quarters of the machine's memory, or of its container's or address space's limit."""
+    import proclimits
     import psutil
 
-    caps = [psutil.virtual_memory().total, *_numbers("memory.max"), *_numbers("memory/memory.limit_in_bytes")]
+    caps = [psutil.virtual_memory().total]
+    if budget := proclimits.get_memory_budget():
+        caps.append(budget.limit)
     if hasattr(psutil, "RLIMIT_AS"):
         caps.append(psutil.Process().rlimit(psutil.RLIMIT_AS)[0])
     return int(min(cap for cap in caps if cap > 0) * 0.75)
 
 
-def _numbers(control: str) -> list[int]:
-    try:
-        return [int(word) for word in Path("/sys/fs/cgroup", control).read_text().split()]
-    except (OSError, ValueError):
-        return []
+def most_processes() -> int:
+    """How many workers a process pool may have. Windows cannot wait on more than 61."""
+    return 61 if sys.platform == "win32" else sys.maxsize
