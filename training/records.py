@@ -16,7 +16,6 @@ from deblur_cli.base.types import Array
 from deblur_cli.engine.analyse import analyse
 from deblur_cli.engine.analysis import Inputs
 from deblur_cli.engine.decide import decide
-from deblur_cli.engine.decisions.degradation import under
 from deblur_cli.engine.render import render
 from deblur_cli.image.planes import planes_of
 from deblur_cli.image.tone import Curve
@@ -51,8 +50,8 @@ def record(case: Case) -> Record:
     began, planes, settings = time.process_time(), planes_of(case.source), Settings()
     contest = hold_contest(settings, telling_places(settings, planes, 255, Survey(planes, 255).ceiling), True)
     best, entries, seconds = contest.candidates()[0], contest.entries, time.process_time() - began
-    settings = under(
-        entries[0].curve, replace(settings, blur=best.spec, doubt=0.7 if case.source.lossy else 0.5)
+    settings = replace(settings, blur=best.spec, doubt=0.7 if case.source.lossy else 0.5).under(
+        entries[0].curve
     )
     analysis = analyse(Inputs((case.source,)), settings)
     restored = np.asarray(render(analysis, decide(analysis, settings)).image.pixels) / 255

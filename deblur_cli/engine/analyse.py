@@ -34,10 +34,8 @@ def analyse(inputs: Inputs, settings: Settings) -> Analysis:
         raise SettingsError(NEEDS_REFERENCE)
     if settings.simulate and settings.frames and settings.blur.family == "frames":
         count = len(settings.blur.cells)
-    each, full_scale = (
-        [settings.for_frame(index, count) for index in range(count)],
-        full_scale_of(source, settings),
-    )
+    each = [settings.for_frame(index, count) for index in range(count)]
+    full_scale = full_scale_of(source, settings)
     if settings.simulate:
         check_simulation(source, settings)
         each = list(map(with_usual_degradation, each))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from deblur_cli.analysis.blind.finding import Finding
 from deblur_cli.analysis.survey import Survey
@@ -14,6 +14,7 @@ from deblur_cli.image.noise import Noise
 from deblur_cli.image.source import Source
 from deblur_cli.settings.blur import BlurSpec
 from deblur_cli.settings.noise import NoiseSpec
+from deblur_cli.settings.options import Settings
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,15 @@ class Exposure:
     added: AddedNoise | None = None
     """What a simulation added."""
 
+    @property
+    def doubt(self) -> float:
+        """In the blur."""
+        return self.finding.doubt if self.finding else 0.0
+
+    def lit(self, settings: Settings) -> Settings:
+        """The settings with the curve that the blur was found under."""
+        return settings.under(self.finding.curve if self.finding else None)
+
 
 @dataclass(frozen=True)
 class ChannelAnalysis:
@@ -66,6 +76,15 @@ class ChannelAnalysis:
     exposures: tuple[Exposure, ...]
     original: Survey
     """Of the input itself, which in a simulation is not the first exposure."""
+
+    def as_asked(self, settings: Settings) -> ChannelAnalysis:
+        """A blur that the settings give sets the finding aside."""
+        blurs = (settings.for_frame(index, len(self.exposures)).blur for index in range(len(self.exposures)))
+        exposures = (
+            exposure if blur.needs_estimate else replace(exposure, blur=blur, finding=None)
+            for exposure, blur in zip(self.exposures, blurs, strict=True)
+        )
+        return replace(self, exposures=tuple(exposures))
 
 
 @dataclass(frozen=True)
@@ -94,10 +113,6 @@ class Analysis:
     @property
     def is_measurement(self) -> bool:
         return bool(self.channels[0].original.measurement)
-
-    @property
-    def findings(self) -> list[Finding]:
-        return [each.finding for channel in self.channels for each in channel.exposures if each.finding]
 
     @property
     def has_no_blur(self) -> bool:

@@ -9,7 +9,6 @@ from deblur_cli.engine.analyse import analyse
 from deblur_cli.engine.analysis import Analysis, Inputs
 from deblur_cli.engine.decide import decide
 from deblur_cli.engine.decisions.blurs import blur_for
-from deblur_cli.engine.decisions.degradation import under
 from deblur_cli.engine.render import Context, render
 from deblur_cli.image.planes import telling_windows
 from deblur_cli.image.source import Source
@@ -32,7 +31,7 @@ def previews(analysis: Analysis, asked: Settings, context: Context) -> list[Prev
     blurs = dict([found[0], *((str(spec), spec) for spec in _near(best)), *found[1:]][:11])
     rim = max(blur_for(best, plane.source).shape)
     crop = plane.cropped(telling_windows([plane], 256 + min(rim, 128), 1, asked.region)[0][1]).source
-    light = under(finding.curve if finding else None, asked)
+    light = exposure.lit(asked)
     settings = Settings(
         blur=best, full_scale=analysis.full_scale, doubt=0.6, light=light.light, curve=light.curve
     )

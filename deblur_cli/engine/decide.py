@@ -18,6 +18,7 @@ from deblur_cli.engine.decisions.levels import choose_bounds, used_span, with_ba
 from deblur_cli.engine.decisions.noise import rounded
 from deblur_cli.engine.decisions.trials import best_lambda, shared_stop
 from deblur_cli.engine.plan import Degradation, Plan, Recipe
+from deblur_cli.engine.report import plain
 from deblur_cli.engine.selection import keys_for
 from deblur_cli.methods.choice import Choice, choose_method
 from deblur_cli.methods.method import Evidence
@@ -35,27 +36,27 @@ def decide(analysis: Analysis, settings: Settings, holds_output: bool = True) ->
     """The settings may differ from those analysed with: a blur that they give beats the one found."""
     began = time.perf_counter()
     held = sum(each.pixels.nbytes for each in analysis.observed if isinstance(each.pixels, np.ndarray))
-    held += (
-        holds_output
-        * math.prod(analysis.source.pixels.shape)
-        * analysis.encoder(settings.depth).dtype.itemsize
-    )
-    memory = budget.Memory(budget.allowed_bytes(settings), held)
-    recipes = tuple(
-        _Channel(analysis, channel, decide_degradation(channel, settings), memory).decide(settings)
-        for channel in analysis.channels
-    )
-    return Plan(recipes, settings, memory.available, time.perf_counter() - began)
+    if holds_output:
+        held += math.prod(analysis.source.pixels.shape) * analysis.encoder(settings.depth).dtype.itemsize
+    memory, recipes = budget.Memory(budget.allowed_bytes(settings), held), []
+    for channel in (each.as_asked(settings) for each in analysis.channels):
+        recipes.append(
+            _Decider(analysis, channel, decide_degradation(channel, settings), settings, memory).recipe()
+        )
+    return Plan(tuple(recipes), settings, memory.available, time.perf_counter() - began)
 
 
 @dataclass(frozen=True)
-class _Channel:
+class _Decider:
+    """Makes the recipe of one channel."""
+
     analysis: Analysis
     channel: ChannelAnalysis
     degradation: Degradation
+    settings: Settings
     memory: budget.Memory
 
-    def decide(self, settings: Settings) -> Recipe:
+    def recipe(self) -> Recipe:
         degradation, original = self.degradation, self.channel.original
         used = {
             "volume": len(degradation.kernel_shape) == 3,
@@ -65,21 +66,20 @@ class _Channel:
             "frames": len(degradation.blurs) > 1,
             "light": degradation.curve is not None,
         }
-        choice = choose_method(settings, original, [feature for feature in used if used[feature]])
-        recipe = self._outline(choice, settings)
+        choice = choose_method(self.settings, original, [feature for feature in used if used[feature]])
+        recipe = self._outline(choice)
         if recipe.keeps_pixels:
             return replace(recipe, reason="not run: there is nothing to undo")
         evidence = gather_evidence(degradation, self.channel.exposures[0].survey, original)
-        recipe = self._completed(recipe, settings, evidence)
+        recipe = self._completed(recipe, evidence)
         if choice.fallback is None:
             return recipe
-        return replace(
-            recipe, fallback=self._completed(self._outline(choice.fallback, settings), settings, evidence)
-        )
+        return replace(recipe, fallback=self._completed(self._outline(choice.fallback), evidence))
 
-    def _outline(self, choice: Choice, settings: Settings) -> Recipe:
+    def _outline(self, choice: Choice) -> Recipe:
         """What can be decided without the picture's spectrum."""
         method, degradation, survey = choice.method, self.degradation, self.channel.exposures[0].survey
+        settings = self.settings
         keys, usual_grain = keys_for(method.name, settings.set), method.camera_grain * survey.source.camera
         is_single_picture = len(degradation.blurs) == 1 and len(degradation.kernel_shape) == 2
         return Recipe(
@@ -96,13 +96,11 @@ class _Channel:
             ceiling=survey.ceiling or (survey.burnt_out if method.grows_lamps else None),
         )
 
-    def _completed(self, recipe: Recipe, settings: Settings, evidence: Evidence) -> Recipe:
-        method, analysis, first = recipe.method, self.analysis, self.channel.exposures[0]
+    def _completed(self, recipe: Recipe, evidence: Evidence) -> Recipe:
+        method, settings, reference = recipe.method, self.settings, self.analysis.reference
         planes = [exposure.survey.planes[0] for exposure in self.channel.exposures]
         warnings = []
-        if evidence.contradicts_blur and not (
-            first.finding and first.finding.doubt and self.degradation.blur_specs[0] == first.blur
-        ):
+        if evidence.contradicts_blur and not self.channel.exposures[0].doubt:
             warnings.append(_WRONG_BLUR)
         if method.weight is None and settings.lambda_ != "auto":
             warnings.append(f"{method.name} has no λ, so the one given is ignored; use --strength")
@@ -114,13 +112,12 @@ class _Channel:
             recipe = _with_options(recipe, method.tune(recipe.options, evidence, recipe.strength))
         if method.weight:
             automatic = rounded(method.weight(evidence) / recipe.strength)
-            recipe = replace(
-                recipe, lambda_=automatic if isinstance(settings.lambda_, str) else settings.lambda_
-            )
-            if settings.lambda_ == "best" and analysis.reference:
-                recipe = replace(
-                    recipe, lambda_=best_lambda(recipe, planes, analysis.reference, analysis.per_pixel)
+            weight = automatic if isinstance(settings.lambda_, str) else settings.lambda_
+            if settings.lambda_ == "best" and reference:
+                weight = best_lambda(
+                    replace(recipe, lambda_=weight), planes, reference, self.analysis.per_pixel
                 )
+            recipe = replace(recipe, lambda_=weight)
         if recipe.tile and method.stops_early and not recipe.options.has_fixed_stop:
             recipe = _with_options(recipe, shared_stop(recipe, planes))
         return recipe
@@ -130,9 +127,6 @@ def _with_options(recipe: Recipe, decided: Mapping[str, Any]) -> Recipe:
     """They go through `set`, rounded, so that the report repeats them exactly."""
     keys = dict(recipe.set_keys)
     for name, value in decided.items():
-        keys[word(name)] = (
-            rounded(value) if isinstance(value, float) else list(value) if isinstance(value, tuple) else value
-        )
-    return replace(
-        recipe, options=parse_options(recipe.method.options, recipe.method.name, keys), set_keys=keys
-    )
+        keys[word(name)] = rounded(value) if isinstance(value, float) else plain(value)
+    options = parse_options(recipe.method.options, recipe.method.name, keys)
+    return replace(recipe, options=options, set_keys=keys)

@@ -7,10 +7,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from deblur_cli.analysis.blind.finding import Finding
 from deblur_cli.base.version import __version__
 from deblur_cli.engine.analysis import Analysis, Exposure
-from deblur_cli.engine.decisions.degradation import under
 from deblur_cli.engine.decisions.noise import noise_of, resolve_noise
 from deblur_cli.engine.plan import Recipe
 from deblur_cli.engine.render import Outcome
@@ -19,17 +17,16 @@ from deblur_cli.evaluate.metrics import Scaled, best_shift, scores
 from deblur_cli.settings.blur import BlurSpec
 from deblur_cli.settings.options import CONFIG_VERSION, Settings
 
+Rows = Sequence[Sequence[Exposure]]
+"""The frames of each channel."""
 _PROGRAM = {"program": __version__}
 
 
 def describe(analysis: Analysis, outcome: Outcome) -> Restoration:
     """The outcome carries the plan as it was followed. A window of the picture gets no scores."""
     plan, effort, recipe = outcome.plan, outcome.effort, outcome.plan.leading
-    rows = [
-        [_as_used(*pair) for pair in zip(channel.exposures, own.degradation.blur_specs, strict=True)]
-        for channel, own in zip(analysis.channels, plan.recipes, strict=True)
-    ]
-    findings = [each.finding for row in rows for each in row if each.finding]
+    rows = [channel.as_asked(plan.asked).exposures for channel in analysis.channels]
+    verdict = _verdict(rows)
     parts = tuple(
         Part(own.method.name, _noise(own), own.lambda_, _blur_text([row]))
         for own, row in zip(plan.recipes, rows, strict=True)
@@ -39,7 +36,7 @@ def describe(analysis: Analysis, outcome: Outcome) -> Restoration:
         method=recipe.method.name,
         method_reason=recipe.reason,
         blur=_blur_text(rows),
-        blur_source="estimated" if findings else "given",
+        blur_source="estimated" if verdict else "given",
         simulated=plan.asked.simulate,
         noise=_noise(recipe),
         lambda_=recipe.lambda_,
@@ -59,7 +56,7 @@ def describe(analysis: Analysis, outcome: Outcome) -> Restoration:
         flux_out=None if plan.keeps_pixels else outcome.flux_out,
         warnings=tuple(dict.fromkeys([*warnings, *outcome.warnings, *_losses(analysis, outcome)])),
         settings=plan.to_config() | _PROGRAM,
-        estimate=_verdict(findings),
+        estimate=verdict,
         frame_shifts=recipe.degradation.shifts if len(analysis.observed) > 1 else None,
         channels=parts if len(parts) > 1 else None,
     )
@@ -123,7 +120,7 @@ def describe_simulation(analysis: Analysis, asked: Settings) -> Simulation:
 def describe_estimate(analysis: Analysis, asked: Settings) -> Estimate:
     exposure, rows = analysis.leading, [channel.exposures for channel in analysis.channels]
     noise = resolve_noise(asked.noise, exposure.survey)
-    config = under(exposure.finding.curve if exposure.finding else None, asked).to_config()
+    config = exposure.lit(asked).to_config()
     light = {key: config[key] for key in ("light", "curve") if config[key] != "auto"}
     blur = _grouped("channels", [row[0].blur for row in rows]).to_config()
     return Estimate(
@@ -131,17 +128,12 @@ def describe_estimate(analysis: Analysis, asked: Settings) -> Estimate:
         noise=noise_of(noise, exposure.survey).sigma,
         noise_model=str(noise),
         full_scale=analysis.full_scale,
-        estimate=_verdict(analysis.findings),
+        estimate=_verdict(rows),
         seconds=analysis.seconds,
         warnings=_found_warnings(rows),
         # The noise is left out, so that these settings suit every picture of a folder.
         settings={"version": CONFIG_VERSION, "blur": blur, **light, **_PROGRAM},
     )
-
-
-def _as_used(exposure: Exposure, blur: BlurSpec) -> Exposure:
-    """A blur given after the analysis sets its finding aside."""
-    return exposure if blur is exposure.blur else replace(exposure, blur=blur, finding=None)
 
 
 def _noise(recipe: Recipe) -> float:
@@ -153,8 +145,8 @@ def _input_psnr(analysis: Analysis) -> float | None:
     return scores(blurred, analysis.reference, structure=False).psnr if analysis.reference else None
 
 
-def _blur_text(rows: Sequence[Sequence[Exposure]]) -> str:
-    """A spec that `--blur` accepts, or the PSF file's path. Each row is a channel's frames."""
+def _blur_text(rows: Rows) -> str:
+    """A spec that `--blur` accepts, or the PSF file's path."""
     labels = {
         each.finding.candidates[0].label if each.finding else str(each.blur) for row in rows for each in row
     }
@@ -168,8 +160,9 @@ def _grouped(kind: str, specs: Sequence[BlurSpec]) -> BlurSpec:
     return specs[0] if all(spec == specs[0] for spec in specs) else BlurSpec(kind, cells=tuple(specs))
 
 
-def _verdict(findings: Sequence[Finding]) -> Verdict | None:
+def _verdict(rows: Rows) -> Verdict | None:
     """Of the first blur that was found, if any was."""
+    findings = [each.finding for row in rows for each in row if each.finding]
     if not findings:
         return None
     finding = min(findings, key=lambda each: each.leaves_alone)
@@ -182,7 +175,7 @@ def _verdict(findings: Sequence[Finding]) -> Verdict | None:
     )
 
 
-def _found_warnings(rows: Sequence[Sequence[Exposure]]) -> tuple[str, ...]:
+def _found_warnings(rows: Rows) -> tuple[str, ...]:
     return tuple(
         f"channel {number}: " * (len(rows) > 1) + text
         for number, row in enumerate(rows, 1)

@@ -9,7 +9,7 @@ from dataclasses import Field, dataclass, field, fields, replace
 from typing import Any
 
 from deblur_cli.base.errors import SettingsError, about, shown, suggest
-from deblur_cli.image.tone import SRGB, Curve
+from deblur_cli.image.tone import SRGB, STRAIGHT, Curve
 from deblur_cli.settings import values
 from deblur_cli.settings.blur import BlurSpec, parse_blur, parse_psf
 from deblur_cli.settings.noise import NoiseSpec, parse_noise
@@ -187,6 +187,15 @@ class Settings:
         if isinstance(self.curve, Curve):
             return self.curve
         return SRGB if self.light == "linear" or is_camera else None
+
+    def under(self, found: Curve | None) -> Settings:
+        """With an estimated curve written in, where the light was left open."""
+        if found is None or self.light == "stored":
+            return self
+        curve = self.curve if isinstance(self.curve, Curve) else found
+        return (
+            replace(self, light="stored") if curve == STRAIGHT else replace(self, light="linear", curve=curve)
+        )
 
     def for_frame(self, index: int, count: int) -> Settings:
         """The settings of one frame, where the blur or the noise lists one for each."""

@@ -2,26 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 from deblur_cli.base.errors import SettingsError
 from deblur_cli.engine.analysis import ChannelAnalysis, Exposure
 from deblur_cli.engine.decisions.blurs import blur_for, registered
 from deblur_cli.engine.decisions.noise import at_least_rounding, data_doubt, noise_of, resolve_noise
 from deblur_cli.engine.plan import Degradation
 from deblur_cli.image.noise import Noise
-from deblur_cli.image.tone import STRAIGHT, Curve
 from deblur_cli.settings.noise import NoiseSpec
 from deblur_cli.settings.options import Settings
 
 
 def decide_degradation(channel: ChannelAnalysis, settings: Settings) -> Degradation:
-    count = len(channel.exposures)
-    asked = [settings.for_frame(index, count) for index in range(count)]
-    exposures = [
-        exposure if own.blur.needs_estimate else replace(exposure, blur=own.blur, finding=None)
-        for exposure, own in zip(channel.exposures, asked, strict=True)
-    ]
+    exposures, count = channel.exposures, len(channel.exposures)
     first, planes = exposures[0], [exposure.survey.planes[0] for exposure in exposures]
     blurs = [blur_for(each.blur, each.survey.source, planes[0].index("C")) for each in exposures]
     if any(len(blur.shape) != len(planes[0].shape) for blur in blurs):
@@ -30,7 +22,10 @@ def decide_degradation(channel: ChannelAnalysis, settings: Settings) -> Degradat
         registered(blur, plane, planes[0], blurs[0])
         for blur, plane in zip(blurs[1:], planes[1:], strict=True)
     ]
-    noises = [_noise(exposure, own.noise, count == 1) for exposure, own in zip(exposures, asked, strict=True)]
+    noises = [
+        _noise(each, settings.for_frame(index, count).noise, count == 1)
+        for index, each in enumerate(exposures)
+    ]
     return Degradation(
         blurs=(blurs[0], *(blur for blur, _ in moved)),
         blur_specs=tuple(exposure.blur for exposure in exposures),
@@ -39,22 +34,8 @@ def decide_degradation(channel: ChannelAnalysis, settings: Settings) -> Degradat
         shifts=((0.0, 0.0), *(shift for _, shift in moved)),
         boundary=settings.boundary,
         doubt=round(max(map(_doubt, exposures)), 2) if isinstance(settings.doubt, str) else settings.doubt,
-        curve=under(first.finding.curve if first.finding else None, settings).curve_for(
-            first.survey.source.camera
-        ),
+        curve=first.lit(settings).curve_for(first.survey.source.camera),
         full_scale=first.survey.full_scale,
-    )
-
-
-def under(curve: Curve | None, settings: Settings) -> Settings:
-    """The settings with an estimated curve written in, where they leave it open."""
-    if curve is None or settings.light == "stored":
-        return settings
-    curve = settings.curve if isinstance(settings.curve, Curve) else curve
-    return (
-        replace(settings, light="stored")
-        if curve == STRAIGHT
-        else replace(settings, light="linear", curve=curve)
     )
 
 
@@ -68,6 +49,4 @@ def _noise(exposure: Exposure, asked: NoiseSpec, is_alone: bool) -> tuple[NoiseS
 
 
 def _doubt(exposure: Exposure) -> float:
-    if exposure.added:
-        return 0.0
-    return max(exposure.finding.doubt if exposure.finding else 0.0, data_doubt(exposure.survey))
+    return 0.0 if exposure.added else max(exposure.doubt, data_doubt(exposure.survey))
