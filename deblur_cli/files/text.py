@@ -2,41 +2,32 @@
 
 from __future__ import annotations
 
-import codecs
+import io
 from pathlib import Path
 
-from deblur_cli.base.errors import SettingsError, reason
+from deblur_cli.base.errors import InputError, SettingsError, reason
+from deblur_cli.files.opening import open_bytes
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# Left to choose among all code pages, no detector can tell "µm" from "ľm" in a file of five lines.
+_ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+# DOS tools end a file with this.
+_END_MARK = b"\x1a"
 
 
 def read_text(path: Path, limit: int) -> str:
+    import chardet
+
     try:
-        with path.open("rb") as file:
+        with open_bytes(path, limit) as file:
             data = file.read(limit + 1)
     except OSError as error:
         raise SettingsError(f"{reason(error)}; check the path") from None
+    except InputError as error:
+        raise SettingsError(str(error)) from None
     if len(data) > limit:
         raise SettingsError(f"it is over the limit of {limit // 2**20} MB; check that it is the right file")
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in data[:2]:
-        encoding = "utf-16-le" if data[0] else "utf-16-be"
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        text = data.decode("cp1252", "replace")
-    text = (
-        text.replace("\ufeff", "")
-        .replace("\r\n", "\n")
-        .replace("\r", "\n")
-        .replace("\xa0", " ")
-        .rstrip("\x1a\0")
-    )
-    if "\0" in text:
-        raise SettingsError("it is not a text file; check that it is the right file")
-    return text
+    data = data.removesuffix(_END_MARK)
+    encoding = chardet.detect(data, max_bytes=limit, include_encodings=_ENCODINGS)["encoding"]
+    if encoding is None:
+        raise SettingsError("it is not a text file; check that it is the right file, and save it as UTF-8")
+    return io.TextIOWrapper(io.BytesIO(data), encoding, "replace").read()

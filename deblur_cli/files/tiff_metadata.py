@@ -53,6 +53,16 @@ def _around_note(exif: Image.Exif, note: bytes, place: int) -> bytes:
     return bytes(block)
 
 
+def little_endian(block: bytes) -> bytes:
+    """The same tags written anew, less the maker note, whose own byte order cannot be changed."""
+    old, new = parsed(block), Image.Exif()
+    new.endian = "<"
+    new.update({tag: old[tag] for tag in TEXT_TAGS if tag in old})
+    for tag in _pointers(block):
+        new[tag] = {k: v for k, v in old.get_ifd(tag).items() if k not in (_MAKER_NOTE, _INTEROPERABILITY)}
+    return new.tobytes().removeprefix(b"Exif\0\0")
+
+
 def exif_tags(block: bytes | None) -> list[tuple[Any, ...]]:
     """Tags for tifffile, for a file that starts with `block`.
 

@@ -51,6 +51,14 @@ def write(file: BinaryIO, document: Document) -> None:
     exif = None if big else document.exif
     if document.exif and big:
         document.notes.append("EXIF was dropped, because the file is over 4 GB")
+    if (
+        exif
+        and byte_order(exif) == ">"
+        and any(page.white and page.pixels.dtype.kind == "u" for page in pages)
+    ):
+        # tifffile packs 12-bit samples wrongly in a big-endian file.
+        exif = tiff_metadata.little_endian(exif)
+        document.notes.append("any maker notes were dropped to write packed samples; --depth 16 keeps them")
     file_tags = tiff_metadata.exif_tags(exif)
     if document.xmp:
         file_tags.append((700, "B", len(document.xmp), document.xmp, True))

@@ -8,32 +8,32 @@ from __future__ import annotations
 
 import json
 import re
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 from deblur_cli.base import limits
 from deblur_cli.base.errors import SettingsError, shown
 
+# Pasted from a web page, a no-break space stands for a space. Inside quotes or a name it is itself.
+_PASTED_SPACE = re.compile(r"""("(?:[^"\\\n]|\\.)*+"?|'[^'\n]*'|\w\xa0(?=\w))|\xa0""")
+# JSON escapes emoji, and Python undecodable file names, as surrogates, which libyaml refuses.
+# They pass through it as private-use characters.
+_SURROGATE_ESCAPE = re.compile(r"(?<!\\)\\u([dD][89a-fA-F][0-9a-fA-F]{2})")
+_PRIVATE = 0x100000
+_SURROGATES = {_PRIVATE + code: code for code in range(0xD800, 0xE000)}
+
 
 def parse_mapping(text: str) -> tuple[dict[str, Any], dict[str, int]]:
-    """The mapping, and the line of each of its keys."""
-    from ruamel.yaml import YAML, YAMLError
+    """The mapping, and the line of each of its keys. JSON is YAML too."""
+    import yaml
 
-    if text.lstrip().startswith("{") and '"settings"' in text:
-        try:
-            return json.loads(text), {}
-        except (ValueError, RecursionError):
-            pass
-    # Tabs can mean nothing but a space after a colon or at the end of a line.
-    text = re.sub(r"(?m)(?<=:)[ \t]*\t[ \t]*|[ \t]*\t[ \t]*(?=#|$)", " ", text)
+    text = _PASTED_SPACE.sub(lambda found: found[1] or " ", text)
+    text = _SURROGATE_ESCAPE.sub(r"\\U0010\1", text)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            _check_depth(YAML(typ="safe", pure=True).parse(text))
-            documents = [node for node in YAML(typ="safe", pure=True).compose_all(text) if node.value != ""]
-    except (YAMLError, AssertionError, ValueError, OverflowError) as error:
-        raise error if isinstance(error, SettingsError) else _explained(error, text) from None
+        _check_depth(yaml.parse(text, yaml.CSafeLoader))
+        documents = [node for node in yaml.compose_all(text, yaml.CSafeLoader) if node.value != ""]
+    except (yaml.YAMLError, UnicodeError) as error:
+        raise _explained(error, text) from None
     if not documents:
         raise SettingsError("it holds no settings; add 'key: value' lines, or remove the file")
     root = documents[0]
@@ -42,21 +42,26 @@ def parse_mapping(text: str) -> tuple[dict[str, Any], dict[str, int]]:
             f"line {documents[-1].start_mark.line + 1}: expected one set of 'key: value' lines, with a "
             "space after each colon"
         )
-    return _Reader().plain(root, 0), {key.value: key.start_mark.line + 1 for key, _ in root.value}
+    return _Reader(len(text)).plain(root, 0), {key.value: key.start_mark.line + 1 for key, _ in root.value}
 
 
 def dump(mapping: Mapping[str, Any]) -> str:
-    """Plain words and numbers stand bare. Anything else is written as JSON, which is YAML too."""
-    lines = []
-    for key, value in mapping.items():
-        bare = (
-            isinstance(value, str)
-            and re.fullmatch(r"[\w./][\w./%=,:-]*[\w%]", value, re.ASCII)
-            and value.lower() != "null"
-        )
-        text = value if bare else json.dumps(value, ensure_ascii=False).replace("], [", "],\n  [")
-        lines.append(f"{key}: {text}\n")
-    return "".join(lines)
+    import yaml
+
+    class Dumper(yaml.SafeDumper):
+        def represent_list(self, items: Any) -> Any:
+            """A row of numbers takes one line."""
+            is_row = not any(isinstance(item, list | dict) for item in items)
+            return self.represent_sequence("tag:yaml.org,2002:seq", items, flow_style=is_row)
+
+        def represent_str(self, text: str) -> Any:
+            return self.represent_scalar("tag:yaml.org,2002:str", text, None if text.isprintable() else '"')
+
+    Dumper.add_representer(list, Dumper.represent_list)
+    Dumper.add_representer(str, Dumper.represent_str)
+    # Through JSON, tuples and NumPy's floats become the plain types that the dumper knows.
+    plain = json.loads(json.dumps(mapping))
+    return yaml.dump(plain, Dumper=Dumper, sort_keys=False, allow_unicode=True, width=2**30)
 
 
 def _check_depth(events: Any) -> None:
@@ -77,7 +82,9 @@ def _explained(error: Exception, text: str) -> SettingsError:
         getattr(error, "problem_mark", None),
         " ".join(str(getattr(error, "problem", None) or error).split())[:120],
     )
-    number = mark.line if mark else text[: getattr(error, "position", 0)].count("\n")
+    number = (
+        mark.line if mark else text.encode(errors="replace")[: getattr(error, "position", 0)].count(b"\n")
+    )
     line = [*text.split("\n"), ""][min(number, text.count("\n"))]
     if "\t" in line:
         hint = "indent with spaces, not tabs"
@@ -88,16 +95,23 @@ def _explained(error: Exception, text: str) -> SettingsError:
     return SettingsError(f"line {number + 1}: not valid YAML ({problem}); {hint}")
 
 
+def _with_surrogates(text: str) -> str:
+    if text.isascii():
+        return text
+    return text.translate(_SURROGATES).encode("utf-16", "surrogatepass").decode("utf-16", "surrogatepass")
+
+
 class _Reader:
     """Aliases are counted each time that they are used, so they cannot multiply without limit."""
 
-    def __init__(self) -> None:
-        self.count = 0
+    def __init__(self, length: int) -> None:
+        # Without aliases a text holds fewer values than characters.
+        self.count, self.most = 0, max(limits.CONFIG_VALUES, length)
 
     def plain(self, node: Any, depth: int) -> Any:
         self.count += 1
         place = f"line {node.start_mark.line + 1}"
-        if self.count > limits.CONFIG_VALUES or depth > limits.CONFIG_DEPTH:
+        if self.count > self.most or depth > limits.CONFIG_DEPTH:
             raise SettingsError(
                 f"{place}: aliases expand past the limit of {limits.CONFIG_VALUES:,} values or "
                 f"{limits.CONFIG_DEPTH} levels; write them out"
@@ -105,7 +119,7 @@ class _Reader:
         if "python" in str(node.tag) or str(node.tag).startswith("!"):
             raise SettingsError(f"{place}: the tag {shown(str(node.tag))} is not supported; remove it")
         if node.id == "scalar":
-            return None if str(node.tag).endswith(":null") else node.value
+            return None if str(node.tag).endswith(":null") else _with_surrogates(node.value)
         if node.id == "sequence":
             return [self.plain(item, depth + 1) for item in node.value]
         merged: dict[str, Any] = {}

@@ -93,7 +93,7 @@ def test_the_sizes_in_exif_turn_with_the_picture(deblur, orientation):
     exif = camera_exif(orientation)
     exif[34665].update({40962: RGB.shape[1], 40963: RGB.shape[0]})
     Image.fromarray(RGB).save("a.jpg", exif=exif)
-    deblur("restore", "a.jpg", *COPY, "-o", "b.jpg")
+    deblur("restore", "a.jpg", *QUICK, "-o", "b.jpg")
     with Image.open("b.jpg") as image:
         tags = image.getexif().get_ifd(34665)
         assert (tags[40962], tags[40963]) == image.size

@@ -141,7 +141,7 @@ def test_extended_xmp_stays_in_jpeg_and_elsewhere_leaves_no_pointer(deblur):
     Path("a.jpg").write_bytes(
         encoded("JPEG", xmp=packet, extra=b"\xff\xe1" + struct.pack(">H", len(more) + 2) + more)
     )
-    deblur("restore", "a.jpg", *COPY, "-o", "b.jpg")
+    deblur("restore", "a.jpg", *QUICK, "-o", "b.jpg")
     assert b"HasExtendedXMP" in Image.open("b.jpg").info["xmp"]
     assert more in Path("b.jpg").read_bytes()
     assert "extended XMP" in deblur("restore", "a.jpg", *COPY, "-o", "b.png").err
@@ -187,8 +187,9 @@ def test_avif_comes_out_upright_with_its_metadata(deblur, orientation, alpha):
     profile = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
     pixels = np.dstack([RGB, RGB[..., 0]]) if alpha else RGB
     Image.fromarray(pixels).save("a.avif", exif=camera_exif(orientation), icc_profile=profile)
-    deblur("restore", "a.avif", *COPY)
-    image = Image.open("a.restored.avif")
+    deblur("restore", "a.avif", *COPY, "-o", "b.png")
+    deblur("restore", "b.png", *COPY, "-o", "c.avif")
+    image = Image.open("c.avif")
     assert (image.getexif()[271], image.getexif().get(274, 1), image.info["icc_profile"]) == (
         "Maker",
         1,
@@ -212,7 +213,7 @@ def test_an_animated_avif_keeps_its_timing(deblur):
     Image.fromarray(RGB).save(
         "a.avif", save_all=True, append_images=[Image.fromarray(RGB[::-1])], duration=[50, 200]
     )
-    deblur("restore", "a.avif", *COPY)
+    deblur("restore", "a.avif", *QUICK)
     frames = ImageSequence.Iterator(Image.open("a.restored.avif"))
     assert [frame.load() and frame.info["duration"] for frame in frames] == [50, 200]
 

@@ -1,6 +1,8 @@
 """Configs and PSF tables as people and spreadsheets save them."""
 
 import contextlib
+import json
+import os
 
 import pytest
 from hypothesis import given
@@ -9,6 +11,7 @@ from hypothesis import strategies as st
 from deblur_cli.base.errors import SettingsError
 from deblur_cli.files import yaml
 from deblur_cli.files.table import parse_table
+from deblur_cli.files.text import read_text
 from deblur_cli.jobs.configs import read_config
 from deblur_cli.jobs.loading import load_psf
 from deblur_cli.settings.options import combine, parse_layer
@@ -43,6 +46,10 @@ def test_encodings_and_line_ends(tmp_path, encoding, newline):
         PLAIN.replace("0.001", "1E-3").replace("0.25", "25%"),
         "Measured PSF, lens 2,,\n\n" + PLAIN + "\nExported on Monday",
         "a,b,c\n" + PLAIN,
+        "row,a,b,c\n1,0,0.125,0\n2,0.25,1,0.5\n3,0,0.001,0\n",
+        "top,0,0.125,0\nmiddle,0.25,1,0.5\nbottom,0,0.001,0\n",
+        "######\n# 3,3\n" + PLAIN.replace("\n", " # row\n"),
+        PLAIN.replace(",", "\xa0"),
         "0,1,2\n" + PLAIN,
         ",0,1,2\n0,0,0.125,0\n1,0.25,1,0.5\n2,0,0.001,0\n",
         "[[0, 0.125, 0],\n [0.25, 1, 0.5],\n [0, 0.001, 0]]",
@@ -62,6 +69,13 @@ def test_tables_read_as_the_clean_one(text):
         ("hello", "no rows"),
         ("#DIV/0!,2,1\n2,4,2\n1,2,1", "line 1"),
         ("1,2,1\n2,4,2\n#N/A,#N/A,1", "line 3"),
+        ("#N/A,#N/A,#N/A\n2,4,2\n1,2,1", "line 1.*#N/A"),
+        ("1;2;1\n2;4;2\n#NV;#NV;#NV", "line 3.*#NV"),
+        ("1 2 1\n2 4 2\nNA NA NA", "line 3.*NA"),
+        ("#N/A,2,1\n#N/A,4,2\n#N/A,2,1", "line 1.*#N/A"),
+        ("a,b,c\n1,2,1\n2,4,2\n3,6,3", "line 2.*row numbers or values"),
+        ("1,2,3\n0.5,4,2\n3,6,3", "line 1.*column numbers or values"),
+        ("0,25\n0,5\n0,25", "line 1.*decimal comma"),
     ],
 )
 def test_doubtful_tables_name_their_line(text, words):
@@ -69,9 +83,16 @@ def test_doubtful_tables_name_their_line(text, words):
         parse_table(text)
 
 
+@pytest.mark.parametrize("title", ["psf", "psf,,", "Measured on Monday"])
+def test_a_title_does_not_make_values_into_row_numbers(title):
+    assert parse_table(f"{title}\n1,2,1\n2,4,2\n3,6,3\n") == [[1, 2, 1], [2, 4, 2], [3, 6, 3]]
+
+
 @pytest.mark.parametrize(
     "text",
     [
+        CONFIG.replace(" ", "\xa0"),
+        '{\n\t"blur": {"type":"defocus","radius":2.5},\n\t"noise": 1e-3, "full_scale": 10, "mask": null\n}',
         CONFIG.upper(),
         CONFIG.replace("defocus", "Out_of_Focus")
         .replace("0.001", "1e-3")
@@ -99,14 +120,15 @@ def test_configs_read_as_the_clean_one(text):
         ("blur: none\npsf: a.png", "keep one"),
         ("version: 2", "upgrade"),
         ("seed: !!python/object:os.getcwd []", "not supported"),
-        ("set: " + "[" * 5000, "nested deeper"),
+        ("set: " + "[" * 20 + "]" * 20, "nested deeper"),
+        ("set: " + "[" * 5000, "nest"),
         ("a: &a [*a]", "aliases expand"),
         (
             "a0: &a0 [1]\n" + "".join(f"a{n + 1}: &a{n + 1} [{f'*a{n},' * 9}]\n" for n in range(9)),
             "aliases expand",
         ),
     ],
-    ids=range(12),
+    ids=range(13),
 )
 def test_bad_configs_name_file_line_and_cause(tmp_path, text, words):
     (tmp_path / "a.yaml").write_text(text)
@@ -141,6 +163,21 @@ def test_any_text_gives_a_result_or_a_clean_error(text):
         assert combine(parse_layer(yaml.parse_mapping(text)[0])).strength > 0
 
 
-@given(st.text(st.characters(codec="utf-8", exclude_categories=["C", "Z"]) | st.just(" "), min_size=1))
-def test_any_name_survives_a_sidecar(name):
-    assert yaml.parse_mapping(yaml.dump({"reference": name}))[0] == {"reference": name}
+NAMES = st.lists(
+    st.characters(codec="utf-8")
+    | st.sampled_from([*"\xa0\u202f\u2028\x85\ufeff :#'\"😀", os.fsdecode(b"\xe9")]),
+    min_size=1,
+).map("".join)
+
+
+@given(NAMES)
+def test_any_name_survives_a_sidecar_and_a_report(tmp_path_factory, name):
+    path = tmp_path_factory.getbasetemp() / "sidecar"
+    for text in (yaml.dump({"reference": name}), json.dumps({"reference": name})):
+        path.write_text(text, "utf-8")
+        assert yaml.parse_mapping(read_text(path, 2**20))[0] == {"reference": name}
+
+
+def test_a_no_break_space_in_a_name_survives_simulate_and_restore(deblur, picture):
+    deblur("simulate", picture("9.41\xa0AM\xa0- copy.png"), "-o", "blurred.png")
+    assert deblur("restore", "blurred.png", "--method", "wiener", "--json").reports[0]["psnr"] > 15

@@ -11,8 +11,11 @@ import tifffile
 from PIL import Image, ImageCms, ImageOps, ImageSequence
 from scipy import ndimage
 
-from deblur_cli.files.images import open_image
-from tests.files.samples import COPY, QUICK, RGB, noise, warned
+from deblur_cli.files.atomic import Staging
+from deblur_cli.files.document import Document
+from deblur_cli.files.images import open_image, write_image
+from deblur_cli.image.source import Source
+from tests.files.samples import COPY, QUICK, RGB, camera_exif, noise, warned
 from tests.scenes import photo
 
 GREY = ndimage.gaussian_filter(photo(32), 1)
@@ -215,6 +218,15 @@ def test_one_file_of_an_ome_set_keeps_its_own_description(deblur, xml):
         assert "c0.ome.tif" not in tiff.ome_metadata
         (plane,) = ElementTree.fromstring(tiff.ome_metadata).iterfind(".//{*}Plane")
         assert (plane.get("TheC"), plane.get("TheZ")) == ("0", "2")
+
+
+def test_packed_samples_survive_big_endian_exif(deblur):
+    pixels = noise((8, 8), np.uint16) >> 4
+    document = Document("other", [Source(pixels, "YX", white=4095)], exif=camera_exif().tobytes()[6:])
+    with Staging() as staging:
+        write_image(staging, Path("a.tif"), "tiff", document)
+    np.testing.assert_array_equal(Image.open("a.tif"), pixels)
+    assert float(Image.open("a.tif").getexif().get_ifd(34665)[33434]) == 0.01
 
 
 def test_a_fax_scan_is_read(deblur):

@@ -25,7 +25,7 @@ def store(path, pixels, axes, **more):
     level = {"path": "0", "coordinateTransformations": [{"type": "scale", "scale": [1.0] * len(axes)}]}
     scales = [{"version": "0.4", "axes": described, "datasets": [level], **more}]
     group = zarr.open_group(path, mode="w", zarr_format=2, attributes={"multiscales": scales})
-    group.create_array("0", data=pixels, chunks=pixels.shape)
+    group.create_array("0", shape=pixels.shape, dtype=pixels.dtype, chunks=pixels.shape)[...] = pixels
 
 
 def write(name):
