@@ -22,6 +22,10 @@ from deblur_cli.settings.options import Settings
 # The solvers compute in single precision. These are the sizes, and the offset for each unit of
 # contrast, that it still resolves.
 _LEAST_SIZE, _MOST_SIZE, _MOST_OFFSET = 1e-41, 1e34, 1e5
+# A picture whose brightest pixel is under this share of white is dim, and gets this much headroom.
+_DIM, _HEADROOM = 0.3, 1.2
+# An offset of this many times the values' spread is a bias level.
+_BIAS = 4
 
 
 @dataclass(frozen=True)
@@ -106,13 +110,13 @@ class Survey:
     def span(self) -> tuple[float, float]:
         """The range that the picture uses, as a share of full scale."""
         low, high = self.range.low / self.full_scale, self.range.high / self.full_scale
-        # Deep data may sit on a bias level. In 8 bits such a picture is just a pale one.
-        if self.range.offset > 4 and self.source.pixels.dtype.itemsize > 1:
-            return low, low + 1.2 * (high - low)
-        if low >= 0 and 0.3 <= high <= 1:
+        # In 8 bits, such a picture is just a pale one.
+        if self.range.offset > _BIAS and self.source.pixels.dtype.itemsize > 1:
+            return low, low + _HEADROOM * (high - low)
+        if low >= 0 and _DIM <= high <= 1:
             return 0, 1
         low = min(low, 0)
-        return low, low + max(high - low, 1e-6) * (1.2 if high < 0.3 else 1)
+        return low, low + max(high - low, 1e-6) * (_HEADROOM if high < _DIM else 1)
 
     @cached_property
     def ceiling(self) -> float | None:
