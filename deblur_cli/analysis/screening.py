@@ -24,10 +24,13 @@ _FEW = 0.002
 _GAIN_TOLERANCE = 3
 
 
-def screened(sources: Sequence[Source], settings: Settings) -> tuple[list[Source], list[str]]:
+def screened(
+    sources: Sequence[Source], settings: Settings, has_levels: bool = False
+) -> tuple[list[Source], list[str]]:
     """The frames as they are to be analysed and solved, and the warnings that say what was set aside.
 
     A simulation's input is sharp, so steps in it are real, and it passes unchanged. So does a plain copy.
+    `has_levels` says that the caller holds bounds or targets in the file's units, so no offset is taken off.
     """
     if settings.simulate or is_plain_copy(settings):
         return list(sources), []
@@ -43,7 +46,7 @@ def screened(sources: Sequence[Source], settings: Settings) -> tuple[list[Source
             kept = {key: value for key, value in source.facts.items() if key not in ("gain", "read")}
             source = replace(source, facts=kept)
         frames.append(source)
-    pedestal = _pedestal(frames, settings)
+    pedestal = 0 if has_levels else _pedestal(frames, settings)
     return [replace(frame, pedestal=pedestal) for frame in frames], list(dict.fromkeys(warnings))
 
 

@@ -73,13 +73,13 @@ class Encoder:
             scaled = np.nan_to_num(scaled).clip(low, high if high < 2**53 else np.nextafter(high, 0))
         return scaled.astype(self.dtype)
 
-    def account(self, before: Array, after: Array, missing: Array | None) -> None:
+    def account(self, before: Array, after: Array, missing: Array | None, pedestal: float = 0) -> None:
         if missing is not None:
             before, after = before[:, ~missing], after[:, ~missing]
-        self.flux_in += float(before.sum(-1).sum(dtype=float))
-        self.flux_out += float(after.sum(-1).sum(dtype=float))
+        self.flux_in += float(before.sum(-1).sum(dtype=float)) + pedestal * before.size
+        self.flux_out += float(after.sum(-1).sum(dtype=float)) + pedestal * after.size
         if self.dtype.kind != "f" and after.size:
-            top = self.limits[1] / self.factor
+            top = self.limits[1] / self.factor - pedestal
             if after.max() >= top * (1 - 1e-6):
                 # Held at the top by the bounds, which clips just as surely.
                 self.clipped += int(
