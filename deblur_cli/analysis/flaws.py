@@ -21,6 +21,7 @@ _ABRUPT = 8
 _SHORTEST_RIM = 64
 # A speck lifts its neighbours by less than this share of its height. A star lifts them by far more.
 _MOST_SPILL = 0.03
+_RIM_SAMPLE = 2**17
 _MOST_SPECKS = 4096
 # One code may hide behind another, as zero does behind −9999.
 _ROUNDS = 5
@@ -105,11 +106,12 @@ class _Rim:
     value: float
     sides: list[Array]
     area: int
+    length: int
 
     @classmethod
     def around(cls, value: float, source: Source) -> _Rim:
         sides: list[list[Array]] = [[np.zeros((2, 0))], [np.zeros((2, 0))]]
-        area = 0
+        area, length, total = 0, 0, math.prod(source.pixels.shape)
         for band in _bands(source):
             held = band == value
             area += (count := int(np.count_nonzero(held)))
@@ -117,14 +119,13 @@ class _Rim:
                 lines, at = (np.moveaxis(each, axis, 0)[:: 1 - 2 * way] for each in (band, held))
                 edge = at[:-2] & ~at[1:-1]
                 pairs = np.array([lines[1:-1][edge], lines[2:][edge]], float)
-                sides[axis].append(pairs[:, ~np.isnan(pairs).any(0)][:, :: 1 + len(pairs[0]) // 20000])
+                pairs = pairs[:, ~np.isnan(pairs).any(0)]
+                length += pairs.shape[1]
+                step = 1 + pairs.shape[1] // max(_RIM_SAMPLE * band.size // total, 8)
+                sides[axis].append(pairs[:, ::step].copy())
         joined = [np.concatenate(side, 1) for side in sides]
         longest = max(side.shape[1] for side in joined)
-        return cls(value, [side for side in joined if side.shape[1] >= max(min(8, longest), 1)], area)
-
-    @property
-    def length(self) -> int:
-        return sum(side.shape[1] for side in self.sides)
+        return cls(value, [side for side in joined if side.shape[1] >= max(min(8, longest), 1)], area, length)
 
     def is_abrupt(self, ratio: float) -> bool:
         """Along every axis, since a motion blur leaves the edges along its path sharp."""

@@ -35,7 +35,8 @@ def parse_table(text: str) -> list[list[float]]:
     first -= first > 0 and _is_damaged_data(rows[first - 1][1], width)
     last += last + 1 < len(rows) and _is_damaged_data(rows[last + 1][1], width)
     rows = _without_labels(rows[first : last + 1], rows[first - 1][1] if first else [])
-    if delimiter == "," and all(len(row) == 2 and row[0] == "0" and row[1].isdigit() for _, row in rows):
+    could_be_decimals = all(len(row) == 2 and row[0] == "0" and row[1].isdigit() for _, row in rows)
+    if delimiter == "," and could_be_decimals and any(row[1].strip("0") for _, row in rows):
         raise SettingsError(
             f"line {rows[0][0]}: {shown(','.join(rows[0][1]))} could be two values or one with a "
             "decimal comma; write the values with decimal points"
