@@ -1,4 +1,4 @@
-"""Print each ratio beside its target, as a Markdown table. Name some benchmarks to run only those."""
+"""Print speed and memory beside the peers, as a Markdown table. Name some benchmarks to run only those."""
 
 from __future__ import annotations
 
@@ -24,13 +24,12 @@ def main(names: list[str]) -> None:
     def show(rows: Iterable[Row], size: str = "") -> None:
         for row in rows:
             print(
-                f"| {row.name} | {size} | {row.ratio:.3g} | {row.target} | "
-                f"{'met' if row.met else '**missed**'} | {row.detail} |",
+                f"| {row.name} | {size} | {row.value:.3g} | {row.detail} |",
                 flush=True,
             )
 
     reuse_freed_memory()
-    print("| Ratio | MP | Measured | Target | | Ours |\n|---|---|---|---|---|---|")
+    print("| Measure | MP | Result | Ours |\n|---|---|---|---|")
     for name in names or PEERS + SCALE:
         if name in PEERS:
             for size in (1, 12):

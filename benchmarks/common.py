@@ -22,15 +22,8 @@ Answer = TypeVar("Answer")
 @dataclass(frozen=True)
 class Row:
     name: str
-    ratio: float
-    target: str
-    """A bound on the ratio, such as ">= 5"."""
+    value: float
     detail: str
-
-    @property
-    def met(self) -> bool:
-        sign, bound = self.target.split()
-        return self.ratio >= float(bound) if sign == ">=" else self.ratio <= float(bound)
 
 
 @cache

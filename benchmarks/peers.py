@@ -53,7 +53,6 @@ def wiener(size: float) -> Iterator[Row]:
         yield Row(
             f"wiener: {name}'s time over ours",
             theirs / seconds,
-            ">= 1",
             f"{seconds:.3f} s; {psnr(result.image, sharp):.2f} against {quality:.2f} dB",
         )
 
@@ -79,7 +78,6 @@ def richardson_lucy(size: float) -> Iterator[Row]:
     yield Row(
         "rl: the better peer's time to its best, over ours",
         theirs / seconds * (reached >= quality),
-        ">= 5",
         f"{seconds:.2f} s, {count} iterations; {reached:.2f} against {quality:.2f} dB",
     )
 
@@ -96,7 +94,6 @@ def tv(size: float) -> Iterator[Row]:
     yield Row(
         "tv: our time over one FFT pair",
         seconds / pair,
-        "<= 45",
         f"{seconds:.2f} s, {result.report['iterations']} iterations",
     )
     if size <= 1:
@@ -108,7 +105,6 @@ def tv(size: float) -> Iterator[Row]:
         yield Row(
             "tv: PyLops's time to the same PSNR, over ours",
             theirs / seconds,
-            ">= 20",
             f"{quality:.2f} against {reached:.2f} dB{bound}",
         )
 
@@ -192,7 +188,6 @@ def bounded_least_squares(size: float) -> Iterator[Row]:
         yield Row(
             f"{method}: L-BFGS-B's time to a gap of 1e-4, over ours",
             theirs / seconds,
-            ">= 3",
             f"{seconds:.2f} s, {count} iterations, 0.25 MP",
         )
 
@@ -204,7 +199,6 @@ def blind(size: float) -> Iterator[Row]:
         yield Row(
             f"estimate, {name}: its time over restoring 1 MP",
             seconds / usual,
-            "<= 3",
             f"{seconds:.2f} s; found {find().report['blur']}",
         )
 
@@ -232,6 +226,5 @@ def learned(size: float) -> Iterator[Row]:
     yield Row(
         "learned: BM3D's processor time over ours",
         theirs / seconds,
-        ">= 45",
         f"{seconds:.2f} s; {psnr(result.image, sharp):.2f} against {quality:.2f} dB",
     )

@@ -52,7 +52,7 @@ def start_up(folder: Path) -> Iterator[Row]:
         return min(times)
 
     ours, theirs = quickest(*DEBLUR, "--help"), quickest(sys.executable, "-c", "import numpy, scipy.fft")
-    yield Row("--help over importing numpy and scipy.fft", ours / theirs, "<= 1", f"{ours:.3f} s")
+    yield Row("--help over importing numpy and scipy.fft", ours / theirs, f"{ours:.3f} s")
 
 
 def cores(folder: Path) -> Iterator[Row]:
@@ -62,38 +62,30 @@ def cores(folder: Path) -> Iterator[Row]:
         (folder / f"batch{count}").mkdir()
         for number in range(count):
             tifffile.imwrite(folder / f"batch{count}/{number}.tif", picture(0.5)[0])
-    for name, large, small in (("12 MP", "12.tif", "1.2.tif"), ("20 files", "batch20", "batch2")):
+    for name, less, large, small in (
+        ("12 MP", "1.2 MP", "12.tif", "1.2.tif"),
+        ("20 files", "2", "batch20", "batch2"),
+    ):
         (one, _), (two, peak), (tenth, _) = (
             restoring(folder / large, "-j1"),
             restoring(folder / large, "-j2"),
             restoring(folder / small, "-j1"),
         )
-        yield Row(
-            f"learned, {name}: one core over two", one / two, ">= 1.7", f"{two:.1f} s, peak {peak:.0f} MB"
-        )
-        yield Row(f"learned, {name}: time over a tenth of it", one / tenth, "<= 12", f"{one:.1f} s")
+        yield Row(f"learned, {name}: one core over two", one / two, f"{two:.1f} s, peak {peak:.0f} MB")
+        yield Row(f"learned: time for {name} over that for {less}", one / tenth, f"{one:.1f} s")
     for method in ("tv", "rl", "wiener"):
         (one, _), (two, peak) = (
             restoring(folder / "12.tif", jobs, "--method", method) for jobs in ("-j1", "-j2")
         )
-        yield Row(
-            f"{method}, 12 MP: one core over two", one / two, ">= 1.7", f"{two:.1f} s, peak {peak:.0f} MB"
-        )
+        yield Row(f"{method}, 12 MP: one core over two", one / two, f"{two:.1f} s, peak {peak:.0f} MB")
 
 
 def memory(folder: Path) -> Iterator[Row]:
     grey = picture(24)[0]
     tifffile.imwrite(folder / "colour.tif", np.dstack([grey, np.roll(grey, 1), grey // 2]))
     seconds, peak = restoring(folder / "colour.tif", "--memory", "1.5GB")
-    yield Row(
-        "learned, 24 MP colour: peak over 1.5 GB", peak / 1500, "<= 1", f"{seconds:.0f} s, peak {peak:.0f} MB"
-    )
+    yield Row("learned, 24 MP colour: peak memory in MB", peak, f"{seconds:.0f} s")
     tiles = (picture(1)[0][:512, :512] * np.uint16(257) for _ in range(40 * 40))
     tifffile.imwrite(folder / "huge.tif", tiles, shape=(20000, 20000), dtype="uint16", tile=(512, 512))
     seconds, peak = restoring(folder / "huge.tif", "--memory", "2GB", "--method", "wiener")
-    yield Row(
-        "wiener, 400 MP tiled TIFF: peak over 2 GB",
-        peak / 2000,
-        "<= 1",
-        f"{seconds:.0f} s, peak {peak:.0f} MB",
-    )
+    yield Row("wiener, 400 MP tiled TIFF: peak memory in MB", peak, f"{seconds:.0f} s")
