@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 
 from deblur_cli.analysis.blind.finding import find_blur
+from deblur_cli.analysis.screening import screened
 from deblur_cli.analysis.survey import Survey, full_scale_of
 from deblur_cli.base.errors import InputError, SettingsError, about
 from deblur_cli.base.types import Array
@@ -27,11 +28,12 @@ NEEDS_REFERENCE = "lambda: best needs the sharp image; add --reference FILE or -
 
 def analyse(inputs: Inputs, settings: Settings) -> Analysis:
     """A simulation makes all its frames from the first input."""
-    began, source, count = time.perf_counter(), inputs.frames[0], len(inputs.frames)
-    if any(frame.pixels.shape != source.pixels.shape for frame in inputs.frames):
+    began, count = time.perf_counter(), len(inputs.frames)
+    if len({frame.pixels.shape for frame in inputs.frames}) > 1:
         raise InputError("the frames differ in size; crop them alike")
     if settings.lambda_ == "best" and inputs.reference is None and not settings.simulate:
         raise SettingsError(NEEDS_REFERENCE)
+    (source, *others), warnings = screened(inputs.frames, settings, bool(inputs.per_pixel))
     if settings.simulate and settings.frames and settings.blur.family == "frames":
         count = len(settings.blur.cells)
     each = [settings.for_frame(index, count) for index in range(count)]
@@ -41,20 +43,20 @@ def analyse(inputs: Inputs, settings: Settings) -> Analysis:
         each = list(map(with_usual_degradation, each))
     volume = not each[0].blur.needs_estimate and len(blur_for(each[0].blur, source).shape) == 3
     sharp = source if settings.simulate else inputs.reference
-    reference = _scaled(sharp, source, full_scale) if sharp else None
+    reference = _scaled(sharp, source.unscreened, full_scale) if sharp else None
     originals = _surveys(source, volume, full_scale)
     if settings.simulate:
         rng = np.random.default_rng(settings.seed)
         frames = [_simulated(source, own, volume, full_scale, rng) for own in each]
     else:
-        surveys = [originals, *(_surveys(frame, volume, full_scale) for frame in inputs.frames[1:])]
+        surveys = [originals, *(_surveys(frame, volume, full_scale) for frame in others)]
         frames = [
             [_examined(survey, own, count == 1) for survey in row]
             for row, own in zip(surveys, each, strict=True)
         ]
     channels = tuple(map(ChannelAnalysis, zip(*frames, strict=True), originals))
     per_pixel = _on_plane(inputs.per_pixel, planes_of(source, volume))
-    return Analysis(channels, reference, per_pixel, time.perf_counter() - began)
+    return Analysis(channels, reference, per_pixel, time.perf_counter() - began, tuple(warnings))
 
 
 def _surveys(source: Source, volume: bool, full_scale: float) -> list[Survey]:

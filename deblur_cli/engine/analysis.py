@@ -96,6 +96,8 @@ class Analysis:
     per_pixel: PerPixel
     """As (channels, *space)."""
     seconds: float
+    warnings: tuple[str, ...] = ()
+    """What was set aside before anything was measured."""
 
     @property
     def source(self) -> Source:
@@ -104,7 +106,7 @@ class Analysis:
     @property
     def observed(self) -> list[Source]:
         """The blurred frames."""
-        return [exposure.survey.source for exposure in self.channels[0].exposures]
+        return [exposure.survey.source.unscreened for exposure in self.channels[0].exposures]
 
     @property
     def full_scale(self) -> float:

@@ -14,7 +14,7 @@ from deblur_cli.engine.analysis import Analysis, ChannelAnalysis
 from deblur_cli.engine.decisions import budget
 from deblur_cli.engine.decisions.degradation import decide_degradation
 from deblur_cli.engine.decisions.evidence import gather_evidence
-from deblur_cli.engine.decisions.levels import choose_bounds, used_span, with_background
+from deblur_cli.engine.decisions.levels import choose_bounds, with_background
 from deblur_cli.engine.decisions.noise import rounded
 from deblur_cli.engine.decisions.trials import best_lambda, shared_stop
 from deblur_cli.engine.plan import Degradation, Plan, Recipe
@@ -90,7 +90,7 @@ class _Decider:
             keys,
             choose_bounds(settings, self.channel.original, bool(degradation.noises[0].slope)),
             settings.strength,
-            used_span(self.channel.original),
+            self.channel.original.span,
             grain=float(usual_grain) if isinstance(settings.grain, str) else settings.grain,
             mends_hot_pixels=method.mends_hot_pixels and is_single_picture and not survey.measurement,
             ceiling=survey.ceiling or (survey.burnt_out if method.grows_lamps else None),

@@ -32,6 +32,7 @@ def describe(analysis: Analysis, outcome: Outcome) -> Restoration:
         for own, row in zip(plan.recipes, rows, strict=True)
     )
     warnings = [*_found_warnings(rows), *(text for own in plan.recipes for text in own.warnings)]
+    warnings += () if plan.keeps_pixels else analysis.warnings
     report = Restoration(
         method=recipe.method.name,
         method_reason=recipe.reason,
@@ -130,7 +131,7 @@ def describe_estimate(analysis: Analysis, asked: Settings) -> Estimate:
         full_scale=analysis.full_scale,
         estimate=_verdict(rows),
         seconds=analysis.seconds,
-        warnings=_found_warnings(rows),
+        warnings=(*analysis.warnings, *_found_warnings(rows)),
         # The noise is left out, so that these settings suit every picture of a folder.
         settings={"version": CONFIG_VERSION, "blur": blur, **light, **_PROGRAM},
     )

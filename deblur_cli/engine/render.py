@@ -96,7 +96,7 @@ def render(
         followed.append(recipe)
     blank = source.blank if encoder.dtype.kind != "f" else None
     return Outcome(
-        replace(source, pixels=sink, white=encoder.white, mask=None, blank=blank),
+        replace(source.unscreened, pixels=sink, white=encoder.white, mask=None, blank=blank),
         analysis.full_scale * encoder.factor,
         replace(plan, recipes=tuple(followed)),
         total,
@@ -151,7 +151,7 @@ class _Canvas:
                     self._write(plane, within(core, area), encoder.encode(plane.samples(core)))
                     if not self.plan.keeps_pixels:
                         values, missing = plane.read(core)
-                        encoder.account(values, values, missing)
+                        encoder.account(values, values, missing, plane.source.pedestal)
         return Effort()
 
     def _solve(self, recipe: Recipe, area: Window, encoder: Encoder) -> Effort:
@@ -173,7 +173,7 @@ class _Canvas:
             self._check()
             values = values[trailing(tile.inner)]
             before, missing = plane.read(tile.core)
-            encoder.account(before, values, missing)
+            encoder.account(before, values, missing, plane.source.pedestal)
             keep = None if (self.plan.asked.fill or others) and not plane.source.alpha else missing
             self._write(plane, within(tile.core, area), encoder.encode(plane.stored(tile.core, values, keep)))
             total += effort

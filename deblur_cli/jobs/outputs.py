@@ -61,7 +61,7 @@ class Destination:
 def own_format(path: Path, depth: str, lossless: bool) -> str:
     """The input's format, or the nearest that can be written."""
     name = formats.writable(format_of(path) or "tiff", depth)
-    return "png" if lossless and name == "jpeg" else name
+    return "png" if lossless and name in ("jpeg", "avif") else name
 
 
 def output_stem(path: Path) -> str:

@@ -13,7 +13,7 @@ from deblur_cli.base.errors import SettingsError, shown, suggest
 from deblur_cli.image.tone import GAMMAS, SHOULDERS, SRGB, Curve
 
 Parser = Callable[[Any], Any]
-_DECIMAL = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|\.?inf(inity)?)", re.ASCII)
+_DECIMAL = re.compile(r"[+-]?((\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?|\.?inf(inity)?)", re.ASCII)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _TRUTHS = {"true": True, "yes": True, "on": True, "1": True}
 _TRUTHS |= {"false": False, "no": False, "off": False, "0": False}

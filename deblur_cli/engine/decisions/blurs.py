@@ -22,6 +22,9 @@ def blur_for(spec: BlurSpec, source: Source, channel: int = 0) -> Blur:
     facts = dict(source.facts)
     if f"wavelength{channel}" in facts:
         facts["wavelength"] = facts[f"wavelength{channel}"]
+    if not depth_axis(source):
+        # Only the plane in focus is used, and that is the same at any step.
+        facts.setdefault("step", 1.0)
     blur = build_blur(spec, facts, source.length("X") / source.length("Y"))
     if len(blur.shape) == 3 and not depth_axis(source):
         if not spec.is_optical:

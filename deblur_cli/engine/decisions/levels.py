@@ -13,9 +13,6 @@ from deblur_cli.engine.analysis import ChannelAnalysis
 from deblur_cli.engine.plan import Recipe
 from deblur_cli.settings.options import Settings
 
-# A picture whose brightest pixel is under this share of white is dim, and gets this much headroom.
-_DIM, _HEADROOM = 0.3, 1.2
-
 
 def choose_bounds(settings: Settings, survey: Survey, photons: bool) -> tuple[float, float]:
     if not isinstance(settings.bounds, str):
@@ -25,14 +22,6 @@ def choose_bounds(settings: Settings, survey: Survey, photons: bool) -> tuple[fl
         and survey.range.high <= survey.full_scale
     )
     return 0.0 if survey.range.low >= 0 else -math.inf, survey.full_scale if capped else math.inf
-
-
-def used_span(survey: Survey) -> tuple[float, float]:
-    low, high = survey.range.low / survey.full_scale, survey.range.high / survey.full_scale
-    if low >= 0 and _DIM <= high <= 1:
-        return 0, 1
-    low = min(low, 0)
-    return low, low + max(high - low, 1e-6) * (_HEADROOM if high < _DIM else 1)
 
 
 def with_background(recipe: Recipe, channel: ChannelAnalysis, asked: float | str) -> Recipe:

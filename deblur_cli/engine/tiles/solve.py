@@ -29,7 +29,7 @@ def solve_patch(recipe: Recipe, patch: Patch, observe: Observer | None = None) -
         return patch.values[0].clip(*recipe.bounds), Effort()
     if recipe.mends_hot_pixels:
         sigma, kernel = recipe.degradation.sigma, recipe.degradation.blurs[0].typical
-        patch = replace(patch, values=[without_hot_pixels(patch.values[0], sigma, kernel)])
+        patch = replace(patch, values=[without_hot_pixels(patch.values[0], sigma, kernel, patch.missing[0])])
     with np.errstate(all="ignore"):
         problem, lamps = without_highlights(recipe, above_glow(recipe, build_problem(recipe, patch)))
 

@@ -86,7 +86,7 @@ class Restore(Command):
                 images = [result.outcome.image for result in results]
                 written = replace(document, pages=images, history=history(report, report.method))
                 notes = [*document.notes, *notes, *write_image(staging, output, name, written)]
-            if name == "jpeg" and pages[0].reference:
+            if name in ("jpeg", "avif") and pages[0].reference:
                 with open_image(staging.staged[-1][0], job.memory) as lossy:
                     report = scored(
                         report, pages[0], Scaled(lossy.pages[0], first.outcome.white), settings.align
@@ -129,7 +129,7 @@ def _is_unchanged(opened: OpenJob, name: str, results: Sequence[Restored]) -> bo
 def _degraded_path(output: Path, quantized: bool, frame: int | None) -> tuple[Path, str]:
     """Beside the output, in its format if that is lossless."""
     name = formats.by_suffix(output) or "tiff"
-    name = "tiff" if not quantized else "png" if name == "jpeg" else name
+    name = "tiff" if not quantized else "png" if name in ("jpeg", "avif") else name
     number = "" if frame is None else f".{frame}"
     return output.with_name(f"{stem_of(output)}.degraded{number}{suffix_for(output, name)}"), name
 
