@@ -5,6 +5,7 @@ What gives them away is that the blur has not touched them. They meet their neig
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -25,10 +26,14 @@ _RIM_SAMPLE = 2**17
 _MOST_SPECKS = 4096
 # One code may hide behind another, as zero does behind −9999.
 _ROUNDS = 5
+# A picture of over this many pixels is first looked at in this many strips of this width, each way.
+_LARGE, _STRIPS, _STRIP_WIDTH = 2**20, 6, 16
 
 
 def find_flaws(source: Source) -> Flaws:
     flaws = Flaws()
+    if _is_plainly_sound(source):
+        return flaws
     for _ in range(_ROUNDS):
         # No-data codes are often the largest numbers that there are.
         with np.errstate(over="ignore", invalid="ignore"):
@@ -36,7 +41,56 @@ def find_flaws(source: Source) -> Flaws:
         if found == flaws:
             break
         flaws = found
-    return flaws
+    return flaws if flaws.padding is None else _sparing_the_scene(replace(source, flaws=flaws))
+
+
+def _is_plainly_sound(source: Source) -> bool:
+    """Strips across a large picture show no flaw, and no value elsewhere lies far from theirs."""
+    plane, *others = planes_of(source)
+    if others or math.prod(plane.shape) <= _LARGE or min(plane.shape) < _STRIP_WIDTH:
+        return False
+    rows, cols = (
+        np.unique(np.add.outer(np.linspace(0, size - _STRIP_WIDTH, _STRIPS, dtype=int), range(_STRIP_WIDTH)))
+        for size in plane.shape
+    )
+    is_deep, across, down, ends = source.pixels.dtype.itemsize > 1, [], [], []
+    for window in plane.bands():
+        samples, span = plane.samples(window), window[0]
+        across.append(samples[:, rows[(span.start <= rows) & (rows < span.stop)] - span.start])
+        down.append(samples[:, :, cols])
+        if is_deep:
+            ends += [extreme.reduce(samples[: plane.channels], None) for extreme in (np.fmin, np.fmax)]
+    for parts, key in ((across, np.s_[rows, :]), (down, np.s_[:, cols])):
+        mask = None if source.mask is None else source.mask[key]
+        strips = replace(source, pixels=np.concatenate(parts, 1), axes="SYX", mask=mask)
+        with np.errstate(over="ignore", invalid="ignore"):
+            if _next_flaws(strips) != Flaws():
+                return False
+    if not is_deep:
+        return True
+    values = np.concatenate([band[~np.isnan(band)] for band in _bands(strips)]).astype(float)
+    low, high = np.quantile(values, [0.002, 0.998]) if values.size else (0, 0)
+    return bool(2 * low - high <= np.min(ends) and np.max(ends) <= 2 * high - low)
+
+
+def _sparing_the_scene(source: Source) -> Flaws:
+    """A black border says nothing against the black shadows within it."""
+    flaws, (plane, *others) = source.flaws, planes_of(source)
+    if others or flaws.padding is None or not isinstance(source.pixels, np.ndarray):
+        return flaws
+    is_scene = (plane.samples(plane.whole)[: plane.channels] != flaws.padding).any(0)
+    rows, cols = (np.flatnonzero(is_scene.any(axis)) for axis in (1, 0))
+    top, bottom, left, right = int(rows[0]), int(rows[-1]) + 1, int(cols[0]), int(cols[-1]) + 1
+    if (bottom - top, right - left) == plane.shape:
+        return flaws
+    inside = plane.cropped((slice(top, bottom), slice(left, right))).source
+    inside = replace(inside, flaws=replace(flaws, padding=None))
+    with np.errstate(over="ignore", invalid="ignore"):
+        rim = _Rim.around(flaws.padding, inside)
+        low, high = _extremes(inside)
+        if rim.length and (rim.is_abrupt(_ABRUPT) or rim.cuts_through_noise(high - low)):
+            return flaws
+    return replace(flaws, scene=(top, bottom, left, right))
 
 
 def _next_flaws(source: Source) -> Flaws:
@@ -62,17 +116,22 @@ def _next_flaws(source: Source) -> Flaws:
 
 
 def _bands(source: Source) -> Iterator[Array]:
-    """Each channel a few rows at a time, with NaN for what is missing. In 8 bits one channel is enough."""
+    """Each channel a few rows at a time, with NaN for what is missing. In 8 bits, just one for all."""
     dtype = source.pixels.dtype
     for plane in planes_of(source):
         for window in plane.bands():
             if dtype.itemsize == 1 and source.is_complete:
-                yield plane.samples(window)[plane.channels // 2].astype(np.float32)
+                yield _brightest(plane.samples(window)).astype(np.float32)
                 continue
             values, missing = plane.read(window, np.result_type(dtype, np.float32))
             if missing is not None:
                 values[:, missing] = np.nan
-            yield from values if dtype.itemsize > 1 else [values[plane.channels // 2]]
+            yield from values if dtype.itemsize > 1 else [_brightest(values)]
+
+
+def _brightest(colours: Array) -> Array:
+    """Black only where every colour is: a saturated red has no green, and is no padding."""
+    return functools.reduce(np.maximum, colours)
 
 
 def _extremes(source: Source) -> tuple[float, float]:

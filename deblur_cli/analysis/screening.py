@@ -22,6 +22,7 @@ _LARGE_OFFSET = 1000
 _FEW = 0.002
 # The gain that is fitted to the data may be off by up to this factor.
 _GAIN_TOLERANCE = 3
+_HAIRLINE = 2
 
 
 def screened(
@@ -64,7 +65,7 @@ def _with_flaws(source: Source) -> Source:
 def _flaw_warnings(source: Source) -> list[str]:
     flaws, warnings = source.flaws, []
     kept = "were left out of the fit and keep their values; --fill restores them too"
-    if flaws.padding is not None:
+    if flaws.padding is not None and not _is_hairline(source):
         warnings.append(
             f"the pixels at exactly {flaws.padding:g} look like padding or lost data, so they {kept}"
         )
@@ -73,6 +74,14 @@ def _flaw_warnings(source: Source) -> list[str]:
         fate = "were replaced from their surroundings" if flaws.mends_stuck else kept
         warnings.append(f"the pixels at {values} look stuck, or like a no-data code, so they {fate}")
     return warnings
+
+
+def _is_hairline(source: Source) -> bool:
+    """Cropping and aligning leave such a border on many photographs. It stays, and needs no word."""
+    if source.flaws.scene is None or source.measurement:
+        return False
+    top, bottom, left, right = source.flaws.scene
+    return max(top, left, source.length("Y") - bottom, source.length("X") - right) <= _HAIRLINE
 
 
 def _takes_header_gain(noise: NoiseSpec) -> bool:

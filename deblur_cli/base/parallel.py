@@ -21,11 +21,13 @@ class Workers:
 
     count: int = 1
     client: Any = None
+    spare_bytes: int | None = None
+    """What each of a cluster's workers can give to a task."""
 
     def map(self, work: Callable[[Item], Answer], items: Iterable[Item]) -> Iterator[Answer]:
         """Answers in order. Items are drawn only as workers come free, so few are in memory."""
         if self.client is not None:
-            return _in_order(lambda item: self.client.submit(work, item, pure=False), items, 2 * self.count)
+            return _in_order(lambda item: self.client.submit(work, item), items, 2 * self.count)
         return map(work, items) if self.count == 1 else self._threaded(work, items)
 
     def _threaded(self, work: Callable[[Item], Answer], items: Iterable[Item]) -> Iterator[Answer]:

@@ -56,7 +56,7 @@ class Display:
     def advance(self, share: float) -> None:
         self.bar.update(self.task, completed=self.finished + share)
 
-    def show(self, reports: Sequence[Report]) -> None:
+    def show(self, reports: Sequence[Report], notices: Sequence[str] = ()) -> None:
         self.finished += 1
         self.advance(0)
         self._pause()
@@ -75,7 +75,7 @@ class Display:
             case Success() | Skipped():
                 self._line(wording.one_line(first))
         warnings = [text for report in reports if isinstance(report, Success) for text in report.warnings]
-        for text in () if self.quiet else dict.fromkeys(warnings):
+        for text in () if self.quiet else dict.fromkeys([*warnings, *notices]):
             self._note("warning", "yellow", f"{first.input}: {text}")
         self._resume()
 

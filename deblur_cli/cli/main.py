@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 import os
-import signal
 import sys
 from collections.abc import Sequence
 
 import click
 
-from deblur_cli.base.errors import DeblurError
+from deblur_cli.base.errors import DeblurError, reason
 from deblur_cli.base.version import __version__
 from deblur_cli.cli.compare import compare
 from deblur_cli.cli.estimate import estimate
+from deblur_cli.cli.interrupts import single_interrupts
 from deblur_cli.cli.methods import methods
 from deblur_cli.cli.options import printable
 from deblur_cli.cli.restore import restore
 from deblur_cli.cli.simulate import simulate
+from deblur_cli.cli.streams import guard_streams
 
 INTERRUPTED = 130
 
@@ -58,6 +59,10 @@ def run(arguments: Sequence[str] | None = None) -> int:
             message, status = f"{error.format_message()} See --help.", error.exit_code
         click.echo(f"error: {printable(message)}", err=True)
         return status
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        click.echo(f"error: {printable(place + reason(error))}; check the paths and permissions", err=True)
+        return 1
     except (click.Abort, KeyboardInterrupt):
         click.echo("interrupted; --skip-existing carries on from here", err=True)
         return INTERRUPTED
@@ -67,7 +72,7 @@ def main() -> None:
     # Work is spread over tiles or files, so BLAS must not spread it too.
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
         os.environ.setdefault(name, "1")
-    for stream in (sys.stdout, sys.stderr):
-        getattr(stream, "reconfigure", lambda errors: None)(errors="backslashreplace")
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
-    sys.exit(run())
+    guard_streams()
+    with single_interrupts():
+        status = run()
+    sys.exit(status)

@@ -69,11 +69,11 @@ _RUN_FLAGS: dict[str, tuple[tuple[str, ...], dict[str, Any]]] = {
     ),
     "skip-existing": (
         ("--skip-existing",),
-        {"is_flag": True, "help": "Pass over inputs whose output exists."},
+        {"is_flag": True, "help": "Pass over inputs whose result is already there."},
     ),
     "overwrite": (
         ("--overwrite",),
-        {"is_flag": True, "help": "Replace files in the output folder that deblur did not write."},
+        {"is_flag": True, "help": "Replace files in the output folder that are not this input's own result."},
     ),
     "scheduler": (
         ("--scheduler",),

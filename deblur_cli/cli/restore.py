@@ -12,7 +12,7 @@ GROUPS = {
     "Blur and noise": options.DEGRADATION,
     "Method": ("method", *options.SOLVING),
     "Scoring and simulation": options.SCORING,
-    "Output": options.OUTPUT,
+    "Output": (*options.OUTPUT[:2], "quality", *options.OUTPUT[2:]),
     "Settings from files": options.SOURCES,
     "Batches and large images": (*options.BATCH, "tile", "memory", "scheduler"),
 }

@@ -17,11 +17,11 @@ from deblur_cli.base.parallel import reuse_freed_memory, usable_cores
 from deblur_cli.cli.display import Display
 from deblur_cli.cli.options import flag_layer
 from deblur_cli.engine.decisions.budget import allowed_bytes
-from deblur_cli.files.atomic import STANDARD, Staging
+from deblur_cli.files.atomic import STANDARD
 from deblur_cli.jobs.batch import run_batch
 from deblur_cli.jobs.job import Command, JobResult, Request
+from deblur_cli.jobs.run_report import write_report
 from deblur_cli.jobs.start import jobs_for
-from deblur_cli.report import records
 from deblur_cli.settings.values import integer
 
 
@@ -50,33 +50,23 @@ def run_command(command: Command, inputs: Sequence[str], given: dict[str, Any]) 
     memory = allowed_bytes(jobs[0].request.settings)
 
     results: dict[int, JobResult] = {}
-    with Display(command.name, len(jobs), given["quiet"], given["as_json"], piped) as display:
-        with contextlib.closing(
-            run_batch(jobs, cores, memory, display.advance, given.get("scheduler"))
-        ) as finished:
-            for number, done in finished:
-                results[number] = done
-                display.show(done.reports)
-        ordered = [results[number] for number in sorted(results)]
-        reports = [each for done in ordered for each in done.reports]
-        display.finish(reports)
-    for path in (*command.summaries(jobs, given["output"]), *([report] if report else ())):
-        _write_report(path, ordered, request.command_line)
+    try:
+        with Display(command.name, len(jobs), given["quiet"], given["as_json"], piped) as display:
+            with contextlib.closing(
+                run_batch(jobs, cores, memory, display.advance, given.get("scheduler"))
+            ) as finished:
+                for number, done in finished:
+                    results[number] = done
+                    display.show(done.reports, done.notices)
+            ordered = [results[number] for number in sorted(results)]
+            display.finish([each for done in ordered for each in done.reports])
+    finally:
+        # However the run ends, what it finished is reported.
+        for path in (
+            (*command.summaries(jobs, given["output"]), *([report] if report else ())) if results else ()
+        ):
+            write_report(path, jobs, results)
     # Some options prove wrong only once a picture is open, such as a --set key that `auto`'s choice lacks.
     if all(done.has_wrong_option for done in ordered):
         return SettingsError.exit_status
     return int(any(done.failed for done in ordered))
-
-
-def _write_report(path: Path, results: Sequence[JobResult], command_line: str) -> None:
-    reports = [report for done in results for report in done.reports]
-    if path.suffix.lower() == ".html":
-        from deblur_cli.report.page import html_page
-
-        text = html_page([done.scene for done in results if done.scene], reports, command_line)
-    elif path.suffix.lower() == ".csv":
-        text = records.csv_text(reports)
-    else:
-        text = records.json_text(records.run_record(reports, command_line))
-    with Staging() as staging:
-        staging.write(path, text)

@@ -20,7 +20,7 @@ GROUPS = {
         "quantize",
         "seed",
     ),
-    "Output": ("output", "depth", "json", "quiet"),
+    "Output": ("output", "depth", "quality", "json", "quiet"),
     "Settings from files": options.SOURCES,
     "Batches": options.BATCH,
 }

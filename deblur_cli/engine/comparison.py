@@ -62,7 +62,7 @@ class Comparison:
         warnings = dict.fromkeys([*self.notes, *(text for report in reports for text in report.warnings)])
         report = replace(
             first.report,
-            **averaged(reports),
+            **averaged([vars(report) for report in reports]),
             label=label,
             draws=len(reports),
             history=first.history,

@@ -15,7 +15,7 @@ from deblur_cli.engine.decisions import budget
 from deblur_cli.engine.decisions.degradation import decide_degradation
 from deblur_cli.engine.decisions.evidence import gather_evidence
 from deblur_cli.engine.decisions.levels import choose_bounds, with_background
-from deblur_cli.engine.decisions.noise import rounded
+from deblur_cli.engine.decisions.noise import rounded, understated_noise
 from deblur_cli.engine.decisions.trials import best_lambda, shared_stop
 from deblur_cli.engine.plan import Degradation, Plan, Recipe
 from deblur_cli.engine.report import plain
@@ -32,13 +32,15 @@ _WRONG_BLUR = (
 )
 
 
-def decide(analysis: Analysis, settings: Settings, holds_output: bool = True) -> Plan:
+def decide(
+    analysis: Analysis, settings: Settings, holds_output: bool = True, worker_bytes: int | None = None
+) -> Plan:
     """The settings may differ from those analysed with: a blur that they give beats the one found."""
     began = time.perf_counter()
     held = sum(each.pixels.nbytes for each in analysis.observed if isinstance(each.pixels, np.ndarray))
     if holds_output:
         held += math.prod(analysis.source.pixels.shape) * analysis.encoder(settings.depth).dtype.itemsize
-    memory, recipes = budget.Memory(budget.allowed_bytes(settings), held), []
+    memory, recipes = budget.Memory(budget.allowed_bytes(settings), held, worker_bytes), []
     for channel in (each.as_asked(settings) for each in analysis.channels):
         recipes.append(
             _Decider(analysis, channel, decide_degradation(channel, settings), settings, memory).recipe()
@@ -100,12 +102,16 @@ class _Decider:
         method, settings, reference = recipe.method, self.settings, self.analysis.reference
         planes = [exposure.survey.planes[0] for exposure in self.channel.exposures]
         warnings = []
-        if evidence.contradicts_blur and not self.channel.exposures[0].doubt:
-            warnings.append(_WRONG_BLUR)
+        exposure = self.channel.exposures[0]
+        understated = understated_noise(settings.noise, self.degradation.noises[0], exposure.survey)
+        if evidence.contradicts_blur and not exposure.doubt:
+            warnings.append(understated or _WRONG_BLUR)
         if method.weight is None and settings.lambda_ != "auto":
             warnings.append(f"{method.name} has no λ, so the one given is ignored; use --strength")
         halo = budget.choose_halo(self.degradation, evidence.quadratic)
-        recipe = replace(recipe, contrast=evidence.contrast, halo=halo, warnings=tuple(warnings))
+        recipe = replace(
+            recipe, contrast=evidence.contrast, halo=halo, warnings=tuple(warnings), suspect=understated
+        )
         recipe = replace(recipe, tile=budget.choose_tile(recipe, planes[0], settings.tile, self.memory))
         recipe = with_background(recipe, self.channel, settings.background)
         if method.tune:

@@ -26,6 +26,6 @@ class Restored:
 
 def restored(analysis: Analysis, settings: Settings, context: Context) -> Restored:
     sink = context.allocate(analysis.source.pixels.shape, analysis.encoder(settings.depth).dtype)
-    plan = decide(analysis, settings, holds_output=isinstance(sink, np.ndarray))
+    plan = decide(analysis, settings, isinstance(sink, np.ndarray), context.workers.spare_bytes)
     outcome = render(analysis, plan, context, sink=sink)
     return Restored(outcome, describe(analysis, outcome))

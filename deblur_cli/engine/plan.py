@@ -77,6 +77,8 @@ class Recipe:
     tile: Shape | None = None
     halo: Shape = ()
     warnings: tuple[str, ...] = ()
+    suspect: str | None = None
+    """The cause to name, should the result miss the data."""
     fallback: Recipe | None = None
     """Followed instead if the method disowns its result."""
 

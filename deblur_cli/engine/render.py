@@ -87,7 +87,7 @@ def render(
             remedy = f", so {recipe.fallback.method.name} was used" if recipe.fallback else ""
             warnings.append(
                 f"the {recipe.method.name} result missed the data by {effort.missed_by:.1f} times the "
-                f"noise{remedy}; check the blur and the noise"
+                f"noise{remedy}; {recipe.suspect or 'check the blur and the noise'}"
             )
             if recipe.fallback:
                 recipe = recipe.fallback

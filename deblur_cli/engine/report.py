@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import MISSING, dataclass, field, fields, is_dataclass
 from typing import Any
 
@@ -76,6 +76,13 @@ class Aligned:
     ssim_aligned: float | None = always("With --align.")
 
 
+@dataclass(frozen=True)
+class Origin:
+    input: str = always("The input's path, from the result's folder.")
+    fingerprint: str = always("Of the input's bytes.")
+    files: dict[str, str] = always("The fingerprint of each file that was written, by name.")
+
+
 @dataclass(frozen=True, kw_only=True)
 class Report:
     version: int = always("Version of this format: 1.", REPORT_VERSION)
@@ -106,6 +113,16 @@ class Skipped(Report):
 
 
 @dataclass(frozen=True, kw_only=True)
+class Recalled(Report):
+    """What an earlier run reported of an input."""
+
+    record: dict[str, Any]
+
+    def to_json(self) -> dict[str, Any]:
+        return self.record
+
+
+@dataclass(frozen=True, kw_only=True)
 class Success(Report):
     output: str | None = always("The output's path.", None)
     blur: str = always("A spec that --blur accepts, or the PSF file's path.")
@@ -114,6 +131,7 @@ class Success(Report):
     seconds: float = always("For the whole file.")
     warnings: tuple[str, ...] = always("Strings.", ())
     settings: dict[str, Any] = always("The config that repeats the run.")
+    skipped: bool | None = sometimes("In a run's report: true where the figures are an earlier run's.")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -162,6 +180,7 @@ class Restoration(Success):
     flux_in: float | None = always("Sum of the input's pixels.")
     flux_out: float | None = always("Sum of the result's pixels, before rounding and clipping to its type.")
     estimate: Verdict | None = sometimes("If the blur was estimated: the keys that `estimate` reports of it.")
+    origin: Origin | None = sometimes("Fingerprints of the input and of the files written, for later runs.")
     degraded: str | None = sometimes("The simulated input's path.")
     frame_shifts: tuple[tuple[float, ...], ...] | None = sometimes(
         "Each frame's shift (x, y) from the first."
@@ -198,8 +217,8 @@ def plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def averaged(reports: Sequence[Restoration]) -> dict[str, Any]:
-    columns = {key: [getattr(report, key) for report in reports] for key in AVERAGED}
+def averaged(records: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    columns: dict[str, list[Any]] = {key: [record.get(key) for record in records] for key in AVERAGED}
     return {
         key: None if None in column else column[0] if len(column) == 1 else float(np.mean(column))
         for key, column in columns.items()

@@ -45,7 +45,7 @@ class Staging:
         """A temporary name for `path`, to be made a file or a folder."""
         with _writing(path):
             # A link is written through, and a device or pipe is fed: neither is replaced.
-            folder = Path(tempfile.gettempdir()) if _is_stream(path) else _resolved(path).parent
+            folder = Path(tempfile.gettempdir()) if _is_stream(path) else resolved(path).parent
             folder.mkdir(parents=True, exist_ok=True)
             partial = folder / f".deblur-{os.getpid()}-{uuid.uuid4().hex}.partial"
             self.staged.append((partial, path))
@@ -77,7 +77,7 @@ def _is_stream(path: Path) -> bool:
     return path == STANDARD or path.is_char_device() or path.is_fifo()
 
 
-def _resolved(path: Path) -> Path:
+def resolved(path: Path) -> Path:
     place = Path(os.path.realpath(path))
     if place.is_symlink():
         raise InputError(f"cannot write {path}: {LINK_LOOP}")
@@ -105,13 +105,15 @@ def _opened_stream(path: Path) -> BinaryIO:
 
 
 def _commit(partial: Path, path: Path) -> None:
+    if path == STANDARD and sys.stdout is None:
+        raise InputError("standard output is closed; give -o FILE")
     if _is_stream(path):
         with partial.open("rb") as file, contextlib.ExitStack() as stack:
             target = sys.stdout.buffer if path == STANDARD else stack.enter_context(_opened_stream(path))
             shutil.copyfileobj(file, target)
             target.flush()
     elif partial.is_dir() and path.is_dir():
-        place = _resolved(path)
+        place = resolved(path)
         old = place.rename(partial.with_suffix(".old"))
         try:
             partial.rename(place)
@@ -122,7 +124,7 @@ def _commit(partial: Path, path: Path) -> None:
     else:
         with contextlib.suppress(OSError):
             shutil.copymode(path, partial)
-        partial.replace(_resolved(path))
+        partial.replace(resolved(path))
 
 
 def _remove(path: Path) -> None:

@@ -36,6 +36,10 @@ class Document:
     """Each page's sample type in the file that it came from."""
     quality: int | None = None
     """From 1 to 100, for a lossy writer. None is the format's default."""
+    row_order: str | None = None
+    """Of a FITS file: TOP-DOWN, BOTTOM-UP, or empty if it does not say."""
+    stands_alone: bool = True
+    """False if its bytes are packed, or describe other files, so that a copy would not do as a result."""
     as_ome: bool = False
     """Whether a TIFF is to be written with OME-XML, whatever it came from."""
 

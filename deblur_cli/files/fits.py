@@ -48,13 +48,14 @@ class _Borrowed:
 
 
 def read(opened: Opened) -> Document:
-    if opened.file.read(2) == b"\x1f\x8b":
+    if is_zipped := opened.file.read(2) == b"\x1f\x8b":
         opened = _unzipped(opened)
     size = opened.file.seek(0, io.SEEK_END)
     opened.file.seek(0)
     document = Document(
         "fits", [], native=_Original(opened.file, [], []), native_name="the FITS header and other HDUs"
     )
+    document.stands_alone = not is_zipped
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         hdus = fits.open(_Borrowed(opened.file), memmap=False)
@@ -70,7 +71,7 @@ def read(opened: Opened) -> Document:
             ):
                 raise InputError("it is cut short; copy it again")
             if is_image and name in (None, hdu.name):
-                name = hdu.name
+                name, document.row_order = hdu.name, fits_header.row_order([hdu.header, hdus[0].header])
                 document.native.parts.append(_header_of(hdu, is_first=not document.native.parts))
                 document.native.top_down.append(fits_header.is_top_down([hdu.header, hdus[0].header]))
                 document.pages.append(_source(opened, hdu, place["datLoc"], hdus[0].header, document))
@@ -173,6 +174,7 @@ def write(file: BinaryIO, document: Document) -> None:
         parts = document.native.parts
     else:
         parts = [fits.PrimaryHDU().header, *(fits.ImageHDU().header for _ in document.pages[1:])]
+        parts[0]["ROWORDER"] = "BOTTOM-UP"
     for part in parts:
         if isinstance(part, tuple):
             copy_bytes(document.native.file, file, *part)

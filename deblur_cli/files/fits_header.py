@@ -37,8 +37,13 @@ def facts(headers: Sequence[Any]) -> dict[str, float]:
     return found
 
 
+def row_order(headers: Sequence[Any]) -> str:
+    """Empty if it is not stated."""
+    return _text(headers, "ROWORDER").upper()
+
+
 def is_top_down(headers: Sequence[Any]) -> bool:
-    return _text(headers, "ROWORDER").upper() == "TOP-DOWN"
+    return row_order(headers) == "TOP-DOWN"
 
 
 def mosaic_warnings(headers: Sequence[Any], pixels: Pixels) -> list[str]:

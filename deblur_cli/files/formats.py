@@ -93,6 +93,10 @@ _BRANDS = dict.fromkeys((b"heic", b"heix", b"heim", b"heis", b"hevc", b"mif1", b
 }
 
 
+def is_lossy(name: str, quality: int | None) -> bool:
+    return name in LOSSY and (name != "webp" or quality is not None)
+
+
 def by_content(head: bytes) -> str | None:
     if head[:4] == b"RIFF" and head[8:12] == b"WEBP":
         return "webp"

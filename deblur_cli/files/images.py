@@ -89,6 +89,9 @@ def check_target(path: Path, name: str) -> None:
     """Refuse a place where writing would harm a Zarr store, or delete a folder that is not ours."""
     if path != STANDARD:
         zarr_stores.check_outside_stores(path)
+        if os.path.exists(path) and os.path.isdir(path) != (name == "zarr"):
+            kind = "folder" if os.path.isdir(path) else "file"
+            raise InputError(f"{path} is a {kind}, so it will not be replaced; choose another name with -o")
         if name == "zarr":
             zarr_stores.check_replaceable(path)
 

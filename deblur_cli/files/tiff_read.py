@@ -27,6 +27,7 @@ _DESCRIBED = (
     *("svs", "scn", "qpi", "ndpi", "bif", "avs", "eer", "philips", "mdgel"),
 )
 _PALETTE_TAG = 320
+_ONE_OF_A_SET = "it is one file of an OME set; its planes were restored, and described, on their own"
 # Resolution and ICC profile, which the later pages of a stack often leave out.
 _INHERITED_TAGS = (282, 283, 34675)
 
@@ -62,6 +63,7 @@ def read(opened: Opened) -> Document:
     document, kept = Document("tiff", []), []
     with _Complaints():
         tiff = _opened(opened, document.notes)
+        document.stands_alone = _ONE_OF_A_SET not in document.notes
         every, first = _series(tiff, document.notes), tiff.pages.first
         turns = [_orientation(series.keyframe) for series in every]
         for number, (series, turn) in enumerate(zip(every, turns, strict=True)):
@@ -113,9 +115,7 @@ def _opened(opened: Opened, notes: list[str]) -> Any:
         if part := ome_sets.own_part(tiff.ome_metadata, opened.path, len(tiff.pages)):
             # Micro-Manager's own index would bring the other files back in.
             tiff = reopened(omexml=part, is_mmstack=False)
-            notes.append(
-                "it is one file of an OME set; its planes were restored, and described, on their own"
-            )
+            notes.append(_ONE_OF_A_SET)
     with contextlib.suppress(ValueError, RuntimeError, LookupError):
         is_whole = all(page is not None for series in tiff.series for page in series.pages)
         if is_whole and tiff.series[0].kind not in ("generic", "uniform"):

@@ -8,11 +8,12 @@ import re
 from pathlib import Path
 
 from deblur_cli.base.errors import InputError
+from deblur_cli.files.atomic import resolved
+from deblur_cli.files.origin import REPORT_SUFFIX, SIDECAR_SUFFIX, read_origin, read_record, vouches
 
 CREATOR = {"_creator": {"name": "deblur"}}
 """The attribute that marks a store as ours."""
-# What lies beside a store that was written before stores were marked.
-_COMPANIONS = (".report.json", ".deblur.yaml")
+_COMPANIONS = (REPORT_SUFFIX, SIDECAR_SUFFIX)
 _OWN_FILE = re.compile(
     r"((\d+|c|OME)/)*([\d.]+|\.z(attrs|group|array)|zarr\.json|METADATA\.ome\.xml|\.DS_Store)"
 )
@@ -23,13 +24,14 @@ def is_zarr(path: Path) -> bool:
 
 
 def check_outside_stores(path: Path) -> None:
-    for folder in filter(is_zarr, Path(os.path.realpath(path)).parents):
+    for folder in filter(is_zarr, resolved(path).parents):
         raise InputError(f"{path} would lie inside the Zarr store {folder}; choose another place with -o")
 
 
 def check_replaceable(path: Path) -> None:
     """Writing a store deletes the folder of its name. That must be empty, or ours with nothing added."""
-    if not os.path.isdir(path):
+    records = [Path(f"{path}{suffix}") for suffix in _COMPANIONS]
+    if not os.path.isdir(path) or any(vouches(read_origin(record), path) for record in records):
         return
     names = (
         Path(folder, name).relative_to(path).as_posix()
@@ -54,4 +56,13 @@ def _is_ours(path: Path) -> bool:
             return bool(stated.get("attributes", stated)["_creator"] == CREATOR["_creator"])
         except (OSError, ValueError, LookupError, AttributeError, TypeError):
             continue
-    return any(os.path.isfile(f"{path}{suffix}") for suffix in _COMPANIONS)
+    # Version 0.1.0 marked neither its stores nor their records.
+    records = [record for suffix in _COMPANIONS if os.path.isfile(record := Path(f"{path}{suffix}"))]
+    return any(
+        not read_origin(record) and ("settings" in read_record(record) or _is_a_simulations(record))
+        for record in records
+    )
+
+
+def _is_a_simulations(record: Path) -> bool:
+    return bool(re.match(rb"version: 1\s.*\nnoise: .*\nboundary: ", record.read_bytes(), re.DOTALL))

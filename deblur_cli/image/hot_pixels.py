@@ -13,6 +13,8 @@ _LEAST_SIGMAS = 9
 _MARGIN = 0.5
 # Under a narrower blur, a speck and a point of light look alike.
 _LEAST_SPILL = 0.2
+# Noise alone spreads a ring's values over this many standard deviations.
+_RING_SIGMAS = 4
 # A raw file's speck is one pixel. Demosaicing spreads it over 3×3.
 _RADII = (1, 2)
 
@@ -22,14 +24,14 @@ def without_hot_pixels(
 ) -> Array:
     """`values` is (channels, rows, columns). Each speck is replaced by the plane through the ring around it.
 
-    With no `kernel`, a wide blur is assumed.
+    With no `kernel`, a wide blur is assumed, and a doubtful speck goes: an estimate can do without it.
     """
     # Holes read as black, so a sound pixel among them would pass for a speck.
     values = filled(values, missing)
     for radius in _RADII:
         spill = 1.0 if kernel is None else _spill(kernel, radius)
         if spill >= _LEAST_SPILL and min(values.shape[1:]) > 2 * radius:
-            values = _mended(values, radius, _LEAST_SIGMAS * noise, _MARGIN * spill)
+            values = _mended(values, radius, noise, _MARGIN * spill, kernel is not None)
     return values
 
 
@@ -50,7 +52,8 @@ def _spill(kernel: Array, radius: int) -> float:
     return float(padded[row + down, col + across].max() / padded.max())
 
 
-def _mended(values: Array, radius: int, least_rise: float, most_spill: float) -> Array:
+def _mended(values: Array, radius: int, noise: float, most_spill: float, spares_glints: bool) -> Array:
+    least_rise = _LEAST_SIGMAS * noise
     inner, before, after = slice(radius, -radius), slice(-2 * radius), slice(2 * radius, None)
     beside = np.maximum(values[:, inner, before], values[:, inner, after])
     np.maximum(beside, values[:, before, inner], out=beside)
@@ -66,9 +69,13 @@ def _mended(values: Array, radius: int, least_rise: float, most_spill: float) ->
     rows, cols = (each.clip(0, side - 1) for each, side in zip(places, values.shape[1:], strict=True))
     top, floor = ring.max(1), np.median(values[channel, rows, cols], axis=1)
     is_hot = (centre > top + least_rise) & (top - floor < most_spill * (centre - floor))
-    row, col, values = row[is_hot], col[is_hot], values.copy()
     inside = _square(radius - 1)
     terms = [np.vstack([np.ones(offsets.shape[1]), offsets]) for offsets in (_ring(radius), inside)]
-    plane = np.linalg.pinv(terms[0]) @ terms[1]
+    fit = np.linalg.pinv(terms[0])
+    if spares_glints:
+        # A glint in a dark moat spills no light above the floor, but the kernel still shapes its ring.
+        relief = np.ptp(ring - ring @ fit @ terms[0], axis=1)
+        is_hot &= relief < most_spill * (centre - floor) + _RING_SIGMAS * noise
+    row, col, values, plane = row[is_hot], col[is_hot], values.copy(), fit @ terms[1]
     values[:, row + inside[0], col + inside[1]] = values[:, row + down, col + across] @ plane
     return values

@@ -53,6 +53,8 @@ class Plane:
         faults = []
         if source.flaws.padding is not None:
             faults.append((colours == source.flaws.padding).all(0))
+            if scene := self._scene_within(window):
+                faults[-1][..., scene[0] : scene[1], scene[2] : scene[3]] = False
         if source.flaws.stuck:
             faults.append(self._stuck(colours))
         if samples.dtype.kind == "f":
@@ -79,6 +81,7 @@ class Plane:
             pixels=self.samples(window),
             axes="S" + self.space,
             mask=None if mask is None else mask[window[-2:]],
+            flaws=replace(source.flaws, scene=self._scene_within(window)),
         )
         return Plane(part, self.space)
 
@@ -110,6 +113,15 @@ class Plane:
         for *front, top in itertools.product(*map(range, depth), range(0, height, rows)):
             across = slice(top, min(top + rows, height)), slice(0, width)
             yield (*(slice(z, z + 1) for z in front), *across)
+
+    def _scene_within(self, window: Window) -> tuple[int, int, int, int] | None:
+        if self.source.flaws.scene is None:
+            return None
+        starts = (span.start for span in window[-2:] for _ in range(2))
+        top, bottom, left, right = (
+            max(a - b, 0) for a, b in zip(self.source.flaws.scene, starts, strict=True)
+        )
+        return top, bottom, left, right
 
     def _stuck(self, colours: Array) -> Array:
         return np.asarray(np.isin(colours, np.array(self.source.flaws.stuck).astype(colours.dtype)).any(0))

@@ -33,6 +33,8 @@ class Flaws:
 
     padding: float | None = None
     """It marks a pixel when every colour holds it."""
+    scene: tuple[int, int, int, int] | None = None
+    """Top, bottom, left and right of the part within a border of padding, if the value is real there."""
     stuck: tuple[float, ...] = ()
     """Any colour at one of these marks the pixel."""
     mends_stuck: bool = False

@@ -8,8 +8,8 @@ from dataclasses import replace
 
 from deblur_cli.base.errors import DeblurError, MemoryBudgetError, SettingsError, reason
 from deblur_cli.engine.render import Context
-from deblur_cli.jobs.collisions import check_replaceable
 from deblur_cli.jobs.job import Job, JobResult
+from deblur_cli.jobs.ownership import claim
 
 Finished = Generator[tuple[int, JobResult], None, None]
 """Each job's number and result, as it finishes."""
@@ -17,8 +17,9 @@ Finished = Generator[tuple[int, JobResult], None, None]
 
 def run_job(job: Job, context: Context | None = None) -> JobResult:
     try:
-        check_replaceable(job)
-        return job.request.command.run(job, context or Context())
+        notices = claim(job)
+        done = job.request.command.run(job, context or Context())
+        return replace(done, notices=(*notices, *done.notices))
     except DeblurError as error:
         return replace(
             job.failure(str(error)),

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Sequence
 from dataclasses import replace
 
-from deblur_cli.base.parallel import Workers
+from deblur_cli.base.parallel import Workers, most_processes
 from deblur_cli.base.types import Progress
 from deblur_cli.engine.render import Context
 from deblur_cli.engine.report import Skipped
 from deblur_cli.files.atomic import STANDARD, sweep
 from deblur_cli.jobs.attempt import Finished, run_job
 from deblur_cli.jobs.cluster import on_cluster
-from deblur_cli.jobs.collisions import is_finished
 from deblur_cli.jobs.job import Job, JobResult
+from deblur_cli.jobs.ownership import standing
 from deblur_cli.jobs.processes import in_processes
 
 _MEMORY_PER_PROCESS = 900_000_000
@@ -25,12 +26,13 @@ def run_batch(
     """Files run side by side, or else tiles do."""
     pending = {}
     for number, job in enumerate(jobs):
-        if job.request.skip_existing and is_finished(job):
-            yield number, JobResult([Skipped(input=str(job.inputs[0]), output=str(job.output))])
+        if job.request.skip_existing and (skipped := _skipped(job)):
+            yield number, skipped
         else:
             pending[number] = replace(job, memory=memory)
-    processes = min(cores, len(pending), memory // _MEMORY_PER_PROCESS)
+    processes = min(cores, len(pending), memory // _MEMORY_PER_PROCESS, most_processes())
     can_share = all(job.request.command.runs_side_by_side and STANDARD not in job.inputs for job in jobs)
+    context = Context(Workers(cores), progress)
     try:
         if scheduler:
             yield from on_cluster(pending, scheduler, progress)
@@ -38,7 +40,23 @@ def run_batch(
             yield from in_processes(pending, processes)
         else:
             for number, job in pending.items():
-                yield number, run_job(job, Context(Workers(cores), progress))
+                yield number, run_job(job, context)
     finally:
+        # The program cannot exit until the tiles in other threads stop.
+        context.cancel.set()
         for folder in {job.output.parent for job in jobs if job.output}:
             sweep(folder)
+
+
+def _skipped(job: Job) -> JobResult | None:
+    if job.output is None or job.record is None or not os.path.exists(job.request.command.result(job.output)):
+        return None
+    try:
+        found = standing(job)
+    except OSError:
+        # Running it will report what cannot be read.
+        return None
+    if not found.is_done:
+        return None
+    notices = (f"skipped, though {found.reason}",) if found.reason and job.record in job.written else ()
+    return JobResult([Skipped(input=str(job.inputs[0]), output=str(job.output))], notices=notices)

@@ -4,21 +4,32 @@ from __future__ import annotations
 
 import contextlib
 import logging
+import os
+import queue
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 from deblur_cli.base.errors import SettingsError, about, reason
-from deblur_cli.base.parallel import Workers
+from deblur_cli.base.parallel import Workers, usable_memory
 from deblur_cli.base.types import Progress
+from deblur_cli.engine.decisions.budget import PROGRAM_BYTES
 from deblur_cli.engine.render import Context
 from deblur_cli.files.document import require
 from deblur_cli.jobs.attempt import Finished, run_job
-from deblur_cli.jobs.job import Job
+from deblur_cli.jobs.job import Job, JobResult
+from deblur_cli.settings.values import number
+
+_WAIT_VARIABLE, _WAIT_SECONDS = "DEBLUR_CLUSTER_WAIT", 20
 
 
 def on_cluster(jobs: dict[int, Job], address: str, progress: Progress) -> Finished:
     """Several files go to the workers by path; a single file stays here and sends them its tiles."""
     with about("--scheduler", SettingsError):
         distributed = require("distributed", "cluster", "a cluster")
+    with about(_WAIT_VARIABLE):
+        patience = number(0)(os.environ.get(_WAIT_VARIABLE, _WAIT_SECONDS))
     for name in ("distributed", "distributed.client"):
         logging.getLogger(name).setLevel(logging.CRITICAL)
     try:
@@ -30,16 +41,92 @@ def on_cluster(jobs: dict[int, Job], address: str, progress: Progress) -> Finish
             f"--scheduler {address}: {reason(error)}; check the address, and that the scheduler runs"
         ) from None
     with contextlib.closing(client):
-        if len(jobs) == 1:
-            workers = Workers(max(1, sum(client.nthreads().values())), client)
-            yield from ((number, run_job(job, Context(workers, progress))) for number, job in jobs.items())
+        cluster = _Cluster(client, address, patience)
+        if len(jobs) != 1:
+            yield from _by_path(cluster, jobs)
             return
-        futures = {client.submit(run_job, job.anywhere(), pure=False): number for number, job in jobs.items()}
-        for future in distributed.as_completed(futures, loop=client.loop):
-            number = futures[future]
-            yield (
-                number,
-                future.result()
-                if future.status == "finished"
-                else jobs[number].failure("the cluster could not finish it; see the workers' logs"),
-            )
+        # A cluster that grows with its work starts no worker until it has a task.
+        cluster.submit(os.getpid).result()
+        spare = min(client.run(_spare_bytes).values(), default=None)
+        workers = Workers(max(1, sum(client.nthreads().values())), cluster, spare)
+        yield from ((index, run_job(job, Context(workers, progress))) for index, job in jobs.items())
+
+
+@dataclass(frozen=True)
+class _Cluster:
+    """A client that does not wait for ever on a cluster with no workers."""
+
+    client: Any
+    address: str
+    patience: float
+
+    def submit(self, work: Callable[..., Any], *arguments: Any) -> _Task:
+        task = _Task(self, self.client.submit(work, *arguments, pure=False), queue.SimpleQueue())
+        task.future.add_done_callback(task.finished.put)
+        return task
+
+    def next_of(self, finished: queue.SimpleQueue[Any]) -> Any:
+        staffed = time.monotonic()
+        while True:
+            with contextlib.suppress(queue.Empty):
+                return finished.get(timeout=0.5)
+            if self.client.nthreads():
+                staffed = time.monotonic()
+            elif time.monotonic() - staffed > self.patience:
+                raise SettingsError(
+                    f"--scheduler {self.address}: the cluster has had no workers for {self.patience:g} s; "
+                    f"start some, or set {_WAIT_VARIABLE} to more seconds"
+                )
+
+
+@dataclass(frozen=True)
+class _Task:
+    cluster: _Cluster
+    future: Any
+    finished: queue.SimpleQueue[Any]
+
+    def result(self) -> Any:
+        return self.cluster.next_of(self.finished).result()
+
+
+def _by_path(cluster: _Cluster, jobs: dict[int, Job]) -> Finished:
+    """Jobs whose share of a worker's memory was too small are tried again, one at a time."""
+    again = []
+    for index, done in _side_by_side(cluster, jobs, alone=False):
+        if done.wants_more_memory:
+            again.append(index)
+        else:
+            yield index, done
+    for index in again:
+        yield from _side_by_side(cluster, {index: jobs[index]}, alone=True)
+
+
+def _side_by_side(cluster: _Cluster, jobs: dict[int, Job], alone: bool) -> Finished:
+    finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    futures = {
+        cluster.client.submit(_run_on_worker, job.anywhere(), alone, pure=False): index
+        for index, job in jobs.items()
+    }
+    for future in futures:
+        future.add_done_callback(finished.put)
+    for _ in futures:
+        future = cluster.next_of(finished)
+        index = futures[future]
+        if future.status == "finished":
+            yield index, future.result()
+        else:
+            yield index, jobs[index].failure("the cluster could not finish it; see the workers' logs")
+
+
+def _run_on_worker(job: Job, alone: bool) -> JobResult:
+    from distributed import get_worker
+
+    own, asked = PROGRAM_BYTES + _spare_bytes(get_worker(), alone), job.request.settings.memory
+    return run_job(replace(job, memory=own if isinstance(asked, str) else min(own, asked)))
+
+
+def _spare_bytes(dask_worker: Any, alone: bool = False) -> int:
+    """For one task. Dask pauses a worker at 80% of its limit."""
+    limit = dask_worker.memory_manager.memory_limit
+    allowed = min(usable_memory(), int(0.75 * limit)) if limit else usable_memory()
+    return int((allowed - PROGRAM_BYTES) // (1 if alone else dask_worker.state.nthreads))

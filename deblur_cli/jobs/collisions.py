@@ -8,7 +8,7 @@ import sys
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
-from deblur_cli.base.errors import DeblurError, InputError, SettingsError
+from deblur_cli.base.errors import DeblurError, SettingsError
 from deblur_cli.files.atomic import STANDARD
 from deblur_cli.jobs.configs import files_named, read_sidecar, sidecar_path
 from deblur_cli.jobs.job import Job
@@ -18,9 +18,12 @@ from deblur_cli.settings.options import Layer, combine
 
 def check_collisions(jobs: Sequence[Job], also_read: Iterable[Path], also_written: Iterable[Path]) -> None:
     """Before any work: no file is both read and written, or written twice."""
-    read = {_identity(path) for path in (*also_read, *(path for job in jobs for path in _read_by(job)))}
+    sources = [*also_read, *(path for job in jobs for path in _read_by(job))]
+    # A folder that is replaced takes along what it holds.
+    folders = {folder for path in sources for folder in Path(os.path.realpath(path)).parents}
+    read = set(map(_identity, (*sources, *folders)))
     writers: dict[object, str] = {}
-    planned = [(str(job.inputs[0]), path) for job in jobs for path in _written_by(job)]
+    planned = [(str(job.inputs[0]), path) for job in jobs for path in job.written]
     for writer, path in (*planned, *(("--report", path) for path in also_written)):
         key = _identity(path)
         if key in read:
@@ -31,25 +34,6 @@ def check_collisions(jobs: Sequence[Job], also_read: Iterable[Path], also_writte
         if writers.setdefault(key, writer) != writer:
             raise SettingsError(
                 f"{writers[key]} and {writer} would both be written to {path}; rename one, or run them apart"
-            )
-
-
-def is_finished(job: Job) -> bool:
-    return (
-        job.output is not None
-        and job.output != STANDARD
-        and os.path.exists(job.request.command.result(job.output))
-    )
-
-
-def check_replaceable(job: Job) -> None:
-    """In an output folder, only what we wrote ourselves is replaced unasked."""
-    if job.output is None or not job.in_folder or job.request.overwrite:
-        return
-    if not os.path.exists(job.request.command.signature(job.output)):
-        for path in filter(os.path.exists, _written_by(job)):
-            raise InputError(
-                f"{path} exists and was not written by deblur; add --overwrite, or choose another folder"
             )
 
 
@@ -69,12 +53,6 @@ def _read_by(job: Job) -> Iterator[Path]:
             yield from (path, *files_named(sidecar), *filter(os.path.exists, [sidecar_path(path)]))
             with contextlib.suppress(DeblurError):
                 yield from [reference_for(Path(reference), job.name)] if reference else ()
-
-
-def _written_by(job: Job) -> list[Path]:
-    return (
-        [] if job.output is None or job.output == STANDARD else job.request.command.written(job, job.output)
-    )
 
 
 def _identity(path: Path) -> object:

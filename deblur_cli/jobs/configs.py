@@ -10,6 +10,7 @@ from typing import Any
 
 from deblur_cli.base import bundled, limits
 from deblur_cli.base.errors import SettingsError, about, suggest
+from deblur_cli.files.origin import SIDECAR_SUFFIX
 from deblur_cli.files.text import read_text
 from deblur_cli.files.yaml import parse_mapping
 from deblur_cli.jobs.loading import load_psf
@@ -17,11 +18,9 @@ from deblur_cli.psf.build import build_blur
 from deblur_cli.settings.blur import BlurSpec
 from deblur_cli.settings.options import CONFIG_KEYS, SIDECAR_KEYS, Layer, parse_layer
 
-SIDECAR_SUFFIX = ".deblur.yaml"
-
 
 def config_path(name: str) -> Path:
-    if Path(name).exists():
+    if os.path.lexists(name):
         return Path(name)
     short = name.replace("\\", "/").removeprefix("configs/").removesuffix(".yaml")
     if short not in bundled.config_names():
@@ -83,9 +82,9 @@ def relative_to(config: Mapping[str, Any], folder: Path) -> dict[str, Any]:
         if (
             key in ("psf", "reference", "mask")
             and isinstance(value, str)
-            and Path(value).anchor == folder.resolve().anchor
+            and Path(value).anchor == folder.absolute().anchor
         ):
-            return Path(os.path.relpath(Path(value).resolve(), folder.resolve())).as_posix()
+            return Path(os.path.relpath(os.path.realpath(value), os.path.realpath(folder))).as_posix()
         return value
 
     return {key: moved(key, value) for key, value in config.items()}

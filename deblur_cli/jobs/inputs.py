@@ -24,7 +24,7 @@ class Input:
     """Whether it came from a folder or a pattern."""
 
 
-def find_inputs(arguments: Sequence[str], recursive: bool, avoid: Collection[Path]) -> list[Input]:
+def find_inputs(arguments: Sequence[str], recursive: bool, avoid: Collection[str]) -> list[Input]:
     """Folders and patterns leave out our own outputs, and whatever is in `avoid` (resolved paths)."""
     found: list[Input] = []
     for argument in arguments:
@@ -43,7 +43,7 @@ def find_inputs(arguments: Sequence[str], recursive: bool, avoid: Collection[Pat
                 for match in map(Path, matches)
                 if _is_image(match, avoid)
             ]
-    unique = {each.path.absolute().parent.resolve() / each.path.name: each for each in reversed(found)}
+    unique = {Path(os.path.realpath(each.path.parent), each.path.name): each for each in reversed(found)}
     stems = {(place.parent, stem_of(place)) for place in unique}
     # A shell's *.png also names the outputs of an earlier run.
     fresh = [
@@ -66,17 +66,23 @@ def _is_folder(path: Path) -> bool:
     return os.path.isdir(path) and not is_zarr(path)
 
 
-def _is_image(path: Path, avoid: Collection[Path]) -> bool:
+def _is_special(path: Path) -> bool:
+    """A pipe, socket or device. A broken link is not: it is an image that fails."""
+    return os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)
+
+
+def _is_image(path: Path, avoid: Collection[str]) -> bool:
     hidden = path.name.startswith(".") or _OURS.search(path.name)
     return (
         not hidden
         and not _is_folder(path)
+        and not _is_special(path)
         and formats.by_suffix(path) is not None
-        and path.resolve() not in avoid
+        and os.path.realpath(path) not in avoid
     )
 
 
-def _walk(folder: Path, root: Path, recursive: bool, avoid: Collection[Path]) -> Iterator[Input]:
+def _walk(folder: Path, root: Path, recursive: bool, avoid: Collection[str]) -> Iterator[Input]:
     try:
         entries = sorted(folder.iterdir())
     except OSError:
@@ -93,7 +99,7 @@ def _walk(folder: Path, root: Path, recursive: bool, avoid: Collection[Path]) ->
                 path.is_symlink()
                 or path.name.startswith(".")
                 or _OURS.search(path.name)
-                or path.resolve() in avoid
+                or os.path.realpath(path) in avoid
             )
         ):
             yield from _walk(path, root, recursive, avoid)

@@ -14,6 +14,7 @@ import numpy as np
 from deblur_cli.base.types import Shape
 from deblur_cli.engine.render import Context
 from deblur_cli.engine.report import Failure, Report
+from deblur_cli.files.atomic import STANDARD
 from deblur_cli.files.disk import DiskArray
 from deblur_cli.files.document import is_large
 from deblur_cli.image.source import Sink
@@ -52,9 +53,9 @@ class Command(ABC):
         """The file that shows that the job is done."""
         return output
 
-    def signature(self, output: Path) -> Path:
-        """The file that shows that the output is ours to replace."""
-        return self.result(output)
+    def record(self, output: Path) -> Path | None:
+        """The file that says what the output was made from."""
+        return None
 
     @abstractmethod
     def run(self, job: Job, context: Context) -> JobResult: ...
@@ -88,6 +89,8 @@ class JobResult:
     scene: Scene | None = None
     wants_more_memory: bool = False
     has_wrong_option: bool = False
+    notices: tuple[str, ...] = ()
+    """Warnings about the place written to, which are no part of the result's report."""
 
     @property
     def failed(self) -> bool:
@@ -105,6 +108,16 @@ class Job:
     format: str = "tiff"
     in_folder: bool = False
     memory: int = 2**62
+
+    @property
+    def written(self) -> list[Path]:
+        return (
+            self.request.command.written(self, self.output) if self.output and self.output != STANDARD else []
+        )
+
+    @property
+    def record(self) -> Path | None:
+        return self.request.command.record(self.output) if self.output and self.output != STANDARD else None
 
     def failure(self, message: str) -> JobResult:
         return JobResult([Failure(input=str(self.inputs[0]), error=message)])

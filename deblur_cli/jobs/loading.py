@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import glob
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,10 +12,12 @@ from deblur_cli.base import limits
 from deblur_cli.base.errors import InputError, SettingsError, about
 from deblur_cli.base.types import Array
 from deblur_cli.files import formats
+from deblur_cli.files.document import Document
 from deblur_cli.files.images import format_of, open_image
 from deblur_cli.files.table import parse_table
 from deblur_cli.files.text import read_text
 from deblur_cli.image.planes import planes_of
+from deblur_cli.settings.blur import BlurSpec
 
 _SMALL_FILE_MEMORY = 2**31
 
@@ -51,10 +54,23 @@ def load_psf(path: Path) -> Array:
     )
 
 
-def load_mask(path: Path) -> Array:
-    with about(f"mask {path}"), open_image(path, _SMALL_FILE_MEMORY) as document:
+def for_top_down(spec: BlurSpec) -> BlurSpec:
+    """A FITS PSF that states no row order has that of its image, as a stamp cut from it does."""
+    if not spec.path or spec.values is None or format_of(Path(spec.path)) != "fits":
+        return spec
+    with open_image(Path(spec.path), _SMALL_FILE_MEMORY) as document:
+        if document.row_order:
+            return spec
+    # The centre of an even PSF must stay on the same row of the file.
+    pads = [(0, 0)] * (spec.values.ndim - 2) + [(0, 1 - spec.values.shape[-2] % 2), (0, 0)]
+    return replace(spec, values=np.flip(np.pad(spec.values, pads), (0, 2) if spec.values.ndim == 4 else -2))
+
+
+def load_mask(path: Path, image: Document, role: str = "mask") -> Array:
+    with about(f"{role} {path}"), open_image(path, _SMALL_FILE_MEMORY) as document:
         plane = planes_of(document.pages[0])[0]
-        return (plane.samples(plane.whole)[: plane.channels] != 0).any(0)
+        mask = (plane.samples(plane.whole)[: plane.channels] != 0).any(0)
+        return mask[::-1] if (image.row_order, document.row_order) == ("TOP-DOWN", "") else mask
 
 
 def reference_for(reference: Path, name: Path) -> Path:

@@ -13,13 +13,15 @@ from typing import Any, TypeVar
 
 from deblur_cli.base.errors import InputError, SettingsError, about
 from deblur_cli.engine.analysis import Inputs
-from deblur_cli.engine.report import Failure, Restoration, Success
-from deblur_cli.files.atomic import STANDARD
+from deblur_cli.engine.report import Failure, Origin, Restoration, Success
+from deblur_cli.files.atomic import STANDARD, Staging
 from deblur_cli.files.document import Document
 from deblur_cli.files.images import open_image
+from deblur_cli.files.opening import open_bytes
 from deblur_cli.jobs.configs import read_sidecar, sidecar_path, with_psfs
 from deblur_cli.jobs.job import Job
-from deblur_cli.jobs.loading import load_mask, reference_for
+from deblur_cli.jobs.loading import for_top_down, load_mask, reference_for
+from deblur_cli.jobs.ownership import origin_of, sidecar_standing
 from deblur_cli.settings.options import Layer, Settings, combine
 
 Stamped = TypeVar("Stamped", bound=Success | Failure)
@@ -34,13 +36,23 @@ class OpenJob:
     reference: Document | None
     stored: list[list[Layer]]
     """For each input, the layers under the flags."""
+    warnings: tuple[str, ...]
+
+    def origin(self, staging: Staging) -> Origin:
+        return origin_of(self.job, [self.file, *self.job.inputs[1:]], staging)
 
     def page(self, number: int) -> Inputs:
         sharp = self.reference.pages[min(number, len(self.reference.pages) - 1)] if self.reference else None
         return Inputs(tuple(document.pages[number] for document in self.documents), sharp)
 
+    @staticmethod
+    def upright(settings: Settings, image: Document) -> Settings:
+        is_top_down = image.row_order == "TOP-DOWN"
+        return replace(settings, blur=settings.blur.with_leaves(for_top_down)) if is_top_down else settings
+
     def joined(self, each: Sequence[Settings]) -> Settings:
         """The settings of the whole job, from those of each input: a frame has its own blur and noise."""
+        each = [self.upright(own, document) for own, document in zip(each, self.documents, strict=True)]
         settings = replace(each[0], memory=self.job.memory)
         if len(each) == 1:
             return settings
@@ -55,6 +67,8 @@ class OpenJob:
             "output": output and str(output),
             "frames": paths if len(paths) > 1 else None,
         }
+        if isinstance(report, Success):
+            changes["warnings"] = (*self.warnings, *report.warnings)
         if isinstance(report, Restoration) and report.blur_source == "given":
             places = {"command line": request.flags, "config": request.config, "sidecar": self.stored[0][0]}
             changes["blur_source"] = next((name for name in places if "blur" in places[name]), "default")
@@ -63,7 +77,8 @@ class OpenJob:
 
 @contextlib.contextmanager
 def open_job(job: Job, scored: bool = False) -> Iterator[OpenJob]:
-    stored = [[_sidecar(job, path), job.request.config] for path in job.inputs]
+    sidecars = [_sidecar(job, path) for path in job.inputs]
+    stored = [[layer, job.request.config] for layer, _ in sidecars]
     settings = combine(*stored[0], job.request.flags)
     with contextlib.ExitStack() as stack:
 
@@ -72,30 +87,45 @@ def open_job(job: Job, scored: bool = False) -> Iterator[OpenJob]:
                 return stack.enter_context(open_image(path, job.memory))
 
         file = job.inputs[0]
-        if file == STANDARD:
-            file = Path(stack.enter_context(tempfile.TemporaryDirectory()), "stdin")
-            file.write_bytes(sys.stdin.buffer.read(job.memory // 2))
+        if file == STANDARD or file.is_fifo():
+            content = _piped(file, job.memory // 2)
+            file = Path(stack.enter_context(tempfile.TemporaryDirectory()), "piped")
+            file.write_bytes(content)
+            del content
         documents, reference = [opened(file, None), *(opened(path, "frame") for path in job.inputs[1:])], None
         if settings.mask:
-            mask = load_mask(Path(settings.mask))
+            mask = load_mask(Path(settings.mask), documents[0])
             documents = [
                 replace(each, pages=[page.masked(mask) for page in each.pages]) for each in documents
             ]
         if scored and settings.reference and not settings.simulate:
             reference = opened(reference_for(Path(settings.reference), job.name), "reference")
-        yield OpenJob(job, file, documents, reference, stored)
+        yield OpenJob(
+            job, file, documents, reference, stored, tuple(text for _, own in sidecars for text in own)
+        )
 
 
-def _sidecar(job: Job, path: Path) -> Layer:
+def _piped(path: Path, limit: int) -> bytes:
+    if path == STANDARD and (sys.stdin is None or sys.stdin.isatty()):
+        raise InputError("nothing is piped to standard input; give a file, or add < FILE")
+    with contextlib.nullcontext(sys.stdin.buffer) if path == STANDARD else open_bytes(path, limit) as pipe:
+        content = pipe.read(limit + 1)
+    if len(content) > limit:
+        raise InputError("the pipe holds more than half of --memory; give a file, or a larger --memory")
+    return content
+
+
+def _sidecar(job: Job, path: Path) -> tuple[Layer, list[str]]:
     request = job.request
     if not request.sidecars or path == STANDARD or not os.path.exists(sidecar_path(path)):
-        return {}
+        return {}, []
+    applies, warnings = sidecar_standing(path)
     try:
-        layer = read_sidecar(path)
+        layer = read_sidecar(path) if applies else {}
         if "blur" in request.config or "blur" in request.flags:
             layer.pop("blur", None)
         with about(sidecar_path(path)):
-            return with_psfs(layer)
+            return with_psfs(layer), warnings
     except SettingsError as error:
         # A sidecar is part of its input, and no option of the run.
         raise InputError(str(error)) from None

@@ -14,6 +14,7 @@ from deblur_cli.files import formats
 from deblur_cli.files.atomic import STANDARD
 from deblur_cli.files.formats import FORMATS
 from deblur_cli.files.images import format_of
+from deblur_cli.files.origin import REPORT_SUFFIX
 from deblur_cli.jobs.inputs import Input, stem_of
 from deblur_cli.jobs.job import Job, Request
 
@@ -69,7 +70,7 @@ def output_stem(path: Path) -> str:
 
 
 def report_path(output: Path) -> Path:
-    return output.with_name(output.name + ".report.json")
+    return output.with_name(output.name + REPORT_SUFFIX)
 
 
 def history(report: Success, method: str) -> str:

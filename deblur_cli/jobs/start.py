@@ -12,6 +12,7 @@ from deblur_cli.jobs import configs
 from deblur_cli.jobs.collisions import check_collisions
 from deblur_cli.jobs.inputs import find_inputs
 from deblur_cli.jobs.job import Job, Request
+from deblur_cli.jobs.run_report import check_report
 from deblur_cli.report.records import REPORT_SUFFIXES
 
 
@@ -37,7 +38,9 @@ def jobs_for(
         *([config_file] if config_file else ()),
     ]
     inputs = find_inputs(
-        arguments, recursive, {path.resolve() for path in (*read, *([Path(output)] if output else ()))}
+        arguments,
+        recursive,
+        {os.path.realpath(path) for path in (*read, *([Path(output)] if output else ()))},
     )
     if not inputs:
         raise InputError(
@@ -47,7 +50,12 @@ def jobs_for(
     jobs = command.jobs(request, inputs, output)
     if not (settings.simulate and settings.frames):
         settings.for_frame(0, len(jobs[0].inputs))
-    check_collisions(jobs, read, [*([report] if report else ()), *command.side_files(jobs)])
+    summaries = [path for path in command.summaries(jobs, output) if path != report]
+    check_collisions(jobs, read, [*([report] if report else ()), *summaries, *command.side_files(jobs)])
+    for summary in summaries:
+        check_report(summary, request.overwrite)
+    if report:
+        check_report(report)
     if report and report.suffix.lower() == ".html":
         # The page of a large batch stays light: smaller previews, and only for the first images.
         shown = replace(request, preview=768 if len(jobs) == 1 else 384 if len(jobs) <= 8 else 224)

@@ -3,21 +3,25 @@
 from __future__ import annotations
 
 import base64
+import json
+import re
 from collections.abc import Sequence
-from html import escape
+from html import escape, unescape
 from pathlib import Path
 
 from deblur_cli.base.types import Array
 from deblur_cli.engine.report import Report
 from deblur_cli.report.plots import convergence_plot
-from deblur_cli.report.records import FIGURES, Record
+from deblur_cli.report.records import CSV_COLUMNS, FIGURES, Record, runs_of
 from deblur_cli.report.views import Scene, View, encoded
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'unsafe-inline'"
 
 
 def html_page(scenes: Sequence[Scene], reports: Sequence[Report], command: str) -> str:
-    inputs = list(dict.fromkeys(str(report.input) for report in reports))
+    records = [report.to_json() for report in reports]
+    rows = [{key: record[key] for key in CSV_COLUMNS if key in record} for record in records]
+    inputs = list(dict.fromkeys(str(record["input"]) for record in records))
     title = escape(Path(inputs[0]).name if len(inputs) == 1 else f"{len(inputs)} images")
     style, script = (Path(__file__).with_name(name).read_text("utf-8") for name in ("page.css", "page.js"))
     note = (
@@ -29,13 +33,23 @@ def html_page(scenes: Sequence[Scene], reports: Sequence[Report], command: str) 
 <html lang="en"><head><meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" content="{_POLICY}">
+<meta name="runs" content="{escape(json.dumps(rows))}">
 <title>deblur: {title}</title><style>{style}</style></head>
 <body><h1>{title}</h1>
-{_table([report.to_json() for report in reports], len(inputs) > 1)}{note}
+{_table(records, len(inputs) > 1)}{note}
 {"".join(_section(scene, len(inputs) > 1, len(scenes) <= 8) for scene in scenes)}
 <h2>Repeat this run</h2><pre>{escape(command)}</pre>
 <script>{script}</script></body></html>
 """
+
+
+def page_runs(page: str) -> list[Record]:
+    """The figures that a page keeps for a run that resumes."""
+    found = re.search('<meta name="runs" content="([^"]*)">', page)
+    try:
+        return runs_of({"runs": json.loads(unescape(found[1]))}) if found else []
+    except ValueError:
+        return []
 
 
 def _table(reports: Sequence[Record], several: bool) -> str:

@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+import importlib
 import io
 import logging
+import os
+import sys
+import tempfile
 import warnings
 from dataclasses import asdict
 
@@ -12,8 +16,24 @@ from deblur_cli.report.views import Scene
 _PANELS = [("psnr", "PSNR (dB)", "linear"), ("objective", "Objective (each method's own)", "log")]
 
 
-def convergence_plot(scene: Scene) -> bytes:
+def _load_matplotlib() -> None:
+    """Left to itself, it makes folders and a font cache under the user's home."""
     logging.getLogger("matplotlib").setLevel(logging.ERROR)
+    if "matplotlib" in sys.modules or os.environ.get("MPLCONFIGDIR"):
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        # The plot uses only the bundled font, so the system's need not be listed each time.
+        scratch = {"MPLCONFIGDIR": folder, "MPL_IGNORE_SYSTEM_FONTS": "1"}
+        os.environ.update(scratch)
+        try:
+            importlib.import_module("matplotlib.figure")
+        finally:
+            for name in scratch:
+                del os.environ[name]
+
+
+def convergence_plot(scene: Scene) -> bytes:
+    _load_matplotlib()
     from matplotlib import colormaps
     from matplotlib.figure import Figure
     from matplotlib.ticker import FormatStrFormatter, NullFormatter

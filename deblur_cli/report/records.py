@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import contextlib
 import csv
 import io
 import json
+import re
 from collections.abc import Sequence
 from typing import Any
 
-from deblur_cli.engine.report import REPORT_VERSION, Failure, Report, Restoration, averaged, plain
+from deblur_cli.engine.report import REPORT_VERSION, Report, averaged, plain
 
 Record = dict[str, Any]
 """A report as JSON holds it, or a row of means."""
@@ -55,25 +57,51 @@ def run_record(reports: Sequence[Report], command: str) -> Record:
 
 def means(reports: Sequence[Report]) -> list[Record]:
     """Each method's figures, averaged over the inputs. One failure spoils a mean, so it is shown instead."""
-    rows = []
-    for label in dict.fromkeys(report.label for report in reports if report.label):
-        own = [report for report in reports if report.label == label]
-        errors = [report.error for report in own if isinstance(report, Failure)]
-        figures = (
-            {"error": errors[0]}
-            if errors
-            else averaged([each for each in own if isinstance(each, Restoration)])
-        )
+    rows, records = [], [report.to_json() for report in reports]
+    for label in dict.fromkeys(record["label"] for record in records if record.get("label")):
+        own = [record for record in records if record.get("label") == label]
+        errors = [record["error"] for record in own if "error" in record]
+        figures = {"error": errors[0]} if errors else averaged(own)
         rows.append({"label": label, "inputs": len(own)} | plain(figures))
     return rows
 
 
+def runs_of(record: Record) -> list[Record]:
+    """The reports in a stored one, whether of an image or of a run."""
+    runs = record.get("runs", [record])
+    listed = runs if isinstance(runs, list) else []
+    return [run for run in listed if isinstance(run, dict) and isinstance(run.get("input"), str)]
+
+
+def csv_runs(text: str) -> list[Record]:
+    """What `csv_text` wrote, as far as a table holds it."""
+    try:
+        header, *rows = [*csv.reader(io.StringIO(text))] or [[]]
+    except csv.Error:
+        return []
+    if header[:2] != list(CSV_COLUMNS[:2]):
+        return []
+    return [
+        {key: _value(key, cell) for key, cell in zip(header, row, strict=False) if cell}
+        for row in rows
+        if row and row[0]
+    ]
+
+
 def csv_text(reports: Sequence[Report]) -> str:
-    text = io.StringIO()
+    text, records = io.StringIO(), [report.to_json() for report in reports]
     writer = csv.writer(text)
     writer.writerow(CSV_COLUMNS)
-    writer.writerows([_cell(row.get(key)) for key in CSV_COLUMNS] for row in map(Report.to_json, reports))
+    writer.writerows([_cell(row.get(key)) for key in CSV_COLUMNS] for row in records)
     return text.getvalue()
+
+
+def _value(key: str, cell: str) -> Any:
+    if key not in ("input", "output") and cell.startswith("-"):
+        with contextlib.suppress(ValueError):
+            # As text, a negative number would be taken for a formula.
+            return float(cell)
+    return re.sub(r"^'(?=\s*[=+@-]|[\t\r])", "", cell)
 
 
 def _cell(value: Any) -> Any:

@@ -167,6 +167,12 @@ class Settings:
         "8|16|float",
         "Sample type of the output; auto keeps the input's.",
     )
+    quality: int | None = option(
+        None,
+        integer(1, 100),
+        "1..100",
+        "Of JPEG, AVIF or WebP output. Without it JPEG gets 95, AVIF 90, and WebP is lossless.",
+    )
     tile: int | str = option(
         "auto",
         either(integer(32), "auto", "none"),

@@ -7,6 +7,7 @@ import pytest
 from scipy import ndimage
 
 from deblur_cli import DeblurError, restore
+from deblur_cli.analysis import flaws
 from deblur_cli.analysis.screening import screened
 from deblur_cli.analysis.sky import sky_map
 from deblur_cli.analysis.survey import Survey, full_scale_of
@@ -165,3 +166,28 @@ def test_extreme_floats_are_refused_by_cause(scale, options):
 def test_a_header_gain_must_fit_the_data(gain, offset, trusted):
     survey, warnings = surveyed(STARS + offset, facts={"gain": gain})
     assert ("gain" in survey.source.facts, not warnings) == (trusted, trusted)
+
+
+@pytest.mark.parametrize(("border", "warned"), [(1, 0), (12, 1)])
+def test_a_black_border_does_not_take_the_shadows_with_it(border, warned):
+    shadowed = np.where(
+        np.hypot(ROWS - 64, COLS - 64) < 5, 0, BLURRED * (np.hypot(ROWS - 64, COLS - 64) / 20).clip(0, 1) ** 3
+    )
+    survey, warnings = surveyed(np.pad(shadowed.clip(0).astype(np.uint8), border))
+    expected = np.pad(np.zeros(SHARP.shape, bool), border, constant_values=True)
+    np.testing.assert_array_equal(left_out(survey), expected)
+    window = np.s_[:100, 40:]
+    part = survey.planes[0].cropped((slice(0, 100), slice(40, 128 + 2 * border)))
+    np.testing.assert_array_equal(part.read(part.whole)[1], expected[window])
+    assert len(warnings) == warned
+
+
+@pytest.mark.parametrize("dtype", ["uint8", "uint16"])
+def test_a_large_photograph_is_only_sampled_unless_it_has_flaws(dtype, monkeypatch):
+    pixels, sizes, next_flaws = np.tile(BLURRED.clip(1), (9, 9)).astype(dtype), [], flaws._next_flaws
+    monkeypatch.setattr(flaws, "_next_flaws", lambda each: sizes.append(each.pixels.size) or next_flaws(each))
+    assert surveyed(pixels)[0].source.flaws == Flaws()
+    assert sum(sizes) < pixels.size / 5
+    lost = (np.s_[500, :], 0) if dtype == "uint8" else (np.s_[500, 500], 65535)
+    pixels[lost[0]] = lost[1]
+    np.testing.assert_array_equal(left_out(surveyed(pixels)[0]), pixels == lost[1])

@@ -44,3 +44,9 @@ def test_a_plane_needs_no_step():
         restore(photo(32), blur=optics + more, method="wiener").image for more in ("", ",step=0.3")
     )
     np.testing.assert_array_equal(bare, stepped)
+
+
+def test_a_noise_that_was_given_too_low_is_blamed_and_not_the_blur():
+    warnings = restore(BLURRED.round().astype(np.uint8), blur=BLUR, noise=0.5).report["warnings"]
+    assert "not the 0.5 given" in warnings[0]
+    assert "check the blur" not in " ".join(warnings)

@@ -78,3 +78,15 @@ def test_blanks_stay_marked_through_tiff(deblur):
     deblur("restore", "a.fits", *COPY, "-o", "b.tif")
     deblur("restore", "b.tif", *COPY, "-o", "c.fits")
     np.testing.assert_array_equal(np.isnan(fits.getdata("c.fits")), GREY[0, 0] == GREY)
+
+
+@pytest.mark.parametrize("rows", [3, 4])
+def test_a_psf_that_states_no_row_order_has_its_images(deblur, rows):
+    pixels, results = np.random.default_rng(0).random((32, 32)), []
+    fits.writeto("psf.fits", np.arange(rows * 3.0).reshape(rows, 3) ** 2)
+    for name, header in (("plain", {}), ("top", {"ROWORDER": "TOP-DOWN"})):
+        fits.writeto(f"{name}.fits", pixels, fits.Header(header))
+        words = ("--psf", "psf.fits", "--method", "wiener", "--lambda", 0.1, "--boundary", "periodic")
+        deblur("restore", f"{name}.fits", *words)
+        results.append(fits.getdata(f"{name}.restored.fits"))
+    np.testing.assert_allclose(*results, atol=1e-4)

@@ -93,9 +93,7 @@ def test_a_comparisons_folder(deblur, stored):
 
 
 @pytest.mark.parametrize("case", RELEASED["pixels"])
-def test_pixels_of_the_classical_methods(case, request):
-    if case == "tv colour":
-        request.applymarker(pytest.mark.xfail(strict=True, reason="a real glint is taken for a hot pixel"))
+def test_pixels_of_the_classical_methods(case):
     with np.load(DATA / "pixels.npz") as pixels:
         result = deblur_cli.restore(pixels[case.split()[1]], **RELEASED["pixels"][case])
         assert_same_picture(result.image, pixels[case])

@@ -25,6 +25,8 @@ class Memory:
     allowed: int
     held: int
     """Bytes of the images that stay in memory."""
+    per_worker: int | None = None
+    """What a tile may take, where it is solved on a cluster."""
 
     @property
     def available(self) -> int:
@@ -81,11 +83,17 @@ def choose_tile(recipe: Recipe, plane: Plane, wanted: int | str, memory: Memory)
         ]
     else:
         sides = [max(shape) if isinstance(wanted, str) else wanted]
+    room = memory.available if memory.per_worker is None else min(memory.available, memory.per_worker)
     for side in sides:
         tile = tuple(min(size, side) for size in shape)
-        if (needed := tile_bytes(recipe, plane, tile)) <= memory.available:
+        if (needed := tile_bytes(recipe, plane, tile)) <= room:
             return None if tile == shape else tile
-    way_out = "give a larger --memory" + ("" if wanted == "auto" else " or a smaller --tile")
+    smaller = "" if wanted == "auto" else " or a smaller --tile"
+    if room < memory.available:
+        raise _too_large(
+            PROGRAM_BYTES + needed, PROGRAM_BYTES + room, "give the workers more memory" + smaller
+        )
+    way_out = "give a larger --memory" + smaller
     raise _too_large(memory.allowed - memory.available + needed, memory.allowed, way_out)
 
 

@@ -39,6 +39,19 @@ def resolve_noise(spec: NoiseSpec, survey: Survey) -> NoiseSpec:
     return NoiseSpec("sigma", sigma if spec.kind == "percent" else rounded(sigma))
 
 
+def understated_noise(asked: NoiseSpec, noise: Noise, survey: Survey) -> str | None:
+    """What to say if the noise was given, and the picture plainly has more."""
+    if asked.kind in ("auto", "frames") or noise.slope:
+        return None
+    measured = survey.grain[0] * survey.full_scale
+    if noise.sigma >= measured / 2:
+        return None
+    given = asked.level if asked.kind == "sigma" else noise.sigma
+    return (
+        f"the noise measures {measured:.3g}, not the {given:.3g} given; leave out --noise to have it measured"
+    )
+
+
 def _looks_counted(survey: Survey) -> bool:
     """A float picture may be just a photograph, so its noise must plainly grow with the signal."""
     return bool(survey.instrument or (survey.measurement and photon_noise(survey.blocks, 1.5).slope))

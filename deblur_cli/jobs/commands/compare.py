@@ -10,7 +10,7 @@ from pathlib import Path
 from deblur_cli.engine.comparison import Comparison
 from deblur_cli.engine.pipeline import Restored
 from deblur_cli.engine.render import Context
-from deblur_cli.engine.report import Failure
+from deblur_cli.engine.report import Failure, plain
 from deblur_cli.engine.selection import several_methods
 from deblur_cli.files import formats
 from deblur_cli.files.atomic import Staging
@@ -64,6 +64,9 @@ class Compare(Command):
     def result(self, output: Path) -> Path:
         return output / _FILES[0]
 
+    def record(self, output: Path) -> Path:
+        return self.result(output)
+
     def run(self, job: Job, context: Context) -> JobResult:
         with open_job(job, scored=True) as opened, Staging() as staging:
             document, flags, command_line = opened.documents[0], job.request.flags, job.request.command_line
@@ -89,14 +92,15 @@ class Compare(Command):
             scene = scene_of(analysis, rows, 640)
             reports = [view.report for view in scene.views]
             contents: tuple[str | bytes, ...] = (
-                json_text(run_record(reports, command_line)),
                 csv_text(reports),
                 contact_sheet(scene),
                 convergence_plot(scene),
                 html_page([scene], reports, command_line),
             )
-            for file, content in zip(_FILES, contents, strict=True):
+            for file, content in zip(_FILES[1:], contents, strict=True):
                 staging.write(Path(job.output or "", file), content)
+            record = run_record(reports, command_line) | {"origin": plain(opened.origin(staging))}
+            staging.write(self.result(Path(job.output or "")), json_text(record))
         return JobResult(list(reports), scene if job.request.preview else None)
 
 

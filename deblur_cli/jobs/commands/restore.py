@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import shutil
 import time
 from collections.abc import Sequence
 from dataclasses import replace
@@ -20,6 +19,7 @@ from deblur_cli.engine.trace import traced
 from deblur_cli.evaluate.metrics import Scaled
 from deblur_cli.files import formats
 from deblur_cli.files.atomic import STANDARD, Staging
+from deblur_cli.files.copying import can_copy, copy_image
 from deblur_cli.files.document import Document
 from deblur_cli.files.images import open_image, write_image
 from deblur_cli.jobs.collisions import foreseen_sidecar
@@ -32,7 +32,7 @@ from deblur_cli.methods.choice import check_support
 from deblur_cli.psf.build import build_blur
 from deblur_cli.report.records import json_text
 from deblur_cli.report.views import scene_of
-from deblur_cli.settings.options import combine
+from deblur_cli.settings.options import Settings, combine
 
 
 class Restore(Command):
@@ -61,7 +61,7 @@ class Restore(Command):
         degraded = [_degraded_path(output, settings.quantize, frame)[0] for frame in frames]
         return [output, *[report_path(output)] * job.request.reports, *degraded]
 
-    def signature(self, output: Path) -> Path:
+    def record(self, output: Path) -> Path:
         return report_path(output)
 
     def run(self, job: Job, context: Context) -> JobResult:
@@ -72,21 +72,25 @@ class Restore(Command):
             settings = opened.joined([single_method(stored, request.flags) for stored in opened.stored])
             name = job.format or formats.writable(document.format, settings.depth)
             depth, notes = formats.fitting_depth(name, document, settings.depth)
-            settings = replace(settings, depth=depth)
+            asked, settings = settings, replace(settings, depth=depth)
             pages = [analyse(opened.page(number), settings) for number in range(len(document.pages))]
             first = (traced if request.preview else restored)(pages[0], settings, context)
             results = [first, *(restored(page, settings, context) for page in pages[1:])]
 
             report = opened.stamped(describe_pages([result.report for result in results], settings), output)
-            if _is_unchanged(opened, name, results):
+            is_copy = _is_unchanged(opened, name, results, asked)
+            if is_copy:
                 notes = []
-                with opened.file.open("rb") as original, staging.open(output) as copy:
-                    shutil.copyfileobj(original, copy)
+                copy_image(staging, opened.file, output, name)
             else:
                 images = [result.outcome.image for result in results]
                 written = replace(document, pages=images, history=history(report, report.method))
-                notes = [*document.notes, *notes, *write_image(staging, output, name, written)]
-            if name in ("jpeg", "avif") and pages[0].reference:
+                notes = [
+                    *document.notes,
+                    *notes,
+                    *write_image(staging, output, name, written, settings.quality),
+                ]
+            if formats.is_lossy(name, settings.quality) and pages[0].reference and not is_copy:
                 with open_image(staging.staged[-1][0], job.memory) as lossy:
                     report = scored(
                         report, pages[0], Scaled(lossy.pages[0], first.outcome.white), settings.align
@@ -98,6 +102,7 @@ class Restore(Command):
             warnings = tuple(dict.fromkeys([*report.warnings, *notes]))
             report = replace(report, warnings=warnings, seconds=time.perf_counter() - began)
             if request.reports and output != STANDARD:
+                report = replace(report, origin=opened.origin(staging))
                 staging.write(report_path(output), json_text(report.to_json()))
             scene = (
                 scene_of(pages[0], [replace(first, report=report)], request.preview)
@@ -107,19 +112,18 @@ class Restore(Command):
         return JobResult([report], scene)
 
 
-def _is_unchanged(opened: OpenJob, name: str, results: Sequence[Restored]) -> bool:
-    """Whether the input's own bytes are the result.
-
-    `--blur none --noise 0` rewrites a lossless file, as a converter would. FITS may come packed, and
-    Zarr is a folder.
-    """
-    document = opened.documents[0]
-    if name != document.format or name in ("fits", "zarr") or not opened.file.is_file():
+def _is_unchanged(opened: OpenJob, name: str, results: Sequence[Restored], asked: Settings) -> bool:
+    """Whether the input's own bytes are the result."""
+    document, job = opened.documents[0], opened.job
+    if not can_copy(document, job.inputs[0], job.output or STANDARD, name):
+        return False
+    if asked.quality and name in formats.LOSSY:
         return False
     return all(
         result.outcome.plan.keeps_pixels
         and not result.report.simulated
-        and (page.lossy or result.report.estimate is not None)
+        # A palette or a scaled integer is read as the depth that was asked for, but not stored so.
+        and (page.lossy or asked.depth == "auto")
         and (result.outcome.image.pixels.dtype.name, result.outcome.image.white)
         == (page.pixels.dtype.name, page.white)
         for page, result in zip(document.pages, results, strict=True)

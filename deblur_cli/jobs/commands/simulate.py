@@ -15,6 +15,7 @@ from deblur_cli.engine.render import Context
 from deblur_cli.files import formats, yaml
 from deblur_cli.files.atomic import STANDARD, Staging
 from deblur_cli.files.images import write_image
+from deblur_cli.files.origin import as_comment
 from deblur_cli.image.encoding import Encoder, converted
 from deblur_cli.jobs.configs import relative_to, sidecar_path
 from deblur_cli.jobs.inputs import Input
@@ -34,7 +35,7 @@ class Simulate(Command):
     def written(self, job: Job, output: Path) -> list[Path]:
         return [output, sidecar_path(output)]
 
-    def signature(self, output: Path) -> Path:
+    def record(self, output: Path) -> Path:
         return sidecar_path(output)
 
     def run(self, job: Job, context: Context) -> JobResult:
@@ -44,6 +45,7 @@ class Simulate(Command):
                 combine(*opened.stored[0], job.request.flags).for_simulating(),
                 opened.documents[0],
             )
+            settings = opened.upright(settings, sharp)
             pages = [analyse(Inputs((page,)), settings) for page in sharp.pages]
             name = job.format or formats.writable(sharp.format, _depth(settings))
             document = replace(sharp, pages=[page.observed[0] for page in pages])
@@ -61,13 +63,15 @@ class Simulate(Command):
                 output,
                 name,
                 replace(document, pages=images, exif=exif, history=history(report, self.name)),
+                settings.quality,
             )
             if output != STANDARD:
                 sidecar = _sidecar(pages[0].leading, settings.boundary, encoders[0].factor)
                 if job.inputs[0] != STANDARD:
                     sidecar["reference"] = os.path.abspath(job.inputs[0])
-                staging.write(sidecar_path(output), yaml.dump(relative_to(sidecar, output.parent)))
-        return JobResult([replace(report, warnings=(*document.notes, *notes))])
+                text = yaml.dump(relative_to(sidecar, output.parent)) + as_comment(opened.origin(staging))
+                staging.write(sidecar_path(output), text)
+        return JobResult([replace(report, warnings=(*report.warnings, *document.notes, *notes))])
 
 
 def _depth(settings: Settings) -> str:

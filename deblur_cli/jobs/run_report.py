@@ -1,0 +1,80 @@
+"""The report of a whole run. It keeps what earlier runs found of the inputs that this one passed over."""
+
+from __future__ import annotations
+
+import os
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from deblur_cli.base.errors import SettingsError
+from deblur_cli.engine.report import Recalled, Report, Skipped
+from deblur_cli.files.atomic import Staging
+from deblur_cli.files.origin import read_record
+from deblur_cli.jobs.job import Job, JobResult
+from deblur_cli.report import page, records
+from deblur_cli.report.records import Record
+
+
+def check_report(path: Path, may_replace: bool = True) -> None:
+    """Before the work, whose figures would else be lost."""
+    folder = next(each for each in Path(os.path.realpath(path)).parents if os.path.exists(each))
+    is_new = not os.path.exists(path)
+    is_loop = os.path.islink(os.path.realpath(path))
+    if (
+        is_loop
+        or os.path.isdir(path)
+        or not os.path.isdir(folder)
+        or (is_new and not os.access(folder, os.W_OK))
+    ):
+        raise SettingsError(f"{path}: the report cannot be written there; choose another place")
+    if not (may_replace or is_new or _earlier_runs(path)):
+        raise SettingsError(
+            f"{path} exists, and nothing shows that deblur wrote it; add --overwrite, or change -o"
+        )
+
+
+def write_report(path: Path, jobs: Sequence[Job], results: Mapping[int, JobResult]) -> None:
+    """`results` lacks the jobs that an interrupted run did not reach."""
+    earlier = defaultdict(list)
+    for run in _earlier_runs(path):
+        if isinstance(run.get("output"), str) and "blur" in run:
+            earlier[os.path.abspath(run["input"])].append(run)
+    reports: list[Report] = []
+    for number, job in enumerate(jobs):
+        own = results[number].reports if number in results else []
+        if not own or isinstance(own[0], Skipped):
+            stored = records.runs_of(read_record(job.record)) if own and job.record else []
+            listed = [run for run in earlier[os.path.abspath(job.inputs[0])] if _is_of(job, run)]
+            recalled = {"input": str(job.inputs[0]), "skipped": True}
+            own = [
+                Recalled(record=run if "error" in run else run | recalled) for run in stored or listed
+            ] or own
+        reports += own
+    if not reports:
+        return
+    command_line = jobs[0].request.command_line
+    if path.suffix.lower() == ".html":
+        scenes = [done.scene for _, done in sorted(results.items()) if done.scene]
+        text = page.html_page(scenes, reports, command_line)
+    elif path.suffix.lower() == ".csv":
+        text = records.csv_text(reports)
+    else:
+        text = records.json_text(records.run_record(reports, command_line))
+    with Staging() as staging:
+        staging.write(path, text)
+
+
+def _is_of(job: Job, run: Record) -> bool:
+    output = Path(os.path.abspath(run["output"]))
+    return os.path.exists(output) and Path(os.path.abspath(job.output or "")) in (output, output.parent)
+
+
+def _earlier_runs(path: Path) -> list[Record]:
+    if path.suffix.lower() == ".json" or not os.path.isfile(path):
+        return records.runs_of(read_record(path))
+    try:
+        text = path.read_bytes().decode("utf-8-sig", "replace")
+    except OSError:
+        return []
+    return records.csv_runs(text) if path.suffix.lower() == ".csv" else page.page_runs(text)

@@ -1,0 +1,165 @@
+"""What may be replaced, skipped as done, or applied as a sidecar."""
+
+import csv
+import json
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+
+from deblur_cli.files.origin import fingerprint
+from deblur_cli.jobs import batch
+from deblur_cli.report.page import page_runs
+from tests.scenes import photo
+
+QUICK = ("--blur", "gaussian:sigma=1", "--method", "wiener", "-j1")
+COMMANDS = {
+    "restore": (("restore", *QUICK), "out/a.png"),
+    "simulate": (("simulate", *QUICK[:2]), "out/a.png"),
+    "compare": (("compare", *QUICK), "out/a/wiener.png"),
+}
+
+
+@pytest.fixture(params=COMMANDS)
+def into_out(request, deblur, picture):
+    """Runs a command on a card into out/, where the first card's result already is."""
+    words, result = COMMANDS[request.param]
+    picture("card1/a.png", photo(24))
+    picture("card2/a.png", photo(32))
+
+    def run(card, *flags, status=0):
+        return deblur(*words, card, "-o", "out/", *flags, status=status)
+
+    run("card1")
+    return run, Path(result)
+
+
+def test_another_inputs_result_is_neither_replaced_nor_taken_as_done(into_out):
+    run, result = into_out
+    before = result.read_bytes()
+    for flags in ((), ("--skip-existing",)):
+        assert "card1" in run("card2", *flags, status=1).err
+    assert result.read_bytes() == before
+    run("card2", "--overwrite")
+    assert result.read_bytes() != before
+
+
+def test_an_edited_result_is_done_and_is_not_replaced(into_out):
+    run, result = into_out
+    result.write_bytes(b"retouched")
+    assert "not as deblur left it" in run("card1", status=1).err
+    assert "skipped" in run("card1", "--skip-existing").out
+    assert result.read_bytes() == b"retouched"
+
+
+def test_an_input_is_known_when_moved_and_noticed_when_changed(into_out):
+    run, _ = into_out
+    os.rename("card1", "moved")
+    assert "replaced" not in run("moved").err
+    shutil.copy("card2/a.png", "moved")
+    assert "earlier version" in run("moved", "--skip-existing", status=1).err
+    assert "earlier version" in run("moved").err
+
+
+def test_the_working_folder_does_not_matter(deblur, picture, monkeypatch, tmp_path):
+    for card, side, status in (("card1", 24, 0), ("card2", 32, 1), ("card1", 24, 0)):
+        picture(f"{card}/a.png", photo(side))
+        monkeypatch.chdir(tmp_path / card)
+        deblur("restore", "a.png", "-o", "../out/", *QUICK, status=status)
+
+
+def test_a_report_with_no_origin_goes_by_its_inputs_path(deblur, picture):
+    deblur("restore", picture("card1/a.png"), "-o", "out/", *QUICK)
+    report = Path("out/a.png.report.json")
+    report.write_text(json.dumps({k: v for k, v in json.loads(report.read_text()).items() if k != "origin"}))
+    deblur("restore", picture("card2/a.png"), "-o", "out/", *QUICK, status=1)
+    deblur("restore", "card1/a.png", "-o", "out/", *QUICK)
+
+
+@pytest.mark.parametrize("text", ["", "[]", '{"input": 3, "origin": {"files": 1}}', "{}"])
+def test_just_any_file_of_a_records_name_proves_nothing(deblur, picture, text):
+    picture("out/in.png", photo(8))
+    Path("out/in.png.report.json").write_text(text)
+    Path("out/in.png.deblur.yaml").write_text("blur: box:size=3\n")
+    deblur("restore", picture(), "-o", "out/", *QUICK, status=1)
+    deblur("simulate", "in.png", "-o", "out/", status=1)
+
+
+def test_a_named_output_is_replaced_with_a_warning(deblur, picture):
+    deblur("restore", picture("a.png"), "-o", "out.png", *QUICK)
+    assert "result of a.png" in deblur("restore", picture("b.png", photo(24)), "-o", "out.png", *QUICK).err
+
+
+def test_a_wrong_place_is_refused_before_the_work(deblur, picture, monkeypatch):
+    deblur("restore", picture(), "-o", "ours.zarr", *QUICK)
+    picture("theirs.zarr/notes.png")
+    picture("out/in.png/notes.png")
+    before = fingerprint([Path()])
+    monkeypatch.setattr("deblur_cli.jobs.commands.restore.analyse", None)
+    for output, cause in (
+        ("theirs.zarr", "did not write"),
+        ("ours.zarr/a.png", "inside"),
+        ("out/", "a folder"),
+    ):
+        assert cause in deblur("restore", "in.png", "-o", output, "--overwrite", *QUICK, status=1).err
+    assert "reads it" in deblur("restore", "theirs.zarr/notes.png", "-o", "theirs.zarr", status=2).err
+    assert "report" in deblur("restore", "in.png", "--report", "in.png/all.csv", status=2).err
+    assert fingerprint([Path()]) == before
+
+
+def test_a_simulations_sidecar_ends_with_its_image(deblur, picture):
+    def restored():
+        ran = deblur("restore", "work.png", "--method", "wiener", "-o", "out.png", "--json")
+        return ran.reports[0]["blur_source"], "work.png.deblur.yaml" in ran.err
+
+    deblur("simulate", picture(), "-o", "work.png")
+    assert restored() == ("sidecar", False)
+    picture("work.png", photo(64)[::-1])
+    assert restored() == ("sidecar", True)
+    assert "sidecar" in deblur("restore", "in.png", "-o", "work.png", *QUICK).err
+    assert restored() == ("estimated", True)
+
+
+def runs_in(name):
+    text = Path(name).read_text("utf-8")
+    readers = {"csv": lambda: list(csv.DictReader(text.splitlines())), "html": lambda: page_runs(text)}
+    return readers.get(name.split(".")[1], lambda: json.loads(text)["runs"])()
+
+
+@pytest.mark.parametrize("flags", [(), ("--no-report",)])
+@pytest.mark.parametrize("report", ["all.csv", "all.json", "all.html"])
+def test_the_runs_report_survives_ctrl_c_and_a_resume(deblur, picture, monkeypatch, report, flags):
+    names, run_job = [picture(f"={letter}.png", photo(24)) for letter in "abc"], batch.run_job
+    words = ("restore", *names, "-o", "out/", *QUICK, "--reference", names[0], "--report", report, *flags)
+
+    def interrupted_at(name):
+        def run(job, context):
+            if job.inputs == (Path(name),):
+                raise KeyboardInterrupt
+            return run_job(job, context)
+
+        monkeypatch.setattr(batch, "run_job", run)
+
+    interrupted_at(names[2])
+    deblur(*words, status=130)
+    first = runs_in(report)
+    assert len(first) == 2
+    interrupted_at(names[1])
+    deblur(*words, "--overwrite", status=130)
+    interrupted_at("none")
+    deblur(*words, "--skip-existing")
+    runs = runs_in(report)
+    assert [bool(run.get("skipped")) for run in runs] == [True, True, False]
+    for key in ("input", "method", "noise", "isnr"):
+        assert [run[key] for run in runs[:2]] == [run[key] for run in first]
+
+
+def test_a_resumed_comparison_keeps_its_means(deblur, picture):
+    names = [picture(f"{side}.png", photo(side)) for side in (24, 32)]
+    deblur("compare", *names, "-o", "out/", *QUICK, "--simulate")
+    means = json.loads(Path("out/results.json").read_text())["means"]
+    deblur("compare", *names, "-o", "out/", *QUICK, "--simulate", "--skip-existing")
+    assert json.loads(Path("out/results.json").read_text())["means"] == means
+    Path("out/results.csv").write_text("my,own\n")
+    assert "--overwrite" in deblur("compare", *names, "-o", "out/", *QUICK, status=2).err

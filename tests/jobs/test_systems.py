@@ -1,0 +1,110 @@
+"""Pipes, links, full disks, signals, the user's home, and clusters short of workers or memory."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+
+from deblur_cli.jobs import batch
+from tests.jobs.test_batches import QUICK, SLOW, start, wait_for
+from tests.scenes import photo
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's devices and signals")
+
+
+def program(*arguments, **options):
+    words = [sys.executable, "-m", "deblur_cli", *arguments]
+    return subprocess.run(words, stderr=subprocess.PIPE, text=True, **options)
+
+
+def test_dead_ends_in_a_folder_stop_nothing(deblur, picture):
+    picture("in/good.png")
+    os.mkfifo("in/pipe.png")
+    os.symlink("loop.png", "in/loop.png")
+    (error,) = deblur("restore", "in", "-o", "out/", *QUICK, "-j1", "-q", status=1).err.splitlines()
+    assert "loop.png: it is a link" in error
+    assert Path("out/good.png").exists()
+
+
+@pytest.mark.parametrize("flag", ["--psf", "--config", "--mask", "--reference", "--report", "-o"])
+def test_a_loop_of_links_is_one_line_wherever_it_is_named(deblur, picture, flag):
+    name = "loop.csv" if flag == "--report" else "loop.png"
+    os.symlink(name, name)
+    status = 1 if flag == "-o" else 2
+    (error,) = deblur("restore", picture(), flag, name, *QUICK[2:], status=status).err.splitlines()
+    assert name in error
+
+
+@pytest.mark.parametrize("flags", [(), ("--json",), ("-o", "-")])
+def test_a_full_disk_under_stdout_is_one_line_and_the_report_is_written(deblur, picture, flags):
+    with open("/dev/full", "w") as full:
+        ran = program("restore", picture(), *QUICK, "--report", "all.csv", *flags, stdout=full)
+    (error,) = ran.stderr.splitlines()
+    assert "standard output: no space" in error
+    assert ran.returncode == 1
+    assert "in.png" in Path("all.csv").read_text()
+
+
+def test_a_closed_pipe_is_one_line():
+    reading, writing = os.pipe()
+    os.close(reading)
+    ran = program("--help", stdout=writing)
+    os.close(writing)
+    (error,) = ran.stderr.splitlines()
+    assert ("broken pipe" in error, ran.returncode) == (True, 1)
+
+
+def test_held_ctrl_c_ends_quietly_with_the_report(deblur, picture):
+    names = [picture(f"{number}.png", photo(128)) for number in range(20)]
+    run = start(*names, "-o", "out/", *SLOW, "-j2", "--report", "all.csv")
+    wait_for("out/3.png")
+    while run.poll() is None:
+        os.killpg(run.pid, signal.SIGINT)
+        time.sleep(0.003)
+    assert run.communicate()[1].strip() == "interrupted; --skip-existing carries on from here"
+    assert run.returncode == 130
+    assert ",tv," in Path("all.csv").read_text()
+
+
+def test_nothing_is_left_under_home_or_in_the_temporary_folder(deblur, picture, tmp_path):
+    (home := tmp_path / "home").mkdir()
+    deblur("simulate", picture(), "-o", "in.fits")
+    ran = program("compare", "in.fits", "--methods", "learned", env={"HOME": str(home), "TMPDIR": str(home)})
+    assert ran.returncode == 0, ran.stderr
+    assert not list(home.rglob("*"))
+
+
+def test_windows_gets_no_more_workers_than_it_can_wait_for(deblur, picture, monkeypatch):
+    counts = []
+    monkeypatch.setattr(batch, "most_processes", lambda: 2)
+    monkeypatch.setattr(batch, "in_processes", lambda _jobs, count: counts.append(count) or ())
+    deblur("restore", *(picture(f"{n}.png") for n in range(4)), "-j64", "--memory", "99GB", status=2)
+    assert counts == [2]
+
+
+def cluster(**options):
+    from distributed import LocalCluster
+
+    return LocalCluster(host="127.0.0.1", dashboard_address=None, silence_logs=50, **options)
+
+
+@pytest.mark.parametrize("count", [1, 2])
+def test_a_cluster_with_no_workers_is_refused(deblur, picture, monkeypatch, count):
+    monkeypatch.setenv("DEBLUR_CLUSTER_WAIT", "0")
+    names = [picture(f"{number}.png") for number in range(count)]
+    with cluster(n_workers=0) as empty:
+        assert "no workers" in deblur("restore", *names, "--scheduler", empty.scheduler_address, status=2).err
+
+
+def test_work_is_cut_to_the_workers_memory(deblur, picture):
+    names = [picture(f"{number}.png", photo(640)) for number in range(2)]
+    with cluster(n_workers=1, threads_per_worker=1, memory_limit="320MB") as small:
+        for inputs in (names, names[:1]):
+            reports = deblur(
+                "restore", *inputs, *QUICK, "--json", "--scheduler", small.scheduler_address
+            ).reports
+            assert all(report["settings"]["tile"] < 640 for report in reports)
