@@ -59,7 +59,7 @@ def family_kernel(family: str, params: Mapping[str, float]) -> Array:
 def _from_values(values: Array) -> Blur:
     """(Y, X), (Y, X, 3) for a PSF per colour, (Z, Y, X), (rows, columns, Y, X) for a grid, or in full
     (rows, columns, channels, [Z,] Y, X)."""
-    if values.ndim == 3 and values.shape[-1] == 3 < values.shape[1]:
+    if values.ndim == 3 and values.shape[-1] == 3 < values.shape[1] and len(values) > 1:
         return Blur(np.moveaxis(values, -1, 0)[None, None])
     if values.ndim == 4:
         return Blur(values[:, :, None])
