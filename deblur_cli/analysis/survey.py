@@ -14,6 +14,7 @@ from deblur_cli.analysis.noise import Blocks, photograph_noise
 from deblur_cli.analysis.stars import Stars, find_stars
 from deblur_cli.base.errors import InputError
 from deblur_cli.base.types import Array
+from deblur_cli.image.part import Box
 from deblur_cli.image.planes import Plane, planes_of, spread_windows
 from deblur_cli.image.source import Source
 from deblur_cli.settings.noise import NoiseSpec
@@ -97,6 +98,8 @@ class Survey:
 
     planes: Sequence[Plane]
     full_scale: float
+    box: Box | None = None
+    """Where the windows are taken, if not all over the frame."""
 
     @property
     def source(self) -> Source:
@@ -138,7 +141,7 @@ class Survey:
         depth = math.prod(planes[0].shape[:-2])
         most = max(1, min(4 + math.prod(planes[0].shape) // 2**20, 12) // len(planes) // math.ceil(depth / 8))
         for plane in planes:
-            for *front, down, across in spread_windows(plane.shape, side, most):
+            for *front, down, across in spread_windows(plane.shape, side, most, self.box):
                 values, missing = plane.read(
                     (
                         *(slice(max(0, z.stop // 2 - 32), min(z.stop, z.stop // 2 + 32)) for z in front),

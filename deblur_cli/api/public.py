@@ -28,8 +28,8 @@ from deblur_cli.settings.values import integer
 def restore(image: Any, **options: Any) -> Result:
     """Restore a blurred array. The result has the input's shape and dtype, unless `depth` is given.
 
-    Besides the options, it takes `axes`, `jobs`, arrays for `psf`, `reference` and `mask`, arrays in
-    `bounds=(low, high)`, and `target`, the d of a quadratic method's penalty ‖Bx − d‖².
+    Besides the options, it takes `axes`, `jobs`, arrays for `psf`, `reference`, `mask` and `only`,
+    arrays in `bounds=(low, high)`, and `target`, the d of a quadratic method's penalty ‖Bx − d‖².
     With `frames=True`, `image` is a list of arrays.
     """
     call = _Call(image, options)
@@ -51,7 +51,7 @@ def estimate(image: Any, **options: Any) -> Result:
     """Find the blur and the noise. `report["blur"]` or `psf` can be handed to `restore`."""
     call = _Call(image, options)
     settings = combine(call.flags).for_estimating()
-    analysis = analyse(Inputs(call.inputs.frames[:1]), settings)
+    analysis = analyse(Inputs(call.inputs.frames[:1], only=call.inputs.only), settings)
     return Result(None, psf_array(analysed_blur(analysis)), describe_estimate(analysis, settings).to_json())
 
 
@@ -70,6 +70,7 @@ class _Call:
         axes, mask, reference, jobs, target = (
             options.pop(name, None) for name in ("axes", "mask", "reference", "jobs", "target")
         )
+        only = np.asarray(options.pop("only")) != 0 if np.ndim(options.get("only", ())) > 1 else None
         bounds = options.get("bounds")
         if isinstance(bounds, Sequence) and len(bounds) == 2 and any(np.ndim(end) for end in bounds):
             options["bounds"] = "none"
@@ -79,11 +80,13 @@ class _Call:
         settings = combine(self.flags)
         if any(leaf.path for leaf in settings.blur.leaves()):
             raise SettingsError("psf: the API reads no files; pass the PSF as an array")
+        if isinstance(settings.only, str):
+            raise SettingsError("only: the API reads no files; pass a box, or the mask as an array")
         self.flags["blur"] = settings.blur.with_leaves(with_layout)
         several = settings.frames and not settings.simulate
         frames = tuple(source_of(each, axes, mask) for each in (image if several else [image]))
         sharp = None if reference is None else source_of(reference, axes)
-        self.inputs = Inputs(frames, sharp, per_pixel_of(bounds, target, frames[0]))
+        self.inputs = Inputs(frames, sharp, per_pixel_of(bounds, target, frames[0]), only)
         self.context = Context(Workers(usable_cores() if jobs is None else integer(1, 4096)(jobs)))
 
 

@@ -12,6 +12,7 @@ GROUPS = {
     "What to look for": (
         "blur",
         "region",
+        "only",
         "streak",
         "light",
         "curve",

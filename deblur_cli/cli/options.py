@@ -105,6 +105,7 @@ DEGRADATION = (
     "doubt",
     "boundary",
     "region",
+    "only",
     "streak",
     "light",
     "curve",

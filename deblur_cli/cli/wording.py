@@ -88,6 +88,9 @@ def restoration_rows(report: Restoration) -> list[tuple[str, str]]:
         ("Noise", _noise(report) + (f" ({model})" if isinstance(model, str) else "")),
         ("Method", f"{report.method} ({report.method_reason}){weight}, {iterations}"),
     ]
+    if area := report.area:
+        left = f"; {area.sharp_pixels:,} lack the blur and were left" * bool(area.sharp_pixels)
+        rows.append(("Part", f"{area.pixels:,} pixels within {','.join(map(str, area.box))}{left}"))
     if report.psnr is None:
         rows.append(("PSNR", "needs the sharp image: add --reference SHARP, or --simulate on a sharp input"))
     else:

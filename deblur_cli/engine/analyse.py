@@ -19,11 +19,15 @@ from deblur_cli.engine.decisions.blurs import blur_for
 from deblur_cli.engine.decisions.budget import check_simulation
 from deblur_cli.evaluate.metrics import Scaled, check_comparable
 from deblur_cli.evaluate.simulate import degrade, with_usual_degradation
+from deblur_cli.image.part import Box, Part, resized
 from deblur_cli.image.planes import Plane, planes_of
 from deblur_cli.image.source import Source
 from deblur_cli.settings.options import Settings
 
 NEEDS_REFERENCE = "lambda: best needs the sharp image; add --reference FILE or --simulate"
+# Too little can be measured in a smaller box.
+_LEAST_SIDE = 64
+_MIDDLE = 0.6
 
 
 def analyse(inputs: Inputs, settings: Settings) -> Analysis:
@@ -44,25 +48,29 @@ def analyse(inputs: Inputs, settings: Settings) -> Analysis:
     volume = not each[0].blur.needs_estimate and len(blur_for(each[0].blur, source).shape) == 3
     sharp = source if settings.simulate else inputs.reference
     reference = _scaled(sharp, source.unscreened, full_scale) if sharp else None
-    originals = _surveys(source, volume, full_scale)
+    size = source.length("Y"), source.length("X")
+    given = settings.only if isinstance(settings.only, tuple) else inputs.only
+    only = None if given is None else Part.of(given, size)
+    core = resized(only.core(), 1, _LEAST_SIDE, size) if only else None
+    originals = _surveys(source, volume, full_scale, core)
     if settings.simulate:
         rng = np.random.default_rng(settings.seed)
         frames = [_simulated(source, own, volume, full_scale, rng) for own in each]
     else:
-        surveys = [originals, *(_surveys(frame, volume, full_scale) for frame in others)]
+        surveys = [originals, *(_surveys(frame, volume, full_scale, core) for frame in others)]
         frames = [
             [_examined(survey, own, count == 1) for survey in row]
             for row, own in zip(surveys, each, strict=True)
         ]
     channels = tuple(map(ChannelAnalysis, zip(*frames, strict=True), originals))
     per_pixel = _on_plane(inputs.per_pixel, planes_of(source, volume))
-    return Analysis(channels, reference, per_pixel, time.perf_counter() - began, tuple(warnings))
+    return Analysis(channels, reference, per_pixel, time.perf_counter() - began, tuple(warnings), only)
 
 
-def _surveys(source: Source, volume: bool, full_scale: float) -> list[Survey]:
+def _surveys(source: Source, volume: bool, full_scale: float, box: Box | None = None) -> list[Survey]:
     planes = planes_of(source, volume)
     return [
-        Survey([p for p in planes if p.index("C") == channel], full_scale)
+        Survey([p for p in planes if p.index("C") == channel], full_scale, box)
         for channel in range(source.length("C"))
     ]
 
@@ -83,10 +91,24 @@ def _examined(survey: Survey, settings: Settings, is_alone: bool) -> Exposure:
         raise SettingsError("blur: a 3-D blur is never estimated; give one for every frame")
     several = survey.source.length("C") > 1
     with about(f"channel {survey.planes[0].index('C') + 1}") if several else contextlib.nullcontext():
-        finding = find_blur(
-            settings, survey.planes, survey.full_scale, survey.ceiling, is_alone and not survey.measurement
-        )
+        findings, is_photograph = [], is_alone and not survey.measurement
+        for region in _regions(survey, settings):
+            asked = replace(settings, region=region)
+            findings.append(find_blur(asked, survey.planes, survey.full_scale, survey.ceiling, is_photograph))
+            if not findings[-1].leaves_alone and findings[-1].doubt < 1:
+                break
+    finding = max(findings, key=lambda each: (not each.leaves_alone, each.confidence))
     return Exposure(survey, finding.spec, finding)
+
+
+def _regions(survey: Survey, settings: Settings) -> list[Box | None]:
+    """Where to look for the blur, until one is sure. A box has its subject in the middle."""
+    if settings.region or survey.box is None:
+        return [settings.region]
+    if settings.streak:
+        return [None]
+    middle = resized(survey.box, _MIDDLE, _LEAST_SIDE, survey.planes[0].shape)
+    return [middle, survey.box] if isinstance(settings.only, tuple) and middle != survey.box else [survey.box]
 
 
 def _scaled(reference: Source, source: Source, full_scale: float) -> Scaled:

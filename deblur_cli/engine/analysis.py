@@ -11,6 +11,7 @@ from deblur_cli.base.types import Array
 from deblur_cli.evaluate.metrics import Scaled
 from deblur_cli.image.encoding import Encoder
 from deblur_cli.image.noise import Noise
+from deblur_cli.image.part import Part
 from deblur_cli.image.source import Source
 from deblur_cli.settings.blur import BlurSpec
 from deblur_cli.settings.noise import NoiseSpec
@@ -40,6 +41,8 @@ class Inputs:
     reference: Source | None = None
     per_pixel: PerPixel = PerPixel()
     """Laid out like the image."""
+    only: Array | None = None
+    """The mask of the part to restore, where the settings name one."""
 
 
 @dataclass(frozen=True)
@@ -98,6 +101,7 @@ class Analysis:
     seconds: float
     warnings: tuple[str, ...] = ()
     """What was set aside before anything was measured."""
+    only: Part | None = None
 
     @property
     def source(self) -> Source:

@@ -30,7 +30,9 @@ def previews(analysis: Analysis, asked: Settings, context: Context) -> list[Prev
     found = [(each.label, each.spec) for each in finding.candidates] if finding else [(str(best), best)]
     blurs = dict([found[0], *((str(spec), spec) for spec in _near(best)), *found[1:]][:11])
     rim = max(blur_for(best, plane.source).shape)
-    crop = plane.cropped(telling_windows([plane], 256 + min(rim, 128), 1, asked.region)[0][1]).source
+    crop = plane.cropped(
+        telling_windows([plane], 256 + min(rim, 128), 1, asked.region or exposure.survey.box)[0][1]
+    ).source
     light = exposure.lit(asked)
     settings = Settings(
         blur=best, full_scale=analysis.full_scale, doubt=0.6, light=light.light, curve=light.curve

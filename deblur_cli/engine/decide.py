@@ -16,6 +16,7 @@ from deblur_cli.engine.decisions.degradation import decide_degradation
 from deblur_cli.engine.decisions.evidence import gather_evidence
 from deblur_cli.engine.decisions.levels import choose_bounds, with_background
 from deblur_cli.engine.decisions.noise import rounded, understated_noise
+from deblur_cli.engine.decisions.scopes import choose_scope
 from deblur_cli.engine.decisions.trials import best_lambda, shared_stop
 from deblur_cli.engine.plan import Degradation, Plan, Recipe
 from deblur_cli.engine.report import plain
@@ -72,11 +73,17 @@ class _Decider:
         recipe = self._outline(choice)
         if recipe.keeps_pixels:
             return replace(recipe, reason="not run: there is nothing to undo")
-        evidence = gather_evidence(degradation, self.channel.exposures[0].survey, original)
-        recipe = self._completed(recipe, evidence)
+        survey = self.channel.exposures[0].survey
+        scope = choose_scope(degradation, survey, self.analysis.only, bool(self.settings.region))
+        if scope and scope.sharp is not None:
+            # The sharp parts would make the blurred ones seem to hold detail.
+            survey = replace(survey, box=self.settings.region or scope.core() or survey.box)
+        evidence = gather_evidence(degradation, survey, original)
+        recipe = self._completed(replace(recipe, scope=scope), evidence)
         if choice.fallback is None:
             return recipe
-        return replace(recipe, fallback=self._completed(self._outline(choice.fallback), evidence))
+        fallback = replace(self._outline(choice.fallback), scope=scope)
+        return replace(recipe, fallback=self._completed(fallback, evidence))
 
     def _outline(self, choice: Choice) -> Recipe:
         """What can be decided without the picture's spectrum."""
@@ -104,7 +111,11 @@ class _Decider:
         warnings = []
         exposure = self.channel.exposures[0]
         understated = understated_noise(settings.noise, self.degradation.noises[0], exposure.survey)
-        if evidence.contradicts_blur and not exposure.doubt:
+        if (
+            evidence.contradicts_blur
+            and not exposure.doubt
+            and not (recipe.scope and recipe.scope.sharp is not None)
+        ):
             warnings.append(understated or _WRONG_BLUR)
         if method.weight is None and settings.lambda_ != "auto":
             warnings.append(f"{method.name} has no λ, so the one given is ignored; use --strength")

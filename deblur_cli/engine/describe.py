@@ -12,7 +12,17 @@ from deblur_cli.engine.analysis import Analysis, Exposure
 from deblur_cli.engine.decisions.noise import noise_of, resolve_noise
 from deblur_cli.engine.plan import Recipe
 from deblur_cli.engine.render import Outcome
-from deblur_cli.engine.report import Aligned, Estimate, Page, Part, Restoration, Rival, Simulation, Verdict
+from deblur_cli.engine.report import (
+    Aligned,
+    Area,
+    Estimate,
+    Page,
+    Part,
+    Restoration,
+    Rival,
+    Simulation,
+    Verdict,
+)
 from deblur_cli.evaluate.metrics import Scaled, best_shift, scores
 from deblur_cli.settings.blur import BlurSpec
 from deblur_cli.settings.options import CONFIG_VERSION, Settings
@@ -20,6 +30,10 @@ from deblur_cli.settings.options import CONFIG_VERSION, Settings
 Rows = Sequence[Sequence[Exposure]]
 """The frames of each channel."""
 _PROGRAM = {"program": __version__}
+_NOTHING_RESTORED = (
+    "the part lacks this blur or is narrower than it, so nothing was changed; "
+    "check the blur, or give a wider part"
+)
 
 
 def describe(analysis: Analysis, outcome: Outcome) -> Restoration:
@@ -33,6 +47,9 @@ def describe(analysis: Analysis, outcome: Outcome) -> Restoration:
     )
     warnings = [*_found_warnings(rows), *(text for own in plan.recipes for text in own.warnings)]
     warnings += () if plan.keeps_pixels else analysis.warnings
+    area = Area(recipe.scope.part.box, *recipe.scope.counts()) if recipe.scope else None
+    if area and not area.pixels:
+        warnings.append(_NOTHING_RESTORED)
     report = Restoration(
         method=recipe.method.name,
         method_reason=recipe.reason,
@@ -58,6 +75,7 @@ def describe(analysis: Analysis, outcome: Outcome) -> Restoration:
         warnings=tuple(dict.fromkeys([*warnings, *outcome.warnings, *_losses(analysis, outcome)])),
         settings=plan.to_config() | _PROGRAM,
         estimate=verdict,
+        area=area,
         frame_shifts=recipe.degradation.shifts if len(analysis.observed) > 1 else None,
         channels=parts if len(parts) > 1 else None,
     )

@@ -7,6 +7,7 @@ from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from deblur_cli.base.types import Array, Shape
+from deblur_cli.engine.scope import Scope
 from deblur_cli.image.noise import Noise
 from deblur_cli.image.tone import Curve
 from deblur_cli.methods.method import Method
@@ -67,6 +68,8 @@ class Recipe:
     mends_hot_pixels: bool
     ceiling: float | None
     """Pixels at this value were clipped."""
+    scope: Scope | None = None
+    """None is the whole picture."""
     lambda_: float | None = None
     contrast: float = 0
     """The RMS difference of neighbouring pixels, as a share of full scale."""

@@ -16,7 +16,7 @@ from deblur_cli.base.types import Array, Progress, Shape, Window, trailing
 from deblur_cli.engine.analysis import Analysis
 from deblur_cli.engine.decisions.budget import affordable
 from deblur_cli.engine.plan import Plan, Recipe
-from deblur_cli.engine.tiles.cutting import read_patch, tiles_of, within
+from deblur_cli.engine.tiles.cutting import around, is_empty, read_patch, tiles_of, within
 from deblur_cli.engine.tiles.solve import Observer, Snapshot, solve_patch
 from deblur_cli.image.encoding import Encoder
 from deblur_cli.image.planes import Plane
@@ -137,8 +137,13 @@ class _Canvas:
         if not self.stack:
             return Effort()
         first = self.stack[0][0]
-        area = tuple(self.window[first.source.axes.index(axis)] for axis in first.space)
-        return self._copy(area, encoder) if recipe.keeps_pixels else self._solve(recipe, area, encoder)
+        area = self._area(first)
+        solved = recipe.scope.clip(area) if recipe.scope else area
+        if recipe.keeps_pixels or is_empty(solved):
+            return self._copy(area, encoder)
+        for rest in around(solved, area):
+            self._copy(rest, encoder)
+        return self._solve(recipe, solved, encoder)
 
     def _copy(self, area: Window, encoder: Encoder) -> Effort:
         for plane, *_ in self.stack:
@@ -147,8 +152,8 @@ class _Canvas:
                 core = tuple(
                     slice(max(b.start, a.start), min(b.stop, a.stop)) for b, a in zip(band, area, strict=True)
                 )
-                if all(span.start < span.stop for span in core):
-                    self._write(plane, within(core, area), encoder.encode(plane.samples(core)))
+                if not is_empty(core):
+                    self._write(plane, core, encoder.encode(plane.samples(core)))
                     if not self.plan.keeps_pixels:
                         values, missing = plane.read(core)
                         encoder.account(values, values, missing, plane.source.pedestal)
@@ -163,7 +168,7 @@ class _Canvas:
         self._check()
         if workers.client is not None:
             solved = workers.map(partial(solve_patch, recipe), patches)
-        elif len(work) > 1:
+        elif len(work) > 1 or recipe.scope:
             solved = workers.map(partial(solve_patch, recipe, observe=self._check), patches)
         else:
             solved = map(partial(solve_patch, recipe, observe=self._follow), patches)
@@ -173,17 +178,27 @@ class _Canvas:
             self._check()
             values = values[trailing(tile.inner)]
             before, missing = plane.read(tile.core)
+            shares = recipe.scope.shares(tile.core) if recipe.scope else None
+            if shares is not None:
+                blend = (before + shares * (values - before)).astype(values.dtype)
+                values = blend if missing is None else np.where(missing, values, blend)
             encoder.account(before, values, missing, plane.source.pedestal)
             keep = None if (self.plan.asked.fill or others) and not plane.source.alpha else missing
-            self._write(plane, within(tile.core, area), encoder.encode(plane.stored(tile.core, values, keep)))
+            samples = plane.stored(tile.core, values, keep)
+            if shares is not None:
+                samples = np.where(shares > 0, samples, plane.samples(tile.core))
+            self._write(plane, tile.core, encoder.encode(samples))
             total += effort
             context.progress(number / len(work))
         seconds = total.seconds if context.observe else time.perf_counter() - began
         return replace(total, seconds=seconds, objective=total.objective if len(tiles) == 1 else None)
 
-    def _write(self, plane: Plane, place: Window, samples: Array) -> None:
+    def _area(self, plane: Plane) -> Window:
+        return tuple(self.window[plane.source.axes.index(axis)] for axis in plane.space)
+
+    def _write(self, plane: Plane, core: Window, samples: Array) -> None:
         at = tuple((axis, index - self.window[axis].start) for axis, index in plane.at)
-        replace(plane, at=at).write(self.sink, place, samples)
+        replace(plane, at=at).write(self.sink, within(core, self._area(plane)), samples)
 
     def _check(self, *_: object) -> None:
         if self.context.cancel.is_set():

@@ -77,6 +77,13 @@ class Aligned:
 
 
 @dataclass(frozen=True)
+class Area:
+    box: tuple[int, ...] = always("X, Y, width and height. No pixel outside it was changed.")
+    pixels: int = always("How many of its pixels were restored, wholly or in part.")
+    sharp_pixels: int = always("How many plainly lacked the blur, and were left as they are.")
+
+
+@dataclass(frozen=True)
 class Origin:
     input: str = always("The input's path, from the result's folder.")
     fingerprint: str = always("Of the input's bytes.")
@@ -180,6 +187,7 @@ class Restoration(Success):
     flux_in: float | None = always("Sum of the input's pixels.")
     flux_out: float | None = always("Sum of the result's pixels, before rounding and clipping to its type.")
     estimate: Verdict | None = sometimes("If the blur was estimated: the keys that `estimate` reports of it.")
+    area: Area | None = sometimes("If only a part was restored: its box, and counts of its pixels.")
     origin: Origin | None = sometimes("Fingerprints of the input and of the files written, for later runs.")
     degraded: str | None = sometimes("The simulated input's path.")
     frame_shifts: tuple[tuple[float, ...], ...] | None = sometimes(

@@ -57,6 +57,7 @@ def _residual(analysis: Analysis, outcome: Outcome) -> Array:
     ours, theirs = (
         planes_of(each, len(blur.shape) == 3)[0] for each in (outcome.image, analysis.observed[0])
     )
+    window = ours.whole
     if math.prod(ours.shape) > 2**22 and not blur.varies:
         window = spread_windows(ours.shape, 1024, 1)[0]
         ours, theirs = ours.cropped(window), theirs.cropped(window)
@@ -65,6 +66,8 @@ def _residual(analysis: Analysis, outcome: Outcome) -> Array:
     residual = (data - expected * (analysis.full_scale / outcome.white)).astype(np.float32)
     if missing is not None:
         residual[:, missing] = 0
+    if scope := outcome.plan.recipes[0].scope:
+        residual *= ~scope.unused(window)
     if degradation.boundary != "unknown":
         return residual
     rims = (min(width // 2, (size - 1) // 4) for width, size in zip(blur.shape, ours.shape, strict=True))

@@ -165,19 +165,22 @@ def planes_of(source: Source, volume: bool = False) -> list[Plane]:
     return [Plane(source, space, tuple(zip(others, index, strict=True))) for index in indices]
 
 
-def spread_windows(shape: Shape, side: int, most: int) -> list[Window]:
-    """Up to `most` windows of at most `side`, spread evenly over the last two axes."""
+def spread_windows(shape: Shape, side: int, most: int, box: Sequence[int] | None = None) -> list[Window]:
+    """Up to `most` windows of at most `side`, spread evenly over the last two axes or a box in them."""
     *depth, height, width = shape
+    left, top, width, height = box or (0, 0, width, height)
     rows = min(math.ceil(height / side), max(1, round(math.sqrt(most * height / width))), most)
     cols = min(math.ceil(width / side), max(1, most // rows))
 
-    def spans(size: int, count: int) -> list[slice]:
+    def spans(first: int, size: int, count: int) -> list[slice]:
         length = min(side, size)
         starts = np.linspace(0, size - length, count) if count > 1 else [(size - length) / 2]
-        return [slice(int(start), int(start) + length) for start in starts]
+        return [slice(first + int(start), first + int(start) + length) for start in starts]
 
     front = tuple(slice(0, size) for size in depth)
-    return [(*front, down, across) for down in spans(height, rows) for across in spans(width, cols)]
+    return [
+        (*front, down, across) for down in spans(top, height, rows) for across in spans(left, width, cols)
+    ]
 
 
 def telling_windows(
@@ -194,14 +197,9 @@ def telling_windows(
     step = math.ceil(len(planes) / 3)
     some = planes[step // 2 :: step]
     scored: list[tuple[float, int, Plane, Window]] = []
-    for plane, (*front, down, across) in itertools.product(
-        some, spread_windows((*planes[0].shape[:-2], height, width), side, 36 // len(some))
+    for plane, window in itertools.product(
+        some, spread_windows(planes[0].shape, side, 36 // len(some), region)
     ):
-        window = (
-            *front,
-            slice(top + down.start, top + down.stop),
-            slice(left + across.start, left + across.stop),
-        )
         grey = filled(*plane.read(window)).mean(0)[..., ::2, ::2]
         jumps = [grey[..., 2:, 2:] - grey[..., 2:, :-2], grey[..., 2:, 2:] - grey[..., :-2, 2:]]
         energies = [

@@ -16,7 +16,7 @@ from deblur_cli.files.yaml import parse_mapping
 from deblur_cli.jobs.loading import load_psf
 from deblur_cli.psf.build import build_blur
 from deblur_cli.settings.blur import BlurSpec
-from deblur_cli.settings.options import CONFIG_KEYS, SIDECAR_KEYS, Layer, parse_layer
+from deblur_cli.settings.options import CONFIG_KEYS, FILE_KEYS, SIDECAR_KEYS, Layer, parse_layer
 
 
 def config_path(name: str) -> Path:
@@ -67,7 +67,7 @@ def with_psfs(layer: Layer) -> Layer:
 
 
 def files_named(layer: Layer) -> Iterator[Path]:
-    yield from (Path(layer[key]) for key in ("reference", "mask") if key in layer)
+    yield from (Path(layer[key]) for key in FILE_KEYS if isinstance(layer.get(key), str))
     yield from (Path(leaf.path) for leaf in layer.get("blur", BlurSpec("none")).leaves() if leaf.path)
 
 
@@ -80,7 +80,7 @@ def relative_to(config: Mapping[str, Any], folder: Path) -> dict[str, Any]:
         if key == "cells" and isinstance(value, list):
             return [moved(key, item) for item in value]
         if (
-            key in ("psf", "reference", "mask")
+            key in ("psf", *FILE_KEYS)
             and isinstance(value, str)
             and Path(value).anchor == folder.absolute().anchor
         ):
@@ -96,7 +96,7 @@ def anchored(layer: Layer, folder: Path) -> Layer:
         # A config saved on Windows has backslashes.
         return str(found if os.path.exists(found) or "\\" not in text else folder / text.replace("\\", "/"))
 
-    layer = layer | {key: path(layer[key]) for key in ("reference", "mask") if key in layer}
+    layer = layer | {key: path(layer[key]) for key in FILE_KEYS if isinstance(layer.get(key), str)}
     if "blur" in layer:
         layer["blur"] = layer["blur"].with_leaves(
             lambda spec: replace(spec, path=path(spec.path)) if spec.path else spec

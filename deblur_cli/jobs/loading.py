@@ -69,7 +69,12 @@ def for_top_down(spec: BlurSpec) -> BlurSpec:
 def load_mask(path: Path, image: Document, role: str = "mask") -> Array:
     with about(f"{role} {path}"), open_image(path, _SMALL_FILE_MEMORY) as document:
         plane = planes_of(document.pages[0])[0]
-        mask = (plane.samples(plane.whole)[: plane.channels] != 0).any(0)
+        samples = plane.samples(plane.whole)
+        colours = samples[: plane.channels]
+        # Compression leaves ripples around a painted outline.
+        mask = (colours > colours.max() / 2 if plane.source.lossy else colours != 0).any(0)
+        if plane.source.alpha and samples[-1].any():
+            mask &= samples[-1] > 0
         return mask[::-1] if (image.row_order, document.row_order) == ("TOP-DOWN", "") else mask
 
 

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from deblur_cli.base.errors import InputError, SettingsError, about
+from deblur_cli.base.types import Array
 from deblur_cli.engine.analysis import Inputs
 from deblur_cli.engine.report import Failure, Origin, Restoration, Success
 from deblur_cli.files.atomic import STANDARD, Staging
@@ -37,13 +38,14 @@ class OpenJob:
     stored: list[list[Layer]]
     """For each input, the layers under the flags."""
     warnings: tuple[str, ...]
+    only: Array | None
 
     def origin(self, staging: Staging) -> Origin:
         return origin_of(self.job, [self.file, *self.job.inputs[1:]], staging)
 
     def page(self, number: int) -> Inputs:
         sharp = self.reference.pages[min(number, len(self.reference.pages) - 1)] if self.reference else None
-        return Inputs(tuple(document.pages[number] for document in self.documents), sharp)
+        return Inputs(tuple(document.pages[number] for document in self.documents), sharp, only=self.only)
 
     @staticmethod
     def upright(settings: Settings, image: Document) -> Settings:
@@ -100,9 +102,11 @@ def open_job(job: Job, scored: bool = False) -> Iterator[OpenJob]:
             ]
         if scored and settings.reference and not settings.simulate:
             reference = opened(reference_for(Path(settings.reference), job.name), "reference")
-        yield OpenJob(
-            job, file, documents, reference, stored, tuple(text for _, own in sidecars for text in own)
+        only = (
+            load_mask(Path(settings.only), documents[0], "only") if isinstance(settings.only, str) else None
         )
+        warnings = tuple(text for _, own in sidecars for text in own)
+        yield OpenJob(job, file, documents, reference, stored, warnings, only)
 
 
 def _piped(path: Path, limit: int) -> bytes:

@@ -14,6 +14,7 @@ from deblur_cli.jobs.inputs import find_inputs
 from deblur_cli.jobs.job import Job, Request
 from deblur_cli.jobs.run_report import check_report
 from deblur_cli.report.records import REPORT_SUFFIXES
+from deblur_cli.settings.options import FILE_KEYS
 
 
 def jobs_for(
@@ -27,8 +28,8 @@ def jobs_for(
         config.pop("blur", None)
     request = replace(request, config=configs.with_psfs(config), flags=configs.with_psfs(request.flags))
     settings, command = request.settings, request.command
-    for key, path in (("reference", settings.reference), ("mask", settings.mask)):
-        if path and not os.path.exists(path):
+    for key in FILE_KEYS:
+        if isinstance(path := getattr(settings, key), str) and not os.path.exists(path):
             raise SettingsError(f"{key} {path}: no such file or folder; check the path")
     command.check(request)
 

@@ -17,6 +17,8 @@ from deblur_cli.settings.values import Parser, boolean, choice, either, integer,
 
 CONFIG_VERSION = 1
 BOUNDARIES = ("unknown", "reflect", "periodic", "zero")
+FILE_KEYS = ("reference", "mask", "only")
+"""Where these hold text, it is a path."""
 Layer = dict[str, Any]
 """Parsed values by field name, from one place: a sidecar, a config or the flags."""
 
@@ -81,7 +83,17 @@ class Settings:
         "What lies past the frame. Real pictures need unknown.",
     )
     region: tuple[int, ...] | None = option(
-        None, values.region, "X,Y,W,H", "Estimate the blur from this part only."
+        None,
+        values.region,
+        "X,Y,W,H",
+        "Estimate the blur from this part, and undo it wherever the picture does not plainly lack it.",
+    )
+    only: tuple[int, ...] | str | None = option(
+        None,
+        values.part,
+        "X,Y,W,H|FILE",
+        "Restore just this box, or where this mask is non-zero, and estimate the blur there. "
+        "The other pixels stay as they are.",
     )
     streak: tuple[int, ...] | None = option(
         None, values.point, "X,Y", "Take the blur from the streak that a lamp left at this place."
@@ -235,8 +247,10 @@ class Settings:
         config |= {"blur": self.blur.to_config(), "noise": self.noise.to_config(), "set": dict(self.set)}
         if not isinstance(self.bounds, str):
             config["bounds"] = [end if math.isfinite(end) else str(end) for end in self.bounds]
-        config |= {key: os.path.abspath(config[key]) for key in ("reference", "mask") if config[key]}
-        config |= {key: list(config[key]) for key in ("region", "streak") if config[key]}
+        config |= {key: os.path.abspath(config[key]) for key in FILE_KEYS if isinstance(config[key], str)}
+        config |= {
+            key: list(config[key]) for key in ("region", "only", "streak") if isinstance(config[key], tuple)
+        }
         if isinstance(self.curve, Curve):
             config["curve"] = [self.curve.gamma, self.curve.shoulder]
         return {"version": CONFIG_VERSION} | {

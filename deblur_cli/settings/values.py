@@ -128,6 +128,12 @@ def region(value: object) -> tuple[int, ...]:
     return (*map(integer(0), (left, top)), *map(integer(16), (width, height)))
 
 
+def part(value: object) -> tuple[int, ...] | str:
+    """Numbers are a box, and anything else names a mask."""
+    is_name = isinstance(value, str) and not re.fullmatch(r"[-+\d\s.,;()\[\]]+", value)
+    return path(value) if is_name or isinstance(value, os.PathLike) else region(value)
+
+
 def point(value: object) -> tuple[int, ...]:
     return tuple(round(number(0)(each)) for each in items(value, "X,Y", 2))
 

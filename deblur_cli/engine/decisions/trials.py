@@ -15,6 +15,7 @@ from deblur_cli.engine.plan import Recipe
 from deblur_cli.engine.tiles.cutting import read_patch
 from deblur_cli.engine.tiles.solve import solve_patch
 from deblur_cli.evaluate.metrics import Scaled
+from deblur_cli.image.part import Box
 from deblur_cli.image.planes import Plane, spread_windows
 
 
@@ -22,10 +23,14 @@ def best_lambda(recipe: Recipe, frames: Sequence[Plane], reference: Scaled, per_
     """The λ with the highest PSNR on the middle of the picture, searched from the recipe's."""
     from scipy.optimize import minimize_scalar
 
-    window = spread_windows(frames[0].shape, min(recipe.tile or (1024,), key=lambda side: -side), 1)[0]
+    window = spread_windows(
+        frames[0].shape, min(recipe.tile or (1024,), key=lambda side: -side), 1, _box(recipe)
+    )[0]
     patch = read_patch(recipe, frames, window, per_pixel)
     truth, lacking = replace(frames[0], source=reference.source).read(window)
     truth *= recipe.degradation.full_scale / reference.white
+    if recipe.scope and (unused := patch.missing[0]) is not None and not unused.all():
+        lacking = unused if lacking is None else lacking | unused
     errors: dict[float, float] = {}
 
     def error(log_lambda: float) -> float:
@@ -45,9 +50,13 @@ def best_lambda(recipe: Recipe, frames: Sequence[Plane], reference: Scaled, per_
     return min(errors, key=errors.__getitem__)
 
 
+def _box(recipe: Recipe) -> Box | None:
+    return recipe.scope.core() if recipe.scope else None
+
+
 def shared_stop(recipe: Recipe, frames: Sequence[Plane]) -> Mapping[str, Any]:
     """Options that make every tile stop where a busy window did, so that no seam shows."""
-    windows = spread_windows(frames[0].shape, min(512, *(recipe.tile or ())[-2:]), 9)
+    windows = spread_windows(frames[0].shape, min(512, *(recipe.tile or ())[-2:]), 9, _box(recipe))
     windows.sort(key=lambda window: float(frames[0].read(window)[0].std()))
     return solve_patch(recipe, read_patch(recipe, frames, windows[len(windows) * 2 // 3], PerPixel()))[
         1

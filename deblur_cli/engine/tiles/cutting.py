@@ -52,12 +52,30 @@ def tiles_of(shape: Shape, recipe: Recipe, area: Window) -> list[Tile]:
                 start = min(max((start + stop - length) // 2, 0), size - length)
                 stop = start + length
             spans[-1].append((slice(a, b), slice(start, stop)))
-    return [Tile(*zip(*parts, strict=True)) for parts in itertools.product(*spans)]
+    tiles = [Tile(*zip(*parts, strict=True)) for parts in itertools.product(*spans)]
+    return [Tile(tile.core, recipe.scope.clip(tile.outer)) for tile in tiles] if recipe.scope else tiles
+
+
+def around(inner: Window, outer: Window) -> list[Window]:
+    """Windows that cover what `inner` leaves of `outer`."""
+    rest = [
+        (*inner[:axis], span, *outer[axis + 1 :])
+        for axis, (own, whole) in enumerate(zip(inner, outer, strict=True))
+        for span in (slice(whole.start, own.start), slice(own.stop, whole.stop))
+    ]
+    return [window for window in rest if not is_empty(window)]
+
+
+def is_empty(window: Window) -> bool:
+    return any(span.start >= span.stop for span in window)
 
 
 def read_patch(recipe: Recipe, frames: Sequence[Plane], window: Window, per_pixel: PerPixel) -> Patch:
     shape = frames[0].shape
     read = [_read_wrapped(frame, window, recipe.method.dtype) for frame in frames]
+    if recipe.scope and (unused := recipe.scope.unused(window)).any():
+        unused = np.broadcast_to(unused, read[0][0].shape[1:])
+        read = [(values, unused if missing is None else unused | missing) for values, missing in read]
     indices = np.ix_(
         *(np.arange(span.start, span.stop) % size for span, size in zip(window, shape, strict=True))
     )

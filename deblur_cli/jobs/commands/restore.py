@@ -90,7 +90,12 @@ class Restore(Command):
                     *notes,
                     *write_image(staging, output, name, written, settings.quality),
                 ]
-            if formats.is_lossy(name, settings.quality) and pages[0].reference and not is_copy:
+            is_compressed = formats.is_lossy(name, settings.quality) and not is_copy
+            if is_compressed and settings.only:
+                notes.append(
+                    "compression changes the pixels outside --only a little; PNG or TIFF keeps them exactly"
+                )
+            if is_compressed and pages[0].reference:
                 with open_image(staging.staged[-1][0], job.memory) as lossy:
                     report = scored(
                         report, pages[0], Scaled(lossy.pages[0], first.outcome.white), settings.align

@@ -1,0 +1,160 @@
+"""Where a picture plainly lacks a blur: it has fine detail that the blur would have removed."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from deblur_cli.base.types import Array, Window
+from deblur_cli.image.noise import Noise
+from deblur_cli.image.part import resized, window_of
+from deblur_cli.image.planes import Plane, filled
+from deblur_cli.operators.bases import Fourier
+
+CELL = 4
+"""The side of the squares that are judged."""
+# The filters are short, so that a sharp edge does not accuse its neighbours.
+_SIDE, _FILTERS = 5, 11
+# The noise that they are designed for, relative to a sharp picture's gradients.
+_DESIGN_NOISE = 0.004
+# Set by hand. Detail for each unit of contrast is about 1 in a sharp picture.
+# A part needs this many cells of plain detail, and then reaches as far as there is likely detail.
+_PLAIN, _PLAIN_SIGMAS, _PLAIN_CELLS = 0.2, 3.0, 40
+_EXPECTED_SIGMAS, _EXPECTED_CELLS = 2.0, 10
+_LIKELY, _LIKELY_SIGMAS = 0.05, 1.3
+# Gaps of up to twice this many cells, between sharp edges, are sharp too.
+_BRIDGE = 2
+# Plain and likely detail are also this many times what is usual under the blur.
+_MARGIN, _LIKELY_MARGIN = 5, 1.3
+_LAGS, _MOST_USUAL = (1, 2, 4, 8, 16), 0.05
+# However clean a picture is, detail under this share of its range may be the kernel's own error.
+_LEAST_NOISE = 0.005
+_ISLAND = 2
+# From this lag on, a finding must be borne out by the spectrum of a window.
+_WEAK_LAG, _LEAST_WINDOW, _TROUGH, _FILLED = 8, 96, 0.15, 0.55
+
+
+def sharp_cells(
+    plane: Plane, area: Window, kernel: Array, noise: Noise, ceiling: float | None, is_expected: bool
+) -> Array:
+    """True for each cell of the area that lacks the blur. If some are expected to, less will do."""
+    from scipy import ndimage
+
+    probe, (down, across) = _Probe.of(kernel), area
+    rows = CELL * max(1, 2**20 // CELL // (across.stop - across.start))
+    bands = [(slice(top, min(top + rows, down.stop)), across) for top in range(down.start, down.stop, rows)]
+    detail, contrast, level, is_clipped = np.hstack(
+        [_cell_means(plane, band, probe, ceiling) for band in bands]
+    )
+    detail, contrast = ndimage.gaussian_filter(detail, 0.8), ndimage.gaussian_filter(contrast, 0.8)
+    variance = np.maximum(noise.slope * level + noise.floor, noise.sigma**2)
+    gain, floor = (probe.filters**2).sum() / _FILTERS, (_LEAST_NOISE * np.ptp(level)) ** 2
+
+    def exceeds(share: float, sigmas: float, least_variance: float = 0) -> Array:
+        in_noise = gain * np.maximum(variance, least_variance)
+        return np.asarray(detail - sigmas**2 * in_noise > share * (contrast + variance))
+
+    sigmas = _EXPECTED_SIGMAS if is_expected else _PLAIN_SIGMAS
+    is_plain = exceeds(max(_PLAIN, _MARGIN * probe.usual), sigmas, floor)
+    # Clipping gives a blurred lamp a hard edge.
+    is_plain &= ndimage.maximum_filter(is_clipped, 3) == 0
+    is_likely = ndimage.grey_closing(
+        exceeds(max(_LIKELY, _LIKELY_MARGIN * probe.usual), _LIKELY_SIGMAS), 2 * _BRIDGE + 1
+    )
+    parts, count = ndimage.label(is_likely)
+    if np.bincount(parts[is_plain], minlength=count + 1).max() < (
+        _EXPECTED_CELLS if is_expected else _PLAIN_CELLS
+    ):
+        return np.zeros_like(is_likely)
+    if probe.lag >= _WEAK_LAG and not _fills_the_troughs(plane, area, is_plain, kernel, noise.sigma):
+        return np.zeros_like(is_likely)
+    # The picture is not under one blur, so less evidence will do for its other parts.
+    is_sharp = np.isin(parts, parts[is_plain])
+    # An island that is hardly wider than the blur is a gap in the evidence.
+    islands, _ = ndimage.label(~is_sharp)
+    is_small = np.bincount(islands.ravel()) * CELL**2 < (_ISLAND * max(kernel.shape)) ** 2
+    return np.asarray(is_sharp | is_small[islands])
+
+
+def _fills_the_troughs(plane: Plane, area: Window, suspects: Array, kernel: Array, sigma: float) -> bool:
+    """Whether the spectrum, where the suspects are thickest, lacks the dips that the kernel's has.
+
+    A thin or small kernel passes so much of a fine texture that detail alone proves nothing.
+    """
+    from scipy import ndimage
+
+    side = max(_LEAST_WINDOW, 4 * max(kernel.shape))
+    crowd = ndimage.gaussian_filter(suspects * 1.0, side / CELL / 6, mode="constant")
+    cell = np.unravel_index(crowd.argmax(), crowd.shape)
+    row, col = (span.start + CELL * int(at) for span, at in zip(area, cell, strict=True))
+    box = resized((col, row, 0, 0), 1, side, plane.shape)
+    grey = filled(*plane.read(window_of(box), float)).mean(0)
+    taper = np.outer(*map(np.hanning, grey.shape))
+    power = abs(np.fft.fft2((grey - grey.mean()) * taper)) ** 2 / (taper**2).sum() - sigma**2
+    transfer = abs(np.fft.fft2(kernel, grey.shape)) ** 2
+    width = np.divide(grey.shape, max(*kernel.shape, 8)) / 2
+    around, usual = (ndimage.gaussian_filter(each, width, mode="wrap") for each in (power, transfer))
+    is_clear = around > sigma**2
+    dips = (transfer < _TROUGH * usual) & is_clear
+    if not dips.any():
+        return False
+    filling = np.mean(power[dips] / around[dips]) / np.mean(power[is_clear] / around[is_clear])
+    return bool(filling > _FILLED)
+
+
+@dataclass(frozen=True)
+class _Probe:
+    """Measures detail and contrast. Both are 1 for a sharp picture whose power falls as 1/f²."""
+
+    filters: Array
+    """Those that respond least under the blur."""
+    lag: int
+    """Contrast is taken over this many pixels: enough that the blur leaves most of it."""
+    contrast: float
+    usual: float
+    """Detail for each unit of contrast, under the blur."""
+
+    @classmethod
+    def of(cls, kernel: Array) -> _Probe:
+        from scipy.linalg import eigh, null_space
+
+        basis, (y, x) = Fourier((256, 256)), np.indices((_SIDE, _SIDE)).reshape(2, -1)
+        scene = np.where(basis.laplacian > 0, 1 / basis.laplacian.clip(1e-9), 0)
+        sharp, blurred = (
+            basis.inverse(power + 0j) for power in (scene, scene * abs(basis.response(kernel)) ** 2)
+        )
+        curved = null_space(np.array([np.ones_like(y), y, x]))
+        of_sharp, of_blurred = (
+            curved.T @ each[y[:, None] - y, x[:, None] - x] @ curved for each in (sharp, blurred)
+        )
+        chosen = eigh(of_blurred + _DESIGN_NOISE * np.eye(len(of_sharp)), of_sharp)[1][:, :_FILTERS]
+        detail = np.trace(chosen.T @ of_blurred @ chosen) / _FILTERS
+        for lag in _LAGS:
+            full, left = (2 * (2 * each[0, 0] - each[lag, 0] - each[0, lag]) for each in (sharp, blurred))
+            if (usual := detail * full / left) < _MOST_USUAL:
+                break
+        return cls((curved @ chosen).T.reshape(_FILTERS, _SIDE, _SIDE), lag, full, usual)
+
+
+def _cell_means(plane: Plane, band: Window, probe: _Probe, ceiling: float | None) -> Array:
+    """Of the squared detail, the squared contrast, the level, and whether pixels are clipped."""
+    from scipy import ndimage
+
+    outer = tuple(
+        slice(max(span.start - _SIDE - probe.lag, 0), min(span.stop + _SIDE + probe.lag, size))
+        for span, size in zip(band, plane.shape, strict=True)
+    )
+    values, missing = plane.read(outer, float)
+    grey = filled(values, missing).mean(0)
+    detail = sum(ndimage.correlate(grey, each, mode="nearest") ** 2 for each in probe.filters) / _FILTERS
+    # Neither the frame's edge nor a hole's is detail.
+    is_unknown = np.zeros(grey.shape, bool) if missing is None else missing
+    detail *= ~ndimage.maximum_filter(is_unknown, _SIDE, mode="constant", cval=True)
+    step = np.r_[-1, np.zeros(probe.lag - 1), 1] / probe.contrast**0.5
+    contrast = sum(ndimage.correlate1d(grey, step, axis, mode="nearest") ** 2 for axis in (0, 1))
+    maps = np.array([detail, contrast, grey, values.max(0) >= (ceiling or np.inf)])
+    for axis, (span, around) in enumerate(zip(band, outer, strict=True), 1):
+        lines = np.arange(span.start, span.stop + (span.start - span.stop) % CELL).clip(max=span.stop - 1)
+        maps = maps.take(lines - around.start, axis)
+    return maps.reshape(4, maps.shape[1] // CELL, CELL, -1, CELL).mean((2, 4))

@@ -1,0 +1,96 @@
+"""A part of the frame: a box, or any shape within one."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from deblur_cli.base.errors import InputError
+from deblur_cli.base.types import Array, Shape, Window
+
+Box = tuple[int, ...]
+"""X, Y, width and height."""
+# A mask is searched for its largest box on a grid of at most this many lines.
+_GRID = 128
+
+
+@dataclass(frozen=True)
+class Part:
+    box: Box
+    outline: Array | None = None
+    """Which of the box's pixels belong to it, unless all do."""
+
+    @classmethod
+    def of(cls, given: Box | Array, frame: Shape) -> Part:
+        rows, cols = frame
+        if isinstance(given, tuple):
+            left, top, width, height = given
+            if left + width > cols or top + height > rows:
+                raise InputError(
+                    f"only: {left},{top},{width},{height} reaches past the {cols}×{rows} image; "
+                    "give X,Y,WIDTH,HEIGHT inside it"
+                )
+            return cls(given)
+        if given.shape != frame:
+            raise InputError(
+                f"only: the mask has shape {given.shape} but the image {frame}; give a mask of the same size"
+            )
+        if not given.any():
+            raise InputError("only: the mask is empty; make it white where the picture is to be restored")
+        (top, bottom), (left, right) = (np.flatnonzero(given.any(axis))[[0, -1]].tolist() for axis in (1, 0))
+        return cls(
+            (left, top, right + 1 - left, bottom + 1 - top), given[top : bottom + 1, left : right + 1].copy()
+        )
+
+    @property
+    def window(self) -> Window:
+        return window_of(self.box)
+
+    def holds(self, rows: Array, cols: Array) -> Array:
+        """For each pixel where these rows and columns cross."""
+        left, top, width, height = self.box
+        rows, cols = rows - top, cols - left
+        within = np.outer((rows >= 0) & (rows < height), (cols >= 0) & (cols < width))
+        if self.outline is None:
+            return within
+        return within & self.outline[np.ix_(rows.clip(0, height - 1), cols.clip(0, width - 1))]
+
+    def core(self) -> Box:
+        """A large box inside it, to measure the blur and the noise in."""
+        if self.outline is None:
+            return self.box
+        step = math.ceil(max(self.outline.shape) / _GRID)
+        grid, best = self.outline[::step, ::step], (0.0, self.box)
+        for first in range(len(grid)):
+            # For each last row, how far the columns that are full down to it run to the left.
+            full = np.logical_and.accumulate(grid[first:])
+            columns = np.arange(1, full.shape[1] + 1)
+            widths = columns - np.maximum.accumulate(np.where(full, 0, columns), 1)
+            heights = np.arange(1, len(full) + 1)[:, None]
+            # The short side limits the blur that can be found, so it counts double.
+            worth = widths * heights * np.minimum(widths, heights)
+            last, right = map(int, np.unravel_index(worth.argmax(), worth.shape))
+            if worth[last, right] > best[0]:
+                width = int(widths[last, right])
+                corner = self.box[0] + (right + 1 - width) * step, self.box[1] + first * step
+                best = worth[last, right], (*corner, (width - 1) * step + 1, last * step + 1)
+        return best[1]
+
+
+def window_of(box: Box) -> Window:
+    left, top, width, height = box
+    return slice(top, top + height), slice(left, left + width)
+
+
+def resized(box: Box, share: float, least: int, frame: Shape) -> Box:
+    """About the same middle, no smaller than `least` a side, and within the frame."""
+    sides = [
+        min(max(round(share * side), least), size) for side, size in zip(box[2:], frame[::-1], strict=True)
+    ]
+    starts = (
+        min(max(start + (old - new) // 2, 0), size - new)
+        for start, old, new, size in zip(box[:2], box[2:], sides, frame[::-1], strict=True)
+    )
+    return (*starts, *sides)
