@@ -15,7 +15,7 @@ from deblur_cli.operators.bases import Fourier
 from deblur_cli.psf import families
 from training.blurs import random_blur, shake_path
 from training.scenes import Scenes, random_part, with_bokeh
-from training.shots import Blurring, Shot, camera_shot, plain_shot
+from training.shots import Blurring, Shot, camera_shot, in_part, plain_shot
 
 KINDS = (
     *("shake", "night", "defocus", "soft", "sharp", "plain"),
@@ -49,12 +49,14 @@ def case(scenes: Scenes, number: int, side: int = 420) -> Case:
         # A photographed page has thicker strokes than a drawn one.
         scene = ndimage.zoom(scenes.colour_patch(rng, side // 2, "text"), (1, 2, 2), order=1)
     else:
-        scene = (scenes.colour_patch if is_camera else scenes.patch)(rng, side, "photo")
+        scene = (scenes.colour_patch if is_camera else scenes.patch)(
+            rng, side, "walls" if rng.random() < 0.12 else "photo"
+        )
     kernel = _kernel(kind, rng)
     scene = with_bokeh(scene, basis, rng) if kind == "bokeh" else scene
     blur: Blurring = partial(basis.filter, gain=basis.response(kernel))
     if kind == "subject":
-        blur = partial(_in_part, blur, random_part(basis, rng))
+        blur = partial(in_part, blur, random_part(basis, rng))
     shot = (
         camera_shot(scene, blur, rng, kind == "night") if is_camera else plain_shot(scene, blur, rng, False)
     )
@@ -66,10 +68,6 @@ def case(scenes: Scenes, number: int, side: int = 420) -> Case:
         Shot(*(each[inside] for each in (shot.sharp, shot.blurred, shot.data)), shot.noise, shot.curve),
         rng.random() < 0.7,
     )
-
-
-def _in_part(blur: Blurring, part: Array, light: Array) -> Array:
-    return blur(part * light) + (1 - blur(part)) * light
 
 
 def _kernel(kind: str, rng: np.random.Generator) -> Array:

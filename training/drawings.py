@@ -1,4 +1,4 @@
-"""Synthetic grey scenes: overlapping shapes, pages of text and star fields."""
+"""Synthetic grey scenes: overlapping shapes, walls, pages of text and star fields."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from scipy import ndimage
 
 from deblur_cli.base.types import Array
 
-SIDE = 288
+SIDE, WALL_SIDE = 288, 432
 
 
 def dead_leaves(rng: np.random.Generator, grains: list[Array]) -> Array:
@@ -56,6 +56,34 @@ def _outline(u: Array, v: Array, radius: int, rng: np.random.Generator) -> Array
     turn = np.arctan2(v, u)
     wobble = sum(rng.normal(0, 0.2 / k) * np.cos(k * turn + rng.uniform(0, 6)) for k in (2, 3, 5))
     return np.hypot(u, v) < 0.7 + wobble
+
+
+def walls(rng: np.random.Generator, grains: list[Array]) -> Array:
+    """Bricks, tiles, boards and weaves in perspective. What repeats must not be taken for an echo."""
+    side = 2 * WALL_SIDE
+    y, x = np.indices((side, side), np.float32) - side / 2
+    canvas, slant = np.zeros((side, side), np.float32), rng.normal(0, 0.1)
+    for number in range(rng.integers(2, 14)):
+        top, left = rng.integers(side - 60, size=2) * (number > 0)
+        rows, cols = rng.integers(60, side // 2, 2) if number else (side, side)
+        area = np.s_[top : top + rows, left : left + cols]
+        angle = slant + rng.normal(0, 0.04) + np.pi / 2 * (rng.random() < 0.3)
+        depth = 1 + np.tanh(rng.normal(0, 0.4) * x[area] / side) / 2
+        u, v = ((np.cos(t) * x[area] + np.sin(t) * y[area]) / depth for t in (angle, angle + np.pi / 2))
+        grain = np.pad(grains[rng.integers(len(grains))], (0, side - 600), "reflect")[area]
+        canvas[area] = _courses(u, v, rng) + rng.uniform(0, 0.8) * grain
+    canvas = ndimage.gaussian_filter(canvas.clip(0, 1), rng.uniform(0, 1.2))
+    return np.asarray(Image.fromarray((canvas * 255).astype(np.uint8)).resize((WALL_SIDE, WALL_SIDE)))
+
+
+def _courses(u: Array, v: Array, rng: np.random.Generator) -> Array:
+    height = np.exp(rng.uniform(2, 4.2))
+    length, joint = height * np.exp(rng.uniform(0, 1.8) ** 2), rng.uniform(1.5, 2 + height / 4)
+    course, down = np.divmod(v + rng.uniform(0, 1.5) * np.sin(u / rng.uniform(8, 40)), height)
+    block, across = np.divmod(u + course * length * rng.choice([0, 0.5, rng.random()]), length)
+    tones = rng.normal(rng.uniform(0.2, 0.8), rng.uniform(0.01, 0.14), (61, 61))
+    paint = tones[course.astype(int) % 61, block.astype(int) % 61] + rng.normal(0, 0.1) * down / height
+    return np.where((down < joint) | (across < joint * rng.uniform(0.3, 1.2)), rng.uniform(0.05, 0.9), paint)
 
 
 def page(rng: np.random.Generator, fonts: list[Path]) -> Array:

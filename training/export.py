@@ -14,10 +14,11 @@ import torch
 from onnx import helper, numpy_helper
 from torch import Tensor, nn
 
-from deblur_cli.analysis.blind.critic_input import PLANES
+from deblur_cli.analysis.blind import critic_input, polish
 from deblur_cli.base.networks import WEIGHTS
 from training.critic import Critic
 from training.network import Unrolled
+from training.polish import Polisher
 
 
 class _Part(nn.Module):
@@ -43,8 +44,12 @@ def _outputs(stage: nn.Module, count: int, *inputs: Tensor) -> tuple[Tensor, ...
     return stage(*inputs)[:count]
 
 
+def export_polisher(polisher: Polisher) -> None:
+    _export("polish", polisher, {"planes": torch.zeros(1, polish.PLANES, 32, 32)})
+
+
 def export_critic(critic: Critic) -> None:
-    _export("critic", critic, {"planes": torch.zeros(1, PLANES, 32, 32)})
+    _export("critic", critic, {"planes": torch.zeros(1, critic_input.PLANES, 32, 32)})
 
 
 def _export(name: str, module: nn.Module, inputs: dict[str, Tensor]) -> None:

@@ -23,7 +23,7 @@ def rival(true: Array, rng: np.random.Generator) -> Array:
         lambda: families.defocus(2 * width),
         lambda: families.motion(1 + 4.6 * width, angle + rng.normal(0, 6)),
         lambda: np.flip(true) if rng.random() < 0.4 else _path(rng, 2 + 4.5 * width),
-        lambda: _rough(true, rng),
+        lambda: rough(true, rng),
     ][kind]()
     return kernel / kernel.sum()
 
@@ -49,7 +49,7 @@ def _path(rng: np.random.Generator, extent: float) -> Array:
     return families.trace(*path, dwell)
 
 
-def _rough(true: Array, rng: np.random.Generator) -> Array:
+def rough(true: Array, rng: np.random.Generator) -> Array:
     """A free-form estimate: too soft or too peaked, with gaps, haze, specks or a false branch."""
     kernel = ndimage.gaussian_filter(np.pad(true, 5), rng.uniform(0, 1) ** 2) ** np.exp(rng.normal(0, 0.3))
     uneven = ndimage.gaussian_filter(rng.normal(size=kernel.shape), rng.uniform(1, 5), mode="wrap")

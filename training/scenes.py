@@ -14,7 +14,7 @@ from deblur_cli.operators.bases import Fourier
 from deblur_cli.psf import families
 from training import drawings, sources
 
-SHARES = {"photo": 0.73, "leaves": 0.2, "text": 0.06, "stars": 0.01}
+SHARES = {"photo": 0.7, "leaves": 0.13, "walls": 0.1, "text": 0.06, "stars": 0.01}
 
 
 @dataclass(frozen=True)
@@ -116,6 +116,7 @@ def _build(work: Path, held_back: bool) -> list[Picture]:
     return [
         *photos,
         *(Picture(drawings.dead_leaves(rng, grains), "leaves") for _ in range(int(300 * share))),
+        *(Picture(drawings.walls(rng, grains), "walls") for _ in range(int(200 * share))),
         *(Picture(drawings.page(rng, fonts), "text") for _ in range(int(150 * share))),
         *(Picture(drawings.stars(rng), "stars") for _ in range(int(30 * share))),
     ]

@@ -29,6 +29,11 @@ class Shot:
     curve: Curve = STRAIGHT
 
 
+def in_part(blur: Blurring, part: Array, light: Array) -> Array:
+    """Only this part of the scene is blurred, and it lies in front of the rest."""
+    return blur(part * light) + (1 - blur(part)) * light
+
+
 def camera_shot(scene: Array, blur: Blurring, rng: np.random.Generator, night: bool = False) -> Shot:
     camera = Camera.random(rng, night)
     light = lit(camera.curve.to_linear(scene), rng, night)

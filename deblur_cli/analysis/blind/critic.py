@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -18,9 +19,27 @@ from deblur_cli.operators.bases import Fourier
 from deblur_cli.operators.layout import Layout
 from deblur_cli.psf import families
 
-# The least side of a tile, in folded pixels: about what the critic was trained on.
-_TILE = 41
 _SMALLEST, _RIM = 32, 10
+
+
+@dataclass(frozen=True)
+class Opinion:
+    """The critic's maps, as (view, row, column) of cells."""
+
+    errors: Array
+    """Squared, relative to the view's contrast."""
+    spreads: Array
+    """The log of the blur's spread + 0.5. Only a trial that undoes nothing tells it."""
+
+    @property
+    def decibels(self) -> float:
+        return float(10 * np.log10(self.errors.mean((1, 2))).mean())
+
+    @property
+    def shares(self) -> Array:
+        """How much each cell says about the blur. They sum to 1."""
+        sizes = np.sqrt(self.errors)
+        return sizes / sizes.sum()
 
 
 class Critic:
@@ -36,17 +55,17 @@ class Critic:
         self.inner = (slice(rim, -rim or None),) * 2
 
     @cached_property
-    def untouched(self) -> Array:
-        return self._answer(families.none(), STRAIGHT, None)
+    def untouched(self) -> Opinion:
+        return self.opinion(families.none(), STRAIGHT)
 
     @property
     def spread(self) -> float:
         """Of the picture's blur, as the critic sees it with nothing undone."""
-        return max(math.exp(self.untouched[1]) - 0.5, 0)
+        return max(math.exp(np.sum(self.untouched.spreads * self.untouched.shares)) - 0.5, 0)
 
     def score(self, kernel: Array, curve: Curve, lights: Sequence[Array] | None = None) -> float:
         """Relative to the picture as it is. Like kernels can share the `lights` of one of them."""
-        return float(self._answer(kernel, curve, lights)[0] - self.untouched[0])
+        return self.opinion(kernel, curve, lights).decibels - self.untouched.decibels
 
     def lights(self, kernel: Array, curve: Curve) -> list[Array]:
         """The views in linear light, with what this kernel expects past their borders and behind lamps."""
@@ -62,28 +81,10 @@ class Critic:
             for view in self.views
         ]
 
-    def by_parts(self, kernel: Array, curve: Curve) -> tuple[Array, Array]:
-        """The score and the spread in each of the views' tiles."""
-        before, after = (
-            run_network("critic", planes=_tiles(self._planes(*each, None)))[0]
-            for each in ((families.none(), STRAIGHT), (kernel, curve))
-        )
-        return after[:, 0] - before[:, 0], np.maximum(np.exp(before[:, 1]) - 0.5, 0)
-
-    def _answer(self, kernel: Array, curve: Curve, lights: Sequence[Array] | None) -> Array:
-        return run_network("critic", planes=self._planes(kernel, curve, lights))[0].mean(0)
-
-    def _planes(self, kernel: Array, curve: Curve, lights: Sequence[Array] | None) -> Array:
+    def opinion(self, kernel: Array, curve: Curve, lights: Sequence[Array] | None = None) -> Opinion:
         response, planes = self.basis.response(kernel), []
         for view, light in zip(self.views, lights or self.lights(kernel, curve), strict=True):
             restored = trial(light, curve, self.basis, response, trial_penalty(self.basis, view))
             planes.append(critic_planes(self.layout.crop(restored)[self.inner], view.part(self.inner)))
-        return np.stack(planes)
-
-
-def _tiles(planes: Array) -> Array:
-    down, across = (max(side // _TILE, 1) for side in planes.shape[2:])
-    rows, cols = planes.shape[2] // down, planes.shape[3] // across
-    return np.concatenate(
-        [planes[..., y * rows :, x * cols :][..., :rows, :cols] for y, x in np.ndindex(down, across)]
-    )
+        (maps,) = run_network("critic", planes=np.stack(planes))
+        return Opinion(10 ** (maps[:, 0] / 10), maps[:, 1])

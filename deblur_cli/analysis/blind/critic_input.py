@@ -13,6 +13,8 @@ from deblur_cli.methods.parts.gaps import fill_gaps
 from deblur_cli.operators.bases import Basis
 
 PLANES = 11
+# The critic answers once for each square of this many pixels a side.
+CELL = 8
 
 
 def trial_penalty(basis: Basis, view: View) -> Array:

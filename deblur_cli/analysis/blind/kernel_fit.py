@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.fft import next_fast_len
 
-from deblur_cli.base.types import Array
+from deblur_cli.base.types import Array, Shape
 from deblur_cli.operators.bases import Basis, Fourier
 from deblur_cli.psf import kernels
 
@@ -19,29 +19,45 @@ _PATH_AREA = 16
 _LEAST_PIECE = 0.05
 
 
-def fitted(basis: Basis, sharp: Array, residual: Array, kernel: Array, ridge: float) -> Array:
-    """min ‖∇(k ∗ sharp − blurred)‖² + ridge·(‖k‖² + 2‖∇k‖²) over k ≥ 0.
+class Match:
+    """‖∇(k ∗ sharp − blurred)‖² as a function of a kernel of this odd shape.
 
-    `residual` is what `kernel` leaves unexplained, and 0 where the data say nothing.
+    `residual` is what the present kernel leaves unexplained, and 0 where the data say nothing.
     """
-    spectrum = basis.forward(sharp)
-    probe = spectrum.conj() * basis.laplacian
-    auto, cross = (basis.inverse(probe * other) for other in (spectrum, basis.forward(residual)))
-    small = Fourier(tuple(next_fast_len(2 * side, real=True) for side in kernel.shape), np.float32)
-    inner, padded = tuple(map(slice, kernel.shape)), np.zeros(small.shape, np.float32)
 
-    def applied(values: Array, gain: Array) -> Array:
-        padded[inner] = values
-        return small.filter(padded, gain)[inner]
+    def __init__(self, basis: Basis, sharp: Array, residual: Array, shape: Shape) -> None:
+        spectrum = basis.forward(sharp)
+        probe = spectrum.conj() * basis.laplacian
+        auto, cross = (basis.inverse(probe * other) for other in (spectrum, basis.forward(residual)))
+        self.auto = _around_origin(auto, [side - 1 for side in shape])
+        self.cross = _around_origin(cross, [side // 2 for side in shape])
+        self.basis = Fourier(tuple(next_fast_len(2 * side, real=True) for side in shape), np.float32)
+        self._inner, self._padded = tuple(map(slice, shape)), np.zeros(self.basis.shape, np.float32)
 
-    curvature = small.response(_around_origin(auto, [side - 1 for side in kernel.shape])).real
-    pull = applied(kernel, curvature) + _around_origin(cross, [side // 2 for side in kernel.shape])
-    curvature = curvature + ridge * (1 + _SMOOTHNESS * small.laplacian)
-    pace, best, ahead = 1 / max(float(curvature.max()), 1e-30), kernel, kernel
-    for count in range(_STEPS):
-        previous, best = best, np.maximum(ahead - pace * (applied(ahead, curvature) - pull), 0)
-        ahead = best + count / (count + 3) * (best - previous)
-    return best / best.sum() if best.any() else kernel
+    def fitted(self, kernel: Array, ridge: float) -> Array:
+        """The least of it plus ridge·(‖k‖² + 2‖∇k‖²) over k ≥ 0, from the present kernel."""
+        curvature = self.basis.response(self.auto).real
+        pull = self._filtered(kernel, curvature) + self.cross
+        curvature = curvature + self._penalty(ridge)
+        pace, best, ahead = 1 / max(float(curvature.max()), 1e-30), kernel, kernel
+        for count in range(_STEPS):
+            previous, best = best, np.maximum(ahead - pace * (self._filtered(ahead, curvature) - pull), 0)
+            ahead = best + count / (count + 3) * (best - previous)
+        return best / best.sum() if best.any() else kernel
+
+    def free_step(self, kernel: Array, ridge: float) -> tuple[Array, Array]:
+        """The step that heeds no bounds, and the part of the kernel that the picture says nothing about."""
+        # The taper keeps the curvature positive.
+        taper = np.outer(*(np.bartlett(side) for side in self.auto.shape)).astype(np.float32)
+        inverse = 1 / (self.basis.response(self.auto * taper).real.clip(0) + self._penalty(ridge))
+        return self._filtered(self.cross, inverse), self._filtered(kernel, self._penalty(ridge) * inverse)
+
+    def _penalty(self, ridge: float) -> Array:
+        return ridge * (1 + _SMOOTHNESS * self.basis.laplacian)
+
+    def _filtered(self, values: Array, gain: Array) -> Array:
+        self._padded[self._inner] = values
+        return self.basis.filter(self._padded, gain)[self._inner]
 
 
 def cleaned(kernel: Array, haze: float) -> Array:

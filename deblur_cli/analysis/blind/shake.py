@@ -12,7 +12,7 @@ import math
 import numpy as np
 from PIL import Image
 
-from deblur_cli.analysis.blind.kernel_fit import cleaned, fitted
+from deblur_cli.analysis.blind.kernel_fit import Match, cleaned
 from deblur_cli.analysis.blind.streaks import without_lamps
 from deblur_cli.analysis.blind.view import View
 from deblur_cli.base.types import Array
@@ -93,10 +93,17 @@ class Shake:
             *_, last = learned.solve(problem, learned.Options())
             prediction = operator.forward(last.x)
             data = np.where(gaps, prediction, data)
-            change = fitted(operator.basis, last.x[0], (data - prediction)[0], kernel, ridge) - kernel
+            change = (
+                Match(operator.basis, last.x[0], (data - prediction)[0], kernel.shape).fitted(kernel, ridge)
+                - kernel
+            )
             kernel = (kernel + stride * change).clip(0)
             kernel = cleaned(kernel / kernel.sum(), self.haze)
         return kernel
+
+    def ridge(self, scale: float = 1) -> float:
+        """On the kernel, for each pixel of the view at this scale."""
+        return _RIDGE + _NOISE_RIDGE * (self.noise * scale) ** 2
 
     def _refined(self, kernel: Array, level: int, boldness: float) -> Array:
         scale = _STEP**-level
@@ -104,16 +111,15 @@ class Shake:
         layout = Layout.of(light.shape, kernel.shape, "unknown")
         basis = Fourier(layout.grid, np.float32)
         data, gaps = layout.extend(light), layout.embed(_shrunk(self.lamps, scale) > 0.5, True)
-        ridge = np.count_nonzero(~gaps) * (_RIDGE + _NOISE_RIDGE * variance)
+        ridge = np.count_nonzero(~gaps) * self.ridge(scale)
         for left in reversed(range(_ROUNDS)):
             response = basis.response(kernel)
             data = fill_gaps(data, gaps, basis, abs(response) ** 2, 0.02 * basis.laplacian, 2, rough=True)
             price = max(_EDGE_PRICE * _PRICE_RISE ** (level + left / _ROUNDS), _NOISE_PRICE * variance)
             sharp = _cartoon(basis, data, response, price * boldness, _EDGE_SHARE if level else 1)
             residual = np.where(gaps, 0, data - basis.filter(sharp, response))
-            kernel = kernels.resized(
-                cleaned(fitted(basis, sharp, residual, kernel, ridge), self.haze), kernel.shape
-            )
+            fit = Match(basis, sharp, residual, kernel.shape).fitted(kernel, ridge)
+            kernel = kernels.resized(cleaned(fit, self.haze), kernel.shape)
         return kernels.trimmed(kernel, 2)
 
 

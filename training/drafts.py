@@ -1,0 +1,85 @@
+"""Kernels as the estimator holds them before each round of polishing, with the evidence and the truth."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from deblur_cli.analysis.blind.polish import Polish, tidied
+from deblur_cli.analysis.blind.shake import Shake
+from deblur_cli.analysis.blind.view import View
+from deblur_cli.base.types import Array
+from deblur_cli.image.tone import STRAIGHT, TYPICAL
+from deblur_cli.operators.bases import Fourier
+from deblur_cli.psf import kernels
+from training.blurs import random_blur
+from training.camera import misjudged
+from training.rivals import offset, rough
+from training.scenes import Scenes
+from training.shots import camera_shot, plain_shot
+
+GRID = Fourier((96, 96), np.float32)
+Correction = Callable[[Array], Array]
+_WIDEST, _SEARCHED_SHARE, _CAMERA_SHARE = 65, 0.6, 0.62
+
+
+@dataclass(frozen=True)
+class Draft:
+    evidence: Array
+    true: Array
+    """On `GRID`, where it lies best on the draft."""
+    noise: float
+    """Relative to the picture's contrast."""
+
+
+def least_squares(evidence: Array) -> Array:
+    """What stands in for the network until there is one."""
+    return tidied((evidence[0] + evidence[2] / 2.5).clip(0))
+
+
+def drafts(scenes: Scenes, rng: np.random.Generator, correct: Correction) -> Iterator[Draft]:
+    """The rounds on one picture. A search is slow, so some start from a spoiled copy of the truth."""
+    is_searched = rng.random() < _SEARCHED_SHARE
+    true, near = random_blur(rng, rng.choice([24, 32, 44]), rng.uniform(0.3, 2), lens=True)
+    # Plain and narrow blurs mostly go to the parametric fits.
+    if (np.allclose(true, np.flip(true)) or kernels.spread(true) < 2) and rng.random() < 0.7:
+        true, near = random_blur(rng, 32, rng.uniform(0.3, 2), lens=True)
+    shake = _shake(scenes, true, rng, int(rng.choice([192, 240, 288] if is_searched else [160, 192, 240])))
+    if is_searched:
+        room = int(min(max(4.5 * kernels.spread(true) * rng.uniform(0.9, 1.6) + 8, 23), len(shake.light) / 3))
+        kernel = shake.enlarge(shake.from_nothing(room, 2, 1), 2, room)
+    else:
+        kernel = near if rng.random() < 0.4 else rough(true, rng)
+    kernel = tidied(kernel)
+    polish = Polish(shake, kernel)
+    for _ in range(3 if is_searched else 2):
+        if max(kernel.shape) > _WIDEST:
+            return
+        evidence = polish.evidence(kernel)
+        shift = offset(GRID, GRID.response(kernel), GRID.response(kernels.resized(true, (95, 95))))
+        yield Draft(
+            evidence.astype(np.float16),
+            kernels.resized(kernels.shifted(true, shift.round()), GRID.shape).astype(np.float32),
+            shake.view.noise / shake.view.contrast,
+        )
+        kernel = correct(evidence)
+        # With the draft that far off, the estimator would have taken another start.
+        if kernels.likeness(kernel, true) < 0.55:
+            return
+
+
+def _shake(scenes: Scenes, true: Array, rng: np.random.Generator, side: int) -> Shake:
+    basis, is_camera = Fourier((side, side), np.float32), rng.random() < _CAMERA_SHARE
+    blur = partial(basis.filter, gain=basis.response(true))
+    if is_camera:
+        shot = camera_shot(scenes.colour_patch(rng, side), blur, rng, rng.random() < 0.12)
+        curve = TYPICAL if rng.random() < 0.3 else misjudged(shot.curve, rng)
+    else:
+        shot, curve = plain_shot(scenes.patch(rng, side), blur, rng, rng.random() < 0.3), STRAIGHT
+    # The blur has wrapped around at the borders.
+    rim = min(int(2 * kernels.spread(true)) + 2, 20)
+    inside = shot.data.reshape(-1, side, side)[:, rim:-rim, rim:-rim]
+    return Shake(View.of(inside, curve, shot.noise * float(np.exp(rng.normal(0, 0.15)))), curve)
