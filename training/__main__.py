@@ -10,7 +10,7 @@ from pathlib import Path
 import click
 import torch
 
-from training import critic, export, judge, noise, prior, weights
+from training import critic, drafts, export, judge, noise, polish, prior, weights
 from training.scenes import Scenes
 
 
@@ -19,10 +19,20 @@ from training.scenes import Scenes
     "--work", type=click.Path(path_type=Path), default="training/work", help="Data and checkpoints."
 )
 @click.option("--prior-steps", default=45000)
-@click.option("--critic-steps", default=18000)
+@click.option("--critic-steps", default=25000)
+@click.option("--polish-steps", default=7000)
+@click.option("--drafts", "draft_count", default=2000, help="Pictures for the kernel polisher to learn from.")
 @click.option("--cases", default=200, help="Pictures for fitting the verdict. Half as many more assess it.")
 @click.option("--seed", default=0)
-def main(work: Path, prior_steps: int, critic_steps: int, cases: int, seed: int) -> None:
+def main(
+    work: Path,
+    prior_steps: int,
+    critic_steps: int,
+    polish_steps: int,
+    draft_count: int,
+    cases: int,
+    seed: int,
+) -> None:
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
     work.mkdir(parents=True, exist_ok=True)
@@ -30,7 +40,10 @@ def main(work: Path, prior_steps: int, critic_steps: int, cases: int, seed: int)
     noise.train(scenes, seed)
     weights.train(scenes, seed)
     export.export_critic(critic.train(scenes, held_back, work / "critic.pt", critic_steps, seed))
-    # The estimator and the prior need each other, so the records are made with the prior in the package.
+    # The estimator and the networks need each other, so drafts and records are made with those in the package.
+    learned = drafts.collected(scenes, work / "drafts.pickle", range(draft_count))
+    tested = drafts.collected(held_back, work / "held-back-drafts.pickle", range(draft_count // 10))
+    export.export_polisher(polish.train(learned, tested, work / "polish.pt", polish_steps, seed))
     records = judge.records(held_back, work / "records.pickle", range(cases))
     judge.train(records)
     estimates = judge.estimates(records)

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+import pickle
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
-from deblur_cli.analysis.blind.polish import Polish, tidied
+from deblur_cli.analysis.blind.polish import Polish, corrected, tidied
 from deblur_cli.analysis.blind.shake import Shake
 from deblur_cli.analysis.blind.view import View
 from deblur_cli.base.types import Array
@@ -22,7 +24,6 @@ from training.scenes import Scenes
 from training.shots import camera_shot, plain_shot
 
 GRID = Fourier((96, 96), np.float32)
-Correction = Callable[[Array], Array]
 _WIDEST, _SEARCHED_SHARE, _CAMERA_SHARE = 65, 0.6, 0.62
 
 
@@ -35,12 +36,14 @@ class Draft:
     """Relative to the picture's contrast."""
 
 
-def least_squares(evidence: Array) -> Array:
-    """What stands in for the network until there is one."""
-    return tidied((evidence[0] + evidence[2] / 2.5).clip(0))
+def collected(scenes: Scenes, path: Path, numbers: range) -> list[Draft]:
+    if not path.exists():
+        found = [each for n in numbers for each in drafts(scenes, np.random.default_rng([11, n]))]
+        path.write_bytes(pickle.dumps(found))
+    return pickle.loads(path.read_bytes())
 
 
-def drafts(scenes: Scenes, rng: np.random.Generator, correct: Correction) -> Iterator[Draft]:
+def drafts(scenes: Scenes, rng: np.random.Generator) -> Iterator[Draft]:
     """The rounds on one picture. A search is slow, so some start from a spoiled copy of the truth."""
     is_searched = rng.random() < _SEARCHED_SHARE
     true, near = random_blur(rng, rng.choice([24, 32, 44]), rng.uniform(0.3, 2), lens=True)
@@ -65,7 +68,7 @@ def drafts(scenes: Scenes, rng: np.random.Generator, correct: Correction) -> Ite
             kernels.resized(kernels.shifted(true, shift.round()), GRID.shape).astype(np.float32),
             shake.view.noise / shake.view.contrast,
         )
-        kernel = correct(evidence)
+        kernel = corrected(evidence)[0]
         # With the draft that far off, the estimator would have taken another start.
         if kernels.likeness(kernel, true) < 0.55:
             return

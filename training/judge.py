@@ -23,8 +23,8 @@ from training.scenes import Scenes
 # A blur helps if undoing it gains this many dB, and a picture is blurred from this spread in pixels.
 _LEAST_GAIN, _LEAST_SPREAD = 0.2, 0.8
 # Which way each of the verdict's signs may count. With so few records, a free fit gets some backwards.
-_WAYS = (0, 1, 1, 1, 0, 1, 1, 1, -1, 0, -1, 1)
-_FIRST_RANKING = np.array([1, 0.6, 0.3, 1, 0, 0])
+_WAYS = (0, 1, 1, 1, -1, 0, 1, 1, 1, -1, 0, -1, 1, -1)
+_FIRST_RANKING = np.array([1, 0.6, 0.3, 1, 0, 0, -0.5])
 
 
 def records(held_back: Scenes, path: Path, numbers: range) -> list[Record]:

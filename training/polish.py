@@ -21,16 +21,16 @@ _LAPLACIAN = torch.from_numpy(GRID.laplacian)
 _FREQUENCIES = torch.from_numpy(np.array(np.meshgrid(*GRID.frequencies(), indexing="ij"), np.float32))
 _SCENE = 1 / (_LAPLACIAN + 0.003)
 # The final method undoes more than a Wiener filter, but some error always stays.
-_LEAST_PENALTY, _LEAST_ERROR = 0.002, 0.03
+_NOISE_PENALTY, _LEAST_PENALTY, _LEAST_ERROR = 0.7, 5e-4, 0.01
 
 
 class Polisher(nn.Module):
     def __init__(self) -> None:
         super().__init__()
-        self.body = Stage(PLANES, 2, (16, 32, 48))
+        self.body = Stage(PLANES, 2)
 
     def forward(self, planes: Tensor) -> tuple[Tensor, Tensor]:
-        """The kernel, at any scale and not yet clipped at 0, and log(1 + its loss in dB against the true one)."""
+        """The kernel, neither scaled nor clipped at 0, and log(1 + its loss in dB against the truth)."""
         change, loss = self.body(planes)[0].float().unbind(1)
         draft = planes[:, 0]
         return draft + change / 2, 0.5 + (loss * draft).sum((1, 2)) / draft.sum((1, 2))
@@ -57,7 +57,7 @@ def train(
             decibels, distance = _losses(kernel, true, noise)
             loss = decibels.clamp(min=0).log1p()
             foresight = F.smooth_l1_loss(expected, loss.detach(), beta=0.1)
-            losses.append(loss.mean() + distance.mean() + 0.15 * foresight)
+            losses.append(loss.mean() + 1.5 * distance.mean() + 0.15 * foresight)
         return sum(losses, torch.zeros(()))
 
     def scores() -> str:
@@ -70,8 +70,8 @@ def train(
         draft, far, network, near, expected = torch.cat(rows, 1)
         foreseen = np.corrcoef(network.clamp(min=0).log1p(), expected)[0, 1]
         return (
-            f"loss {draft.mean():.2f} → {network.mean():.2f} dB, distance {far.mean():.3f} → {near.mean():.3f}, "
-            f"foreseen with r = {foreseen:.2f}"
+            f"loss {draft.mean():.2f} → {network.mean():.2f} dB, "
+            f"distance {far.mean():.3f} → {near.mean():.3f}, foreseen with r = {foreseen:.2f}"
         )
 
     fit(polisher, loss_at, scores, checkpoint, steps, rate=0.01)
@@ -110,7 +110,7 @@ def _losses(kernel: Tensor, true: Tensor, noise: Tensor) -> tuple[Tensor, Tensor
     kernel = kernel / (F.relu(kernel).sum((1, 2), keepdim=True) + 1e-6)
     kernel = F.pad(kernel, [(GRID.shape[0] - kernel.shape[1]) // 2] * 4)
     guess, response = torch.fft.rfft2(F.relu(kernel)), torch.fft.rfft2(true)
-    penalty = (2 * noise**2 + _LEAST_PENALTY)[:, None, None]
+    penalty = (_NOISE_PENALTY * noise**2 + _LEAST_PENALTY)[:, None, None]
     inverse, best = _wiener(guess, penalty), _wiener(response, penalty)
     with torch.no_grad():
         moved = response * _alignment(inverse * response)

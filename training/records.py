@@ -89,7 +89,7 @@ def _error(image: Array, shift: Array, case: Case) -> float:
 def _wiener_error(kernel: Array, true: Array, case: Case) -> float:
     """What a Wiener filter under this kernel leaves of a typical scene."""
     response = _BASIS.response(kernels.shifted(kernel, -_offset(kernel, case.kernel)))
-    noise = 3 * (case.shot.noise / case.shot.data.std()) ** 2 + 0.002
+    noise = (case.shot.noise / case.shot.data.std()) ** 2 + 0.001
     gain = response.conj() / (abs(response) ** 2 + noise * _BASIS.laplacian)
     error = abs(gain * true - 1) ** 2 / (_BASIS.laplacian + 0.003) + 0.3 * noise * abs(gain) ** 2
-    return 10 * float(np.log10(error.mean() + 0.05))
+    return 10 * float(np.log10(error.mean() + 0.02))

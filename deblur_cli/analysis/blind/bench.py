@@ -34,6 +34,8 @@ class Entry:
     """The critic's."""
     cost: float
     """The spectrum's."""
+    foreseen_loss: float | None = None
+    """In dB against the true kernel, if this one was polished."""
 
 
 class Bench:

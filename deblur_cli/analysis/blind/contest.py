@@ -21,8 +21,10 @@ _PUNCHY = Curve(1.35, 0.65)
 _CURVES = (SRGB, TYPICAL, _PUNCHY, Curve(2.2, 0.6), Curve(1.45, 0.2))
 # Curves within about this many dB of the best one share in the result.
 _CURVE_TOLERANCE = 0.08
-# A kernel can hardly be told from its own refinement, so only one that ranks this much worse is refused.
-_VETO = 0.3
+# Polishing can make up about this many dB on the leader.
+_CLOSE = 0.4
+# A fit of the spectrum that is clearly better than another, in units of likelihood.
+_CLEAR_FIT = 60
 # A picture whose blur looks narrower than this, and that no plain blur gains this many dB on, is sharp.
 _SHARP_SPREAD, _SHARP_GAIN = 0.4, 0.4
 
@@ -48,16 +50,11 @@ class Contest:
         families = {"auto": plain.FAMILIES, "shake": ()}.get(spec.family, (spec.family,))
         self.entries = paths.streak_entries(bench, streak) if streak else plain.plain_entries(bench, families)
         if not streak and (spec.family == "shake" or (spec.family == "auto" and not self._looks_sharp())):
-            curves = [bench.curve] if lead is None else [bench.curve, _PUNCHY if lead > 0 else TYPICAL]
-            found = paths.path_entries(bench, curves, spec.params.get("size"), self._best_score())
-            handicap = max(-(lead or 0), 0)
-            found = [replace(e, score=e.score + handicap * (e.curve != bench.curve)) for e in found]
-            # The spectrum cannot tell a path from its mirror image, so it has no say among them.
-            self.entries.append(min(found, key=lambda each: each.score + haziness(each.kernel)))
+            self.entries.append(self._best_path(spec.params.get("size")))
             self.entries += paths.streak_entries(bench, None, self._best_score())
         self._rank()
         if not self._looks_sharp():
-            self._refine_leader()
+            self._refine()
 
     def signs(self) -> Array:
         return judge.verdict_signs(self.bench, self.entries)
@@ -77,6 +74,14 @@ class Contest:
                 found["shake"] = Candidate("shake", BlurSpec("psf", values=kernel), kernel, score)
         return list(found.values())
 
+    def _best_path(self, size: int | None) -> Entry:
+        bench, lead = self.bench, self.lead
+        curves = [bench.curve] if lead is None else [bench.curve, _PUNCHY if lead > 0 else TYPICAL]
+        found, handicap = paths.path_entries(bench, curves, size, self._best_score()), max(-(lead or 0), 0)
+        found = [replace(each, score=each.score + handicap * (each.curve != bench.curve)) for each in found]
+        # The spectrum cannot tell a path from its mirror image, so it has no say among them.
+        return min(found, key=lambda each: each.score + haziness(each.kernel))
+
     def _best_score(self) -> float:
         return min((each.score for each in self.entries), default=np.inf)
 
@@ -86,23 +91,30 @@ class Contest:
     def _rank(self) -> None:
         self.entries = [self.entries[index] for index in np.argsort(judge.ranks(self.entries), kind="stable")]
 
-    def _refine_leader(self) -> None:
-        first, bench = self.entries[0], self.bench
-        best = first if self.lead is None else self._with_best_curve(first, self.lead)
-        if best.spec.family == "psf" and not self.streak:
-            shake = bench.shake(best.curve)
-            if best.curve != first.curve:
-                best = self._unless_vetoed(best, shake.descend(best.kernel, 0, 0))
-            best = self._unless_vetoed(best, shake.polish(best.kernel))
-        self.entries[0] = best
-        self._rank()
+    def _refine(self) -> None:
+        if path := None if self.streak else self._hopeful_path():
+            # The curve is judged best under a kernel that is nearly right.
+            draft = self._with_best_curve(paths.polished_entry(self.bench, path, 1))
+            self.entries.append(paths.polished_entry(self.bench, draft, paths.rounds_for(self.bench)))
+            self._rank()
+        if self.entries[0].foreseen_loss is None:
+            self.entries[0] = self._with_best_curve(self.entries[0])
 
-    def _unless_vetoed(self, old: Entry, kernel: Array) -> Entry:
-        new = paths.path_entry(self.bench, kernel, old.curve)
-        *_, before, after = judge.ranks([*self.entries, old, new])
-        return replace(new, score=min(old.score, new.score)) if after < before + _VETO else old
+    def _hopeful_path(self) -> Entry | None:
+        """The best path, if it leads or nearly does, or if only a path explains the spectrum."""
+        ranked = list(zip(self.entries, judge.ranks(self.entries), strict=True))
+        plain_cost = min((each.cost for each in self.entries if each.spec.family != "psf"), default=np.inf)
+        hopeful = (
+            each
+            for each, rank in ranked
+            if each.spec.family == "psf"
+            and (rank < ranked[0][1] + _CLOSE or each.cost < plain_cost - _CLEAR_FIT)
+        )
+        return next(hopeful, None)
 
-    def _with_best_curve(self, entry: Entry, lead: float) -> Entry:
+    def _with_best_curve(self, entry: Entry) -> Entry:
+        if (lead := self.lead) is None:
+            return entry
         score = partial(self.bench.critic.score, entry.kernel)
         scores = [score(curve) for curve in _CURVES]
         if lead < np.inf and (straight := score(STRAIGHT)) + lead < min(scores):

@@ -41,6 +41,9 @@ class Opinion:
         sizes = np.sqrt(self.errors)
         return sizes / sizes.sum()
 
+    def quantile(self, by_cell: Array, share: float) -> float:
+        return float(np.quantile(by_cell.ravel(), share, weights=self.shares.ravel(), method="inverted_cdf"))
+
 
 class Critic:
     """Lower scores are better. A difference of 1 is about 1 dB of error in the result."""

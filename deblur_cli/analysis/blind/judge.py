@@ -19,8 +19,8 @@ from deblur_cli.psf import families, kernels
 
 # A worse fit of the spectrum counts by its logarithm, in these units of likelihood.
 _COST_UNIT = 25
-# The critic errs by this much on a single tile.
-_HARMLESS = 1
+# A cell is harmed if its error grows by this share of the picture's contrast.
+_HARM = 0.02
 _LIKELY, _LIKELY_IF_NARROW, _NARROW = 0.7, 0.5, 1.6
 
 
@@ -31,7 +31,17 @@ def ranking_signs(entries: Sequence[Entry]) -> Array:
     for each in entries:
         excess, family = min(math.log1p((each.cost - least) / _COST_UNIT), 4), each.spec.family
         is_path, is_smooth = family == "psf", family in SMOOTH
-        rows.append([each.score, excess, is_path, _haze(each), is_smooth, family == "motion"])
+        rows.append(
+            [
+                each.score,
+                excess,
+                is_path,
+                _haze(each),
+                is_smooth,
+                family == "motion",
+                each.foreseen_loss is not None,
+            ]
+        )
     return np.array(rows, float)
 
 
@@ -44,18 +54,22 @@ def verdict_signs(bench: Bench, ranked: Sequence[Entry]) -> Array:
     plain = [excess for each, excess in zip(ranked, excesses, strict=True) if each.spec.family != "psf"]
     # A true path fits the spectrum far better than any plain blur.
     lead = min(plain) - excesses[0] if plain and best.spec.family == "psf" else 0
-    scores, spreads = bench.critic.by_parts(best.kernel, best.curve)
+    before, after = bench.critic.untouched, bench.critic.opinion(best.kernel, best.curve)
+    changes = 10 * np.log10(after.errors / before.errors)
+    harmed = np.mean(np.sqrt(after.errors) - np.sqrt(before.errors) > _HARM)
+    promises = np.arcsinh(
+        [before.decibels - after.decibels, -before.quantile(changes, 0.5), -before.quantile(changes, 0.9)]
+    )
     widths = (
         kernels.spread(best.kernel),
         bench.critic.spread,
-        np.sort(spreads)[: 1 + len(spreads) // 10].mean(),
+        np.exp(before.quantile(before.spreads, 0.1)) - 0.5,
     )
-    found, seen, sharpest = (math.log(bench.factor * each + 0.5) for each in widths)
+    found, seen, sharpest = (math.log(bench.factor * max(each, 0) + 0.5) for each in widths)
     fit = math.log1p(max(bench.spectrum.cost(families.none()) - best.cost, 0) / _COST_UNIT) / 2
-    overall, worst, typical = np.arcsinh([-best.score, -scores.max(), -np.median(scores)])
-    promises = [overall, min(worst + _HARMLESS, 0), typical]
     looks = [min(found, 0.8), min(seen, 0.8), min(sharpest, 1.2), abs(found - seen)]
-    return np.array([1, *promises, fit, *looks, best.spec.family == "psf", _haze(best), lead])
+    path = [best.spec.family == "psf", _haze(best), lead, math.log1p(best.foreseen_loss or 0)]
+    return np.array([1, *promises, harmed**0.5, fit, *looks, *path])
 
 
 def ranks(entries: Sequence[Entry]) -> Array:

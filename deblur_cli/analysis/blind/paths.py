@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
@@ -10,6 +11,7 @@ from scipy import ndimage
 from deblur_cli.analysis.blind.bench import Bench, Entry
 from deblur_cli.analysis.blind.critic import Critic
 from deblur_cli.analysis.blind.kernel_fit import haziness
+from deblur_cli.analysis.blind.polish import polished
 from deblur_cli.analysis.blind.shake import Shake
 from deblur_cli.analysis.blind.streaks import Streak, typical_streaks
 from deblur_cli.base.types import Array
@@ -34,6 +36,7 @@ _SAME, _SMALL_VIEW = 0.96, 280
 _FAITHFUL = 0.9
 # A kernel can be fitted in a view that is this many times as wide.
 _VIEW_OVER_KERNEL = 3
+_ROUNDS = 2
 
 
 def path_entries(bench: Bench, curves: Sequence[Curve], size: int | None, rival: float) -> list[Entry]:
@@ -87,6 +90,16 @@ def path_entry(bench: Bench, kernel: Array, curve: Curve) -> Entry:
     return bench.entry(PATH, kernels.shifted(kernel, -kernels.centroid(kernel).round()), curve)
 
 
+def polished_entry(bench: Bench, entry: Entry, rounds: int) -> Entry:
+    kernel, loss = polished(bench.shake(entry.curve), entry.kernel, rounds)
+    return replace(path_entry(bench, kernel, entry.curve), foreseen_loss=loss)
+
+
+def rounds_for(bench: Bench) -> int:
+    """A small view leaves time for more."""
+    return _ROUNDS + (min(bench.shake(bench.curve).light.shape) <= _SMALL_VIEW)
+
+
 def in_own_pixels(bench: Bench, entry: Entry, refine: bool) -> Array:
     """The kernel at the picture's scale, centred so that the picture does not move."""
     kernel, factor = entry.kernel, bench.factor
@@ -94,5 +107,5 @@ def in_own_pixels(bench: Bench, entry: Entry, refine: bool) -> Array:
         kernel, factor = kernels.zoomed(kernel, 2), factor // 2
         view = bench.places[0].view(entry.curve, factor) if refine else None
         if view and _VIEW_OVER_KERNEL * max(kernel.shape) <= min(view.stored.shape):
-            kernel = Shake(view, entry.curve).descend(kernels.zoomed(kernel, 0.5**0.5), 1, 0)
+            kernel, _ = polished(Shake(view, entry.curve), kernel, 1)
     return np.round(kernels.shifted(kernel.astype(float), -kernels.centroid(kernel)), 7)

@@ -35,6 +35,14 @@ _FREE_STEPS = ((2, 4), (40, 20))
 _HAZE = 0.01
 
 
+def polished(shake: Shake, kernel: Array, rounds: int) -> tuple[Array, float]:
+    """As `corrected` answers in the last round."""
+    polish, loss = Polish(shake, kernel), 0.0
+    for _ in range(rounds):
+        kernel, loss = corrected(polish.evidence(kernel))
+    return kernel, loss
+
+
 class Polish:
     def __init__(self, shake: Shake, kernel: Array) -> None:
         """The margins are sized, and first filled, for this kernel."""

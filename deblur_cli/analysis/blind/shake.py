@@ -16,16 +16,12 @@ from deblur_cli.analysis.blind.kernel_fit import Match, cleaned
 from deblur_cli.analysis.blind.streaks import without_lamps
 from deblur_cli.analysis.blind.view import View
 from deblur_cli.base.types import Array
-from deblur_cli.image.tone import STRAIGHT, Curve
-from deblur_cli.methods import learned
-from deblur_cli.methods.parts.data_term import DataTerm
+from deblur_cli.image.tone import Curve
 from deblur_cli.methods.parts.gaps import fill_gaps
-from deblur_cli.methods.problem import Problem
 from deblur_cli.operators.bases import Fourier
 from deblur_cli.operators.gradient import gradient, gradient_adjoint
 from deblur_cli.operators.layout import Layout
 from deblur_cli.psf import kernels
-from deblur_cli.psf.blur import Blur
 
 _STEP, _ROUNDS, _CONTRAST = 2**0.5, 5, 0.22
 # A kernel this many pixels wide can be found from nothing.
@@ -38,10 +34,6 @@ _RIDGE, _NOISE_RIDGE = 3e-5, 0.7
 _EDGE_SHARE = 0.1
 # What is cleaned off a kernel, as a share of its path's brightness. A clean picture shows fainter stretches.
 _HAZE_OVER_NOISE, _HAZES = 6, (0.05, 0.11)
-# The learned prior is told of at least this much noise, so that it does not follow a wrong kernel.
-_LEAST_NOISE = 0.015
-# Its picture still fits whatever kernel it was given, so a round falls short, and is lengthened.
-_STRIDES = (1.7, 1.7, 1)
 _COUPLING_RISE, _LAST_COUPLING = 2.5, 30
 
 
@@ -76,30 +68,6 @@ class Shake:
     def enlarge(self, kernel: Array, level: int, size: float = math.inf) -> Array:
         """Bring a kernel that was found at this level to level 0."""
         return self.descend(kernels.zoomed(kernel, _STEP), level - 1, 0, size)
-
-    def polish(self, kernel: Array) -> Array:
-        """More rounds, with the learned prior's far better picture in place of the cartoon."""
-        layout = Layout.of(self.light.shape, tuple(side + 4 for side in kernel.shape), "unknown")
-        basis, gaps = Fourier(layout.grid, np.float32), layout.embed(self.lamps, True)
-        power = abs(basis.response(kernel)) ** 2
-        data = fill_gaps(layout.extend(self.light), gaps, basis, power, 0.02 * basis.laplacian, 8)[None]
-        ridge = np.count_nonzero(~gaps) * (_RIDGE + _NOISE_RIDGE * self.noise**2) / self.gain**2
-        noise = max(self.noise, _LEAST_NOISE) / self.stored_gain
-        curve = None if self.curve == STRAIGHT else self.curve
-        for stride in _STRIDES:
-            kernel = np.pad(kernel, 4)
-            operator = layout.operator([Blur.uniform(kernel)], [1], np.float32)
-            problem = Problem(operator, DataTerm(data), noise=noise, doubt=1, curve=curve)
-            *_, last = learned.solve(problem, learned.Options())
-            prediction = operator.forward(last.x)
-            data = np.where(gaps, prediction, data)
-            change = (
-                Match(operator.basis, last.x[0], (data - prediction)[0], kernel.shape).fitted(kernel, ridge)
-                - kernel
-            )
-            kernel = (kernel + stride * change).clip(0)
-            kernel = cleaned(kernel / kernel.sum(), self.haze)
-        return kernel
 
     def ridge(self, scale: float = 1) -> float:
         """On the kernel, for each pixel of the view at this scale."""
