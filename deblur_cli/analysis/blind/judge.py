@@ -68,7 +68,8 @@ def verdict_signs(bench: Bench, ranked: Sequence[Entry]) -> Array:
     found, seen, sharpest = (math.log(bench.factor * max(each, 0) + 0.5) for each in widths)
     fit = math.log1p(max(bench.spectrum.cost(families.none()) - best.cost, 0) / _COST_UNIT) / 2
     looks = [min(found, 0.8), min(seen, 0.8), min(sharpest, 1.2), abs(found - seen)]
-    path = [best.spec.family == "psf", _haze(best), lead, math.log1p(best.foreseen_loss or 0)]
+    is_path, foreseen = best.spec.family == "psf", max(each.foreseen_loss or 0 for each in ranked)
+    path = [is_path, _haze(best), lead, is_path * math.log1p(foreseen)]
     return np.array([1, *promises, harmed**0.5, fit, *looks, *path])
 
 
