@@ -40,7 +40,7 @@ def main(
     noise.train(scenes, seed)
     weights.train(scenes, seed)
     export.export_critic(critic.train(scenes, held_back, work / "critic.pt", critic_steps, seed))
-    # The estimator and the networks need each other, so drafts and records are made with those in the package.
+    # The estimator and the networks need each other, so drafts and records use those in the package.
     learned = drafts.collected(scenes, work / "drafts.pickle", range(draft_count))
     tested = drafts.collected(held_back, work / "held-back-drafts.pickle", range(draft_count // 10))
     export.export_polisher(polish.train(learned, tested, work / "polish.pt", polish_steps, seed))

@@ -76,6 +76,8 @@ def _kernel(kind: str, rng: np.random.Generator) -> Array:
         return ndimage.gaussian_filter(np.pad(families.trace(*path, dwell), 2), rng.uniform(0.2, 0.7))
     if kind == "defocus":
         return families.defocus(rng.uniform(2, 9), rim=rng.uniform(-0.6, 1.2))
+    if kind == "soft" and rng.random() < 0.5:
+        return families.gaussian(np.exp(rng.uniform(-0.2, 1)))
     if kind == "soft":
         return families.moffat(rng.uniform(2.4, 5.5), rng.uniform(1.8, 5))
     if kind == "subject":

@@ -60,8 +60,7 @@ def assess(done: Sequence[Record]) -> None:
         np.array([each.verdict_signs for each in done]),
     )
     helps, blurred = (expit(signs @ models[name]) for name in ("helps", "blurred"))
-    gains, spreads = np.array([[each.gain, kernels.spread(each.found)] for each in done]).T
-    acts = np.array(list(map(is_worth_undoing, helps, blurred, spreads)))
+    gains, acts = np.array([each.gain for each in done]), np.array(list(map(is_worth_undoing, signs)))
     confidence = np.where(acts, helps, np.maximum(blurred, 1 - blurred))
     right = np.where(
         acts, [_helps(each) for each in done], (blurred > 0.5) == [_is_blurred(each) for each in done]

@@ -17,8 +17,9 @@ from deblur_cli.base.types import Array
 from deblur_cli.image.tone import Curve
 from deblur_cli.settings.blur import BlurSpec
 
-# A blur of more spread than this is sought at half the scale, if that leaves a view of this side.
-_WIDEST_SPREAD, _LEAST_SIDE = 10.0, 170
+# A blur is sought at a reduced scale if it still looks wide there. The smaller the view that is left,
+# the wider it must look.
+_SIDES, _WIDE = (170, SIDE), (5.3, 4.2)
 _REACH, _BINNED_REACH = 33, 64
 _PROBE_SIDE, _SHARED_SIDE = 224, 272
 
@@ -34,8 +35,9 @@ class Entry:
     """The critic's."""
     cost: float
     """The spectrum's."""
-    foreseen_loss: float | None = None
-    """In dB against the true kernel, if this one was polished."""
+    is_polished: bool = False
+    foreseen_loss: float = 0
+    """The polisher's, in dB against the true kernel."""
 
 
 class Bench:
@@ -49,9 +51,9 @@ class Bench:
     def for_blur(cls, places: Sequence[Place], curve: Curve) -> Bench:
         """At the scale where the blur has a size that the critic knows."""
         for factor in (4, 2):
-            if places[0].short_side >= _LEAST_SIDE * factor:
+            if (side := places[0].short_side / factor) >= _SIDES[0]:
                 probe = Critic([places[0].view(curve, factor, _PROBE_SIDE)])
-                if probe.spread > _WIDEST_SPREAD / 2:
+                if probe.spread > np.interp(side, _SIDES, _WIDE):
                     return cls(places, factor, curve)
         return cls(places, 1, curve)
 

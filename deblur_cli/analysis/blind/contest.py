@@ -23,6 +23,8 @@ _CURVES = (SRGB, TYPICAL, _PUNCHY, Curve(2.2, 0.6), Curve(1.45, 0.2))
 _CURVE_TOLERANCE = 0.08
 # Polishing can make up about this many dB on the leader.
 _CLOSE = 0.4
+# A draft that is foreseen to lose more dB than this is given a rival.
+_POOR = 0.7
 # A fit of the spectrum that is clearly better than another, in units of likelihood.
 _CLEAR_FIT = 60
 # A picture whose blur looks narrower than this, and that no plain blur gains this many dB on, is sharp.
@@ -47,11 +49,13 @@ class Contest:
         self, bench: Bench, spec: BlurSpec, lead: float | None, streak: Streak | None = None
     ) -> None:
         self.bench, self.lead, self.streak = bench, lead, streak
+        self.lamps: list[Entry] = []
         families = {"auto": plain.FAMILIES, "shake": ()}.get(spec.family, (spec.family,))
         self.entries = paths.streak_entries(bench, streak) if streak else plain.plain_entries(bench, families)
         if not streak and (spec.family == "shake" or (spec.family == "auto" and not self._looks_sharp())):
             self.entries.append(self._best_path(spec.params.get("size")))
-            self.entries += paths.streak_entries(bench, None, self._best_score())
+            self.lamps = paths.streak_entries(bench, None, self._best_score())
+            self.entries += self.lamps
         self._rank()
         if not self._looks_sharp():
             self._refine()
@@ -94,11 +98,21 @@ class Contest:
     def _refine(self) -> None:
         if path := None if self.streak else self._hopeful_path():
             # The curve is judged best under a kernel that is nearly right.
-            draft = self._with_best_curve(paths.polished_entry(self.bench, path, 1))
+            draft = self._with_best_curve(self._best_draft(path))
             self.entries.append(paths.polished_entry(self.bench, draft, paths.rounds_for(self.bench)))
             self._rank()
-        if self.entries[0].foreseen_loss is None:
+        if not self.entries[0].is_polished:
             self.entries[0] = self._with_best_curve(self.entries[0])
+
+    def _best_draft(self, path: Entry) -> Entry:
+        """One round on the path and, if that looks poor, on the best evidence of another kind."""
+        drafts = [paths.polished_entry(self.bench, path, 1)]
+        if drafts[0].foreseen_loss > _POOR:
+            lines = [each for each in self.entries if each.spec.family == "motion" and each.cost < path.cost]
+            seeds = sorted(lines, key=lambda each: each.cost)[:1] or self.lamps[:1]
+            drafts += [paths.polished_entry(self.bench, seed, 1) for seed in seeds if seed is not path]
+        ranks = judge.ranks(drafts) + [each.foreseen_loss for each in drafts]
+        return drafts[ranks.argmin()]
 
     def _hopeful_path(self) -> Entry | None:
         """The best path, if it leads or nearly does, or if only a path explains the spectrum."""

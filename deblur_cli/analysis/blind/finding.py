@@ -18,7 +18,6 @@ from deblur_cli.base.errors import InputError
 from deblur_cli.base.types import Array
 from deblur_cli.image.planes import Plane, filled, telling_windows
 from deblur_cli.image.tone import STRAIGHT, TYPICAL, Curve
-from deblur_cli.psf import kernels
 from deblur_cli.settings.blur import BlurSpec
 from deblur_cli.settings.options import Settings
 
@@ -29,7 +28,7 @@ _SURE = 0.8
 # In dB, how far each kind of file favours a tone curve over none.
 _LOSSY_LEAD, _PROCESSED_LEAD, _WHITE_LEAD = 0.3, 0.0, -0.5
 _DOUBT = {"defocus": 0.3, "motion": 0.3, "box": 0.3}
-_SHARP = "the picture looks sharp, so it was left as it is; if a part is blurred, give it as --region X,Y,W,H"
+_SHARP = "the picture looks sharp, so it was left as it is; if a part is blurred, give it as --only X,Y,W,H"
 _NOT_FOUND = (
     "the picture looks blurred, but no blur was found that would improve it, so it was left as it is; "
     "try --region X,Y,W,H on clear edges, --streak X,Y on a lamp's trail, "
@@ -138,7 +137,7 @@ def _verdict(contest: Contest, asked: bool) -> Finding:
     blurs, curve = contest.candidates(), contest.entries[0].curve
     signs = contest.signs()
     helps, blurred = (judge.chance(question, signs) for question in ("helps", "blurred"))
-    if not (asked or judge.is_worth_undoing(helps, blurred, kernels.spread(blurs[0].kernel))):
+    if not (asked or judge.is_worth_undoing(signs)):
         warning = _NOT_FOUND if blurred > 0.5 else _SHARP
         return Finding([_NO_BLUR, *blurs], max(blurred, 1 - blurred), 0, [warning], curve, blurred > 0.5)
     ranked = [blurs[0], *sorted([_NO_BLUR, *blurs[1:]], key=lambda each: each.score)]

@@ -21,7 +21,6 @@ from deblur_cli.psf import families, kernels
 _COST_UNIT = 25
 # A cell is harmed if its error grows by this share of the picture's contrast.
 _HARM = 0.02
-_LIKELY, _LIKELY_IF_NARROW, _NARROW = 0.7, 0.5, 1.6
 
 
 def ranking_signs(entries: Sequence[Entry]) -> Array:
@@ -39,7 +38,7 @@ def ranking_signs(entries: Sequence[Entry]) -> Array:
                 _haze(each),
                 is_smooth,
                 family == "motion",
-                each.foreseen_loss is not None,
+                each.is_polished,
             ]
         )
     return np.array(rows, float)
@@ -68,7 +67,7 @@ def verdict_signs(bench: Bench, ranked: Sequence[Entry]) -> Array:
     found, seen, sharpest = (math.log(bench.factor * max(each, 0) + 0.5) for each in widths)
     fit = math.log1p(max(bench.spectrum.cost(families.none()) - best.cost, 0) / _COST_UNIT) / 2
     looks = [min(found, 0.8), min(seen, 0.8), min(sharpest, 1.2), abs(found - seen)]
-    is_path, foreseen = best.spec.family == "psf", max(each.foreseen_loss or 0 for each in ranked)
+    is_path, foreseen = best.spec.family == "psf", max(each.foreseen_loss for each in ranked)
     path = [is_path, _haze(best), lead, is_path * math.log1p(foreseen)]
     return np.array([1, *promises, harmed**0.5, fit, *looks, *path])
 
@@ -78,9 +77,10 @@ def ranks(entries: Sequence[Entry]) -> Array:
     return ranking_signs(entries) @ _models()["ranking"]
 
 
-def is_worth_undoing(helps: float, blurred: float, spread: float) -> bool:
-    """A narrow blur can do little harm to a picture that is blurred, so it needs less proof."""
-    return helps >= (_LIKELY_IF_NARROW if spread < _NARROW and blurred > 0.5 else _LIKELY)
+def is_worth_undoing(signs: Array) -> bool:
+    """The picture is likely blurred, the blur is likely to help, and the critic expects no harm."""
+    _, promise, *_ = signs
+    return promise > 0 and min(chance("helps", signs), chance("blurred", signs)) > 0.5
 
 
 def chance(question: str, signs: Array) -> float:

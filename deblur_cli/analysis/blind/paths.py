@@ -20,16 +20,15 @@ from deblur_cli.psf import kernels
 from deblur_cli.settings.blur import BlurSpec
 
 PATH = BlurSpec("psf")
-# A path is about this many times as long as its spread. With much more room, it falls into a wrong minimum.
-_ROOM, _LEAST_ROOM, _MORE_ROOM = 4.5, 8, 1.8
-# A path with a long pause looks far narrower than it is.
-_LEAST_SIZE = 23
+# The spread that the critic sees, and the room for a path. It sees little difference between long ones,
+# and with far too much room the search falls into a wrong minimum.
+_SPREADS, _ROOMS, _MORE_ROOM = (2.2, 4.3, 7), (23, 35, 42), 1.8
 # One start heeds only the strongest edges.
 _BOLD = 3
 # Starts are compared at half the scale, where they have cost a quarter of the work.
 _HALF = 2
 # In dB: a clear gap between two blurs, and the score that ends the search.
-_BEHIND, _CONVINCING = 0.5, -3
+_BEHIND, _CONVINCING = 0.5, -6
 # A start this like a better one is dropped. In a view this small, there is time for all the others.
 _SAME, _SMALL_VIEW = 0.96, 280
 # A named streak is trusted over a refinement that is less like it than this.
@@ -57,7 +56,7 @@ def path_entries(bench: Bench, curves: Sequence[Curve], size: int | None, rival:
     for _, kernel, room, curve in found[:count]:
         if not entries or kernels.likeness(kernel, found[0][1]) < _SAME:
             entries.append(path_entry(bench, bench.shake(curve).enlarge(kernel, _HALF, room), curve))
-        if entries[-1].score < _CONVINCING or rival < min(entries[0].score - 2 * _BEHIND, _CONVINCING / 2):
+        if entries[-1].score < _CONVINCING or rival < min(entries[0].score - 2 * _BEHIND, _CONVINCING / 3):
             break
     return entries
 
@@ -79,7 +78,7 @@ def streak_entries(bench: Bench, named: Streak | None, rival: float = np.inf) ->
 
 
 def _usual_size(bench: Bench) -> float:
-    return max(_ROOM * bench.critic.spread + _LEAST_ROOM, _LEAST_SIZE)
+    return float(np.interp(bench.critic.spread, _SPREADS, _ROOMS))
 
 
 def _blurred_likeness(*pair: Array) -> float:
@@ -92,7 +91,7 @@ def path_entry(bench: Bench, kernel: Array, curve: Curve) -> Entry:
 
 def polished_entry(bench: Bench, entry: Entry, rounds: int) -> Entry:
     kernel, loss = polished(bench.shake(entry.curve), entry.kernel, rounds)
-    return replace(path_entry(bench, kernel, entry.curve), foreseen_loss=loss)
+    return replace(path_entry(bench, kernel, entry.curve), is_polished=True, foreseen_loss=loss)
 
 
 def rounds_for(bench: Bench) -> int:
@@ -107,5 +106,5 @@ def in_own_pixels(bench: Bench, entry: Entry, refine: bool) -> Array:
         kernel, factor = kernels.zoomed(kernel, 2), factor // 2
         view = bench.places[0].view(entry.curve, factor) if refine else None
         if view and _VIEW_OVER_KERNEL * max(kernel.shape) <= min(view.stored.shape):
-            kernel, _ = polished(Shake(view, entry.curve), kernel, 1)
+            kernel, _ = polished(Shake(view, entry.curve), kernel, _ROUNDS if bench.factor == 2 else 1)
     return np.round(kernels.shifted(kernel.astype(float), -kernels.centroid(kernel)), 7)
