@@ -23,8 +23,8 @@ _CURVES = (SRGB, TYPICAL, _PUNCHY, Curve(2.2, 0.6), Curve(1.45, 0.2))
 _CURVE_TOLERANCE = 0.08
 # Polishing can make up about this many dB on the leader.
 _CLOSE = 0.4
-# A draft that is foreseen to lose more dB than this is given a rival.
-_POOR = 0.7
+# A draft that is foreseen to lose more dB than the first is given a rival from within the second.
+_POOR, _NEAR = 0.7, 1.5
 # A fit of the spectrum that is clearly better than another, in units of likelihood.
 _CLEAR_FIT = 60
 # A picture whose blur looks narrower than this, and that no plain blur gains this many dB on, is sharp.
@@ -49,13 +49,15 @@ class Contest:
         self, bench: Bench, spec: BlurSpec, lead: float | None, streak: Streak | None = None
     ) -> None:
         self.bench, self.lead, self.streak = bench, lead, streak
-        self.lamps: list[Entry] = []
+        self.runners_up: list[Entry] = []
         families = {"auto": plain.FAMILIES, "shake": ()}.get(spec.family, (spec.family,))
         self.entries = paths.streak_entries(bench, streak) if streak else plain.plain_entries(bench, families)
         if not streak and (spec.family == "shake" or (spec.family == "auto" and not self._looks_sharp())):
-            self.entries.append(self._best_path(spec.params.get("size")))
-            self.lamps = paths.streak_entries(bench, None, self._best_score())
-            self.entries += self.lamps
+            best, *self.runners_up = self._paths(spec.params.get("size"))
+            self.entries.append(best)
+            lamps = paths.streak_entries(bench, None, self._best_score())
+            self.entries += lamps
+            self.runners_up += lamps[:1]
         self._rank()
         if not self._looks_sharp():
             self._refine()
@@ -78,13 +80,13 @@ class Contest:
                 found["shake"] = Candidate("shake", BlurSpec("psf", values=kernel), kernel, score)
         return list(found.values())
 
-    def _best_path(self, size: int | None) -> Entry:
+    def _paths(self, size: int | None) -> list[Entry]:
         bench, lead = self.bench, self.lead
         curves = [bench.curve] if lead is None else [bench.curve, _PUNCHY if lead > 0 else TYPICAL]
         found, handicap = paths.path_entries(bench, curves, size, self._best_score()), max(-(lead or 0), 0)
         found = [replace(each, score=each.score + handicap * (each.curve != bench.curve)) for each in found]
         # The spectrum cannot tell a path from its mirror image, so it has no say among them.
-        return min(found, key=lambda each: each.score + haziness(each.kernel))
+        return sorted(found, key=lambda each: each.score + haziness(each.kernel))
 
     def _best_score(self) -> float:
         return min((each.score for each in self.entries), default=np.inf)
@@ -105,24 +107,26 @@ class Contest:
             self.entries[0] = self._with_best_curve(self.entries[0])
 
     def _best_draft(self, path: Entry) -> Entry:
-        """One round on the path and, if that looks poor, on the best evidence of another kind."""
+        """One round on the path and, if that looks poor, on a line that fits better or on a runner-up."""
         drafts = [paths.polished_entry(self.bench, path, 1)]
         if drafts[0].foreseen_loss > _POOR:
             lines = [each for each in self.entries if each.spec.family == "motion" and each.cost < path.cost]
-            seeds = sorted(lines, key=lambda each: each.cost)[:1] or self.lamps[:1]
-            drafts += [paths.polished_entry(self.bench, seed, 1) for seed in seeds if seed is not path]
-        ranks = judge.ranks(drafts) + [each.foreseen_loss for each in drafts]
-        return drafts[ranks.argmin()]
+            near = [each for each in self.runners_up if each is not path and each.score < path.score + _NEAR]
+            seeds = sorted(lines, key=lambda each: each.cost) + sorted(near, key=lambda each: each.score)
+            drafts += [paths.polished_entry(self.bench, seed, 1) for seed in seeds[:1]]
+        return min(drafts, key=lambda each: each.score + each.foreseen_loss)
 
     def _hopeful_path(self) -> Entry | None:
         """The best path, if it leads or nearly does, or if only a path explains the spectrum."""
         ranked = list(zip(self.entries, judge.ranks(self.entries), strict=True))
+        # Where the bench is reduced, the blur is wide, and a narrow plain one cannot be right.
+        close = _CLOSE if self.bench.factor == 1 else _NEAR
         plain_cost = min((each.cost for each in self.entries if each.spec.family != "psf"), default=np.inf)
         hopeful = (
             each
             for each, rank in ranked
             if each.spec.family == "psf"
-            and (rank < ranked[0][1] + _CLOSE or each.cost < plain_cost - _CLEAR_FIT)
+            and (rank < ranked[0][1] + close or each.cost < plain_cost - _CLEAR_FIT)
         )
         return next(hopeful, None)
 
