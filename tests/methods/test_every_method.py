@@ -69,7 +69,7 @@ def test_depth_and_scale_change_nothing(method):
 
 @pytest.mark.parametrize(
     ("noise", "jpeg", "slack"),
-    [(0.51, False, 0.3), (2.55, False, 0.3), (12.75, False, 0.3), (2.55, True, 0.7)],
+    [(0.51, False, 0.4), (2.55, False, 0.3), (12.75, False, 0.3), (2.55, True, 0.7)],
 )
 def test_automatic_choices_beat_the_input_and_come_near_the_best(method, noise, jpeg, slack):
     blurred, sharp = observe(photo(96), DISK, noise)

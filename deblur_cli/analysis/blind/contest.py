@@ -14,6 +14,7 @@ from deblur_cli.analysis.blind.kernel_fit import haziness
 from deblur_cli.analysis.blind.streaks import Streak
 from deblur_cli.base.types import Array
 from deblur_cli.image.tone import SRGB, STRAIGHT, TYPICAL, Curve
+from deblur_cli.psf import kernels
 from deblur_cli.psf.build import family_kernel
 from deblur_cli.settings.blur import BlurSpec
 
@@ -27,6 +28,9 @@ _CLOSE = 0.4
 _POOR, _NEAR = 0.7, 1.5
 # A fit of the spectrum that is clearly better than another, in units of likelihood.
 _CLEAR_FIT = 60
+# The critic learned on few paths of more spread than this.
+_LONG = 12
+_LEAST_KEPT = 0.6
 # A picture whose blur looks narrower than this, and that no plain blur gains this many dB on, is sharp.
 _SHARP_SPREAD, _SHARP_GAIN = 0.4, 0.4
 
@@ -55,7 +59,10 @@ class Contest:
         if not streak and (spec.family == "shake" or (spec.family == "auto" and not self._looks_sharp())):
             best, *self.runners_up = self._paths(spec.params.get("size"))
             self.entries.append(best)
-            lamps = paths.streak_entries(bench, None, self._best_score())
+            if self._outgrows_the_critic(best):
+                self.bench, self.runners_up = Bench(bench.places, 2, bench.curve), []
+                self.entries = [paths.path_entry(self.bench, kernels.halved(best.kernel), best.curve)]
+            lamps = paths.streak_entries(self.bench, None, self._best_score())
             self.entries += lamps
             self.runners_up += lamps[:1]
         self._rank()
@@ -88,6 +95,14 @@ class Contest:
         # The spectrum cannot tell a path from its mirror image, so it has no say among them.
         return sorted(found, key=lambda each: each.score + haziness(each.kernel))
 
+    def _outgrows_the_critic(self, path: Entry) -> bool:
+        """A long path that alone explains the spectrum, but loses, is judged again at half the scale."""
+        is_long = self.bench.factor == 1 and kernels.spread(path.kernel) > _LONG
+        return is_long and self._fits_clearly(path) and path.score > self._best_score()
+
+    def _fits_clearly(self, path: Entry) -> bool:
+        return all(path.cost < each.cost - _CLEAR_FIT for each in self.entries if each.spec.family != "psf")
+
     def _best_score(self) -> float:
         return min((each.score for each in self.entries), default=np.inf)
 
@@ -101,7 +116,9 @@ class Contest:
         if path := None if self.streak else self._hopeful_path():
             # The curve is judged best under a kernel that is nearly right.
             draft = self._with_best_curve(self._best_draft(path))
-            self.entries.append(paths.polished_entry(self.bench, draft, paths.rounds_for(self.bench)))
+            best = paths.polished_entry(self.bench, draft, paths.rounds_for(self.bench))
+            if not _has_collapsed(best, path):
+                self.entries.append(best)
             self._rank()
         if not self.entries[0].is_polished:
             self.entries[0] = self._with_best_curve(self.entries[0])
@@ -121,12 +138,10 @@ class Contest:
         ranked = list(zip(self.entries, judge.ranks(self.entries), strict=True))
         # Where the bench is reduced, the blur is wide, and a narrow plain one cannot be right.
         close = _CLOSE if self.bench.factor == 1 else _NEAR
-        plain_cost = min((each.cost for each in self.entries if each.spec.family != "psf"), default=np.inf)
         hopeful = (
             each
             for each, rank in ranked
-            if each.spec.family == "psf"
-            and (rank < ranked[0][1] + close or each.cost < plain_cost - _CLEAR_FIT)
+            if each.spec.family == "psf" and (rank < ranked[0][1] + close or self._fits_clearly(each))
         )
         return next(hopeful, None)
 
@@ -138,6 +153,12 @@ class Contest:
         if lead < np.inf and (straight := score(STRAIGHT)) + lead < min(scores):
             return replace(entry, curve=STRAIGHT, score=min(straight, entry.score))
         return replace(entry, curve=_blend(_CURVES, scores), score=min(*scores, entry.score))
+
+
+def _has_collapsed(polished: Entry, path: Entry) -> bool:
+    """Most of the path is gone, and neither the spectrum nor the critic sees a clear gain in that."""
+    has_shrunk = kernels.spread(polished.kernel) < _LEAST_KEPT * kernels.spread(path.kernel)
+    return has_shrunk and polished.cost > path.cost and polished.score > path.score - _CLOSE
 
 
 def _blend(curves: Sequence[Curve], scores: Sequence[float]) -> Curve:

@@ -20,6 +20,8 @@ _BETAS = (1.7, 4.0)
 _SCALES, _SCALE_LIMITS = (0.68, 0.84, 1.0, 1.14), (0.5, 1.2)
 # The critic and the spectrum err independently, so a width between theirs beats either.
 _CRITIC_SHARE = 0.75
+# The critic hardly sees a profile's wings, so the spectrum has a say in them.
+_COST_IN_DECIBELS = 0.01
 
 
 def plain_entries(bench: Bench, families: Sequence[str]) -> list[Entry]:
@@ -56,9 +58,8 @@ def _smooth_entry(bench: Bench, proposal: Proposal, lights: list[Array]) -> Entr
         scores.append(score_of(proposal, scales[-1]))
     score, scale = min(zip(scores, scales, strict=True))
     others = [bench.spectrum.with_beta(proposal, beta) for beta in _BETAS if proposal.family == "moffat"]
-    score, best = min(
-        [(score, proposal), *((score_of(each, scale), each) for each in others)], key=lambda pair: pair[0]
-    )
+    tried = [(score, proposal), *((score_of(each, scale), each) for each in others)]
+    score, best = min(tried, key=lambda pair: pair[0] + _COST_IN_DECIBELS * pair[1].cost)
     scale **= _CRITIC_SHARE
     return Entry(
         BlurSpec(best.family, _scaled(best.params, scale)),

@@ -23,9 +23,7 @@ from deblur_cli.operators.gradient import gradient, gradient_adjoint
 from deblur_cli.operators.layout import Layout
 from deblur_cli.psf import kernels
 
-_STEP, _CONTRAST = 2**0.5, 0.22
-# The finest level costs the most, and polishing follows it.
-_ROUNDS, _LAST_ROUNDS = 5, 3
+_STEP, _ROUNDS, _CONTRAST = 2**0.5, 5, 0.22
 # A kernel this many pixels wide can be found from nothing.
 _SEED_SIZE = 4.5
 # The price of an edge at level 0, its rise with each level, and its least value in noise variances.
@@ -82,7 +80,7 @@ class Shake:
         basis = Fourier(layout.grid, np.float32)
         data, gaps = layout.extend(light), layout.embed(_shrunk(self.lamps, scale) > 0.5, True)
         ridge = np.count_nonzero(~gaps) * self.ridge(scale)
-        for left in reversed(range(_ROUNDS if level else _LAST_ROUNDS)):
+        for left in reversed(range(_ROUNDS)):
             response = basis.response(kernel)
             data = fill_gaps(data, gaps, basis, abs(response) ** 2, 0.02 * basis.laplacian, 2, rough=True)
             price = max(_EDGE_PRICE * _PRICE_RISE ** (level + left / _ROUNDS), _NOISE_PRICE * variance)
