@@ -22,7 +22,9 @@ from training.scenes import Scenes
 @click.option("--critic-steps", default=25000)
 @click.option("--polish-steps", default=7000)
 @click.option("--drafts", "draft_count", default=2000, help="Pictures for the kernel polisher to learn from.")
-@click.option("--cases", default=200, help="Pictures for fitting the verdict. Half as many more assess it.")
+@click.option(
+    "--cases", default=330, help="Pictures for fitting the verdict. A third as many more assess it."
+)
 @click.option("--seed", default=0)
 def main(
     work: Path,
@@ -48,7 +50,7 @@ def main(
     judge.train(records)
     estimates = judge.estimates(records)
     export.export_prior(prior.train(scenes, held_back, estimates, work / "prior.pt", prior_steps, seed))
-    judge.assess(judge.records(held_back, work / "assessment.pickle", range(cases, cases * 3 // 2)))
+    judge.assess(judge.records(held_back, work / "assessment.pickle", range(cases, cases * 4 // 3)))
 
 
 main()
