@@ -115,7 +115,7 @@ def zoomed(kernel: Array, factor: float) -> Array:
     middle = np.array(kernel.shape) // 2 + centroid(kernel)
     half = np.ceil((np.maximum(middle, np.array(kernel.shape) - middle) + 1) * factor).astype(int)
     grown = ndimage.affine_transform(
-        kernel, np.full(2, 1 / factor), middle - half / factor, tuple(2 * half + 1), mode="grid-constant"
+        kernel, np.eye(2) / factor, middle - half / factor, tuple(2 * half + 1), mode="grid-constant"
     )
     # Fainter values are only the ripples of interpolation.
     grown[grown < 2e-3 * grown.max()] = 0
