@@ -83,6 +83,11 @@ def shifted(kernels: Array, offset: Sequence[float] | Array) -> Array:
     return normalised(trimmed(moved.reshape(grown.shape), ndim), ndim)
 
 
+def roughly_centred(kernel: Array) -> Array:
+    """Moved by whole pixels, which needs no interpolation."""
+    return shifted(kernel, -centroid(kernel).round())
+
+
 def is_symmetric(kernels: Array, ndim: int) -> bool:
     """Whether odd-sided kernels equal their mirror image along each axis."""
     slack = 1e-12 * abs(kernels).max()

@@ -86,7 +86,7 @@ def _blurred_likeness(*pair: Array) -> float:
 
 
 def path_entry(bench: Bench, kernel: Array, curve: Curve) -> Entry:
-    return bench.entry(PATH, kernels.shifted(kernel, -kernels.centroid(kernel).round()), curve)
+    return bench.entry(PATH, kernels.roughly_centred(kernel), curve)
 
 
 def polished_entry(bench: Bench, entry: Entry, rounds: int) -> Entry:

@@ -92,5 +92,4 @@ def corrected(evidence: Array) -> tuple[Array, float]:
 
 
 def tidied(kernel: Array) -> Array:
-    kernel = cleaned(kernel / kernel.sum(), _HAZE)
-    return kernels.shifted(kernel, -kernels.centroid(kernel).round())
+    return kernels.roughly_centred(cleaned(kernel / kernel.sum(), _HAZE))
