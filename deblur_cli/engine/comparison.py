@@ -13,7 +13,7 @@ from deblur_cli.engine.render import Context
 from deblur_cli.engine.report import Failure, averaged
 from deblur_cli.engine.trace import traced
 from deblur_cli.settings.blur import BlurSpec
-from deblur_cli.settings.options import Settings
+from deblur_cli.settings.options import METHOD_FIELDS, Settings
 
 _SHARP = "no blur was found in the picture, so the default blur was simulated on it"
 
@@ -34,9 +34,8 @@ class Comparison:
             settings = replace(settings, simulate=True, blur=BlurSpec("auto"))
             first = analyse(inputs, settings)
         seeds = range(settings.seed + 1, settings.seed + settings.draws) if settings.simulate else ()
-        return cls(
-            (first, *(analyse(inputs, replace(settings, seed=seed)) for seed in seeds)), settings, notes
-        )
+        others = (analyse(inputs, replace(settings, seed=seed)) for seed in seeds)
+        return cls((first, *others), settings, notes)
 
     def rows(self, choices: Sequence[tuple[str, Settings]], whole: Context) -> Iterator[Restored | Failure]:
         for number, (label, choice) in enumerate(choices):
@@ -49,14 +48,7 @@ class Comparison:
             yield row
 
     def _row(self, label: str, choice: Settings, context: Context) -> Restored:
-        settings = replace(
-            self.settings,
-            method=choice.method,
-            lambda_=choice.lambda_,
-            strength=choice.strength,
-            bounds=choice.bounds,
-            set=choice.set,
-        )
+        settings = replace(self.settings, **{name: getattr(choice, name) for name in METHOD_FIELDS})
         first = traced(self.draws[0], settings, context)
         reports = [first.report, *(traced(other, settings, context).report for other in self.draws[1:])]
         warnings = dict.fromkeys([*self.notes, *(text for report in reports for text in report.warnings)])

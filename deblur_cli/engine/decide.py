@@ -43,9 +43,8 @@ def decide(
         held += math.prod(analysis.source.pixels.shape) * analysis.encoder(settings.depth).dtype.itemsize
     memory, recipes = budget.Memory(budget.allowed_bytes(settings), held, worker_bytes), []
     for channel in (each.as_asked(settings) for each in analysis.channels):
-        recipes.append(
-            _Decider(analysis, channel, decide_degradation(channel, settings), settings, memory).recipe()
-        )
+        degradation = decide_degradation(channel, settings)
+        recipes.append(_Decider(analysis, channel, degradation, settings, memory).recipe())
     return Plan(tuple(recipes), settings, memory.available, time.perf_counter() - began)
 
 
@@ -108,14 +107,10 @@ class _Decider:
     def _completed(self, recipe: Recipe, evidence: Evidence) -> Recipe:
         method, settings, reference = recipe.method, self.settings, self.analysis.reference
         planes = [exposure.survey.planes[0] for exposure in self.channel.exposures]
-        warnings = []
-        exposure = self.channel.exposures[0]
+        exposure, warnings = self.channel.exposures[0], []
         understated = understated_noise(settings.noise, self.degradation.noises[0], exposure.survey)
-        if (
-            evidence.contradicts_blur
-            and not exposure.doubt
-            and not (recipe.scope and recipe.scope.sharp is not None)
-        ):
+        has_sharp_parts = recipe.scope and recipe.scope.sharp is not None
+        if evidence.contradicts_blur and not exposure.doubt and not has_sharp_parts:
             warnings.append(understated or _WRONG_BLUR)
         if method.weight is None and settings.lambda_ != "auto":
             warnings.append(f"{method.name} has no λ, so the one given is ignored; use --strength")
@@ -131,9 +126,8 @@ class _Decider:
             automatic = rounded(method.weight(evidence) / recipe.strength)
             weight = automatic if isinstance(settings.lambda_, str) else settings.lambda_
             if settings.lambda_ == "best" and reference:
-                weight = best_lambda(
-                    replace(recipe, lambda_=weight), planes, reference, self.analysis.per_pixel
-                )
+                start = replace(recipe, lambda_=weight)
+                weight = best_lambda(start, planes, reference, self.analysis.per_pixel)
             recipe = replace(recipe, lambda_=weight)
         if recipe.tile and method.stops_early and not recipe.options.has_fixed_stop:
             recipe = _with_options(recipe, shared_stop(recipe, planes))

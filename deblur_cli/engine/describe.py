@@ -15,9 +15,9 @@ from deblur_cli.engine.render import Outcome
 from deblur_cli.engine.report import (
     Aligned,
     Area,
+    Channel,
     Estimate,
     Page,
-    Part,
     Restoration,
     Rival,
     Simulation,
@@ -41,8 +41,8 @@ def describe(analysis: Analysis, outcome: Outcome) -> Restoration:
     plan, effort, recipe = outcome.plan, outcome.effort, outcome.plan.leading
     rows = [channel.as_asked(plan.asked).exposures for channel in analysis.channels]
     verdict = _verdict(rows)
-    parts = tuple(
-        Part(own.method.name, _noise(own), own.lambda_, _blur_text([row]))
+    channels = tuple(
+        Channel(own.method.name, _noise(own), own.lambda_, _blur_text([row]))
         for own, row in zip(plan.recipes, rows, strict=True)
     )
     warnings = [*_found_warnings(rows), *(text for own in plan.recipes for text in own.warnings)]
@@ -77,7 +77,7 @@ def describe(analysis: Analysis, outcome: Outcome) -> Restoration:
         estimate=verdict,
         area=area,
         frame_shifts=recipe.degradation.shifts if len(analysis.observed) > 1 else None,
-        channels=parts if len(parts) > 1 else None,
+        channels=channels if len(channels) > 1 else None,
     )
     if outcome.image.pixels.shape != analysis.source.pixels.shape:
         return report
@@ -94,14 +94,7 @@ def scored(report: Restoration, analysis: Analysis, image: Scaled, align: bool) 
         moved = scores(image, reference, shift=shift)
         report = replace(report, aligned=Aligned((right + 0, down + 0), moved.psnr, moved.ssim))
     gain = None if after.psnr is None or before is None else after.psnr - before
-    return replace(
-        report,
-        psnr=after.psnr,
-        psnr_input=before,
-        isnr=gain,
-        ssim=after.ssim,
-        error_variation=after.error_variation,
-    )
+    return replace(report, **vars(after), psnr_input=before, isnr=gain)
 
 
 def describe_pages(pages: Sequence[Restoration], asked: Settings) -> Restoration:
@@ -116,7 +109,7 @@ def describe_pages(pages: Sequence[Restoration], asked: Settings) -> Restoration
         **totals,
         converged=worst.converged,
         stop=worst.stop,
-        warnings=tuple(text for page in pages for text in page.warnings),
+        warnings=tuple(dict.fromkeys(text for page in pages for text in page.warnings)),
         settings=asked.to_config() | _PROGRAM,
         pages=tuple(Page(page.method, page.noise, page.lambda_, page.blur, psnr=page.psnr) for page in pages),
     )

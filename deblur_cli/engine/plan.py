@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 from deblur_cli.base.types import Array, Shape
@@ -45,10 +45,6 @@ class Degradation:
     def kernel_shape(self) -> Shape:
         return tuple(map(max, zip(*(blur.shape for blur in self.blurs), strict=True)))
 
-    @property
-    def is_nothing(self) -> bool:
-        return self.noise_specs == (NoiseSpec("sigma", 0),) and self.blur_specs[0].family == "none"
-
 
 @dataclass(frozen=True)
 class Recipe:
@@ -87,7 +83,8 @@ class Recipe:
 
     @property
     def keeps_pixels(self) -> bool:
-        return self.degradation.is_nothing
+        found = self.degradation
+        return found.noise_specs == (NoiseSpec("sigma", 0),) and found.blur_specs[0].family == "none"
 
 
 @dataclass(frozen=True)
@@ -119,9 +116,8 @@ class Plan:
         What the channels decided alike is written in; what they did not is left to be decided again.
         """
         first, *others = (_stated(recipe, self.asked) for recipe in self.recipes)
-        names = [each.name for each in fields(Settings)]
         differing = {
-            name for name in names for other in others if getattr(other, name) != getattr(first, name)
+            name for other in others for name, value in vars(other).items() if value != vars(first)[name]
         }
         if "method" in differing:
             differing |= {"lambda_", "set"}

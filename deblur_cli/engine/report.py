@@ -49,7 +49,7 @@ class Verdict:
 
 
 @dataclass(frozen=True)
-class Part:
+class Channel:
     method: str = always("The method that made its pixels.")
     noise: float = always("Its noise.")
     lambda_: float | None = always("Its weight.")
@@ -57,7 +57,7 @@ class Part:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Page(Part):
+class Page(Channel):
     psnr: float | None = always("Its PSNR.")
 
 
@@ -194,7 +194,7 @@ class Restoration(Success):
         "Each frame's shift (x, y) from the first."
     )
     aligned: Aligned | None = merged_in()
-    channels: tuple[Part, ...] | None = sometimes(
+    channels: tuple[Channel, ...] | None = sometimes(
         "Method, noise, lambda and blur of each channel. The other keys describe the first that was restored."
     )
     pages: tuple[Page, ...] | None = sometimes("The same for pages; the other keys then describe the first.")

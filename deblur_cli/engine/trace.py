@@ -35,11 +35,8 @@ def traced(analysis: Analysis, settings: Settings, context: Context) -> Restored
             history.clear()
         if is_followed and (not history or count >= _SPACING * history[-1].iteration):
             pixels, objective = snapshot()
-            psnr = (
-                None
-                if truth is None
-                else psnr_of(float(np.mean((pixels / analysis.full_scale - truth) ** 2)))
-            )
+            errors = None if truth is None else (pixels / analysis.full_scale - truth) ** 2
+            psnr = None if errors is None else psnr_of(float(errors.mean()))
             history.append(Moment(count, seconds, psnr, objective))
 
     result = restored(analysis, settings, replace(context, observe=observe))

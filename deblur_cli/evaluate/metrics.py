@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from deblur_cli.base.errors import InputError
-from deblur_cli.base.types import Array, Window
-from deblur_cli.image.planes import Plane, filled, planes_of, spread_windows
+from deblur_cli.base.types import Array
+from deblur_cli.image.planes import filled, planes_of, spread_windows
 from deblur_cli.image.source import Source
 
 PERFECT = 200.0
@@ -52,10 +52,7 @@ def scores(image: Scaled, reference: Scaled, structure: bool = True, shift: Arra
     sums: Counter[str] = Counter()
     for ours, theirs in zip(planes_of(image.source), planes_of(reference.source), strict=True):
         for window in ours.bands(2**20) if shift is None else [ours.whole]:
-            (x, missing), (truth, lacking) = (
-                _unit(ours, window, image.white),
-                _unit(theirs, window, reference.white),
-            )
+            (x, missing), (truth, lacking) = ours.read(window, float), theirs.read(window, float)
             used = np.ones(x.shape[1:], bool)
             for gap in (missing, lacking):
                 if gap is not None:
@@ -65,7 +62,7 @@ def scores(image: Scaled, reference: Scaled, structure: bool = True, shift: Arra
 
                 x = ndimage.shift(x, (0, *shift), order=3, mode="nearest")
                 used &= ndimage.shift(np.ones(used.shape), shift, order=1) > 0.999
-            sums.update(_sums(x, truth, used, structure))
+            sums.update(_sums(x / image.white, truth / reference.white, used, structure))
     return Scores(
         psnr_of(sums["error"] / sums["count"]) if sums["count"] else None,
         sums["ssim"] / sums["ssim_count"] if sums["ssim_count"] else None,
@@ -94,11 +91,6 @@ def registration(fixed: Array, moving: Array) -> Array:
     return phase_cross_correlation(
         first / first.std(), second / second.std(), upsample_factor=20, normalization=None
     )[0].astype(float)
-
-
-def _unit(plane: Plane, window: Window, white: float) -> tuple[Array, Array | None]:
-    values, missing = plane.read(window, float)
-    return values / white, missing
 
 
 def _sums(x: Array, truth: Array, used: Array, structure: bool) -> dict[str, float]:

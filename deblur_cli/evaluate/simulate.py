@@ -69,16 +69,10 @@ def _add_noise(
     clean: Array, spec: NoiseSpec, full_scale: float, rng: np.random.Generator
 ) -> tuple[Array, Noise]:
     if spec.kind == "poisson":
-        gain, read, offset = (
-            spec.params.get("gain", 1.0),
-            spec.params.get("read", 0.0),
-            spec.params.get("offset", 0.0),
-        )
-        electrons = rng.poisson(np.clip((clean - offset) * gain, 0, 1e18)) + rng.normal(0, read, clean.shape)
-        slope, floor = 1 / gain, (read / gain) ** 2 - offset / gain
-        return electrons / gain + offset, Noise(
-            max(slope * float(clean.mean()) + floor, 0) ** 0.5, slope, floor
-        )
+        gain, offset = spec.params.get("gain", 1.0), spec.params.get("offset", 0.0)
+        photons = rng.poisson(np.clip((clean - offset) * gain, 0, 1e18))
+        electrons = photons + rng.normal(0, spec.params.get("read", 0.0), clean.shape)
+        return electrons / gain + offset, Noise.counted(float(clean.mean()), **spec.params)
     sigma = noise_level(spec, full_scale, float(np.mean(clean**2)), float(clean.var()))
     grain = rng.standard_normal(clean.shape)
     if spec.kind == "relative":
@@ -90,6 +84,4 @@ def noise_level(spec: NoiseSpec, full_scale: float, mean_square: float, variance
     """The standard deviation that a Gaussian spec means, for blurred data with these moments."""
     if spec.kind == "snr":
         return float((variance * 10 ** (-spec.level / 10)) ** 0.5)
-    return float(
-        spec.level * {"sigma": 1, "percent": full_scale / 100, "relative": mean_square**0.5}[spec.kind]
-    )
+    return spec.level * {"sigma": 1, "percent": full_scale / 100, "relative": mean_square**0.5}[spec.kind]

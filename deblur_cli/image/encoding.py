@@ -30,29 +30,20 @@ class Encoder:
     def to(cls, depth: str, source: Source, full_scale: float) -> Encoder:
         """Float output keeps the input's units. A new integer type is scaled so that white stays white."""
         old = source.pixels.dtype.newbyteorder("=")
-        if (
-            depth == "auto"
-            or (old == _DEPTHS[depth] and source.white is None)
-            or (depth == "float" and old.kind == "f")
-        ):
+        is_kept = depth == "auto" or (old == _DEPTHS[depth] and source.white is None)
+        if is_kept or (depth == "float" and old.kind == "f"):
             return cls(old, white=source.white)
         new: np.dtype[Any] = np.dtype(_DEPTHS[depth])
+        top = 1 if depth == "float" else np.iinfo(new).max
+        alpha_factor = top / (source.nominal_white or 1) if source.alpha else None
         if depth == "float":
-            return cls(
-                new,
-                white=source.nominal_white,
-                alpha_factor=1 / (source.nominal_white or 1) if source.alpha else None,
-            )
-        top = np.iinfo(new).max
-        return cls(
-            new, top / full_scale, alpha_factor=top / (source.nominal_white or 1) if source.alpha else None
-        )
+            return cls(new, 1, source.nominal_white, alpha_factor)
+        return cls(new, top / full_scale, None, alpha_factor)
 
     @property
-    def limits(self) -> tuple[float, float]:
-        if self.dtype.kind == "f":
-            return float(np.finfo(self.dtype).min), float(np.finfo(self.dtype).max)
-        return np.iinfo(self.dtype).min, self.white or np.iinfo(self.dtype).max
+    def top(self) -> float:
+        """Of an integer type."""
+        return self.white or np.iinfo(self.dtype).max
 
     def encode(self, samples: Array) -> Array:
         """`samples` has its channels first."""
@@ -65,7 +56,7 @@ class Encoder:
             scaled *= self.factor
         if self.dtype.kind == "f":
             return scaled.astype(self.dtype, copy=False)
-        low, high = self.limits
+        low, high = np.iinfo(self.dtype).min, self.top
         np.rint(scaled, out=scaled)
         if not (low <= scaled.min() and scaled.max() <= high):
             self.blanked += int(np.count_nonzero(~np.isfinite(scaled)))
@@ -79,12 +70,11 @@ class Encoder:
         self.flux_in += float(before.sum(-1).sum(dtype=float)) + pedestal * before.size
         self.flux_out += float(after.sum(-1).sum(dtype=float)) + pedestal * after.size
         if self.dtype.kind != "f" and after.size:
-            top = self.limits[1] / self.factor - pedestal
+            top = self.top / self.factor - pedestal
             if after.max() >= top * (1 - 1e-6):
                 # Held at the top by the bounds, which clips just as surely.
-                self.clipped += int(
-                    np.count_nonzero((abs(after - top) <= 1e-6 * top) & (before < 0.98 * top))
-                )
+                held = (abs(after - top) <= 1e-6 * top) & (before < 0.98 * top)
+                self.clipped += int(np.count_nonzero(held))
 
 
 def converted(source: Source, encoder: Encoder) -> Source:

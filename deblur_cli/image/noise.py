@@ -12,3 +12,9 @@ class Noise:
     sigma: float
     slope: float = 0
     floor: float = 0
+
+    @classmethod
+    def counted(cls, level: float, gain: float = 1, read: float = 0, offset: float = 0) -> Noise:
+        """Of a camera, with `sigma` taken at this level."""
+        slope, floor = 1 / gain, (read / gain) ** 2 - offset / gain
+        return cls(max(slope * level + floor, 0) ** 0.5, slope, floor)

@@ -24,15 +24,8 @@ class Part:
 
     @classmethod
     def of(cls, given: Box | Array, frame: Shape) -> Part:
-        rows, cols = frame
         if isinstance(given, tuple):
-            left, top, width, height = given
-            if left + width > cols or top + height > rows:
-                raise InputError(
-                    f"only: {left},{top},{width},{height} reaches past the {cols}×{rows} image; "
-                    "give X,Y,WIDTH,HEIGHT inside it"
-                )
-            return cls(given)
+            return cls(inside(given, frame, "only:"))
         if given.shape != frame:
             raise InputError(
                 f"only: the mask has shape {given.shape} but the image {frame}; give a mask of the same size"
@@ -77,6 +70,16 @@ class Part:
                 corner = self.box[0] + (right + 1 - width) * step, self.box[1] + first * step
                 best = worth[last, right], (*corner, (width - 1) * step + 1, last * step + 1)
         return best[1]
+
+
+def inside(box: Box, frame: Shape, name: str) -> Box:
+    (left, top, width, height), (rows, cols) = box, frame
+    if left + width > cols or top + height > rows:
+        raise InputError(
+            f"{name} {left},{top},{width},{height} reaches past the {cols}×{rows} image; "
+            "give X,Y,WIDTH,HEIGHT inside it"
+        )
+    return box
 
 
 def window_of(box: Box) -> Window:

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from deblur_cli.base.errors import InputError
 from deblur_cli.base.types import Array, Shape, Window
+from deblur_cli.image.part import inside
 from deblur_cli.image.source import Sink, Source
 
 
@@ -117,11 +117,8 @@ class Plane:
     def _scene_within(self, window: Window) -> tuple[int, int, int, int] | None:
         if self.source.flaws.scene is None:
             return None
-        starts = (span.start for span in window[-2:] for _ in range(2))
-        top, bottom, left, right = (
-            max(a - b, 0) for a, b in zip(self.source.flaws.scene, starts, strict=True)
-        )
-        return top, bottom, left, right
+        (top, bottom, left, right), (row, col) = self.source.flaws.scene, (span.start for span in window[-2:])
+        return max(top - row, 0), max(bottom - row, 0), max(left - col, 0), max(right - col, 0)
 
     def _stuck(self, colours: Array) -> Array:
         return np.asarray(np.isin(colours, np.array(self.source.flaws.stuck).astype(colours.dtype)).any(0))
@@ -187,27 +184,18 @@ def telling_windows(
     planes: Sequence[Plane], side: int, count: int, region: Sequence[int] | None = None
 ) -> list[tuple[Plane, Window]]:
     """The windows with the strongest edges in all directions, from a sample of fixed size."""
-    rows, cols = planes[0].shape[-2:]
-    left, top, width, height = region or (0, 0, cols, rows)
-    if left + width > cols or top + height > rows:
-        raise InputError(
-            f"region {left},{top},{width},{height} reaches past the {cols}×{rows} image; "
-            "give X,Y,WIDTH,HEIGHT inside it"
-        )
+    region = region and inside(tuple(region), planes[0].shape[-2:], "region")
     step = math.ceil(len(planes) / 3)
     some = planes[step // 2 :: step]
-    scored: list[tuple[float, int, Plane, Window]] = []
-    for plane, window in itertools.product(
-        some, spread_windows(planes[0].shape, side, 36 // len(some), region)
-    ):
-        grey = filled(*plane.read(window)).mean(0)[..., ::2, ::2]
-        jumps = [grey[..., 2:, 2:] - grey[..., 2:, :-2], grey[..., 2:, 2:] - grey[..., :-2, 2:]]
-        energies = [
-            np.mean(jump.astype(float) ** 2) if jump.size else 0.0
-            for jump in (*jumps, jumps[0] + jumps[1], jumps[0] - jumps[1])
-        ]
-        scored.append((-float(np.prod(np.power(energies, 0.25))), len(scored), plane, window))
-    return [(plane, window) for *_, plane, window in sorted(scored)[:count]]
+    windows = spread_windows(planes[0].shape, side, 36 // len(some), region)
+    return sorted(itertools.product(some, windows), key=lambda place: -_edges(*place))[:count]
+
+
+def _edges(plane: Plane, window: Window) -> float:
+    grey = filled(*plane.read(window)).mean(0)[..., ::2, ::2]
+    across, down = grey[..., 2:, 2:] - grey[..., 2:, :-2], grey[..., 2:, 2:] - grey[..., :-2, 2:]
+    jumps = across, down, across + down, across - down
+    return math.prod(float(np.mean(jump.astype(float) ** 2)) ** 0.25 if jump.size else 0 for jump in jumps)
 
 
 def filled(values: Array, missing: Array | None) -> Array:

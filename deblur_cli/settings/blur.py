@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from deblur_cli.base.errors import SettingsError, about, shown, suggest
+from deblur_cli.base.errors import SettingsError, shown, suggest
 from deblur_cli.settings import values
 from deblur_cli.settings.values import Parser, choice, integer, number, positive
 
@@ -60,7 +60,9 @@ FAMILIES = {
 PARAMETERS = {name: family.parameters for name, family in FAMILIES.items()}
 USUAL = {name: family.usual for name, family in FAMILIES.items() if family.usual}
 ALIASES = {"out-of-focus": "defocus", "outoffocus": "defocus", "disk": "defocus", "average": "box"}
-_GROUPS = ("grid", "channels", "frames")
+_CELLS: dict[str, Parser] = {"cells": lambda cells: cells}
+_LAYOUT = choice("centres", "corners", "regions", aliases={"centers": "centres"})
+_GROUPS = {"grid": _CELLS | {"layout": _LAYOUT}, "channels": _CELLS, "frames": _CELLS}
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,13 +141,7 @@ def parse_blur(value: Any) -> BlurSpec:
     if family not in PARAMETERS:
         hint = "give a PSF file with --psf" if "." in name else suggest(name, [*PARAMETERS, "out-of-focus"])
         raise SettingsError(f"{shown(name)} is not a known blur; {hint}")
-    params = {}
-    for key, item in given.items():
-        if key not in PARAMETERS[family]:
-            hint = "use a decimal point" if key.isdigit() else suggest(key, PARAMETERS[family])
-            raise SettingsError(f"{family} has no parameter {shown(key)}; {hint}")
-        with about(f"{family} {key}"):
-            params[key] = PARAMETERS[family][key](item)
+    params = values.parameters(family, given, PARAMETERS[family])
     main = next(iter(USUAL.get(family, ())), None)
     if params and main and main not in params:
         raise SettingsError(f"{family} needs its {main}; add it, or write '{family}' alone to estimate it")
@@ -175,17 +171,14 @@ def _numbers(value: Any) -> Any:
 
 
 def _group(family: str, given: dict[str, Any]) -> BlurSpec:
-    known = ("cells", "layout") if family == "grid" else ("cells",)
-    for key in given.keys() - known:
-        raise SettingsError(f"{family} has no parameter {shown(key)}; {suggest(key, known)}")
-    cells, params = given.get("cells"), {}
+    params = values.parameters(family, given, _GROUPS[family])
+    cells = params.pop("cells", None)
     if not isinstance(cells, list | tuple) or not 0 < len(cells) <= 256:
         raise SettingsError(f"{family} needs 'cells': a list of 1 to 256 blurs")
     if family == "grid":
         if not all(isinstance(row, list | tuple) and row and len(row) == len(cells[0]) for row in cells):
             raise SettingsError("a grid's 'cells' are rows of equal length, such as [[left, right]]")
-        layout = choice("centres", "corners", "regions", aliases={"centers": "centres"})
-        params = {"columns": len(cells[0]), "layout": layout(given.get("layout", "centres"))}
+        params = {"columns": len(cells[0]), "layout": "centres"} | params
         cells = [cell for row in cells for cell in row]
     specs = tuple(map(parse_blur, cells))
     for spec in specs:

@@ -7,11 +7,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from deblur_cli.base.errors import SettingsError, about, shown, suggest
+from deblur_cli.base.errors import SettingsError, shown, suggest
 from deblur_cli.settings import values
-from deblur_cli.settings.values import number, positive
+from deblur_cli.settings.values import Parser, number, positive
 
-_POISSON = {"gain": positive(), "read": number(0), "offset": number()}
 _FORMS = {"sigma": "{}", "percent": "{}%", "relative": "relative:{}", "snr": "{}dB"}
 
 
@@ -41,13 +40,8 @@ def parse_noise(value: Any) -> NoiseSpec:
         if not any(cell.cells for cell in cells):
             return NoiseSpec("frames", cells=cells)
     if isinstance(value, Mapping):
-        return _named(
-            *values.named_values(
-                {"type": "gaussian", **value}
-                if len(value) == 1 and "type" not in map(values.word, value)
-                else value
-            )
-        )
+        is_bare = len(value) == 1 and "type" not in map(values.word, value)
+        return _named({"type": "gaussian", **value} if is_bare else value)
     if not isinstance(value, str):
         return NoiseSpec("sigma", number(0)(value))
     text = value.strip().lower()
@@ -57,28 +51,15 @@ def parse_noise(value: Any) -> NoiseSpec:
         return NoiseSpec("snr", number(-60, 400)(text[:-2]))
     if found := re.fullmatch(r"relative\s*[:=]([^=]*)", text):
         return NoiseSpec("relative", number(0, 10)(found[1]))
-    return _named(*values.named_values(text)) if text[:1].isalpha() else NoiseSpec("sigma", number(0)(text))
+    return _named(text) if text[:1].isalpha() else NoiseSpec("sigma", number(0)(text))
 
 
-def _named(name: str, given: dict[str, Any]) -> NoiseSpec:
-    parsers = {
-        "poisson": _POISSON,
-        "gaussian": {"sigma": parse_noise, "level": parse_noise},
-        "relative": {"level": number(0, 10)},
-        "auto": {},
-        "none": {},
-    }
-    if name not in parsers:
-        raise SettingsError(
-            f"{shown(name)} is not a known noise; {suggest(name, [*parsers, '2.55', '1%', '40dB'])}"
-        )
-    params = {}
-    for key, item in given.items():
-        known: Any = parsers[name]
-        if key not in known:
-            raise SettingsError(f"{name} noise has no parameter {shown(key)}; {suggest(key, known)}")
-        with about(f"{name} {key}"):
-            params[key] = known[key](item)
+def _named(value: Any) -> NoiseSpec:
+    name, given = values.named_values(value)
+    if name not in _KINDS:
+        hint = suggest(name, [*_KINDS, "2.55", "1%", "40dB"])
+        raise SettingsError(f"{shown(name)} is not a known noise; {hint}")
+    params = values.parameters(f"{name} noise", given, _KINDS[name])
     if name == "poisson":
         return NoiseSpec(name, params=params)
     if name == "relative":
@@ -86,3 +67,12 @@ def _named(name: str, given: dict[str, Any]) -> NoiseSpec:
             raise SettingsError("relative noise needs its level, as in relative:0.05")
         return NoiseSpec(name, params["level"])
     return next(iter(params.values()), NoiseSpec("sigma" if name == "none" else "auto"))
+
+
+_KINDS: dict[str, dict[str, Parser]] = {
+    "poisson": {"gain": positive(), "read": number(0), "offset": number()},
+    "gaussian": {"sigma": parse_noise, "level": parse_noise},
+    "relative": {"level": number(0, 10)},
+    "auto": {},
+    "none": {},
+}

@@ -19,6 +19,8 @@ CONFIG_VERSION = 1
 BOUNDARIES = ("unknown", "reflect", "periodic", "zero")
 FILE_KEYS = ("reference", "mask", "only")
 """Where these hold text, it is a path."""
+METHOD_FIELDS = ("method", "lambda_", "strength", "bounds", "set")
+"""What each method of a comparison may have of its own."""
 Layer = dict[str, Any]
 """Parsed values by field name, from one place: a sidecar, a config or the flags."""
 
@@ -41,7 +43,7 @@ def _methods(value: Any) -> tuple[Layer, ...]:
     for item in values.items(value, "a,b,c"):
         given = dict(item) if isinstance(item, Mapping) else {"method": item}
         label = given.pop("label", None)
-        entry = parse_layer(given, allowed=("method", "lambda", "strength", "bounds", "set"))
+        entry = parse_layer(given, allowed=tuple(name.rstrip("_") for name in METHOD_FIELDS))
         if "method" not in entry:
             raise SettingsError("an entry has no 'method'; add one")
         entries.append(entry | ({"label": str(label)} if label else {}))
@@ -211,9 +213,9 @@ class Settings:
         if found is None or self.light == "stored":
             return self
         curve = self.curve if isinstance(self.curve, Curve) else found
-        return (
-            replace(self, light="stored") if curve == STRAIGHT else replace(self, light="linear", curve=curve)
-        )
+        if curve == STRAIGHT:
+            return replace(self, light="stored")
+        return replace(self, light="linear", curve=curve)
 
     def for_frame(self, index: int, count: int) -> Settings:
         """The settings of one frame, where the blur or the noise lists one for each."""
@@ -248,9 +250,7 @@ class Settings:
         if not isinstance(self.bounds, str):
             config["bounds"] = [end if math.isfinite(end) else str(end) for end in self.bounds]
         config |= {key: os.path.abspath(config[key]) for key in FILE_KEYS if isinstance(config[key], str)}
-        config |= {
-            key: list(config[key]) for key in ("region", "only", "streak") if isinstance(config[key], tuple)
-        }
+        config |= {key: list(item) for key, item in config.items() if isinstance(item, tuple)}
         if isinstance(self.curve, Curve):
             config["curve"] = [self.curve.gamma, self.curve.shoulder]
         return {"version": CONFIG_VERSION} | {

@@ -9,7 +9,7 @@ import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from deblur_cli.base.errors import SettingsError, shown, suggest
+from deblur_cli.base.errors import SettingsError, about, shown, suggest
 from deblur_cli.image.tone import GAMMAS, SHOULDERS, SRGB, Curve
 
 Parser = Callable[[Any], Any]
@@ -164,6 +164,17 @@ def named_values(value: Any) -> tuple[str, dict[str, Any]]:
     name, _, rest = value.partition(":")
     parts = re.split(r"[,;]\s*(?=[A-Za-z])", rest.strip().rstrip(",;")) if rest.strip() else []
     return word(name), assignments(parts)
+
+
+def parameters(name: str, given: Mapping[str, Any], parsers: Mapping[str, Parser]) -> dict[str, Any]:
+    parsed = {}
+    for key, item in given.items():
+        if key not in parsers:
+            hint = "use a decimal point" if key.isdigit() else suggest(key, parsers)
+            raise SettingsError(f"{name} has no parameter {shown(key)}; {hint}")
+        with about(f"{name} {key}"):
+            parsed[key] = parsers[key](item)
+    return parsed
 
 
 def assignments(value: Any) -> dict[str, Any]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from deblur_cli.analysis.noise import photon_noise
@@ -24,19 +26,18 @@ def resolve_noise(spec: NoiseSpec, survey: Survey) -> NoiseSpec:
         return _photons(spec, survey)
     if spec.kind == "auto":
         return NoiseSpec("sigma", rounded(survey.grain[0] * survey.full_scale))
-    plane = survey.planes[0]
-    moments = np.zeros(3)
-    for window in plane.bands() if spec.kind != "percent" else ():
+    if spec.kind == "percent":
+        return NoiseSpec("sigma", noise_level(spec, survey.full_scale, 0, 0))
+    plane, moments = survey.planes[0], np.zeros(3)
+    for window in plane.bands():
         values, missing = plane.read(window, float)
         values = values if missing is None else values[:, ~missing]
         moments += np.array([values.size, values.sum(), np.vdot(values, values)])
     mean, mean_square = moments[1:] / max(moments[0], 1)
+    sigma = noise_level(spec, survey.full_scale, mean_square, max(mean_square - mean**2, 0))
     # These ratios are to the blurred image, and the data hold the noise as well.
-    share = {"relative": spec.level**2, "snr": 10 ** (-spec.level / 10)}.get(spec.kind, 0)
-    sigma = (
-        noise_level(spec, survey.full_scale, mean_square, max(mean_square - mean**2, 0)) / (1 + share) ** 0.5
-    )
-    return NoiseSpec("sigma", sigma if spec.kind == "percent" else rounded(sigma))
+    share = spec.level**2 if spec.kind == "relative" else 10 ** (-spec.level / 10)
+    return NoiseSpec("sigma", rounded(sigma / (1 + share) ** 0.5))
 
 
 def understated_noise(asked: NoiseSpec, noise: Noise, survey: Survey) -> str | None:
@@ -47,9 +48,8 @@ def understated_noise(asked: NoiseSpec, noise: Noise, survey: Survey) -> str | N
     if noise.sigma >= measured / 2:
         return None
     given = asked.level if asked.kind == "sigma" else noise.sigma
-    return (
-        f"the noise measures {measured:.3g}, not the {given:.3g} given; leave out --noise to have it measured"
-    )
+    remedy = "leave out --noise to have it measured"
+    return f"the noise measures {measured:.3g}, not the {given:.3g} given; {remedy}"
 
 
 def _looks_counted(survey: Survey) -> bool:
@@ -60,10 +60,8 @@ def _looks_counted(survey: Survey) -> bool:
 def noise_of(spec: NoiseSpec, survey: Survey) -> Noise:
     if spec.kind == "sigma":
         return at_least_rounding(Noise(spec.level), survey)
-    gain, read, offset = (spec.params[key] for key in ("gain", "read", "offset"))
-    slope, floor = 1 / gain, (read / gain) ** 2 - offset / gain
-    level = float(_levels(survey).mean())
-    return at_least_rounding(Noise(max(slope * level + floor, slope**2) ** 0.5, slope, floor), survey)
+    noise = Noise.counted(float(_levels(survey).mean()), **spec.params)
+    return at_least_rounding(replace(noise, sigma=max(noise.sigma, noise.slope)), survey)
 
 
 def at_least_rounding(noise: Noise, survey: Survey) -> Noise:
@@ -104,10 +102,6 @@ def _photons(spec: NoiseSpec, survey: Survey) -> NoiseSpec:
         levels = _levels(survey)
         level = float(np.median(levels[: len(levels) // 2 + 1]))
         measured, expected = (survey.blocks.white_level() * unit) ** 2, level / gain + (read / gain) ** 2
-        agrees = (
-            measured == 0
-            or 0.7 * measured < expected < 1.4 * measured
-            or abs(expected - measured) < 2 / gain**2
-        )
-        known["offset"] = 0.0 if agrees else rounded((expected - measured) * gain)
+        is_near = 0.7 * measured < expected < 1.4 * measured or abs(expected - measured) < 2 / gain**2
+        known["offset"] = 0.0 if is_near or not measured else rounded((expected - measured) * gain)
     return NoiseSpec("poisson", params={key: known[key] for key in ("gain", "read", "offset")})

@@ -23,9 +23,7 @@ def best_lambda(recipe: Recipe, frames: Sequence[Plane], reference: Scaled, per_
     """The λ with the highest PSNR on the middle of the picture, searched from the recipe's."""
     from scipy.optimize import minimize_scalar
 
-    window = spread_windows(
-        frames[0].shape, min(recipe.tile or (1024,), key=lambda side: -side), 1, _box(recipe)
-    )[0]
+    window = spread_windows(frames[0].shape, max(recipe.tile or (1024,)), 1, _box(recipe))[0]
     patch = read_patch(recipe, frames, window, per_pixel)
     truth, lacking = replace(frames[0], source=reference.source).read(window)
     truth *= recipe.degradation.full_scale / reference.white
@@ -58,6 +56,5 @@ def shared_stop(recipe: Recipe, frames: Sequence[Plane]) -> Mapping[str, Any]:
     """Options that make every tile stop where a busy window did, so that no seam shows."""
     windows = spread_windows(frames[0].shape, min(512, *(recipe.tile or ())[-2:]), 9, _box(recipe))
     windows.sort(key=lambda window: float(frames[0].read(window)[0].std()))
-    return solve_patch(recipe, read_patch(recipe, frames, windows[len(windows) * 2 // 3], PerPixel()))[
-        1
-    ].replay
+    patch = read_patch(recipe, frames, windows[len(windows) * 2 // 3], PerPixel())
+    return solve_patch(recipe, patch)[1].replay

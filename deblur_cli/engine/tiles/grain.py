@@ -18,12 +18,10 @@ def with_grain(recipe: Recipe, problem: Problem, x: Array) -> Array:
     """The grain is the same in every channel: coloured noise is no part of a natural look."""
     if not recipe.grain or problem.guess is not None:
         return x
-    data, curve = problem.data, problem.curve
+    data, curve, basis = problem.data, problem.curve, problem.basis
     given, expected = data.values, problem.operator.forward(x)
     unexplained = curve.to_stored(given) - curve.to_stored(expected) if curve else given - expected
     most = _MOST_SIGMAS * problem.noise
     grain = (unexplained * data.exact).mean(0).clip(-most, most)
-    grain = recipe.grain * problem.basis.filter(
-        grain, -np.expm1(-0.5 * _COARSEST**2 * problem.basis.laplacian)
-    )
+    grain = recipe.grain * basis.filter(grain, -np.expm1(-0.5 * _COARSEST**2 * basis.laplacian))
     return x + grain * curve.slope(curve.to_stored(x)) if curve else x + grain

@@ -34,19 +34,12 @@ class Patch:
             *(slice(f // 2, f // 2 + size) for f, size in zip(first, grid[-2:], strict=True)),
         )
         # The margin is halved with the rest, and is then simply missing data.
-        values = [
-            _means(layout.extend(filled(*frame_data)))
-            for frame_data in zip(self.values, self.missing, strict=True)
-        ]
-        gaps = [
-            _means(layout.embed(np.zeros(self.values[0].shape[1:]) if gap is None else gap * 1.0, 1)) > 0
-            for gap in self.missing
-        ]
-        return Patch(
-            Layout(frame, window, grid, (0,) * len(grid), layout.beyond),
-            values,
-            [gap if gap.any() else None for gap in gaps],
-        )
+        values, gaps = [], []
+        for data, missing in zip(self.values, self.missing, strict=True):
+            values.append(_means(layout.extend(filled(data, missing))))
+            gap = _means(layout.embed(np.zeros(data.shape[1:]) if missing is None else missing * 1.0, 1)) > 0
+            gaps.append(gap if gap.any() else None)
+        return Patch(Layout(frame, window, grid, (0,) * len(grid), layout.beyond), values, gaps)
 
 
 def _means(values: Array) -> Array:

@@ -100,9 +100,8 @@ def _data_term(
     stored = layout.extend(filled(values, missing))
     data = DataTerm(_working(recipe, stored))
     if missing is not None or layout.has_margin:
-        data.seen = layout.embed(np.ones(values.shape[1:], bool) if missing is None else ~missing, False)[
-            None
-        ]
+        seen = np.ones(values.shape[1:], bool) if missing is None else ~missing
+        data.seen = layout.embed(seen, False)[None]
     if recipe.ceiling is not None and method.one_sided and values.max() >= recipe.ceiling:
         data.clipped = layout.embed(values >= recipe.ceiling, False)
     power = method.slope_power if curve else 0
@@ -110,8 +109,7 @@ def _data_term(
         level = basis.filter(stored, np.exp(-basis.laplacian))
         variance = (noise.slope * level + noise.floor) / noise.sigma**2 if noise.slope else np.ones(())
         slope = curve.slope(level / full_scale) if curve else 1
-        precision = slope**power / variance.clip(0.03, 1e4)
-        data.precision = precision.astype(method.dtype)
+        data.precision = (slope**power / variance.clip(0.03, 1e4)).astype(method.dtype)
     if noise.slope and not curve:
         unit = method.scale / full_scale
         data.photons = noise.sigma**2 / noise.slope * unit, noise.floor / noise.slope * unit
