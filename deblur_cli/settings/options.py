@@ -84,6 +84,12 @@ class Settings:
         "|".join(BOUNDARIES),
         "What lies past the frame. Real pictures need unknown.",
     )
+    vary: str = option(
+        "auto",
+        choice("auto", "yes", "no", aliases={"true": "yes", "false": "no"}),
+        "auto|yes|no",
+        "Whether an estimated blur may differ across the frame. auto: where the picture shows that it does.",
+    )
     region: tuple[int, ...] | None = option(
         None,
         values.region,
