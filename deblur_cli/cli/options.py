@@ -104,6 +104,7 @@ DEGRADATION = (
     "noise",
     "doubt",
     "boundary",
+    "vary",
     "region",
     "only",
     "streak",
