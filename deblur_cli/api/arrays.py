@@ -29,11 +29,7 @@ def source_of(image: Any, axes: str | None, mask: Any = None) -> Source:
                 "name its axes, as in axes='ZYX' or 'CYX'"
             )
     axes = str(axes).upper()
-    if (
-        len(axes) != pixels.ndim
-        or len(set(axes)) != len(axes)
-        or not {"X", "Y"} <= set(axes) <= set("TCZYXSIQ")
-    ):
+    if not (len(axes) == len(set(axes)) == pixels.ndim and {"X", "Y"} <= set(axes) <= set("TCZYXSIQ")):
         raise SettingsError(
             f"axes: {shown(axes)} does not fit shape {pixels.shape}; "
             "give one letter of TCZYXS for each axis, with Y and X"

@@ -22,9 +22,6 @@ class PsfGrid(np.ndarray):
     def __reduce__(self) -> tuple[Any, ...]:
         return _grid, (np.asarray(self), self.layout)
 
-    def __reduce_ex__(self, _protocol: object) -> tuple[Any, ...]:
-        return self.__reduce__()
-
 
 def psf_array(blur: Blur) -> Array:
     return _grid(blur.values, blur.layout) if blur.varies and blur.layout != "centres" else blur.values

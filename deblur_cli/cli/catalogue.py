@@ -5,9 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any
 
-from rich.table import Table
-
 from deblur_cli.cli.display import plain_console
+from deblur_cli.cli.wording import plain_table
 from deblur_cli.methods.choice import AUTO_SUMMARY
 from deblur_cli.methods.method import FEATURES, Method
 from deblur_cli.methods.options import keys_of
@@ -27,39 +26,25 @@ def described(method: Method) -> dict[str, Any]:
 
 
 def show_all(methods: Iterable[Method]) -> None:
-    console = plain_console()
-    table = Table("Method", "Good for", "Lambda", "Cannot use", box=None, header_style="bold", pad_edge=False)
+    console, table = plain_console(), plain_table("Method", "Good for", "Lambda", "Cannot use")
     table.add_row("auto", AUTO_SUMMARY)
     for method in methods:
-        table.add_row(
-            method.name,
-            method.summary,
-            "yes" if method.weight else "-",
-            ", ".join(FEATURES[each] for each in method.lacks) or "-",
-        )
+        lacks = ", ".join(FEATURES[each] for each in method.lacks)
+        table.add_row(method.name, method.summary, "yes" if method.weight else "-", lacks or "-")
     console.print(table)
     console.print(f"\nApart from the last column, every method takes {', '.join(FEATURES.values())}.")
     console.print("`deblur methods NAME` shows a method's --set keys.")
 
 
-def show_one(method: dict[str, Any]) -> None:
-    console = plain_console()
-    console.print(f"{method['name']}: {method['summary']}", style="bold")
-    weight = (
-        "Lambda, --set values and the objective" if method["has_lambda"] else "It has no lambda. --set values"
-    )
-    lines = [
-        method["source"],
-        f"{weight} are for pixels in 0..{method['scale']:g}.",
-        f"It takes {', '.join(FEATURES[each] for each in method['supports'])}.\n",
-    ]
-    console.print("\n".join(filter(None, lines)))
-    table = Table("--set", "Default", "Meaning", box=None, header_style="bold", pad_edge=False)
-    for key, about in method["set"].items():
-        default = about["default"]
-        table.add_row(
-            key,
-            f"{default:g}" if isinstance(default, float) else str(default).lower().strip("()"),
-            about["help"],
-        )
-    console.print(table if method["set"] else "It has no --set keys.")
+def show_one(method: Method) -> None:
+    console, table = plain_console(), plain_table("--set", "Default", "Meaning")
+    console.print(f"{method.name}: {method.summary}", style="bold")
+    if method.source:
+        console.print(method.source)
+    scaled = "Lambda, --set values and the objective" if method.weight else "It has no lambda. --set values"
+    console.print(f"{scaled} are for pixels in 0..{method.scale:g}.")
+    console.print(f"It takes {', '.join(FEATURES[each] for each in FEATURES if each not in method.lacks)}.\n")
+    for key, each in keys_of(method.options).items():
+        default = f"{each.default:g}" if isinstance(each.default, float) else str(each.default).lower()
+        table.add_row(key, default.strip("()"), each.metadata["help"])
+    console.print(table if table.rows else "It has no --set keys.")

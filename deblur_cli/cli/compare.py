@@ -10,17 +10,17 @@ from deblur_cli.base.bundled import SAMPLES
 from deblur_cli.cli import options
 
 GROUPS = {
-    "Methods": ("methods", "method", *options.SOLVING),
+    "Methods": f"methods method {options.SOLVING}",
     "Blur and noise": options.DEGRADATION,
-    "Scoring and simulation": (*options.SCORING, "draws"),
-    "Output": options.OUTPUT,
+    "Scoring and simulation": f"{options.SCORING} draws",
+    "Output": "output depth report no-report json quiet",
     "Settings from files": options.SOURCES,
-    "Batches and large images": (*options.BATCH, "tile", "memory"),
+    "Batches and large images": f"{options.BATCH} tile memory",
 }
 
 
 @click.command(cls=options.Grouped, groups=GROUPS)
-@click.argument("inputs", nargs=-1, type=click.Path(readable=False), metavar="[IN...]")
+@click.argument("inputs", nargs=-1, type=options.PATH, metavar="[IN...]")
 def compare(inputs: tuple[str, ...], **given: Any) -> int:
     """Run several methods on the same input, and write a table, pictures and a page.
 

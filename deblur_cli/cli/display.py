@@ -6,10 +6,10 @@ import json
 import time
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, TextColumn, TimeRemainingColumn
-from rich.progress import Progress as ProgressBar
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
 from rich.text import Text
 
 from deblur_cli.cli import wording
@@ -31,19 +31,14 @@ class Display:
         self.count, self.quiet, self.as_json = count, quiet, as_json
         self.errors, self.finished, self.began = plain_console(stderr=True), 0, time.perf_counter()
         self.results = plain_console(stderr=as_json or piped, quiet=quiet)
-        columns = (
-            TextColumn(title),
+        self.has_bar = self.errors.is_terminal and not quiet
+        columns: list[Any] = [
+            title,
             BarColumn(),
             *[MofNCompleteColumn()] * (count > 1),
             TimeRemainingColumn(),
-        )
-        self.bar = ProgressBar(
-            *columns,
-            console=self.errors,
-            transient=True,
-            redirect_stdout=False,
-            disable=quiet or not self.errors.is_terminal,
-        )
+        ]
+        self.bar = Progress(*columns, console=self.errors, transient=True, redirect_stdout=False)
         self.task = self.bar.add_task("", total=count)
 
     def __enter__(self) -> Display:
@@ -111,9 +106,9 @@ class Display:
         self.errors.print(Text.assemble((f"{kind}: ", style), printable(text)), soft_wrap=True)
 
     def _pause(self) -> None:
-        if not self.bar.disable:
+        if self.has_bar:
             self.bar.stop()
 
     def _resume(self) -> None:
-        if not self.bar.disable and self.finished < self.count:
+        if self.has_bar and self.finished < self.count:
             self.bar.start()

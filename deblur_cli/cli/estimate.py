@@ -9,24 +9,13 @@ import click
 from deblur_cli.cli import options
 
 GROUPS = {
-    "What to look for": (
-        "blur",
-        "region",
-        "only",
-        "streak",
-        "light",
-        "curve",
-        "noise",
-        "mask",
-        "full-scale",
-        "config",
-    ),
-    "Output": ("output", "candidates", "json", "quiet"),
+    "What to look for": "blur region only streak light curve noise mask full-scale config",
+    "Output": "output candidates json quiet",
 }
 
 
 @click.command(cls=options.Grouped, groups=GROUPS)
-@click.argument("inputs", nargs=-1, type=click.Path(readable=False), metavar="IN")
+@click.argument("inputs", nargs=-1, type=options.PATH, metavar="IN")
 def estimate(inputs: tuple[str, ...], **given: Any) -> int:
     """Find the blur and the noise from the picture alone.
 

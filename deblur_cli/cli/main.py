@@ -42,30 +42,22 @@ def run(arguments: Sequence[str] | None = None) -> int:
     """The exit status. Every failure is one line on stderr."""
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     try:
-        return (
-            cli.main(
-                arguments or ["--help"],
-                "deblur",
-                standalone_mode=False,
-                obj=arguments,
-                windows_expand_args=False,
-            )
-            or 0
+        status = cli.main(
+            arguments or ["--help"], "deblur", standalone_mode=False, obj=arguments, windows_expand_args=False
         )
-    except (DeblurError, click.ClickException) as error:
-        if isinstance(error, DeblurError):
-            message, status = str(error), error.exit_status
-        else:
-            message, status = f"{error.format_message()} See --help.", error.exit_code
-        click.echo(f"error: {printable(message)}", err=True)
-        return status
+        return status or 0
+    except DeblurError as error:
+        message, status = str(error), error.exit_status
+    except click.ClickException as error:
+        message, status = f"{error.format_message()} See --help.", error.exit_code
     except OSError as error:
         place = f"{error.filename}: " if error.filename else ""
-        click.echo(f"error: {printable(place + reason(error))}; check the paths and permissions", err=True)
-        return 1
+        message, status = f"{place}{reason(error)}; check the paths and permissions", 1
     except (click.Abort, KeyboardInterrupt):
         click.echo("interrupted; --skip-existing carries on from here", err=True)
         return INTERRUPTED
+    click.echo(f"error: {printable(message)}", err=True)
+    return status
 
 
 def main() -> None:

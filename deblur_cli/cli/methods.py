@@ -28,7 +28,7 @@ def methods(name: str | None, as_json: bool) -> None:
     if as_json:
         click.echo("\n".join(json.dumps(described(method)) for method in chosen.values()))
     elif name:
-        show_one(described(chosen[name]))
+        show_one(chosen[name])
     else:
         show_all(chosen.values())
     for fault in faults:

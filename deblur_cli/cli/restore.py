@@ -10,16 +10,16 @@ from deblur_cli.cli import options
 
 GROUPS = {
     "Blur and noise": options.DEGRADATION,
-    "Method": ("method", *options.SOLVING),
+    "Method": f"method {options.SOLVING}",
     "Scoring and simulation": options.SCORING,
-    "Output": (*options.OUTPUT[:2], "quality", *options.OUTPUT[2:]),
+    "Output": "output depth quality report no-report json quiet",
     "Settings from files": options.SOURCES,
-    "Batches and large images": (*options.BATCH, "tile", "memory", "scheduler"),
+    "Batches and large images": f"{options.BATCH} tile memory scheduler",
 }
 
 
 @click.command(cls=options.Grouped, groups=GROUPS)
-@click.argument("inputs", nargs=-1, required=True, type=click.Path(readable=False), metavar="IN...")
+@click.argument("inputs", nargs=-1, required=True, type=options.PATH, metavar="IN...")
 def restore(inputs: tuple[str, ...], **given: Any) -> int:
     """Restore blurred images: files, folders, patterns, or - for standard input.
 

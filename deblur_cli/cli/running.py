@@ -49,24 +49,21 @@ def run_command(command: Command, inputs: Sequence[str], given: dict[str, Any]) 
         )
     memory = allowed_bytes(jobs[0].request.settings)
 
+    display = Display(command.name, len(jobs), given["quiet"], given["as_json"], piped)
     results: dict[int, JobResult] = {}
+    batch = contextlib.closing(run_batch(jobs, cores, memory, display.advance, given.get("scheduler")))
     try:
-        with Display(command.name, len(jobs), given["quiet"], given["as_json"], piped) as display:
-            with contextlib.closing(
-                run_batch(jobs, cores, memory, display.advance, given.get("scheduler"))
-            ) as finished:
-                for number, done in finished:
-                    results[number] = done
-                    display.show(done.reports, done.notices)
-            ordered = [results[number] for number in sorted(results)]
-            display.finish([each for done in ordered for each in done.reports])
+        with display, batch as finished:
+            for number, done in finished:
+                results[number] = done
+                display.show(done.reports, done.notices)
+            display.finish([each for number in sorted(results) for each in results[number].reports])
     finally:
         # However the run ends, what it finished is reported.
-        for path in (
-            (*command.summaries(jobs, given["output"]), *([report] if report else ())) if results else ()
-        ):
-            write_report(path, jobs, results)
+        for path in (*command.summaries(jobs, given["output"]), report):
+            if path and results:
+                write_report(path, jobs, results)
     # Some options prove wrong only once a picture is open, such as a --set key that `auto`'s choice lacks.
-    if all(done.has_wrong_option for done in ordered):
+    if all(done.cause is SettingsError for done in results.values()):
         return SettingsError.exit_status
-    return int(any(done.failed for done in ordered))
+    return int(any(done.failed for done in results.values()))

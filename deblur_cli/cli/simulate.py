@@ -9,25 +9,15 @@ import click
 from deblur_cli.cli import options
 
 GROUPS = {
-    "Blur and noise": (
-        "blur",
-        "psf",
-        "noise",
-        "boundary",
-        "light",
-        "curve",
-        "full-scale",
-        "quantize",
-        "seed",
-    ),
-    "Output": ("output", "depth", "quality", "json", "quiet"),
+    "Blur and noise": "blur psf noise boundary light curve full-scale quantize seed",
+    "Output": "output depth quality json quiet",
     "Settings from files": options.SOURCES,
     "Batches": options.BATCH,
 }
 
 
 @click.command(cls=options.Grouped, groups=GROUPS)
-@click.argument("inputs", nargs=-1, required=True, type=click.Path(readable=False), metavar="IN...")
+@click.argument("inputs", nargs=-1, required=True, type=options.PATH, metavar="IN...")
 def simulate(inputs: tuple[str, ...], **given: Any) -> int:
     """Blur sharp images and add noise. Each output gets a sidecar that says how.
 

@@ -13,6 +13,7 @@ from deblur_cli.engine.report import Estimate, Failure, Report, Restoration, Sim
 from deblur_cli.report.records import FIGURES, Record
 
 _LEFT_ALONE = {"sharp": "sharp", "not found": "with no blur found"}
+_VERDICTS: dict[str | None, str] = {"sharp": " sharp", "not found": " blurred, cause not found"}
 _CLAIMS = {
     "found": "undoing it helps",
     "sharp": "the picture is sharp",
@@ -20,44 +21,31 @@ _CLAIMS = {
 }
 
 
+def plain_table(*headings: str, title: str | None = None) -> Table:
+    name = title and Text(title)
+    return Table(*headings, title=name, title_justify="left", box=None, header_style="bold", pad_edge=False)
+
+
 def table(title: str, reports: Sequence[Record]) -> Table:
     scored = any(report.get("psnr") is not None for report in reports)
-    columns = [
-        column
-        for column in FIGURES
-        if (column[0] != "residual" if scored else column[0] not in ("psnr", "isnr", "ssim"))
-    ]
+    unwanted = ("residual",) if scored else ("psnr", "isnr", "ssim")
+    columns = [column for column in FIGURES if column[0] not in unwanted]
     failed = any("error" in report for report in reports)
-    table = Table(
-        "Method",
-        title=Text(printable(title)),
-        title_justify="left",
-        box=None,
-        header_style="bold",
-        pad_edge=False,
-    )
+    table = plain_table("Method", title=printable(title))
     for _, heading, _ in columns:
         table.add_column(heading, justify="right", no_wrap=True)
     if failed:
         table.add_column("Why not")
     for report in reports:
         cells = ["-" if report.get(key) is None else format(report[key], form) for key, _, form in columns]
-        table.add_row(
-            *(
-                Text(printable(cell))
-                for cell in (report["label"], *cells, *[report.get("error", "")] * failed)
-            )
-        )
+        table.add_row(*map(printable, (report["label"], *cells, *[report.get("error", "")] * failed)))
     return table
 
 
 def blur_with_origin(report: Restoration) -> str:
     text, origin = report.blur if len(report.blur) <= 100 else report.blur[:97] + "...", report.blur_source
-    if report.estimate:
-        origin += {"sharp": " sharp", "not found": " blurred, cause not found"}.get(
-            str(report.estimate.verdict), ""
-        )
-        origin += f", confidence {report.estimate.confidence:.0%}"
+    if found := report.estimate:
+        origin += f"{_VERDICTS.get(found.verdict, '')}, confidence {found.confidence:.0%}"
     elif origin != "default":
         origin = f"from the {origin}"
     return f"{text} ({origin}{', simulated on the sharp input' if report.simulated else ''})"
@@ -78,10 +66,8 @@ def one_line(report: Success | Skipped) -> str:
 
 def restoration_rows(report: Restoration) -> list[tuple[str, str]]:
     weight = "" if report.lambda_ is None else f", lambda {report.lambda_:.3g}"
-    model, iterations = (
-        report.settings["noise"],
-        f"{report.iterations} iteration{'s' * (report.iterations != 1)}",
-    )
+    model = report.settings["noise"]
+    iterations = f"{report.iterations} iteration{'s' * (report.iterations != 1)}"
     rows = [
         ("Restored", f"{report.input} -> {report.output}"),
         ("Blur", blur_with_origin(report)),
@@ -112,11 +98,9 @@ def estimate_rows(report: Estimate) -> list[tuple[str, str]]:
 
 
 def comparison_facts(report: Restoration) -> str:
-    before = (
-        "for a PSNR, add --reference SHARP or --simulate"
-        if report.psnr_input is None
-        else f"input {report.psnr_input:.2f} dB"
-    )
+    before = "for a PSNR, add --reference SHARP or --simulate"
+    if report.psnr_input is not None:
+        before = f"input {report.psnr_input:.2f} dB"
     draws = f"; mean of {report.draws} draws" * (report.draws != 1)
     return f"blur {blur_with_origin(report)}; noise {report.noise:.3g}; {before}{draws}"
 

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from dataclasses import replace
 
-from deblur_cli.base.errors import DeblurError, MemoryBudgetError, SettingsError, reason
+from deblur_cli.base.errors import DeblurError, MemoryBudgetError, reason
 from deblur_cli.engine.render import Context
 from deblur_cli.jobs.job import Job, JobResult
 from deblur_cli.jobs.ownership import claim
@@ -21,11 +22,7 @@ def run_job(job: Job, context: Context | None = None) -> JobResult:
         done = job.request.command.run(job, context or Context())
         return replace(done, notices=(*notices, *done.notices))
     except DeblurError as error:
-        return replace(
-            job.failure(str(error)),
-            wants_more_memory=isinstance(error, MemoryBudgetError),
-            has_wrong_option=isinstance(error, SettingsError),
-        )
+        return job.failure(str(error), type(error))
     except MemoryError:
         return job.failure("the memory ran out; give a smaller --memory, so that smaller tiles are used")
     except OSError as error:
@@ -33,7 +30,18 @@ def run_job(job: Job, context: Context | None = None) -> JobResult:
     except Exception as error:
         if os.environ.get("DEBLUR_DEBUG"):
             raise
-        return job.failure(
-            f"unexpected {type(error).__name__} ({reason(error)}); "
-            "set DEBLUR_DEBUG=1 for details, and report it",
-        )
+        cause = f"unexpected {type(error).__name__} ({reason(error)})"
+        return job.failure(f"{cause}; set DEBLUR_DEBUG=1 for details, and report it")
+
+
+def with_second_tries(jobs: dict[int, Job], run: Callable[[dict[int, Job], bool], Finished]) -> Finished:
+    """Jobs whose share of the memory was too small are run again, each alone."""
+    again = []
+    with contextlib.closing(run(jobs, False)) as finished:
+        for number, done in finished:
+            if done.cause is MemoryBudgetError:
+                again.append(number)
+            else:
+                yield number, done
+    for number in again:
+        yield from run({number: jobs[number]}, True)

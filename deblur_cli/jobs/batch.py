@@ -44,12 +44,12 @@ def run_batch(
     finally:
         # The program cannot exit until the tiles in other threads stop.
         context.cancel.set()
-        for folder in {job.output.parent for job in jobs if job.output}:
+        for folder in {job.output.parent for job in jobs}:
             sweep(folder)
 
 
 def _skipped(job: Job) -> JobResult | None:
-    if job.output is None or job.record is None or not os.path.exists(job.request.command.result(job.output)):
+    if job.record is None or not os.path.exists(job.written[0]):
         return None
     try:
         found = standing(job)

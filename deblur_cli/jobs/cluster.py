@@ -9,6 +9,7 @@ import queue
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from types import SimpleNamespace
 from typing import Any
 
 from deblur_cli.base.errors import SettingsError, about, reason
@@ -17,7 +18,7 @@ from deblur_cli.base.types import Progress
 from deblur_cli.engine.decisions.budget import PROGRAM_BYTES
 from deblur_cli.engine.render import Context
 from deblur_cli.files.document import require
-from deblur_cli.jobs.attempt import Finished, run_job
+from deblur_cli.jobs.attempt import Finished, run_job, with_second_tries
 from deblur_cli.jobs.job import Job, JobResult
 from deblur_cli.settings.values import number
 
@@ -43,7 +44,7 @@ def on_cluster(jobs: dict[int, Job], address: str, progress: Progress) -> Finish
     with contextlib.closing(client):
         cluster = _Cluster(client, address, patience)
         if len(jobs) != 1:
-            yield from _by_path(cluster, jobs)
+            yield from with_second_tries(jobs, cluster.by_path)
             return
         # A cluster that grows with its work starts no worker until it has a task.
         cluster.submit(os.getpid).result()
@@ -60,10 +61,23 @@ class _Cluster:
     address: str
     patience: float
 
-    def submit(self, work: Callable[..., Any], *arguments: Any) -> _Task:
-        task = _Task(self, self.client.submit(work, *arguments, pure=False), queue.SimpleQueue())
-        task.future.add_done_callback(task.finished.put)
-        return task
+    def submit(self, work: Callable[..., Any], *arguments: Any) -> Any:
+        """Something with a `result()`, as `Workers` wants it."""
+        future, finished = self.client.submit(work, *arguments, pure=False), queue.SimpleQueue[Any]()
+        future.add_done_callback(finished.put)
+        return SimpleNamespace(future=future, result=lambda: self.next_of(finished).result())
+
+    def by_path(self, jobs: dict[int, Job], alone: bool) -> Finished:
+        finished, numbers = queue.SimpleQueue[Any](), {}
+        for index, job in jobs.items():
+            future = self.client.submit(_run_on_worker, job.anywhere(), alone, pure=False)
+            future.add_done_callback(finished.put)
+            numbers[future] = index
+        for _ in numbers:
+            future = self.next_of(finished)
+            index = numbers[future]
+            lost = jobs[index].failure("the cluster could not finish it; see the workers' logs")
+            yield index, future.result() if future.status == "finished" else lost
 
     def next_of(self, finished: queue.SimpleQueue[Any]) -> Any:
         staffed = time.monotonic()
@@ -77,45 +91,6 @@ class _Cluster:
                     f"--scheduler {self.address}: the cluster has had no workers for {self.patience:g} s; "
                     f"start some, or set {_WAIT_VARIABLE} to more seconds"
                 )
-
-
-@dataclass(frozen=True)
-class _Task:
-    cluster: _Cluster
-    future: Any
-    finished: queue.SimpleQueue[Any]
-
-    def result(self) -> Any:
-        return self.cluster.next_of(self.finished).result()
-
-
-def _by_path(cluster: _Cluster, jobs: dict[int, Job]) -> Finished:
-    """Jobs whose share of a worker's memory was too small are tried again, one at a time."""
-    again = []
-    for index, done in _side_by_side(cluster, jobs, alone=False):
-        if done.wants_more_memory:
-            again.append(index)
-        else:
-            yield index, done
-    for index in again:
-        yield from _side_by_side(cluster, {index: jobs[index]}, alone=True)
-
-
-def _side_by_side(cluster: _Cluster, jobs: dict[int, Job], alone: bool) -> Finished:
-    finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
-    futures = {
-        cluster.client.submit(_run_on_worker, job.anywhere(), alone, pure=False): index
-        for index, job in jobs.items()
-    }
-    for future in futures:
-        future.add_done_callback(finished.put)
-    for _ in futures:
-        future = cluster.next_of(finished)
-        index = futures[future]
-        if future.status == "finished":
-            yield index, future.result()
-        else:
-            yield index, jobs[index].failure("the cluster could not finish it; see the workers' logs")
 
 
 def _run_on_worker(job: Job, alone: bool) -> JobResult:

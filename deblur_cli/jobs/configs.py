@@ -79,11 +79,8 @@ def relative_to(config: Mapping[str, Any], folder: Path) -> dict[str, Any]:
             return relative_to(value, folder)
         if key == "cells" and isinstance(value, list):
             return [moved(key, item) for item in value]
-        if (
-            key in ("psf", *FILE_KEYS)
-            and isinstance(value, str)
-            and Path(value).anchor == folder.absolute().anchor
-        ):
+        is_path = key in ("psf", *FILE_KEYS) and isinstance(value, str)
+        if is_path and Path(value).anchor == folder.absolute().anchor:
             return Path(os.path.relpath(os.path.realpath(value), os.path.realpath(folder))).as_posix()
         return value
 

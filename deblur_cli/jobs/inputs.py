@@ -29,32 +29,24 @@ def find_inputs(arguments: Sequence[str], recursive: bool, avoid: Collection[str
     found: list[Input] = []
     for argument in arguments:
         path = Path(argument)
+        is_pattern = re.search(r"[*?[]", argument) and not os.path.exists(path)
         if _is_folder(path):
             found += _walk(path, path, recursive, avoid)
-        elif (
-            os.path.exists(path)
-            or not re.search(r"[*?[]", argument)
-            or not (matches := sorted(glob.glob(argument, recursive=True)))
-        ):
-            found.append(Input(path, Path(path.name)))
+        elif is_pattern and (matches := list(map(Path, sorted(glob.glob(argument, recursive=True))))):
+            found += [Input(match, Path(match.name), True) for match in matches if _is_image(match, avoid)]
         else:
-            found += [
-                Input(match, Path(match.name), True)
-                for match in map(Path, matches)
-                if _is_image(match, avoid)
-            ]
-    unique = {Path(os.path.realpath(each.path.parent), each.path.name): each for each in reversed(found)}
+            found.append(Input(path, Path(path.name)))
+    unique: dict[Path, Input] = {}
+    for each in found:
+        unique.setdefault(Path(os.path.realpath(each.path.parent), each.path.name), each)
     stems = {(place.parent, stem_of(place)) for place in unique}
-    # A shell's *.png also names the outputs of an earlier run.
-    fresh = [
-        each
-        for place, each in unique.items()
-        if not (
-            _OURS.search(place.name)
-            and (place.parent, re.sub(r"\.restored$", "", _OURS.sub("", place.name))) in stems
-        )
-    ]
-    return fresh[::-1]
+
+    def is_earlier_output(place: Path) -> bool:
+        """A shell's *.png also names the outputs of an earlier run."""
+        stem, is_ours = _OURS.subn("", place.name)
+        return bool(is_ours) and (place.parent, stem.removesuffix(".restored")) in stems
+
+    return [each for place, each in unique.items() if not is_earlier_output(place)]
 
 
 def stem_of(path: Path) -> str:
@@ -66,20 +58,14 @@ def _is_folder(path: Path) -> bool:
     return os.path.isdir(path) and not is_zarr(path)
 
 
-def _is_special(path: Path) -> bool:
-    """A pipe, socket or device. A broken link is not: it is an image that fails."""
-    return os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)
+def _is_wanted(path: Path, avoid: Collection[str]) -> bool:
+    return not (path.name.startswith(".") or _OURS.search(path.name) or os.path.realpath(path) in avoid)
 
 
 def _is_image(path: Path, avoid: Collection[str]) -> bool:
-    hidden = path.name.startswith(".") or _OURS.search(path.name)
-    return (
-        not hidden
-        and not _is_folder(path)
-        and not _is_special(path)
-        and formats.by_suffix(path) is not None
-        and os.path.realpath(path) not in avoid
-    )
+    """No pipe, socket or device is. A broken link is: it is an image that fails."""
+    is_plain = os.path.isfile(path) or not os.path.exists(path) or (os.path.isdir(path) and is_zarr(path))
+    return is_plain and formats.by_suffix(path) is not None and _is_wanted(path, avoid)
 
 
 def _walk(folder: Path, root: Path, recursive: bool, avoid: Collection[str]) -> Iterator[Input]:
@@ -92,14 +78,5 @@ def _walk(folder: Path, root: Path, recursive: bool, avoid: Collection[str]) -> 
     for path in entries:
         if _is_image(path, avoid):
             yield Input(path, path.relative_to(root), True)
-        elif (
-            recursive
-            and _is_folder(path)
-            and not (
-                path.is_symlink()
-                or path.name.startswith(".")
-                or _OURS.search(path.name)
-                or os.path.realpath(path) in avoid
-            )
-        ):
+        elif recursive and _is_folder(path) and not path.is_symlink() and _is_wanted(path, avoid):
             yield from _walk(path, root, recursive, avoid)

@@ -37,9 +37,9 @@ class Command(ABC):
     @abstractmethod
     def jobs(self, request: Request, inputs: Sequence[Input], output: str | None) -> list[Job]: ...
 
-    def written(self, job: Job, output: Path) -> list[Path]:
-        """The files that go with the job's output."""
-        return [output]
+    @abstractmethod
+    def written(self, job: Job) -> list[Path]:
+        """The files that go with the job's output. The first shows that the job is done."""
 
     def side_files(self, jobs: Sequence[Job]) -> list[Path]:
         """Files that are written whatever the output is."""
@@ -48,10 +48,6 @@ class Command(ABC):
     def summaries(self, jobs: Sequence[Job], output: str | None) -> list[Path]:
         """Reports of the whole run that need no --report."""
         return []
-
-    def result(self, output: Path) -> Path:
-        """The file that shows that the job is done."""
-        return output
 
     def record(self, output: Path) -> Path | None:
         """The file that says what the output was made from."""
@@ -87,8 +83,8 @@ class Request:
 class JobResult:
     reports: list[Report]
     scene: Scene | None = None
-    wants_more_memory: bool = False
-    has_wrong_option: bool = False
+    cause: type[Exception] | None = None
+    """The kind of error, if it failed."""
     notices: tuple[str, ...] = ()
     """Warnings about the place written to, which are no part of the result's report."""
 
@@ -104,23 +100,21 @@ class Job:
     inputs: tuple[Path, ...]
     """One image, or the frames of one scene."""
     name: Path
-    output: Path | None
+    output: Path
     format: str = "tiff"
     in_folder: bool = False
     memory: int = 2**62
 
     @property
     def written(self) -> list[Path]:
-        return (
-            self.request.command.written(self, self.output) if self.output and self.output != STANDARD else []
-        )
+        return [] if self.output == STANDARD else self.request.command.written(self)
 
     @property
     def record(self) -> Path | None:
-        return self.request.command.record(self.output) if self.output and self.output != STANDARD else None
+        return None if self.output == STANDARD else self.request.command.record(self.output)
 
-    def failure(self, message: str) -> JobResult:
-        return JobResult([Failure(input=str(self.inputs[0]), error=message)])
+    def failure(self, message: str, cause: type[Exception] | None = None) -> JobResult:
+        return JobResult([Failure(input=str(self.inputs[0]), error=message)], cause=cause)
 
     def allocate(self, shape: Shape, dtype: np.dtype[Any]) -> Sink:
         """Room for the result: on disk if it is large and its format can be written from there."""
@@ -131,12 +125,7 @@ class Job:
     def anywhere(self) -> Job:
         """The same job for a worker in another folder."""
         here = Path.cwd()
-        request = replace(
-            self.request, config=anchored(self.request.config, here), flags=anchored(self.request.flags, here)
-        )
-        return replace(
-            self,
-            request=request,
-            inputs=tuple(here / path for path in self.inputs),
-            output=self.output and here / self.output,
-        )
+        config, flags = (anchored(layer, here) for layer in (self.request.config, self.request.flags))
+        request = replace(self.request, config=config, flags=flags)
+        inputs = tuple(here / path for path in self.inputs)
+        return replace(self, request=request, inputs=inputs, output=here / self.output)

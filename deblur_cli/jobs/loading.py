@@ -47,11 +47,8 @@ def load_psf(path: Path) -> Array:
         return np.moveaxis(stack[0], 0, -1)
     if "C" in source.axes:
         raise SettingsError("it has several channels; give one file for each, as blur: {type: channels}")
-    return (
-        stack[:, 0].reshape(*source.pixels.shape[:-2], *stack.shape[-2:])
-        if len(source.pixels.shape) == 4 and "S" not in source.axes
-        else stack[:, 0]
-    )
+    is_grid = len(source.pixels.shape) == 4 and "S" not in source.axes
+    return stack[:, 0].reshape(*source.pixels.shape[:2], *stack.shape[-2:]) if is_grid else stack[:, 0]
 
 
 def for_top_down(spec: BlurSpec) -> BlurSpec:
@@ -85,11 +82,8 @@ def reference_for(reference: Path, name: Path) -> Path:
     for candidate in (reference / name, reference / name.name):
         if candidate.exists():
             return candidate
-        alike = [
-            p
-            for p in candidate.parent.glob(glob.escape(name.stem) + ".*")
-            if p.stem == name.stem and formats.by_suffix(p)
-        ]
+        named = candidate.parent.glob(glob.escape(name.stem) + ".*")
+        alike = [path for path in named if path.stem == name.stem and formats.by_suffix(path)]
         if len(alike) == 1:
             return alike[0]
     raise InputError(f"{reference} has no reference named {name.name}; add it, or leave out --reference")

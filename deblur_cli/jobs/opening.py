@@ -64,17 +64,13 @@ class OpenJob:
     def stamped(self, report: Stamped, output: Path | None) -> Stamped:
         """The report with its paths, and with where its blur came from."""
         paths, request = tuple(map(str, self.job.inputs)), self.job.request
-        changes: dict[str, Any] = {
-            "input": paths[0],
-            "output": output and str(output),
-            "frames": paths if len(paths) > 1 else None,
-        }
+        changes: dict[str, Any] = {"output": output and str(output), "frames": paths if paths[1:] else None}
         if isinstance(report, Success):
             changes["warnings"] = (*self.warnings, *report.warnings)
         if isinstance(report, Restoration) and report.blur_source == "given":
             places = {"command line": request.flags, "config": request.config, "sidecar": self.stored[0][0]}
             changes["blur_source"] = next((name for name in places if "blur" in places[name]), "default")
-        return replace(report, **changes)
+        return replace(report, input=paths[0], **changes)
 
 
 @contextlib.contextmanager
@@ -90,10 +86,8 @@ def open_job(job: Job, scored: bool = False) -> Iterator[OpenJob]:
 
         file = job.inputs[0]
         if file == STANDARD or file.is_fifo():
-            content = _piped(file, job.memory // 2)
             file = Path(stack.enter_context(tempfile.TemporaryDirectory()), "piped")
-            file.write_bytes(content)
-            del content
+            file.write_bytes(_piped(job.inputs[0], job.memory // 2))
         documents, reference = [opened(file, None), *(opened(path, "frame") for path in job.inputs[1:])], None
         if settings.mask:
             mask = load_mask(Path(settings.mask), documents[0])
@@ -102,9 +96,9 @@ def open_job(job: Job, scored: bool = False) -> Iterator[OpenJob]:
             ]
         if scored and settings.reference and not settings.simulate:
             reference = opened(reference_for(Path(settings.reference), job.name), "reference")
-        only = (
-            load_mask(Path(settings.only), documents[0], "only") if isinstance(settings.only, str) else None
-        )
+        only = None
+        if isinstance(settings.only, str):
+            only = load_mask(Path(settings.only), documents[0], "only")
         warnings = tuple(text for _, own in sidecars for text in own)
         yield OpenJob(job, file, documents, reference, stored, warnings, only)
 

@@ -35,10 +35,8 @@ class Destination:
         many = len(groups) > 1 or (not frames and any(each.found for each in inputs))
         if output is None:
             return cls(groups, None, many, False)
-        kind, is_folder = (
-            formats.by_suffix(Path(output)),
-            output.endswith(("/", os.sep)) or os.path.isdir(output),
-        )
+        kind = formats.by_suffix(Path(output))
+        is_folder = output.endswith(("/", os.sep)) or os.path.isdir(output)
         in_folder = many or (is_folder and kind != "zarr")
         if in_folder and (output == "-" or os.path.isfile(output) or (kind and not is_folder)):
             raise SettingsError(f"-o {output}: several inputs need a folder; give one, such as -o restored/")

@@ -2,49 +2,46 @@
 
 from __future__ import annotations
 
-import itertools
 import multiprocessing
 import os
 import signal
 import sys
 import threading
+from collections import deque
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, ProcessPoolExecutor, wait
 from dataclasses import replace
 
+from deblur_cli.base.errors import MemoryBudgetError
 from deblur_cli.base.parallel import reuse_freed_memory
-from deblur_cli.jobs.attempt import Finished, run_job
+from deblur_cli.jobs.attempt import Finished, run_job, with_second_tries
 from deblur_cli.jobs.job import Job, JobResult
 
 _KILLED = "its worker was killed, perhaps for lack of memory; try a smaller --memory"
 
 
 def in_processes(jobs: dict[int, Job], count: int) -> Finished:
-    """Jobs whose worker was killed, or whose share of memory was too small, are tried again alone."""
-    again: dict[int, Job] = {}
-    yield from _in_pool(jobs, count, again)
-    yield from _in_pool(again, 1, None)
+    return with_second_tries(jobs, lambda some, alone: _in_pool(some, 1 if alone else count))
 
 
-def _in_pool(jobs: dict[int, Job], count: int, again: dict[int, Job] | None) -> Finished:
-    waiting = iter(jobs.items())
-    for first in waiting:
+def _in_pool(jobs: dict[int, Job], count: int) -> Finished:
+    """A killed worker breaks its pool, so the jobs that wait get a new one."""
+    waiting = deque(jobs.items())
+    while waiting:
         pool = ProcessPoolExecutor(count, multiprocessing.get_context(_start_method()), _start_worker)
         running: dict[Future[JobResult], int] = {}
-        queue, broken = itertools.chain([first], waiting), False
+        broken = False
         try:
-            while True:
-                for number, job in itertools.islice(queue, 0 if broken else 2 * count - 1 - len(running)):
+            while running or (waiting and not broken):
+                while waiting and not broken and len(running) < 2 * count - 1:
+                    number, job = waiting.popleft()
                     running[_submit(pool, replace(job, memory=job.memory // count))] = number
-                if not running:
-                    break
                 for future in wait(running, return_when=FIRST_COMPLETED).done:
                     number, killed = running.pop(future), future.exception() is not None
                     broken |= killed
-                    done = jobs[number].failure(_KILLED) if killed else future.result()
-                    if again is not None and (killed or done.wants_more_memory):
-                        again[number] = jobs[number]
-                    else:
-                        yield number, done
+                    yield (
+                        number,
+                        jobs[number].failure(_KILLED, MemoryBudgetError) if killed else future.result(),
+                    )
         finally:
             for child in multiprocessing.active_children() if running else ():
                 child.terminate()

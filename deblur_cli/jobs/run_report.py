@@ -20,13 +20,8 @@ def check_report(path: Path, may_replace: bool = True) -> None:
     """Before the work, whose figures would else be lost."""
     folder = next(each for each in Path(os.path.realpath(path)).parents if os.path.exists(each))
     is_new = not os.path.exists(path)
-    is_loop = os.path.islink(os.path.realpath(path))
-    if (
-        is_loop
-        or os.path.isdir(path)
-        or not os.path.isdir(folder)
-        or (is_new and not os.access(folder, os.W_OK))
-    ):
+    is_file = not os.path.isdir(path) and not os.path.islink(os.path.realpath(path))
+    if not (is_file and os.path.isdir(folder) and (not is_new or os.access(folder, os.W_OK))):
         raise SettingsError(f"{path}: the report cannot be written there; choose another place")
     if not (may_replace or is_new or _earlier_runs(path)):
         raise SettingsError(
@@ -47,9 +42,8 @@ def write_report(path: Path, jobs: Sequence[Job], results: Mapping[int, JobResul
             stored = records.runs_of(read_record(job.record)) if own and job.record else []
             listed = [run for run in earlier[os.path.abspath(job.inputs[0])] if _is_of(job, run)]
             recalled = {"input": str(job.inputs[0]), "skipped": True}
-            own = [
-                Recalled(record=run if "error" in run else run | recalled) for run in stored or listed
-            ] or own
+            found = [run if "error" in run else run | recalled for run in stored or listed]
+            own = [Recalled(record=run) for run in found] or own
         reports += own
     if not reports:
         return
@@ -67,7 +61,7 @@ def write_report(path: Path, jobs: Sequence[Job], results: Mapping[int, JobResul
 
 def _is_of(job: Job, run: Record) -> bool:
     output = Path(os.path.abspath(run["output"]))
-    return os.path.exists(output) and Path(os.path.abspath(job.output or "")) in (output, output.parent)
+    return os.path.exists(output) and Path(os.path.abspath(job.output)) in (output, output.parent)
 
 
 def _earlier_runs(path: Path) -> list[Record]:

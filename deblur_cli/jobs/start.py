@@ -33,21 +33,13 @@ def jobs_for(
             raise SettingsError(f"{key} {path}: no such file or folder; check the path")
     command.check(request)
 
-    read = [
-        *configs.files_named(request.config),
-        *configs.files_named(request.flags),
-        *([config_file] if config_file else ()),
-    ]
-    inputs = find_inputs(
-        arguments,
-        recursive,
-        {os.path.realpath(path) for path in (*read, *([Path(output)] if output else ()))},
-    )
+    read = [*configs.files_named(request.config), *configs.files_named(request.flags)]
+    read += filter(None, [config_file])
+    avoid = {os.path.realpath(path) for path in (*read, output) if path}
+    inputs = find_inputs(arguments, recursive, avoid)
     if not inputs:
-        raise InputError(
-            f"{', '.join(arguments)}: no images found; check the path"
-            + ("" if recursive else ", or add --recursive for subfolders")
-        )
+        hint = "" if recursive else ", or add --recursive for subfolders"
+        raise InputError(f"{', '.join(arguments)}: no images found; check the path{hint}")
     jobs = command.jobs(request, inputs, output)
     if not (settings.simulate and settings.frames):
         settings.for_frame(0, len(jobs[0].inputs))

@@ -9,7 +9,6 @@ import os
 import sys
 import tempfile
 import warnings
-from dataclasses import asdict
 
 from deblur_cli.report.views import Scene
 
@@ -34,47 +33,24 @@ def _load_matplotlib() -> None:
 
 def convergence_plot(scene: Scene) -> bytes:
     _load_matplotlib()
-    from matplotlib import colormaps
     from matplotlib.figure import Figure
     from matplotlib.ticker import FormatStrFormatter, NullFormatter
 
-    histories = [list(map(asdict, view.history)) for view in scene.views]
-    known = {key for history in histories for step in history for key in step if step[key]}
-    panels = [panel for panel in _PANELS if panel[0] in known] or _PANELS[1:]
-    figure = Figure((4.6 * len(panels) + 1.5, 3.8), dpi=110)
-    figure.subplots_adjust(
-        left=0.75 / figure.get_figwidth(),
-        right=1 - 1.6 / figure.get_figwidth(),
-        bottom=0.14,
-        top=0.96,
-        wspace=0.3,
-    )
-    colours, lines = colormaps["tab10"], {}
-    for axes, (key, title, scale) in zip(
-        figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True
-    ):
+    steps = [step for view in scene.views for step in view.history]
+    panels = [panel for panel in _PANELS if any(getattr(step, panel[0]) for step in steps)] or _PANELS[1:]
+    figure, lines = Figure((4.6 * len(panels) + 1.5, 3.8), dpi=110, layout="constrained"), {}
+    for place, (key, title, scale) in enumerate(panels, 1):
+        axes = figure.add_subplot(1, len(panels), place, xlabel="Solver time (s)", ylabel=title)
         for number, view in enumerate(scene.views):
-            points = [
-                (max(step["seconds"], 1e-4), step[key]) for step in histories[number] if (step[key] or 0) > 0
-            ]
-            if points:
-                style = {
-                    "color": colours(number % 10),
-                    "linestyle": "-" if number < 10 else "--",
-                    "marker": "o",
-                    "markersize": 5,
-                }
-                lines[view.label] = axes.plot(*zip(*points, strict=True), markevery=[-1], **style)[0]
-        axes.set(
-            xlabel="Solver time (s)",
-            ylabel=title,
-            **({"xscale": "log", "yscale": scale} if axes.lines else {}),
-        )
+            points = [(max(step.seconds, 1e-4), getattr(step, key) or 0) for step in view.history]
+            if points := [point for point in points if point[1] > 0]:
+                style = f"C{number % 10}o{'-' if number < 10 else '--'}"
+                (lines[view.label],) = axes.plot(*zip(*points, strict=True), style, markevery=[-1], ms=5)
+                axes.set(xscale="log", yscale=scale)
         axes.xaxis.set(major_formatter=FormatStrFormatter("%g"), minor_formatter=NullFormatter())
         axes.grid(alpha=0.3)
-    for text in figure.legend(
-        list(lines.values()), list(lines), loc="center right", frameon=False, fontsize=9
-    ).get_texts():
+    legend = figure.legend(lines.values(), lines, loc="outside right center", frameon=False, fontsize=9)
+    for text in legend.get_texts():
         text.set_parse_math(False)
     file = io.BytesIO()
     with warnings.catch_warnings():

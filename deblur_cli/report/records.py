@@ -46,12 +46,8 @@ def json_text(record: Record) -> str:
 def run_record(reports: Sequence[Report], command: str) -> Record:
     """A run of one image is also that image's report."""
     runs, rows = [report.to_json() for report in reports], means(reports)
-    record = {
-        "version": REPORT_VERSION,
-        **(runs[0] if len(runs) == 1 else {}),
-        "command": command,
-        "runs": runs,
-    }
+    own = runs[0] if len(runs) == 1 else {}
+    record = {"version": REPORT_VERSION, **own, "command": command, "runs": runs}
     return record | ({"means": rows} if rows else {})
 
 
@@ -81,11 +77,8 @@ def csv_runs(text: str) -> list[Record]:
         return []
     if header[:2] != list(CSV_COLUMNS[:2]):
         return []
-    return [
-        {key: _value(key, cell) for key, cell in zip(header, row, strict=False) if cell}
-        for row in rows
-        if row and row[0]
-    ]
+    named = [zip(header, row, strict=False) for row in rows if row and row[0]]
+    return [{key: _value(key, cell) for key, cell in row if cell} for row in named]
 
 
 def csv_text(reports: Sequence[Report]) -> str:

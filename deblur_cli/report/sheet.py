@@ -7,7 +7,7 @@ import textwrap
 from collections.abc import Sequence
 
 import numpy as np
-from PIL import Image, ImageDraw, ImageFont
+from PIL import Image, ImageDraw
 
 from deblur_cli.base.types import Array
 from deblur_cli.engine.candidates import Preview
@@ -23,32 +23,25 @@ def contact_sheet(scene: Scene) -> bytes:
     """Each picture, with the same detail enlarged four times below it."""
     source = Source(scene.before, "YXS"[: scene.before.ndim])
     detail = telling_windows(planes_of(source), _WIDTH // 4, 1)[0][1]
-    before = next((report.psnr_input for _, report, _ in scene.results), None)
-    pictures = [("reference", scene.reference)] * (scene.reference is not None)
-    pictures.append((_caption("input", before), scene.before))
-    errors = {}
-    for view in scene.views:
-        if isinstance(view.report, Failure):
-            errors[view.label] = view.report.error
-            pictures.append((view.label, None))
+
+    def cell(picture: Array) -> Image.Image:
+        whole, zoom = _fitted(picture), _fitted(picture[detail], Image.Resampling.NEAREST)
+        both = Image.new("RGB", (_WIDTH, whole.height + 2 + zoom.height), "white")
+        both.paste(whole)
+        both.paste(zoom, (0, whole.height + 2))
+        return both
+
+    cells = [] if scene.reference is None else [("reference", cell(scene.reference))]
+    before = next((view.report.psnr_input for view in scene.views), None)
+    cells.append((_caption("input", before), cell(scene.before)))
+    for row in scene.rows:
+        if isinstance(row, Failure):
+            blank = Image.new("RGB", cells[0][1].size, "#ddd")
+            ImageDraw.Draw(blank).text((8, 8), textwrap.fill(row.error, 40), "black", font_size=14)
+            cells.append((str(row.label), blank))
         else:
-            pictures.append((_caption(view.label, view.report.psnr, view.report.solve_seconds), view.picture))
-    cells: list[tuple[str, Image.Image]] = []
-    for caption, picture in pictures:
-        if picture is None:
-            cell = Image.new("RGB", cells[0][1].size, "#ddd")
-            ImageDraw.Draw(cell).text(
-                (8, 8), textwrap.fill(errors[caption], 40), "black", ImageFont.load_default(14)
-            )
-        else:
-            whole, zoom = (
-                _fitted(picture, Image.Resampling.LANCZOS),
-                _fitted(picture[detail], Image.Resampling.NEAREST),
-            )
-            cell = Image.new("RGB", (_WIDTH, whole.height + 2 + zoom.height), "white")
-            cell.paste(whole)
-            cell.paste(zoom, (0, whole.height + 2))
-        cells.append((caption, cell))
+            caption = f"{_caption(row.label, row.report.psnr)}   {row.report.solve_seconds:.2f} s"
+            cells.append((caption, cell(row.picture)))
     return _sheet(cells)
 
 
@@ -56,7 +49,7 @@ def candidate_sheet(previews: Sequence[Preview], full_scale: float, is_measureme
     crops = [(plane := planes_of(preview.crop)[0]).read(plane.whole)[0] / full_scale for preview in previews]
     show, cells = tone_scale(crops[0], is_measurement), []
     for number, (preview, crop) in enumerate(zip(previews, crops, strict=True)):
-        cell = _fitted(show(crop), Image.Resampling.LANCZOS)
+        cell = _fitted(show(crop))
         if preview.kernel is not None:
             cell.paste(
                 Image.fromarray(kernel_picture(preview.kernel)).resize((56, 56), Image.Resampling.NEAREST)
@@ -65,15 +58,11 @@ def candidate_sheet(previews: Sequence[Preview], full_scale: float, is_measureme
     return _sheet(cells)
 
 
-def _caption(label: str, psnr: float | None, seconds: float | None = None) -> str:
-    return (
-        label
-        + ("" if psnr is None else f"   {psnr:.2f} dB")
-        + ("" if seconds is None else f"   {seconds:.2f} s")
-    )
+def _caption(label: str, psnr: float | None) -> str:
+    return label if psnr is None else f"{label}   {psnr:.2f} dB"
 
 
-def _fitted(pixels: Array, resampling: Image.Resampling) -> Image.Image:
+def _fitted(pixels: Array, resampling: Image.Resampling = Image.Resampling.LANCZOS) -> Image.Image:
     scale = _WIDTH / max(pixels.shape[:2])
     size = [max(1, round(side * scale)) for side in pixels.shape[1::-1]]
     return Image.fromarray(pixels).convert("RGB").resize(size, resampling)
@@ -87,6 +76,6 @@ def _sheet(cells: Sequence[tuple[str, Image.Image]]) -> bytes:
     )
     for number, (caption, cell) in enumerate(cells):
         left, top = _GAP + number % columns * step_x, _GAP + number // columns * step_y
-        ImageDraw.Draw(sheet).text((left, top + 4), caption, "black", ImageFont.load_default(15))
+        ImageDraw.Draw(sheet).text((left, top + 4), caption, "black", font_size=15)
         sheet.paste(cell, (left, top + _CAPTION))
     return encoded(np.asarray(sheet), compress_level=3)

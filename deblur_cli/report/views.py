@@ -21,16 +21,13 @@ from deblur_cli.image.source import Source
 
 @dataclass(frozen=True)
 class View:
-    """One method's result, or with no picture its failure."""
+    """One method's result."""
 
-    report: Restoration | Failure
-    picture: Array | None = None
-    residual: Array | None = None
-    history: tuple[Moment, ...] = ()
-
-    @property
-    def label(self) -> str:
-        return str(self.report.label or self.report.method)
+    label: str
+    report: Restoration
+    picture: Array
+    residual: Array | None
+    history: tuple[Moment, ...]
 
 
 @dataclass(frozen=True)
@@ -38,17 +35,12 @@ class Scene:
     before: Array
     reference: Array | None
     psf: Array | None
-    views: list[View]
+    rows: list[View | Failure]
     is_crop: bool
 
     @property
-    def results(self) -> list[tuple[View, Restoration, Array]]:
-        """The views that did not fail, each with its report and its picture."""
-        return [
-            (view, view.report, view.picture)
-            for view in self.views
-            if isinstance(view.report, Restoration) and view.picture is not None
-        ]
+    def views(self) -> list[View]:
+        return [row for row in self.rows if isinstance(row, View)]
 
 
 def scene_of(analysis: Analysis, rows: Sequence[Restored | Failure], side: int) -> Scene:
@@ -60,27 +52,16 @@ def scene_of(analysis: Analysis, rows: Sequence[Restored | Failure], side: int) 
     def part(source: Source, white: float) -> Array:
         return replace(plane, source=source).read(window)[0] / white
 
-    before = part(analysis.observed[0], analysis.full_scale)
+    def view(row: Restored) -> View:
+        report, picture = row.report, show(part(row.outcome.image, row.outcome.white))
+        return View(report.label or report.method, report, picture, _residual(row, side), row.history)
+
+    before, sharp = part(analysis.observed[0], analysis.full_scale), analysis.reference
     show = tone_scale(before, analysis.is_measurement)
-    views = [
-        View(row)
-        if isinstance(row, Failure)
-        else View(
-            row.report, show(part(row.outcome.image, row.outcome.white)), _residual(row, side), row.history
-        )
-        for row in rows
-    ]
-    kernel = next((row.outcome.plan.blur.typical for row in rows if isinstance(row, Restored)), None)
-    reference = (
-        show(part(analysis.reference.source, analysis.reference.white)) if analysis.reference else None
-    )
-    return Scene(
-        show(before),
-        reference,
-        None if kernel is None else kernel_picture(kernel),
-        views,
-        before.shape[1:] != plane.shape,
-    )
+    reference = show(part(sharp.source, sharp.white)) if sharp else None
+    kernels = (kernel_picture(row.outcome.plan.blur.typical) for row in rows if isinstance(row, Restored))
+    views = [row if isinstance(row, Failure) else view(row) for row in rows]
+    return Scene(show(before), reference, next(kernels, None), views, before.shape[1:] != plane.shape)
 
 
 def tone_scale(sample: Array, measurement: bool) -> Callable[[Array], Array]:

@@ -46,61 +46,45 @@ class Compare(Command):
             if output and destination.is_for_many:
                 folder /= first.name.with_name(stem)
             name = own_format(first.path, request.settings.depth, lossless=True)
-            jobs.append(
-                Job(request, tuple(each.path for each in group), first.name, folder, name, output is not None)
-            )
+            paths = tuple(each.path for each in group)
+            jobs.append(Job(request, paths, first.name, folder, name, output is not None))
         return jobs
 
-    def written(self, job: Job, output: Path) -> list[Path]:
-        labels = [
-            "degraded",
-            *(label for label, _ in several_methods([job.request.config], job.request.flags)),
-        ]
-        return [*(output / name for name in _FILES), *(_picture(job, label, job.format) for label in labels)]
+    def written(self, job: Job) -> list[Path]:
+        labels = [label for label, _ in several_methods([job.request.config], job.request.flags)]
+        pictures = [_picture(job, label, job.format) for label in ("degraded", *labels)]
+        return [*(job.output / name for name in _FILES), *pictures]
 
     def summaries(self, jobs: Sequence[Job], output: str | None) -> list[Path]:
         return [Path(output, name) for name in _FILES[:2]] if output and len(jobs) > 1 else []
 
-    def result(self, output: Path) -> Path:
-        return output / _FILES[0]
-
     def record(self, output: Path) -> Path:
-        return self.result(output)
+        return output / _FILES[0]
 
     def run(self, job: Job, context: Context) -> JobResult:
         with open_job(job, scored=True) as opened, Staging() as staging:
             document, flags, command_line = opened.documents[0], job.request.flags, job.request.command_line
             choices = several_methods(opened.stored[0], flags)
-            comparison = Comparison.of(
-                opened.page(0), opened.joined([combine(*stored, flags) for stored in opened.stored])
-            )
+            asked = opened.joined([combine(*stored, flags) for stored in opened.stored])
+            comparison = Comparison.of(opened.page(0), asked)
             analysis, settings = comparison.draws[0], comparison.settings
             if len(document.pages) > 1:
-                comparison = replace(
-                    comparison, notes=(*comparison.notes, "only the first page was compared")
-                )
+                notes = (*comparison.notes, "only the first page was compared")
+                comparison = replace(comparison, notes=notes)
                 document = replace(document, format="page")
             rows = [_saved(row, opened, document, staging) for row in comparison.rows(choices, context)]
             if settings.simulate:
                 name = formats.writable(job.format, "auto" if settings.quantize else "float")
-                write_image(
-                    staging,
-                    _picture(job, "degraded", name),
-                    name,
-                    replace(document, pages=analysis.observed[:1]),
-                )
+                degraded = replace(document, pages=analysis.observed[:1])
+                write_image(staging, _picture(job, "degraded", name), name, degraded)
             scene = scene_of(analysis, rows, 640)
-            reports = [view.report for view in scene.views]
-            contents: tuple[str | bytes, ...] = (
-                csv_text(reports),
-                contact_sheet(scene),
-                convergence_plot(scene),
-                html_page([scene], reports, command_line),
-            )
-            for file, content in zip(_FILES[1:], contents, strict=True):
-                staging.write(Path(job.output or "", file), content)
+            reports = [row.report if isinstance(row, Restored) else row for row in rows]
+            staging.write(job.output / "results.csv", csv_text(reports))
+            staging.write(job.output / "sheet.png", contact_sheet(scene))
+            staging.write(job.output / "convergence.png", convergence_plot(scene))
+            staging.write(job.output / "index.html", html_page([scene], reports, command_line))
             record = run_record(reports, command_line) | {"origin": plain(opened.origin(staging))}
-            staging.write(self.result(Path(job.output or "")), json_text(record))
+            staging.write(self.record(job.output), json_text(record))
         return JobResult(list(reports), scene if job.request.preview else None)
 
 
@@ -112,21 +96,13 @@ def _saved(
         return opened.stamped(row, None)
     job, report = opened.job, row.report
     path = _picture(job, str(report.label), job.format)
-    losses = write_image(
-        staging,
-        path,
-        job.format,
-        replace(document, pages=[row.outcome.image], history=history(report, report.method)),
-    )
-    report = opened.stamped(
-        replace(report, warnings=tuple(dict.fromkeys([*document.notes, *report.warnings, *losses]))), path
-    )
+    restored = replace(document, pages=[row.outcome.image], history=history(report, report.method))
+    warnings = [*document.notes, *report.warnings, *write_image(staging, path, job.format, restored)]
+    report = opened.stamped(replace(report, warnings=tuple(dict.fromkeys(warnings))), path)
     if job.request.reports:
         staging.write(report_path(path), json_text(report.to_json()))
     return replace(row, report=report)
 
 
 def _picture(job: Job, label: str, name: str) -> Path:
-    return Path(
-        job.output or "", re.sub(r"[^\w.=+-]+", "-", label).strip(".-") + formats.FORMATS[name].suffixes[0]
-    )
+    return job.output / (re.sub(r"[^\w.=+-]+", "-", label).strip(".-") + formats.FORMATS[name].suffixes[0])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -15,7 +16,7 @@ from deblur_cli.engine.decisions.blurs import analysed_blur
 from deblur_cli.engine.describe import describe_estimate
 from deblur_cli.engine.render import Context
 from deblur_cli.files import formats, yaml
-from deblur_cli.files.atomic import STANDARD, Staging
+from deblur_cli.files.atomic import Staging
 from deblur_cli.files.document import Document
 from deblur_cli.files.images import write_image
 from deblur_cli.image.source import Source
@@ -26,6 +27,7 @@ from deblur_cli.psf.blur import Blur
 from deblur_cli.report.sheet import candidate_sheet
 
 _CONFIG_SUFFIXES, _TABLE_SUFFIXES = (".yaml", ".yml"), (".csv", ".txt")
+_NOWHERE = Path(os.devnull)
 
 
 @dataclass(frozen=True)
@@ -35,18 +37,17 @@ class Estimate(Command):
     name = "estimate"
 
     def jobs(self, request: Request, inputs: Sequence[Input], output: str | None) -> list[Job]:
-        target = Path(output) if output else None
         if len(inputs) > 1 and (output or self.sheet):
             raise SettingsError("-o and --candidates FILE take one input; estimate the images one by one")
-        if (
-            target
-            and target != STANDARD
-            and target.suffix.lower() not in (*_CONFIG_SUFFIXES, *_TABLE_SUFFIXES)
-        ):
-            formats.output_format(target)
+        texts = (*_CONFIG_SUFFIXES, *_TABLE_SUFFIXES)
+        if output and output != "-" and Path(output).suffix.lower() not in texts:
+            formats.output_format(Path(output))
         if self.sheet and not self.sheet.lower().endswith(".png"):
             raise SettingsError(f"--candidates {self.sheet}: the sheet is a PNG; end the name in .png")
-        return [Job(request, (each.path,), each.name, target) for each in inputs]
+        return [Job(request, (each.path,), each.name, Path(output or _NOWHERE)) for each in inputs]
+
+    def written(self, job: Job) -> list[Path]:
+        return [job.output] * (job.output != _NOWHERE)
 
     def side_files(self, jobs: Sequence[Job]) -> list[Path]:
         images = [] if self.sheet is None else [job.inputs[0] for job in jobs]
@@ -56,10 +57,11 @@ class Estimate(Command):
         with open_job(job) as opened, Staging() as staging:
             settings = job.request.settings.for_estimating()
             analysis = analyse(opened.page(0), settings)
-            report = opened.stamped(describe_estimate(analysis, settings), job.output)
-            if job.output and job.output.suffix.lower() in _CONFIG_SUFFIXES:
+            output = None if job.output == _NOWHERE else job.output
+            report = opened.stamped(describe_estimate(analysis, settings), output)
+            if job.output.suffix.lower() in _CONFIG_SUFFIXES:
                 staging.write(job.output, yaml.dump(report.to_json()["settings"]))
-            elif job.output:
+            elif output:
                 losses = _write_psf(staging, job.output, analysed_blur(analysis))
                 report = replace(report, warnings=(*report.warnings, *losses))
             for path in self.side_files([job]):
@@ -83,8 +85,7 @@ def _write_psf(staging: Staging, path: Path, blur: Blur) -> list[str]:
     source = Source(kernel.astype(np.float32), "TQYX"[-kernel.ndim :])
     if "float" not in formats.FORMATS[name].depths:
         whole = np.dtype(f"uint{formats.FORMATS[name].depths[-1]}")
-        source = replace(
-            source, pixels=(kernel.clip(0) / kernel.max() * np.iinfo(whole).max).round().astype(whole)
-        )
+        levels = kernel.clip(0) / kernel.max() * np.iinfo(whole).max
+        source = replace(source, pixels=levels.round().astype(whole))
     write_image(staging, path, name, Document("psf", [source]))
     return losses

@@ -46,26 +46,22 @@ class Restore(Command):
 
     def jobs(self, request: Request, inputs: Sequence[Input], output: str | None) -> list[Job]:
         settings, destination = request.settings, Destination.of(request, inputs, output)
-        may_score = (
-            settings.reference
-            or settings.simulate
-            or any(os.path.exists(sidecar_path(each.path)) for each in inputs)
-        )
-        if settings.lambda_ == "best" and not may_score:
+        has_sidecar = any(os.path.exists(sidecar_path(each.path)) for each in inputs)
+        if settings.lambda_ == "best" and not (settings.reference or settings.simulate or has_sidecar):
             raise SettingsError(NEEDS_REFERENCE)
         return [destination.image_job(request, group, settings.depth) for group in destination.groups]
 
-    def written(self, job: Job, output: Path) -> list[Path]:
+    def written(self, job: Job) -> list[Path]:
         settings = combine(foreseen_sidecar(job, job.inputs[0]), job.request.config, job.request.flags)
         frames = [None, *range(1, len(settings.blur.cells) + 1)] if settings.simulate else []
-        degraded = [_degraded_path(output, settings.quantize, frame)[0] for frame in frames]
-        return [output, *[report_path(output)] * job.request.reports, *degraded]
+        degraded = [_degraded_path(job.output, settings.quantize, frame)[0] for frame in frames]
+        return [job.output, *[report_path(job.output)] * job.request.reports, *degraded]
 
     def record(self, output: Path) -> Path:
         return report_path(output)
 
     def run(self, job: Job, context: Context) -> JobResult:
-        began, output, request = time.perf_counter(), job.output or STANDARD, job.request
+        began, output, request = time.perf_counter(), job.output, job.request
         context = replace(context, allocate=job.allocate)
         with open_job(job, scored=True) as opened, Staging() as staging:
             document = opened.documents[0]
@@ -85,11 +81,8 @@ class Restore(Command):
             else:
                 images = [result.outcome.image for result in results]
                 written = replace(document, pages=images, history=history(report, report.method))
-                notes = [
-                    *document.notes,
-                    *notes,
-                    *write_image(staging, output, name, written, settings.quality),
-                ]
+                losses = write_image(staging, output, name, written, settings.quality)
+                notes = [*document.notes, *notes, *losses]
             is_compressed = formats.is_lossy(name, settings.quality) and not is_copy
             if is_compressed and settings.only:
                 notes.append(
@@ -97,30 +90,26 @@ class Restore(Command):
                 )
             if is_compressed and pages[0].reference:
                 with open_image(staging.staged[-1][0], job.memory) as lossy:
-                    report = scored(
-                        report, pages[0], Scaled(lossy.pages[0], first.outcome.white), settings.align
-                    )
+                    as_written = Scaled(lossy.pages[0], first.outcome.white)
+                    report = scored(report, pages[0], as_written, settings.align)
             if settings.simulate and output != STANDARD:
-                report = replace(
-                    report, degraded=_write_degraded(staging, output, document, pages, settings.quantize)
-                )
+                degraded = _write_degraded(staging, output, document, pages, settings.quantize)
+                report = replace(report, degraded=degraded)
             warnings = tuple(dict.fromkeys([*report.warnings, *notes]))
             report = replace(report, warnings=warnings, seconds=time.perf_counter() - began)
             if request.reports and output != STANDARD:
                 report = replace(report, origin=opened.origin(staging))
                 staging.write(report_path(output), json_text(report.to_json()))
-            scene = (
-                scene_of(pages[0], [replace(first, report=report)], request.preview)
-                if request.preview
-                else None
+            row = replace(first, report=report)
+            return JobResult(
+                [report], scene_of(pages[0], [row], request.preview) if request.preview else None
             )
-        return JobResult([report], scene)
 
 
 def _is_unchanged(opened: OpenJob, name: str, results: Sequence[Restored], asked: Settings) -> bool:
     """Whether the input's own bytes are the result."""
     document, job = opened.documents[0], opened.job
-    if not can_copy(document, job.inputs[0], job.output or STANDARD, name):
+    if not can_copy(document, job.inputs[0], job.output, name):
         return False
     if asked.quality and name in formats.LOSSY:
         return False

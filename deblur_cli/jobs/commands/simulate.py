@@ -32,20 +32,17 @@ class Simulate(Command):
         destination, depth = Destination.of(request, inputs, output), _depth(request.settings)
         return [destination.image_job(request, group, depth, lossless=True) for group in destination.groups]
 
-    def written(self, job: Job, output: Path) -> list[Path]:
-        return [output, sidecar_path(output)]
+    def written(self, job: Job) -> list[Path]:
+        return [job.output, sidecar_path(job.output)]
 
     def record(self, output: Path) -> Path:
         return sidecar_path(output)
 
     def run(self, job: Job, context: Context) -> JobResult:
-        output = job.output or STANDARD
+        output = job.output
         with open_job(job) as opened, Staging() as staging:
-            settings, sharp = (
-                combine(*opened.stored[0], job.request.flags).for_simulating(),
-                opened.documents[0],
-            )
-            settings = opened.upright(settings, sharp)
+            sharp = opened.documents[0]
+            settings = opened.upright(combine(*opened.stored[0], job.request.flags).for_simulating(), sharp)
             pages = [analyse(Inputs((page,)), settings) for page in sharp.pages]
             name = job.format or formats.writable(sharp.format, _depth(settings))
             document = replace(sharp, pages=[page.observed[0] for page in pages])
@@ -58,13 +55,8 @@ class Simulate(Command):
                 notes.append(
                     "EXIF was dropped, so that the file is not taken for one blurred in linear light"
                 )
-            notes += write_image(
-                staging,
-                output,
-                name,
-                replace(document, pages=images, exif=exif, history=history(report, self.name)),
-                settings.quality,
-            )
+            written = replace(document, pages=images, exif=exif, history=history(report, self.name))
+            notes += write_image(staging, output, name, written, settings.quality)
             if output != STANDARD:
                 sidecar = _sidecar(pages[0].leading, settings.boundary, encoders[0].factor)
                 if job.inputs[0] != STANDARD:
