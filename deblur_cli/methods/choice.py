@@ -12,6 +12,8 @@ from deblur_cli.settings.options import Settings
 
 AUTOMATIC = ("learned", "tv", "rl")
 AUTO_SUMMARY = "learned for photographs, rl for stars and 3-D stacks, tv for other measurements"
+DRAFT = "wiener"
+"""Shown on the tuning page until the chosen method has finished."""
 _COMPARED = ("wiener", "rl", "projection", "rn", "admm1", "tv", "learned")
 
 
