@@ -13,7 +13,7 @@ class Convolution(Operator):
     exact = True
 
     def __init__(self, kernels: Array, basis: Basis) -> None:
-        self.basis = basis
+        self.kernels, self.basis = kernels, basis
         response = basis.response(kernels)
         self.response = response if basis.periodic else response.real.copy()
         self.conjugate = self.response.conj()
