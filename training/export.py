@@ -1,11 +1,10 @@
-"""Write the trained networks as ONNX files, with their weights stored in half precision."""
+"""Write the trained networks as ONNX files: the prior's stages in 8 bits, other weights in half precision."""
 
 from __future__ import annotations
 
 import io
 import warnings
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from torch import Tensor, nn
 from deblur_cli.analysis.blind import critic_input, polish
 from deblur_cli.base.networks import WEIGHTS
 from training.critic import Critic
+from training.integer_graph import stage_models
 from training.network import Unrolled
 from training.polish import Polisher
 
@@ -31,17 +31,10 @@ class _Part(nn.Module):
 
 
 def export_prior(network: Unrolled) -> None:
+    """Takes the network that `prior.in_eight_bits` gives."""
     _export("schedule", _Part(network, network.settings), {"conditions": torch.zeros(1, 3)})
-    inputs = {"planes": torch.zeros(1, network.stages[0].head.in_channels, 16, 16)}  # type: ignore[union-attr, arg-type]
-    for number, stage in enumerate(network.stages):
-        is_last = number == len(network.stages) - 1
-        _export(f"stage{number}", _Part(stage, partial(_outputs, stage, 1 if is_last else 3)), inputs)
-        with torch.no_grad():
-            inputs |= zip(("fine", "middle"), stage(*inputs.values())[1:], strict=True)
-
-
-def _outputs(stage: nn.Module, count: int, *inputs: Tensor) -> tuple[Tensor, ...]:
-    return stage(*inputs)[:count]
+    for number, model in enumerate(stage_models(list(network.stages))):  # type: ignore[arg-type]
+        onnx.save(model, WEIGHTS / f"stage{number}.onnx")
 
 
 def export_polisher(polisher: Polisher) -> None:

@@ -9,7 +9,7 @@ from torch.nn import functional as F
 from deblur_cli.base.types import Array
 from deblur_cli.image.tone import Curve
 from deblur_cli.methods.parts.colour import OPPONENT
-from deblur_cli.methods.parts.unrolled import BRIGHTEST, DARKEST, PLANES, STAGES
+from deblur_cli.methods.parts.unrolled import BRIGHTEST, DARKEST, GREY_STAGES, PLANES, STAGES
 
 
 class Residual(nn.Module):
@@ -56,6 +56,9 @@ class Unrolled(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self.stages = nn.ModuleList(Stage(PLANES, 8) for _ in range(STAGES))
+        for stage in self.stages[:2]:
+            # These blocks learn nothing so early.
+            stage.middle = nn.Identity()
         self.schedule = nn.Sequential(nn.Linear(3, 32), nn.Tanh(), nn.Linear(32, STAGES * 5))
         self.schedule[2].weight.data *= 0.1  # type: ignore[operator]
 
@@ -93,10 +96,16 @@ class Unrolled(nn.Module):
             light = curve.to_linear(z.clamp(DARKEST, BRIGHTEST)) if linear else z
             residual = seen * (data - torch.fft.irfft2(torch.fft.rfft2(light) * response, shape))
             pull = torch.fft.rfft2(torch.where(clipped, residual.relu(), residual)) * response.conj()
-            steps = []
-            for a, b in damping[:, number].permute(1, 2, 0)[..., None, None, None]:
-                step = torch.fft.irfft2(pull * (1 / (power + a + b * laplacian)), shape)
-                steps.append(to_stored(light + step) - z if linear else step)
+            firm, loose = (
+                torch.fft.irfft2(each * (1 / (power + a + b * laplacian)), shape)
+                for each, (a, b) in zip(
+                    (_grey(pull) if number in GREY_STAGES else pull, _grey(pull)),
+                    damping[:, number].permute(1, 2, 0)[..., None, None, None],
+                    strict=True,
+                )
+            )
+            step = to_stored(light + firm) - z
+            steps = [step, step + to_stored(_grey(light) + loose) - to_stored(_grey(light + firm))]
             x = z + steps[0]
             if is_colour:
                 x, *steps = (_mixed(OPPONENT, each) for each in (x, *steps))
@@ -124,6 +133,10 @@ class Unrolled(nn.Module):
                 z = _mixed(3 * OPPONENT.T, torch.cat([z, chroma + _repeated(slope) * guide], 1))
             estimates.append(z)
         return estimates
+
+
+def _grey(x: Tensor) -> Tensor:
+    return x.mean(1, keepdim=True)
 
 
 def _halved(x: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,6 +12,7 @@ from torch import Tensor
 
 from training.blurs import Estimate
 from training.examples import example
+from training.integers import calibrated
 from training.loop import HALF_PRECISION, fit
 from training.network import Unrolled
 from training.scenes import Scenes
@@ -39,6 +40,8 @@ KINDS = (
 )
 # The last hundredths of a dB count most on clean pictures, so the last tenth of the steps favours them.
 _LATE_GREY = 3
+# Scales the distilling loss, so that the loop clips the gradients of its rare large errors.
+_DISTILLING = 3
 
 
 def train(
@@ -46,17 +49,49 @@ def train(
 ) -> Unrolled:
     torch.manual_seed(seed)
     network = Unrolled().to(memory_format=torch.channels_last)
-    trials = [Kind(0, 96, 24, 25), Kind(0, 96, 24, 25, colour=True, camera=True)]
-    validation = [(_batch(held_back, kind, np.random.default_rng(1)), kind.camera) for kind in trials]
 
     def loss_at(step: int) -> Tensor:
         rng = np.random.default_rng([seed, step])
-        more_grey = _LATE_GREY if step > 0.9 * steps else 1
-        odds = np.array([each.share * (1 if each.colour else more_grey) for each in KINDS])
-        kind = KINDS[rng.choice(len(KINDS), p=odds / odds.sum())]
+        kind = _kind(rng, _LATE_GREY if step > 0.9 * steps else 1)
         batch = _batch(scenes, kind, rng, estimates)
         *early, last = network(batch, HALF_PRECISION, kind.camera)
         return (_log_error(last, batch, 2.5) + 0.05 * _log_error(early[1], batch, 2.5)).mean()
+
+    fit(network, loss_at, _scorer(network, held_back), checkpoint, steps, rate=0.007)
+    return network
+
+
+def in_eight_bits(
+    teacher: Unrolled, scenes: Scenes, held_back: Scenes, checkpoint: Path, steps: int, seed: int
+) -> Unrolled:
+    """A rounded copy that has learned to give the teacher's pictures."""
+    rng = np.random.default_rng(seed)
+    samples = [(_batch(scenes, kind, rng), kind.camera) for kind in 3 * KINDS]
+    network = calibrated(teacher, lambda each: [each(batch, linear=linear) for batch, linear in samples])
+    network.schedule.requires_grad_(False)
+
+    def loss_at(step: int) -> Tensor:
+        rng = np.random.default_rng([seed, 1, step])
+        kind = _kind(rng, 2)
+        batch = _batch(scenes, kind, rng)
+        with torch.no_grad():
+            wanted = teacher(batch, HALF_PRECISION, kind.camera)[-1]
+        # The two errors are independent, so their sum is the true one without its noisy cross term.
+        own = _log_error(network(batch, HALF_PRECISION, kind.camera)[-1], batch | {"scene": wanted}, 0.1)
+        return torch.logaddexp(own, _log_error(wanted, batch, 1)).mean() * _DISTILLING
+
+    fit(network, loss_at, _scorer(network, held_back), checkpoint, steps, rate=8e-4, side_rate=1.5e-4)
+    return network
+
+
+def _kind(rng: np.random.Generator, more_grey: float) -> Kind:
+    odds = np.array([each.share * (1 if each.colour else more_grey) for each in KINDS])
+    return KINDS[rng.choice(len(KINDS), p=odds / odds.sum())]
+
+
+def _scorer(network: Unrolled, held_back: Scenes) -> Callable[[], str]:
+    trials = [Kind(0, 96, 24, 25), Kind(0, 96, 24, 25, colour=True, camera=True)]
+    validation = [(_batch(held_back, kind, np.random.default_rng(1)), kind.camera) for kind in trials]
 
     def scores() -> str:
         grey, camera = (
@@ -65,8 +100,7 @@ def train(
         )
         return f"grey {grey:.3f} dB, camera {camera:.3f} dB"
 
-    fit(network, loss_at, scores, checkpoint, steps, rate=0.007)
-    return network
+    return scores
 
 
 def _log_error(estimate: Tensor, batch: Batch, floor: float) -> Tensor:

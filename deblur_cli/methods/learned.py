@@ -16,9 +16,17 @@ from deblur_cli.base.types import Array
 from deblur_cli.methods import tv
 from deblur_cli.methods.method import Method
 from deblur_cli.methods.options import MethodOptions
+from deblur_cli.methods.parts import colour
 from deblur_cli.methods.parts.normal import Normal, linear_estimate
 from deblur_cli.methods.parts.stages import Stages
-from deblur_cli.methods.parts.unrolled import BRIGHTEST, DARKEST, STAGES, conditions, first_penalty
+from deblur_cli.methods.parts.unrolled import (
+    BRIGHTEST,
+    DARKEST,
+    GREY_STAGES,
+    STAGES,
+    conditions,
+    first_penalty,
+)
 from deblur_cli.methods.problem import Problem, Step, Steps
 
 _LEAST_NOISE, _MOST_NOISE = 0.3 / 255, 30 / 255
@@ -52,20 +60,25 @@ def solve(problem: Problem, options: Options) -> Steps:
     (damping,), (kept,) = run_network("schedule", conditions=settings[None])
     light = linear_estimate(_with_margins(problem, noise * width), first_penalty(problem.basis, noise, doubt))
     z = _stored(light, problem)
-    light = _light(z, problem)
+    if problem.curve:
+        light = light.clip(*problem.curve.to_linear(np.array([DARKEST, BRIGHTEST], light.dtype)))
     for stage in range(STAGES):
-        prediction = problem.operator.forward(light)
+        residual = _residual(problem, light, stage in GREY_STAGES)
         if stage == 0:
-            prior = Stages(
-                problem.data, _blurred(problem, prediction), settings, low, width, width * noise**0.5
-            )
-        residual = problem.data.residual(prediction)
+            blurred = _blurred(problem, residual)
+            prior = Stages(problem.data, blurred, settings, low, width, width * noise**0.5)
         if problem.data.seen is not None:
-            residual *= problem.data.seen
-        steps = _data_steps(problem, residual, damping[stage])
+            residual = residual * problem.data.seen
+        firm, loose = _data_steps(problem, residual, damping[stage], stage in GREY_STAGES)
+        moved = light + firm
+        x = _stored(moved, problem)
         if problem.curve:
-            steps = [_stored(light + step, problem) - z for step in steps]
-        z = prior.corrected(stage, z + steps[0], steps, float(kept[stage]))
+            firm = x - z
+            further = _stored(_grey(light, problem) + loose, problem) - _stored(
+                _grey(moved, problem), problem
+            )
+            loose = _grey(firm, problem) + further
+        z = prior.corrected(stage, x, [firm, loose], float(kept[stage]))
         light = _light(z, problem)
         yield Step(problem.project(light)) if stage < STAGES - 1 else _last_step(problem, light)
 
@@ -107,32 +120,54 @@ def _last_step(problem: Problem, light: Array) -> Step:
 
 
 def _stored(light: Array, problem: Problem) -> Array:
-    return problem.curve.to_stored(light).clip(DARKEST, BRIGHTEST) if problem.curve else light
+    if not problem.curve:
+        return light
+    stored = problem.curve.to_stored(light)
+    return stored.clip(DARKEST, BRIGHTEST, out=stored)
 
 
 def _light(stored: Array, problem: Problem) -> Array:
     return problem.curve.to_linear(stored.clip(DARKEST, BRIGHTEST)) if problem.curve else stored
 
 
-def _blurred(problem: Problem, prediction: Array) -> Array:
+def _grey(colours: Array, problem: Problem) -> Array:
+    """The luminance, which takes a third of the transforms; but not if each colour has its own blur."""
+    shares_blur = problem.operator.power.size == problem.basis.laplacian.size
+    return colour.luminance(colours) if shares_blur else colours
+
+
+def _residual(problem: Problem, light: Array, in_grey: bool) -> Array:
+    data, forward = problem.data, problem.operator.forward
+    if in_grey and data.clipped is None:
+        return _grey(data.values, problem) - forward(_grey(light, problem))
+    return data.residual(forward(light))
+
+
+def _blurred(problem: Problem, residual: Array) -> Array:
     """The data's luminance, with the prediction in their gaps."""
-    if problem.guess is not None:
-        return _stored(problem.guess, problem).mean(0)
-    seen = problem.data.seen
-    return _stored(
-        problem.observed if seen is None else np.where(seen, problem.observed, prediction), problem
-    ).mean(0)
+    light, seen = problem.observed, problem.data.seen
+    if seen is not None and problem.guess is None:
+        light = light - residual * ~seen
+    return colour.luminance(_stored(light, problem))[0]
 
 
-def _data_steps(problem: Problem, residual: Array, damping: Array) -> list[Array]:
-    """The changes that fit the data, under a firm and a loose hold on the present estimate."""
+def _data_steps(problem: Problem, residual: Array, damping: Array, in_grey: bool) -> tuple[Array, Array]:
+    """The changes that fit the data, under a firm and a loose hold on the present estimate.
+
+    The loose one is of the luminance, and `in_grey` both are.
+    """
     operator, basis = problem.operator, problem.basis
-    penalties = [float(a) + float(b) * basis.laplacian for a, b in damping]
-    if operator.exact:
-        pull = operator.adjoint_spectrum(residual)
-        return [basis.inverse(pull * (1 / (operator.power + penalty))) for penalty in penalties]
-    pull = operator.adjoint(residual)
-    return [Normal(operator, None, penalty).solve(pull, None, 0.01, 12) for penalty in penalties]
+    residual = _grey(residual, problem) if in_grey else residual
+    pull = operator.adjoint_spectrum(residual) if operator.exact else operator.adjoint(residual)
+
+    def step(pull: Array, a: float, b: float) -> Array:
+        penalty = a + b * basis.laplacian
+        if operator.exact:
+            return basis.inverse(pull * (1 / (operator.power + penalty)).astype(pull.dtype))
+        return Normal(operator, None, penalty).solve(pull, None, 0.01, 12)
+
+    firm, loose = damping.tolist()
+    return step(pull, *firm), step(_grey(pull, problem), *loose)
 
 
 METHOD = Method(

@@ -16,3 +16,14 @@ def split(rgb: Array) -> Array:
 
 def join(opponent: Array) -> Array:
     return np.tensordot(3 * OPPONENT.T, opponent, 1)
+
+
+def luminance(colours: Array) -> Array:
+    """The mean of the channels, as a picture of one channel. It serves spectra and stacks of frames too."""
+    if colours.shape[-3] == 1:
+        return colours
+    red, green, blue = np.split(colours, 3, -3)
+    total = red + green
+    total += blue
+    total *= 1 / 3
+    return total

@@ -13,8 +13,9 @@ from deblur_cli.methods.parts import colour
 from deblur_cli.methods.parts.data_term import DataTerm
 from deblur_cli.methods.parts.unrolled import PLANES
 
-# The planes: four phases each of the luminance and its two data steps, then these.
-_CHANGE, _COLOURS, _UNSEEN, _CLIPPED, _CONDITIONS = 12, slice(13, 19), 19, 20, slice(21, 24)
+# The planes. The luminance and its two data steps have one for each of their four phases.
+_TONES, _STEPS, _CHANGE, _COLOURS = slice(4), slice(4, 12), 12, slice(13, 19)
+_UNSEEN, _CLIPPED, _CONDITIONS = 19, 20, slice(21, 24)
 
 
 class Stages:
@@ -37,40 +38,56 @@ class Stages:
         self.features: dict[str, Array] = {}
 
     def corrected(self, stage: int, x: Array, steps: list[Array], kept: float) -> Array:
-        """`kept` is the share of the chroma's finest detail that survives this stage."""
+        """`x` has taken the first of the two data `steps`. A step with one channel is of the luminance.
+
+        `kept` is the share of the chroma's finest detail that survives this stage.
+        """
         (rows, cols), is_colour = x.shape[-2:], len(x) == 3
-        x, *steps = (_padded(colour.split(each) if is_colour else each) for each in (x, *steps))
-        self._show(x, steps)
+        x, *steps = (_padded(colour.split(each) if len(each) == 3 else each) for each in (x, *steps))
+        half = _halved(x)
+        self._show(x[0], half, steps)
         answer, *features = run_network(f"stage{stage}", planes=self.planes[None], **self.features)
         self.features = dict(zip(("fine", "middle"), features, strict=False))
         phases, offset, slope = np.split(answer[0], [4, 6])
-        for phase, change in zip(_phases(x[0]), phases, strict=True):
-            phase += self.unit * change
-        if is_colour:
-            # Chroma follows the luminance's detail, so colour edges fall where the brightness edges do.
-            guide = (x[0] - _enlarged(_halved(x[0]))).clip(-self.width / 4, self.width / 4)
-            x[1:] = kept * x[1:] + _enlarged((1 - kept) * _halved(x[1:]) + self.unit * offset)
-            for phase, detail in zip(_phases(x[1:]), _phases(guide), strict=True):
-                phase += slope * detail
-        return colour.join(x[:, :rows, :cols]) if is_colour else x[:, :rows, :cols]
+        phases *= self.unit
+        luminance = x[0] if is_colour else np.empty_like(x[0])
+        for result, phase, change in zip(_phases(luminance), _phases(x[0]), phases, strict=True):
+            np.add(phase, change, out=result)
+        if not is_colour:
+            return luminance[None, :rows, :cols]
+        half[0] += phases.mean(0)
+        half[1:] *= 1 - kept
+        half[1:] += self.unit * offset
+        smooth = _enlarged(half)
+        # Chroma follows the luminance's detail, so colour edges fall where the brightness edges do.
+        guide = np.subtract(luminance, smooth[0], out=smooth[0])
+        guide.clip(-self.width / 4, self.width / 4, out=guide)
+        x[1:] *= kept
+        x[1:] += smooth[1:]
+        slope = np.stack([slope, slope], -1).reshape(2, len(slope[0]), -1)
+        for row in range(2):
+            x[1:, row::2] += slope * guide[row::2]
+        return colour.join(x)[:, :rows, :cols]
 
-    def _show(self, x: Array, steps: list[Array]) -> None:
-        tones = _scaled(x[0] - (self.low + self.width / 2), 4 / self.width, -np.inf, 4)
-        images = [tones, *(_scaled(step[0], 1 / self.unit, -6, 6) for step in steps)]
-        for plane, phase in zip(
-            self.planes, (each for image in images for each in _phases(image)), strict=False
-        ):
-            plane[...] = phase
-        self.planes[_CHANGE] = _scaled(_halved(x[0]) - self.blurred, 8 / self.width, -4, 4)
-        if len(x) > 1:
-            tints = _scaled(_halved(x[1:]), 8 / self.width, -5.6, 5.6)
-            pulls = [_scaled(_halved(step[1:]), 1 / self.unit, -6, 6) for step in steps]
-            np.concatenate([tints, *pulls], out=self.planes[_COLOURS])
+    def _show(self, luminance: Array, half: Array, steps: list[Array]) -> None:
+        planes, (firm, loose) = self.planes, steps
+        for number, image in enumerate((luminance, firm[0], loose[0])):
+            np.stack(_phases(image), out=planes[4 * number : 4 * number + 4])
+        planes[_TONES] -= self.low + self.width / 2
+        _scale(planes[_TONES], 4 / self.width, -np.inf, 4)
+        _scale(planes[_STEPS], 1 / self.unit, -6, 6)
+        _scale(np.subtract(half[0], self.blurred, out=planes[_CHANGE]), 8 / self.width, -4, 4)
+        if len(half) > 1:
+            tints, pull, further = np.split(planes[_COLOURS], 3)
+            tints[...], pull[...] = half[1:], _halved(firm[1:]) if len(firm) > 1 else 0
+            further[...] = _halved(loose[1:]) if len(loose) > 1 else pull
+            _scale(tints, 8 / self.width, -5.6, 5.6)
+            _scale(planes[_COLOURS][2:], 1 / self.unit, -6, 6)
 
 
-def _scaled(values: Array, factor: float, low: float, high: float) -> Array:
-    values = values * factor
-    return values.clip(low, high, out=values)
+def _scale(values: Array, factor: float, low: float, high: float) -> None:
+    values *= factor
+    values.clip(low, high, out=values)
 
 
 def _padded(image: Array) -> Array:
@@ -84,7 +101,9 @@ def _phases(image: Array) -> list[Array]:
 
 def _halved(image: Array) -> Array:
     lines = image[..., ::2, :] + image[..., 1::2, :]
-    return (lines[..., ::2] + lines[..., 1::2]) * 0.25
+    total = lines[..., ::2] + lines[..., 1::2]
+    total *= 0.25
+    return total
 
 
 def _enlarged(image: Array) -> Array:

@@ -10,6 +10,8 @@ from deblur_cli.base.types import Array
 from deblur_cli.operators.bases import Basis
 
 STAGES, PLANES = 4, 24
+# Colour gains nothing from the data in these stages, so their data steps need only be of the luminance.
+GREY_STAGES = (0, 2)
 # The tone curve is steep near black, and would magnify ringing below it.
 DARKEST, BRIGHTEST = -0.1, 4.0
 
