@@ -19,6 +19,7 @@ from training.scenes import Scenes
     "--work", type=click.Path(path_type=Path), default="training/work", help="Data and checkpoints."
 )
 @click.option("--prior-steps", default=45000)
+@click.option("--rounding-steps", default=3100, help="Steps that adapt the prior to 8-bit arithmetic.")
 @click.option("--critic-steps", default=25000)
 @click.option("--polish-steps", default=7000)
 @click.option("--drafts", "draft_count", default=2000, help="Pictures for the kernel polisher to learn from.")
@@ -29,6 +30,7 @@ from training.scenes import Scenes
 def main(
     work: Path,
     prior_steps: int,
+    rounding_steps: int,
     critic_steps: int,
     polish_steps: int,
     draft_count: int,
@@ -49,7 +51,10 @@ def main(
     records = judge.records(held_back, work / "records.pickle", range(cases))
     judge.train(records)
     estimates = judge.estimates(records)
-    export.export_prior(prior.train(scenes, held_back, estimates, work / "prior.pt", prior_steps, seed))
+    exact = prior.train(scenes, held_back, estimates, work / "prior.pt", prior_steps, seed)
+    export.export_prior(
+        prior.in_eight_bits(exact, scenes, held_back, work / "rounded.pt", rounding_steps, seed)
+    )
     judge.assess(judge.records(held_back, work / "assessment.pickle", range(cases, cases * 4 // 3)))
 
 

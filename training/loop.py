@@ -21,13 +21,14 @@ def fit(
     checkpoint: Path,
     steps: int,
     rate: float,
+    side_rate: float = 1.5e-3,
 ) -> None:
     weights = {name: weight for name, weight in network.named_parameters() if weight.requires_grad}
     inner = {name: weight for name, weight in weights.items() if weight.ndim == 4 and "tail" not in name}
     others = [weight for name, weight in weights.items() if name not in inner]
     optimisers: dict[torch.optim.Optimizer, float] = {
         Muon(inner.values(), rate, torch.bfloat16 if HALF_PRECISION else torch.float32): rate,
-        torch.optim.Adam(others, betas=(0.9, 0.98), fused=True): 1.5e-3,
+        torch.optim.Adam(others, betas=(0.9, 0.98), fused=True): side_rate,
     }
     done = 0
     if checkpoint.exists():
