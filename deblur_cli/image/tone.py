@@ -6,6 +6,7 @@ Only `clip` and arithmetic are used, so training can pass tensors for the values
 from __future__ import annotations
 
 from dataclasses import dataclass
+from math import inf
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -27,23 +28,26 @@ class Curve:
     shoulder: Any = 0.0
 
     def to_linear(self, stored: Array) -> Array:
-        offset = self._offset
-        level = ((stored.clip(min=_TOE) + offset) / (1 + offset)) ** self.gamma
-        level = level + (stored - _TOE).clip(max=0) * (self._knee / _TOE)
+        level = _power(stored.clip(_TOE, inf), 1, self._offset, self.gamma, (1 + self._offset) ** -self.gamma)
+        level += _line(stored.clip(-inf, _TOE), self._knee / _TOE, -self._knee)
         if self._is_plain:
             return level
-        power, top, span = self._bend
-        bent = (top - (1 + _HEADROOM - level.clip(max=1)) ** power) / span
-        return bent + (level - 1).clip(min=0) * self._slope_at_white
+        (power, top, span), slope = self._bend, self._slope_at_white
+        light = _power(level.clip(-inf, 1), -1, 1 + _HEADROOM, power, -1 / span)
+        light += _line(level.clip(1, inf), slope, top / span - slope)
+        return light
 
     def to_stored(self, light: Array) -> Array:
         level, offset, knee = light, self._offset, self._knee
         if not self._is_plain:
-            power, top, span = self._bend
-            level = 1 + _HEADROOM - (top - span * light.clip(max=1)) ** (1 / power)
-            level = level + (light - 1).clip(min=0) / self._slope_at_white
-        curved = (1 + offset) * level.clip(min=knee) ** (1 / self.gamma) - offset
-        return curved + (level - knee).clip(max=0) * (_TOE / knee)
+            (power, top, span), slope = self._bend, 1 / self._slope_at_white
+            level = _power(light.clip(-inf, 1), -span, top, 1 / power, -1)
+            level += _line(light.clip(1, inf), slope, 1 + _HEADROOM - slope)
+        stored = level.clip(min=knee)
+        stored **= 1 / self.gamma
+        stored *= 1 + offset
+        stored += _line(level.clip(max=knee), _TOE / knee, -_TOE - offset)
+        return stored
 
     def slope(self, stored: Array) -> Array:
         """How much linear light one unit of stored value is worth, at this value."""
@@ -76,6 +80,20 @@ class Curve:
     def _slope_at_white(self) -> Any:
         power, _, span = self._bend
         return power * _HEADROOM ** (power - 1) / span
+
+
+def _line(x: Array, slope: Any, offset: Any) -> Array:
+    """In place, which on a picture is twice as fast."""
+    x *= slope
+    x += offset
+    return x
+
+
+def _power(x: Array, slope: Any, offset: Any, exponent: Any, factor: Any) -> Array:
+    x = _line(x, slope, offset)
+    x **= exponent
+    x *= factor
+    return x
 
 
 SRGB, STRAIGHT = Curve(), Curve(1.0)
