@@ -62,26 +62,38 @@ def solve(problem: Problem, options: Options) -> Steps:
         return data.value(operator.forward(scene))
 
     tiny = 1e-4 * noise
+    least_ratio = 0 if data.clipped is None else np.where(data.clipped, 0, -np.inf).astype(counts.dtype)
     x = ahead = np.maximum(
         problem.basis.filter(problem.observed, np.exp(-0.5 * problem.basis.laplacian)) - floor, 0.3 * noise
     )
     for count in itertools.count(1):
-        blurred = np.maximum(operator.forward(ahead), 0)
-        ratio = counts / (blurred + base) - 1
+        blurred = operator.forward(ahead)
+        blurred.clip(0, np.inf, out=blurred)
+        ratio = np.add(blurred, base, dtype=blurred.dtype)
+        np.divide(counts, ratio, out=ratio)
+        ratio -= 1
         if data.clipped is not None:
-            np.maximum(ratio, 0, out=ratio, where=data.clipped)
-        factor = 1 + pace * operator.adjoint(weights * ratio)
+            np.maximum(ratio, least_ratio, out=ratio)
+        ratio *= weights
+        factor = operator.adjoint(ratio)
+        factor *= pace
+        factor += 1
         if options.tv:
             slopes = gradient(ahead, problem.basis)
             factor /= 1 + options.tv * gradient_adjoint(
                 slopes / (magnitude(slopes) + 0.1 * noise), problem.basis
             )
-        previous, x = x, np.maximum(ahead * factor, tiny)
+        factor *= ahead
+        previous, x = x, factor.clip(tiny, np.inf, out=factor)
         momentum = (count - 1) / (count + 2) * options.accelerate
-        ahead = np.maximum(x + momentum * (x - previous), 0.25 * x)
+        ahead = x - previous
+        ahead *= momentum
+        ahead += x
+        np.maximum(ahead, 0.25 * x, out=ahead)
         if over_sky and count == options.iterations:
             x = _with_local_flux(problem, x, weights, backdrop)
-        yield Step(problem.project(x + floor), stop.margin(blurred + backdrop, momentum), objective)
+        margin = np.inf if options.iterations else stop.margin(blurred + backdrop, momentum)
+        yield Step(problem.project(x + floor), margin, objective)
 
 
 def _with_local_flux(problem: Problem, x: Array, weights: Array, backdrop: Array | float) -> Array:
