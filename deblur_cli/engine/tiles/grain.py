@@ -14,14 +14,15 @@ _MOST_SIGMAS = 1.5
 _COARSEST = 1.5
 
 
-def with_grain(recipe: Recipe, problem: Problem, x: Array) -> Array:
-    """The grain is the same in every channel: coloured noise is no part of a natural look."""
+def grain_of(recipe: Recipe, problem: Problem, x: Array) -> Array | None:
+    """As a share of full scale. It is the same in every channel: coloured noise is no natural look."""
     if not recipe.grain or problem.guess is not None:
-        return x
-    data, curve, basis = problem.data, problem.curve, problem.basis
-    given, expected = data.values, problem.operator.forward(x)
+        return None
+    data, basis, scale, curve = problem.data, problem.basis, recipe.method.scale, problem.curve
+    is_shared = problem.operator.power.size == basis.laplacian.size
+    expected = problem.operator.forward(x.mean(0, keepdims=True) if is_shared else x)
+    given, expected = (each.mean(0) / scale for each in (data.values, expected))
     unexplained = curve.to_stored(given) - curve.to_stored(expected) if curve else given - expected
-    most = _MOST_SIGMAS * problem.noise
-    grain = (unexplained * data.exact).mean(0).clip(-most, most)
-    grain = recipe.grain * basis.filter(grain, -np.expm1(-0.5 * _COARSEST**2 * basis.laplacian))
-    return x + grain * curve.slope(curve.to_stored(x)) if curve else x + grain
+    most = _MOST_SIGMAS * problem.noise / scale
+    grain = (unexplained * np.broadcast_to(data.exact, x.shape).all(0)).clip(-most, most)
+    return recipe.grain * basis.filter(grain, -np.expm1(-0.5 * _COARSEST**2 * basis.laplacian))

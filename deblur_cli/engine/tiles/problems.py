@@ -55,11 +55,13 @@ def build_problem(recipe: Recipe, patch: Patch) -> Problem:
     )
 
 
-def file_values(recipe: Recipe, patch: Patch, x: Array) -> Array:
+def file_values(recipe: Recipe, patch: Patch, x: Array, grain: Array | None = None) -> Array:
     """A solver's scene as the tile's pixels, in the file's units and inside the bounds."""
     curve, full_scale = recipe.degradation.curve, recipe.degradation.full_scale
     x, scale = patch.layout.crop(x), recipe.method.scale
     x = curve.to_stored(x / scale) * full_scale if curve else x * (full_scale / scale)
+    if grain is not None:
+        x += full_scale * patch.layout.crop(grain)
     return x.clip(*_bounds(recipe, patch), out=x)
 
 

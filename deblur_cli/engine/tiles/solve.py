@@ -11,7 +11,7 @@ import numpy as np
 from deblur_cli.base.types import Array
 from deblur_cli.engine.plan import Recipe
 from deblur_cli.engine.tiles.glow import above_glow
-from deblur_cli.engine.tiles.grain import with_grain
+from deblur_cli.engine.tiles.grain import grain_of
 from deblur_cli.engine.tiles.highlights import without_highlights
 from deblur_cli.engine.tiles.patch import Patch
 from deblur_cli.engine.tiles.problems import build_problem, file_values
@@ -33,8 +33,8 @@ def solve_patch(recipe: Recipe, patch: Patch, observe: Observer | None = None) -
     with np.errstate(all="ignore"):
         problem, lamps = without_highlights(recipe, above_glow(recipe, build_problem(recipe, patch)))
 
-        def pixels(x: Array) -> Array:
-            return file_values(recipe, patch, x if lamps is None else np.maximum(x, lamps))
+        def pixels(x: Array, grain: Array | None = None) -> Array:
+            return file_values(recipe, patch, x if lamps is None else np.maximum(x, lamps), grain)
 
         def snapshot(step: Step) -> tuple[Array, float | None]:
             return pixels(step.x), step.objective(step.x) if step.objective else None
@@ -44,7 +44,7 @@ def solve_patch(recipe: Recipe, patch: Patch, observe: Observer | None = None) -
                 observe(count, seconds, partial(snapshot, step))
 
         x, effort = drive(recipe.method, problem, recipe.options, watch if observe else None)
-        return pixels(with_grain(recipe, problem, x)), effort
+        return pixels(x, grain_of(recipe, problem, x)), effort
 
 
 def _is_its_own_solution(recipe: Recipe, patch: Patch) -> bool:
