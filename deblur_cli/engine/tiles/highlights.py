@@ -7,17 +7,14 @@ multiply. So that finds the light above white, and the method restores what is l
 
 from __future__ import annotations
 
-import itertools
 from dataclasses import replace
 
 import numpy as np
 
 from deblur_cli.base.types import Array
 from deblur_cli.engine.plan import Recipe
-from deblur_cli.methods import rl
+from deblur_cli.methods.parts.lamps import grown
 from deblur_cli.methods.problem import Problem
-
-_PROBE, _ITERATIONS = 10, 60
 
 
 def without_highlights(recipe: Recipe, problem: Problem) -> tuple[Problem, Array | None]:
@@ -34,17 +31,14 @@ def without_highlights(recipe: Recipe, problem: Problem) -> tuple[Problem, Array
     if not hidden.any():
         return problem, None
     white = float(problem.observed.max())
-    unbounded = replace(
-        problem, upper=np.where(hidden, np.inf, white).astype(data.values.dtype), background=None
-    )
-    for count, step in enumerate(itertools.islice(rl.solve(unbounded, rl.Options()), _ITERATIONS), 1):
-        if count == _PROBE and step.x.max() < 1.3 * white:
-            return problem, None
-    excess = np.maximum(step.x - white, 0)
+    scene = grown(problem, hidden, white)
+    if scene is None:
+        return problem, None
+    excess = np.maximum(scene - white, 0)
     light = operator.forward(excess)
     # The excess is only roughly known, so pixels that it dominates are left out.
     clear = light < 0.01 * white
-    rest = np.where(clear, data.values - light, np.minimum(operator.forward(step.x - excess), white))
+    rest = np.where(clear, data.values - light, np.minimum(operator.forward(scene - excess), white))
     seen = clear if data.seen is None else clear & data.seen
-    lamps = np.where(hidden & (step.x > 0.9 * white), step.x, -np.inf)
+    lamps = np.where(hidden & (scene > 0.9 * white), scene, -np.inf)
     return replace(problem, data=replace(data, values=rest, seen=seen, clipped=data.clipped & clear)), lamps
