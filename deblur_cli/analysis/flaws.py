@@ -6,6 +6,7 @@ What gives them away is that the blur has not touched them. They meet their neig
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -172,12 +173,15 @@ class _Rim:
         sides: list[list[Array]] = [[np.zeros((2, 0))], [np.zeros((2, 0))]]
         area, length, total = 0, 0, math.prod(source.pixels.shape)
         for band in _bands(source):
-            held = band == value
-            area += (count := int(np.count_nonzero(held)))
-            for axis, way in np.ndindex(2, 2) if count else ():
-                lines, at = (np.moveaxis(each, axis, 0)[:: 1 - 2 * way] for each in (band, held))
-                edge = at[:-2] & ~at[1:-1]
-                pairs = np.array([lines[1:-1][edge], lines[2:][edge]], float)
+            flat = band.ravel()
+            held = np.flatnonzero(flat == value)
+            area += len(held)
+            places, strides = divmod(held, band.shape[1]), (band.shape[1], 1)
+            for axis, way in itertools.product((0, 1), (1, -1)) if len(held) else ():
+                far, stride = places[axis] + 2 * way, way * strides[axis]
+                beside = held[(far >= 0) & (far < band.shape[axis])] + stride
+                beside = beside[flat[beside] != value]
+                pairs = np.array([flat[beside], flat[beside + stride]], float)
                 pairs = pairs[:, ~np.isnan(pairs).any(0)]
                 length += pairs.shape[1]
                 step = 1 + pairs.shape[1] // max(_RIM_SAMPLE * band.size // total, 8)
