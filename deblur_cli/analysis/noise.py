@@ -27,7 +27,8 @@ _BANDS = [
     for low, high in ((1, 1), (2, 2), (3, 3), (4, 5), (6, 7), (8, 10), (11, 14))
 ]
 _GROUPS = (0, 0.08, 0.25, 0.5, 0.8, 1)
-_FEWEST_BLOCKS = 40
+_FEWEST_BLOCKS, _FEWEST_VOXELS = 40, 8000
+_SHARES = (0.03, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.87, 0.92, 0.96, 0.98, 0.99)
 # The median of a mean of 20 squares, as a share of its expectation.
 _MEDIAN_OF_20 = 0.967
 
@@ -151,6 +152,47 @@ def photon_noise(blocks: Blocks, least_rise: float = 0.2) -> Noise:
         return Noise(white)
     floor = max(floor, 0.3 * variance.min() - slope * level.min())
     return Noise(float(slope * levels.mean() + floor) ** 0.5, float(slope), float(floor))
+
+
+def stack_noise(windows: Sequence[Array], ceiling: float) -> Noise | None:
+    """The same law for volumes, if their noise plainly follows it.
+
+    A blur leaves nothing that alternates along all three axes, so every voxel counts, and the law is
+    exact enough to be followed down to the camera's offset.
+    """
+    from scipy.ndimage import maximum_filter, uniform_filter
+
+    rows, inner = [], np.s_[1:-1, 1:-1, 1:-1]
+    for window in (each[:32, :160, :160] for each in windows if min(each.shape) >= 4):
+        unusable = ~(window < ceiling)
+        window = np.where(unusable, 0, window)
+        squares, levels = np.diff(np.diff(np.diff(window, 2, 0), 2, 1), 2, 2) ** 2 / 6**3, window
+        for axis in range(3):
+            lines = np.moveaxis(levels, axis, 0)
+            levels = np.moveaxis((lines[2:] + 4 * lines[1:-1] + lines[:-2]) / 6, 0, axis)
+        usable = ~maximum_filter(unusable, (3, 5, 5))[inner] if unusable.any() else np.s_[:]
+        surroundings = uniform_filter(window, (3, 5, 5))[inner]
+        rows.append([each[usable].ravel() for each in (surroundings, levels, squares)])
+    if sum(len(row[0]) for row in rows) < _FEWEST_VOXELS:
+        return None
+    surroundings, levels, squares = np.concatenate(rows, 1)
+    # Grouping by a voxel's own level would sort its noise too. The brightest may show real detail.
+    groups = np.digitize(surroundings, np.quantile(surroundings[::7], _SHARES))
+    counts = np.bincount(groups, minlength=len(_SHARES) + 1)[:-1]
+    if counts.min() < 10:
+        return None
+
+    def means(values: Array) -> Array:
+        return np.bincount(groups, values)[: len(counts)] / counts
+
+    # A cosmic ray or a hot pixel counts as no more than 4σ.
+    level, variance = means(levels), means(np.minimum(squares, 16 * np.append(means(squares), 0)[groups]))
+    if not variance.min() > 0:
+        return None
+    (slope, floor), errors = np.polyfit(level, variance, 1, w=counts**0.5 / variance, cov=True)
+    if slope < 6 * errors[0, 0] ** 0.5 or slope * np.ptp(level) < 0.15 * variance.min():
+        return None
+    return Noise(float(np.average(variance, weights=counts)) ** 0.5, float(slope), float(floor))
 
 
 @cache

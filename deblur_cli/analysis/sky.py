@@ -2,10 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from deblur_cli.base.types import Array
-from deblur_cli.image.planes import Plane
+from deblur_cli.image.noise import Noise
+from deblur_cli.image.planes import Plane, spread_windows
+
+# Haze is uneven. A level counts as background only this many times its unevenness under the darkest part.
+_UNEVEN = 8
+# In electrons. Scientific cameras have between 1 and 3.
+_USUAL_READ = 2
 
 
 def sky_level(values: Array) -> float:
@@ -20,22 +28,56 @@ def sky_level(values: Array) -> float:
     return float(values[values >= level - 2.5 * (level - low)].mean())
 
 
+def camera_offset(volumes: Sequence[Plane], noise: Noise, read: float) -> Array:
+    """For each colour, a level that no part of the specimen lies under.
+
+    The darkest part of a stack is no such level: it holds the haze of everything else, which deconvolution
+    removes. But light brings noise, so the offset is about where only the `read` noise, in
+    electrons, would be left. If that is 0 for unknown, it is allowed for as far as the darkest part permits.
+    """
+    means = []
+    for volume in volumes[:: max(len(volumes) - 1, 1)]:
+        for depth, *across in spread_windows(volume.shape, 256, 4):
+            for z in range(0, depth.stop, 1 + depth.stop // 48):
+                values, missing = volume.read((slice(z, z + 1), *across))
+                means.append(_block_means(values if missing is None else np.where(missing, np.nan, values)))
+    levels = np.concatenate(means, 1)
+    levels = levels[:, np.isfinite(levels).all(0)]
+    if not levels.size:
+        return np.full(len(levels), min(0, -noise.floor / noise.slope) if noise.slope else 0.0)
+    darkest, usual = np.quantile(levels, [0.002, 0.5], axis=1)
+    floor = darkest - _UNEVEN * (usual - darkest)
+    if not noise.slope:
+        return floor
+    offset = read**2 * noise.slope - noise.floor / noise.slope
+    # The further that level is extrapolated, the less sure it is.
+    offset = offset - 0.25 * np.maximum(darkest - offset - 10 * noise.slope, 0)
+    if not read:
+        offset = (2 * darkest - usual).clip(offset, offset + _USUAL_READ**2 * noise.slope)
+    return np.maximum(floor, np.minimum(offset, darkest))
+
+
+def _block_means(values: Array) -> Array:
+    (rows, down), (cols, across) = ((size // min(size, 8), min(size, 8)) for size in values.shape[-2:])
+    blocks = values[:, 0, : rows * down, : cols * across].reshape(-1, rows, down, cols, across)
+    return blocks.mean((2, 4)).reshape(len(values), -1)
+
+
 def sky_map(plane: Plane, side: int) -> Array:
     """The sky of each channel in equal cells of about `side` pixels, as (channels, rows, columns)."""
     from scipy.ndimage import median_filter
 
-    *depth, height, width = plane.shape
+    height, width = plane.shape
     rows, cols = (
         np.linspace(0, size, min(max(1, size // side), 48) + 1).astype(int) for size in (height, width)
     )
-    front = tuple(slice(0, size) for size in depth)
     sky = np.empty((plane.channels, len(rows) - 1, len(cols) - 1))
     for row, col in np.ndindex(sky.shape[1:]):
         spans = (
             slice(a, b) if b - a < 2 * side else slice((a + b) // 2 - side, (a + b) // 2 + side)
             for a, b in (rows[row : row + 2], cols[col : col + 2])
         )
-        values, missing = plane.read((*front, *spans))
+        values, missing = plane.read(tuple(spans))
         sky[:, row, col] = [
             sky_level(channel.ravel() if missing is None else channel[~missing]) for channel in values
         ]

@@ -10,8 +10,8 @@ from deblur_cli.methods.method import FEATURES, Method, Subject
 from deblur_cli.methods.registry import BUILT_IN, all_methods, find_method
 from deblur_cli.settings.options import Settings
 
-AUTOMATIC = ("learned", "tv", "rl")
-AUTO_SUMMARY = "learned for photographs, rl for stars and 3-D stacks, tv for other measurements"
+AUTOMATIC = ("learned", "tv", "rl-tv", "rl")
+AUTO_SUMMARY = "learned for photographs, rl for stars, rl-tv for 3-D stacks, tv for other measurements"
 DRAFT = "wiener"
 """Shown on the tuning page until the chosen method has finished."""
 _COMPARED = ("wiener", "rl", "projection", "rn", "admm1", "tv", "learned")
@@ -39,10 +39,12 @@ def choose_method(settings: Settings, subject: Subject, features: Collection[str
         return Choice(
             find_method("learned"), "a photograph", Choice(tv, "the learned result did not fit the data")
         )
+    if {"accelerate", "tv"} & set(settings.set):
+        return Choice(find_method("rl"), "one of its settings was given")
     if subject.is_star_field:
         return Choice(find_method("rl"), "a star field, whose flux must be kept")
     if "volume" in features:
-        return Choice(find_method("rl"), "a 3-D stack")
+        return Choice(find_method("rl-tv"), "a 3-D stack")
     return Choice(tv, f"measurement data ({kind}), where a trained prior could invent detail")
 
 

@@ -49,6 +49,8 @@ class Evidence:
     contrast: float
     channels: int
     contradicts_blur: bool
+    widths: tuple[float, ...] = ()
+    """The blur's full width at half its height, along each axis."""
 
 
 @dataclass(frozen=True)

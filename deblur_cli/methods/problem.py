@@ -57,6 +57,23 @@ class Problem:
     def bounded(self) -> bool:
         return bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
 
+    @cached_property
+    def floor(self) -> Array | float:
+        """The level that methods which multiply count the scene from."""
+        if self.background is not None:
+            return self.background
+        lowest = float(np.min(self.lower))
+        return lowest if np.isfinite(lowest) else min(float(self.observed.min()), 0)
+
+    @cached_property
+    def backdrop(self) -> Array | float:
+        """The floor as the data show it."""
+        if np.size(self.floor) == 1 and self.guess is None:
+            return self.floor
+        return self.operator.forward(
+            np.broadcast_to(self.floor, self.observed.shape).astype(self.basis.dtype)
+        )
+
     def project(self, x: Array) -> Array:
         return np.clip(x, self.lower, self.upper) if self.bounded else x
 

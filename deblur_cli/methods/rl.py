@@ -40,12 +40,7 @@ def tune(options: Options, evidence: Evidence, strength: float) -> dict[str, int
 
 def solve(problem: Problem, options: Options) -> Steps:
     operator, data, noise = problem.operator, problem.data, problem.noise
-    floor = _floor(problem)
-    backdrop = (
-        operator.forward(np.broadcast_to(floor, problem.observed.shape).astype(data.values.dtype))
-        if np.ndim(floor) or problem.guess is not None
-        else floor
-    )
+    floor, backdrop = problem.floor, problem.backdrop
     photons_per_unit, offset = data.photons or (1.0, 3 * noise - backdrop)
     # A high pedestal slows the sky down, so stars sharpen long before its noise turns into specks.
     over_sky = problem.background is not None and len(problem.basis.shape) == 2
@@ -107,13 +102,6 @@ def _with_local_flux(problem: Problem, x: Array, weights: Array, backdrop: Array
         for each in (blurred, problem.data.residual(blurred + backdrop))
     )
     return x * (1 + (lacking / np.maximum(held, 0.1 * problem.noise)).clip(-0.5, 0.5))
-
-
-def _floor(problem: Problem) -> Array | float:
-    if problem.background is not None:
-        return problem.background
-    lowest = float(np.min(problem.lower))
-    return lowest if np.isfinite(lowest) else min(float(problem.observed.min()), 0)
 
 
 class _Stop:

@@ -68,6 +68,16 @@ def spread(kernel: Array) -> float:
     return float(np.linalg.eigvalsh(np.cov(offsets, aweights=abs(kernel).ravel(), bias=True))[-1] ** 0.5)
 
 
+def widths(kernel: Array) -> tuple[float, ...]:
+    """The full width at half the height, along each axis through the peak."""
+    peak, found = tuple(map(int, np.unravel_index(kernel.argmax(), kernel.shape))), []
+    for axis in range(kernel.ndim):
+        line = np.pad(np.moveaxis(kernel, axis, -1)[peak[:axis] + peak[axis + 1 :]], 1)
+        fine = np.interp(np.arange(0, len(line) - 1, 0.02), np.arange(len(line)), line)
+        found.append(0.02 * int(np.count_nonzero(fine > kernel.max() / 2)))
+    return tuple(found)
+
+
 def shifted(kernels: Array, offset: Sequence[float] | Array) -> Array:
     """Move kernels along their last axes by any amount, on a grid grown to hold them."""
     from scipy import ndimage

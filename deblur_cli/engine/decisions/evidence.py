@@ -11,6 +11,7 @@ from deblur_cli.analysis.survey import Survey
 from deblur_cli.engine.plan import Degradation
 from deblur_cli.methods.method import Evidence, Subject
 from deblur_cli.operators.padded import mean_power
+from deblur_cli.psf.kernels import widths
 
 # An error in the PSF acts like noise that grows with the picture's contrast. This is its size at full doubt.
 _PSF_ERROR = 0.03
@@ -45,4 +46,5 @@ def gather_evidence(degradation: Degradation, survey: Survey, subject: Subject) 
     channels = survey.planes[0].channels
     contrast = float(np.mean(power * basis.laplacian) / len(basis.shape) / channels) ** 0.5
     statistics = (values - usual).clip(least, most)
-    return Evidence(subject, quadratic, statistics, noise, contrast, channels, model.is_impossible())
+    blur = widths(degradation.blurs[0].typical)
+    return Evidence(subject, quadratic, statistics, noise, contrast, channels, model.is_impossible(), blur)

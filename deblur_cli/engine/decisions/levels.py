@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from deblur_cli.analysis.sky import sky_map
+from deblur_cli.analysis.sky import camera_offset, sky_map
 from deblur_cli.analysis.survey import Survey
 from deblur_cli.engine.analysis import ChannelAnalysis
 from deblur_cli.engine.plan import Recipe
@@ -32,9 +32,11 @@ def with_background(recipe: Recipe, channel: ChannelAnalysis, asked: float | str
     is_flat, noise = len(shape) == 2, recipe.degradation.noises[0]
     if asked != "auto" or not recipe.method.wants_sky or (is_flat and not channel.original.is_star_field):
         return recipe
-    sky = sky_map(channel.exposures[0].survey.planes[0], max(96, 4 * shape[-1]))
+    survey = channel.exposures[0].survey
     if not is_flat:
-        sky = sky.min((1, 2), keepdims=True)
+        read = recipe.degradation.noise_specs[0].params.get("read", 0)
+        floor = np.maximum(camera_offset(survey.planes, noise, read), low)
+        return replace(recipe, background=floor.reshape(-1, 1, 1, 1))
+    sky = sky_map(survey.planes[0], max(96, 4 * shape[-1]))
     sigma = np.sqrt(np.maximum(noise.slope * sky + noise.floor, 0)) if noise.slope else noise.sigma
-    floor = np.maximum(sky - sigma, low)
-    return replace(recipe, background=floor if is_flat else floor[:, None], follows_glow=is_flat)
+    return replace(recipe, background=np.maximum(sky - sigma, low), follows_glow=True)

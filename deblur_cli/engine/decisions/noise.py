@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from deblur_cli.analysis.noise import photon_noise
+from deblur_cli.analysis.noise import photon_noise, stack_noise
 from deblur_cli.analysis.survey import Survey
 from deblur_cli.evaluate.simulate import noise_level
 from deblur_cli.image.noise import Noise
@@ -90,14 +90,20 @@ def _levels(survey: Survey) -> np.ndarray:
 def _photons(spec: NoiseSpec, survey: Survey) -> NoiseSpec:
     """Gain and read noise as given, else from the header, else fitted to the data."""
     unit, facts = survey.full_scale, survey.source.facts
-    fit = photon_noise(survey.blocks)
+    is_volume = len(survey.planes[0].shape) == 3
+    exact = stack_noise(survey.windows(holes=True), survey.limits[1]) if is_volume else None
+    fit = exact or photon_noise(survey.blocks)
     known = {key: facts[key] for key in ("gain", "read") if key in facts} | dict(spec.params)
     if "gain" not in known:
         if not fit.slope:
             return NoiseSpec("sigma", rounded(fit.sigma * unit))
         known["gain"] = rounded(1 / (fit.slope * unit * survey.planes[0].channels ** 0.5))
     gain, read = known["gain"], known.setdefault("read", 0.0)
-    if "offset" not in known:
+    if "offset" not in known and exact:
+        # At the typical level, so that a stated gain and the fitted one agree on the noise there.
+        level = (exact.sigma**2 - exact.floor) / exact.slope * unit / survey.planes[0].channels ** 0.5
+        known["offset"] = rounded(level + read**2 / gain - gain * (exact.sigma * unit) ** 2)
+    elif "offset" not in known:
         # A bias level, or a subtracted sky, shifts the values but not their noise.
         levels = _levels(survey)
         level = float(np.median(levels[: len(levels) // 2 + 1]))

@@ -1,4 +1,4 @@
-"""Raise the floor under stars to the glow around them.
+"""Raise the floor under stars to the glow around them, and lower it into dark lanes.
 
 The planned map of the sky is coarse. A cluster, a nebula or a bright star's halo stands above it,
 and each star there would dig a dark moat down to the map.
@@ -34,4 +34,5 @@ def above_glow(recipe: Recipe, problem: Problem) -> Problem:
     # The stars' own wings are no glow: their light belongs back in the stars.
     glow -= without_stars(operator.forward(light - glow))
     glow = np.minimum(glow, light) - 0.6 * problem.noise
-    return replace(problem, background=problem.background + np.maximum(glow, 0))
+    # A dark lane lies under the map, and takes the floor down with it.
+    return replace(problem, background=problem.background + np.minimum(np.maximum(glow, 0), light))

@@ -91,6 +91,8 @@ def _on_grid(recipe: Recipe, layout: Layout, bound: Array | float) -> Array | fl
 def _spread(coarse: Array, layout: Layout) -> Array:
     if coarse.size == 1:
         return coarse.reshape(())
+    if coarse.shape[-2:] == (1, 1):
+        return coarse
     down, across = (interpolation(layout.places(axis), coarse.shape[axis]) for axis in (-2, -1))
     return down @ coarse @ across.T
 
