@@ -53,14 +53,12 @@ class Layout:
         if boundary == "periodic" and window != whole:
             boundary = "unknown"
         grid, before = [], []
-        for axis, (size, span, width) in enumerate(zip(frame, window, kernel_shape, strict=True)):
+        for size, span, width in zip(frame, window, kernel_shape, strict=True):
             seen = span.stop - span.start
             if boundary == "unknown":
-                grid.append(
-                    _grid_side(seen, width)
-                    if axis >= len(frame) - 2
-                    else next_fast_len(seen + width + 3, real=True)
-                )
+                # In a volume spare pixels cost too much, and the blur is wide enough to part the edges.
+                tight = next_fast_len(seen + max(width - 1, 3), real=True)
+                grid.append(_grid_side(seen, width) if len(frame) == 2 else tight)
                 before.append((grid[-1] - seen) // 2)
             else:
                 before.append(width // 2 + 1 if span.start else 0)
