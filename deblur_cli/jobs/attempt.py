@@ -8,7 +8,7 @@ from collections.abc import Callable, Generator
 from dataclasses import replace
 
 from deblur_cli.base.errors import DeblurError, MemoryBudgetError, reason
-from deblur_cli.engine.render import Context
+from deblur_cli.engine.render import Cancelled, Context
 from deblur_cli.jobs.job import Job, JobResult
 from deblur_cli.jobs.ownership import claim
 
@@ -21,17 +21,25 @@ def run_job(job: Job, context: Context | None = None) -> JobResult:
         notices = claim(job)
         done = job.request.command.run(job, context or Context())
         return replace(done, notices=(*notices, *done.notices))
-    except DeblurError as error:
-        return job.failure(str(error), type(error))
-    except MemoryError:
-        return job.failure("the memory ran out; give a smaller --memory, so that smaller tiles are used")
-    except OSError as error:
-        return job.failure(f"{reason(error)}; check the free space, also in the temporary folder")
+    except Cancelled:
+        raise
     except Exception as error:
-        if os.environ.get("DEBLUR_DEBUG"):
-            raise
-        cause = f"unexpected {type(error).__name__} ({reason(error)})"
-        return job.failure(f"{cause}; set DEBLUR_DEBUG=1 for details, and report it")
+        return job.failure(explained(error), type(error))
+
+
+def explained(error: Exception) -> str:
+    """The cause and the way out."""
+    if isinstance(error, DeblurError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "the memory ran out; give a smaller --memory, so that smaller tiles are used"
+    if isinstance(error, OSError):
+        return f"{reason(error)}; check the free space, also in the temporary folder"
+    if os.environ.get("DEBLUR_DEBUG"):
+        raise error
+    return (
+        f"unexpected {type(error).__name__} ({reason(error)}); set DEBLUR_DEBUG=1 for details, and report it"
+    )
 
 
 def with_second_tries(jobs: dict[int, Job], run: Callable[[dict[int, Job], bool], Finished]) -> Finished:

@@ -12,7 +12,7 @@ from pathlib import Path
 from deblur_cli.files import formats
 from deblur_cli.files.ome_zarr import is_zarr
 
-_OURS = re.compile(r"\.(restored|degraded(\.\d+)?|candidates)(\.ome)?\.\w+$|\.compare$")
+_OURS = re.compile(r"\.(restored|degraded(\.\d+)?|candidates|mask-[0-9a-f]{8})(\.ome)?\.\w+$|\.compare$")
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import math
+import os
+import shlex
+import subprocess
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -20,8 +23,13 @@ from deblur_cli.files.document import is_large
 from deblur_cli.image.source import Sink
 from deblur_cli.jobs.configs import anchored
 from deblur_cli.jobs.inputs import Input
-from deblur_cli.report.views import Scene
+from deblur_cli.report.views import Card, Scene
 from deblur_cli.settings.options import Layer, Settings, combine
+
+
+def as_typed(words: Sequence[str]) -> str:
+    """Quoted for this system's shell."""
+    return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
 
 
 class Command(ABC):
@@ -71,6 +79,8 @@ class Request:
     skip_existing: bool = False
     preview: int = 0
     """The side of the pictures wanted for an HTML report, or 0."""
+    has_card: bool = False
+    """Whether the whole result is wanted too, for that report's gallery."""
     command_line: str = ""
 
     @property
@@ -83,6 +93,7 @@ class Request:
 class JobResult:
     reports: list[Report]
     scene: Scene | None = None
+    card: Card | None = None
     cause: type[Exception] | None = None
     """The kind of error, if it failed."""
     notices: tuple[str, ...] = ()

@@ -49,8 +49,12 @@ def write_report(path: Path, jobs: Sequence[Job], results: Mapping[int, JobResul
         return
     command_line = jobs[0].request.command_line
     if path.suffix.lower() == ".html":
-        scenes = [done.scene for _, done in sorted(results.items()) if done.scene]
-        text = page.html_page(scenes, reports, command_line)
+        ordered = [results[number] for number in sorted(results)]
+        scenes, cards = (
+            [done.scene for done in ordered if done.scene],
+            [done.card for done in ordered if done.card],
+        )
+        text = page.html_page(scenes, reports, command_line, cards)
     elif path.suffix.lower() == ".csv":
         text = records.csv_text(reports)
     else:

@@ -16,6 +16,8 @@ from deblur_cli.jobs.run_report import check_report
 from deblur_cli.report.records import REPORT_SUFFIXES
 from deblur_cli.settings.options import FILE_KEYS
 
+_MOST_PREVIEWS, _MOST_CARDS = 40, 1000
+
 
 def jobs_for(
     request: Request, arguments: Sequence[str], output: str | None, recursive: bool, report: Path | None
@@ -51,6 +53,8 @@ def jobs_for(
         check_report(report)
     if report and report.suffix.lower() == ".html":
         # The page of a large batch stays light: smaller previews, and only for the first images.
-        shown = replace(request, preview=768 if len(jobs) == 1 else 384 if len(jobs) <= 8 else 224)
-        jobs[:40] = [replace(job, request=shown) for job in jobs[:40]]
+        side = 768 if len(jobs) == 1 else 384 if len(jobs) <= 8 else 224
+        for number, job in enumerate(jobs[:_MOST_CARDS]):
+            shown = replace(request, preview=side * (number < _MOST_PREVIEWS), has_card=True)
+            jobs[number] = replace(job, request=shown)
     return jobs

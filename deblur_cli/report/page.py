@@ -15,16 +15,19 @@ from deblur_cli.base.types import Array
 from deblur_cli.engine.report import Report
 from deblur_cli.report.plots import convergence_plot
 from deblur_cli.report.records import CSV_COLUMNS, FIGURES, Record, runs_of
-from deblur_cli.report.views import Scene, encoded
+from deblur_cli.report.views import Card, Scene, encoded
 
 
-def html_page(scenes: Sequence[Scene], reports: Sequence[Report], command: str) -> str:
+def html_page(
+    scenes: Sequence[Scene], reports: Sequence[Report], command: str, cards: Sequence[Card] = ()
+) -> str:
     records = [report.to_json() for report in reports]
     templates = jinja2.Environment(loader=jinja2.PackageLoader(__package__, ""), autoescape=True)
     templates.filters |= {"uri": _uri, "format": format, "name": lambda path: Path(path).name}
     return templates.get_template("page.html").render(
         records=records,
-        runs=json.dumps([{key: record[key] for key in CSV_COLUMNS if key in record} for record in records]),
+        runs=json.dumps(list(map(_kept, records))),
+        cards=cards,
         inputs=list(dict.fromkeys(record["input"] for record in records)),
         figures=[each for each in FIGURES if any(record.get(each[0]) is not None for record in records)],
         scenes=scenes,
@@ -42,12 +45,20 @@ def page_runs(page: str) -> list[Record]:
         return []
 
 
+def _kept(record: Record) -> Record:
+    """What the table shows, for a run that resumes."""
+    kept = {key: record[key] for key in CSV_COLUMNS if key in record}
+    return kept | ({"estimate": record["estimate"] | {"candidates": []}} if "estimate" in record else {})
+
+
 def _plot(scene: Scene) -> str | None:
     has_points = any(step.psnr or step.objective for view in scene.views for step in view.history)
     return _data(convergence_plot(scene), "png") if has_points else None
 
 
-def _uri(picture: Array) -> str:
+def _uri(picture: Array, is_thumbnail: bool = False) -> str:
+    if is_thumbnail:
+        return _data(encoded(picture, "jpeg", quality=80), "jpeg")
     if picture.size <= 100_000:
         return _data(encoded(picture), "png")
     return _data(encoded(picture, "jpeg", quality=93, subsampling=0), "jpeg")

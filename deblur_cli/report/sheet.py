@@ -10,7 +10,7 @@ import numpy as np
 from PIL import Image, ImageDraw
 
 from deblur_cli.base.types import Array
-from deblur_cli.engine.candidates import Preview
+from deblur_cli.engine.candidates import Tile
 from deblur_cli.engine.report import Failure
 from deblur_cli.image.planes import planes_of, telling_windows
 from deblur_cli.image.source import Source
@@ -45,16 +45,16 @@ def contact_sheet(scene: Scene) -> bytes:
     return _sheet(cells)
 
 
-def candidate_sheet(previews: Sequence[Preview], full_scale: float, is_measurement: bool) -> bytes:
-    crops = [(plane := planes_of(preview.crop)[0]).read(plane.whole)[0] / full_scale for preview in previews]
+def candidate_sheet(tiles: Sequence[Tile], full_scale: float, is_measurement: bool) -> bytes:
+    crops = [(plane := planes_of(tile.crop)[0]).read(plane.whole)[0] / full_scale for tile in tiles]
     show, cells = tone_scale(crops[0], is_measurement), []
-    for number, (preview, crop) in enumerate(zip(previews, crops, strict=True)):
+    for number, (tile, crop) in enumerate(zip(tiles, crops, strict=True)):
         cell = _fitted(show(crop))
-        if preview.kernel is not None:
+        if tile.kernel is not None:
             cell.paste(
-                Image.fromarray(kernel_picture(preview.kernel)).resize((56, 56), Image.Resampling.NEAREST)
+                Image.fromarray(kernel_picture(tile.kernel)).resize((56, 56), Image.Resampling.NEAREST)
             )
-        cells.append((preview.label[:38] + " (best)" * (number == 1), cell))
+        cells.append((tile.label[:38] + " (best)" * (number == 1), cell))
     return _sheet(cells)
 
 

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import io
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,8 +14,12 @@ from deblur_cli.base.types import Array
 from deblur_cli.engine.analysis import Analysis
 from deblur_cli.engine.pipeline import Restored
 from deblur_cli.engine.report import Failure, Moment, Restoration
+from deblur_cli.image.binning import binned
 from deblur_cli.image.planes import planes_of, telling_windows
 from deblur_cli.image.source import Source
+from deblur_cli.report.stretch import Stretch, needs_stretch
+
+_THUMBNAIL = 360
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,15 @@ class View:
     picture: Array
     residual: Array | None
     history: tuple[Moment, ...]
+
+
+@dataclass(frozen=True)
+class Card:
+    """A picture in the gallery of a run."""
+
+    report: Restoration
+    picture: Array
+    psf: Array
 
 
 @dataclass(frozen=True)
@@ -64,18 +76,22 @@ def scene_of(analysis: Analysis, rows: Sequence[Restored | Failure], side: int) 
     return Scene(show(before), reference, next(kernels, None), views, before.shape[1:] != plane.shape)
 
 
-def tone_scale(sample: Array, measurement: bool) -> Callable[[Array], Array]:
-    """Photographs are shown as they are. Measurements and dim pictures are stretched, to show rings."""
-    stretched = measurement or sample.max() < 0.2
-    low, high = np.quantile(sample, [0.002, 0.999]) if stretched else (0, 1)
+def card_of(row: Restored, is_measurement: bool) -> Card:
+    """With the whole of the result, or of its middle plane."""
+    outcome = row.outcome
+    planes = planes_of(outcome.image)
+    middle = planes[len(planes) // 2]
+    factor = max(max(middle.shape) // _THUMBNAIL, 1)
+    # Only this plane is binned.
+    plane = replace(middle, source=binned(outcome.image, factor, most_held=0))
+    values = plane.read(plane.whole)[0] / outcome.white
+    image = Image.fromarray(tone_scale(values, is_measurement)(values))
+    image.thumbnail((_THUMBNAIL, _THUMBNAIL))
+    return Card(row.report, np.asarray(image), kernel_picture(outcome.plan.blur.typical))
 
-    def show(values: Array) -> Array:
-        shares = ((values - low) / max(high - low, 1e-12) / (1.5 if stretched else 1)).clip(0, 1)
-        shares = np.arcsinh(8 * shares) / math.asinh(8) if stretched else shares
-        pixels = (255 * shares).round().astype(np.uint8)
-        return np.moveaxis(pixels, 0, -1) if len(pixels) == 3 else pixels[0]
 
-    return show
+def tone_scale(sample: Array, is_measurement: bool) -> Stretch:
+    return Stretch.of(sample) if needs_stretch(sample, is_measurement) else Stretch()
 
 
 def kernel_picture(kernel: Array) -> Array:

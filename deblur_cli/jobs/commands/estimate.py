@@ -11,7 +11,7 @@ import numpy as np
 
 from deblur_cli.base.errors import InputError, SettingsError
 from deblur_cli.engine.analyse import analyse
-from deblur_cli.engine.candidates import previews
+from deblur_cli.engine.candidates import candidate_tiles
 from deblur_cli.engine.decisions.blurs import analysed_blur
 from deblur_cli.engine.describe import describe_estimate
 from deblur_cli.engine.render import Context
@@ -65,7 +65,7 @@ class Estimate(Command):
                 losses = _write_psf(staging, job.output, analysed_blur(analysis))
                 report = replace(report, warnings=(*report.warnings, *losses))
             for path in self.side_files([job]):
-                shown = previews(analysis, settings, context)
+                shown = candidate_tiles(analysis, settings, context)
                 staging.write(path, candidate_sheet(shown, analysis.full_scale, analysis.is_measurement))
                 report = replace(report, sheet=str(path))
         return JobResult([report])

@@ -31,7 +31,7 @@ from deblur_cli.jobs.outputs import Destination, history, report_path, suffix_fo
 from deblur_cli.methods.choice import check_support
 from deblur_cli.psf.build import build_blur
 from deblur_cli.report.records import json_text
-from deblur_cli.report.views import scene_of
+from deblur_cli.report.views import card_of, scene_of
 from deblur_cli.settings.options import Settings, combine
 
 
@@ -101,9 +101,9 @@ class Restore(Command):
                 report = replace(report, origin=opened.origin(staging))
                 staging.write(report_path(output), json_text(report.to_json()))
             row = replace(first, report=report)
-            return JobResult(
-                [report], scene_of(pages[0], [row], request.preview) if request.preview else None
-            )
+            scene = scene_of(pages[0], [row], request.preview) if request.preview else None
+            card = card_of(row, pages[0].is_measurement) if request.has_card else None
+        return JobResult([report], scene, card)
 
 
 def _is_unchanged(opened: OpenJob, name: str, results: Sequence[Restored], asked: Settings) -> bool:

@@ -1,0 +1,38 @@
+"""From values to the levels of a screen."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from deblur_cli.base.types import Array
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """`black` and `white` are shares of full scale. The faintest values are lifted `gain` times, by asinh."""
+
+    black: float = 0
+    white: float = 1
+    gain: float = 0
+
+    @classmethod
+    def of(cls, sample: Array, percentile: float = 0.2, headroom: float = 1.5, gain: float = 8) -> Stretch:
+        """Restoring makes peaks brighter, so white lies `headroom` times as high as the sample's."""
+        black, peak = map(float, np.percentile(sample, [percentile, 99.9]))
+        return cls(black, black + headroom * (peak - black or float(sample.max()) - black or 1), gain)
+
+    def __call__(self, values: Array) -> Array:
+        """(colours, Y, X) as 8-bit rows of pixels."""
+        shares = ((values - self.black) / (self.white - self.black)).clip(0, 1)
+        if self.gain:
+            shares = np.arcsinh(self.gain * shares) / math.asinh(self.gain)
+        pixels = (255 * shares + 0.5).astype(np.uint8)
+        return np.moveaxis(pixels, 0, -1) if len(pixels) == 3 else pixels[0]
+
+
+def needs_stretch(sample: Array, is_measurement: bool) -> bool:
+    """Photographs are shown as they are. Measurements and dim pictures are stretched, to show rings."""
+    return is_measurement or bool(sample.max() < 0.2)
