@@ -18,12 +18,13 @@ from deblur_cli.cli.options import printable
 from deblur_cli.cli.restore import restore
 from deblur_cli.cli.simulate import simulate
 from deblur_cli.cli.streams import guard_streams
+from deblur_cli.cli.tune import tune
 
 INTERRUPTED = 130
 
 
 @click.group(
-    commands=[restore, compare, simulate, estimate, methods],
+    commands=[restore, compare, simulate, estimate, tune, methods],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="deblur")
@@ -34,6 +35,7 @@ def cli() -> None:
     Examples:
       deblur restore photo.jpg                  find the blur and remove it
       deblur restore in.png --blur defocus:radius=3
+      deblur tune photo.jpg                     adjust it by eye, in the browser
       deblur compare                            the methods side by side, on a sample
     """
 

@@ -10,8 +10,11 @@ import click
 from click.shell_completion import CompletionItem
 
 from deblur_cli.base.bundled import config_names
+from deblur_cli.base.errors import about
+from deblur_cli.base.parallel import usable_cores
 from deblur_cli.settings.blur import PARAMETERS
-from deblur_cli.settings.options import OPTIONS, Layer, parse_layer
+from deblur_cli.settings.options import OPTIONS
+from deblur_cli.settings.values import integer
 
 PATH = click.Path(readable=False)
 _REPEATABLE = ("blur", "psf", "noise", "set")
@@ -24,8 +27,7 @@ def _flag(*names: str, takes: str | None = None, text: str, **details: Any) -> c
 
 
 def _setting(name: str) -> click.Option:
-    about = OPTIONS[name].metadata
-    default, text, form = about["default"], about["help"], about["form"]
+    default, text, form = (OPTIONS[name].metadata[key] for key in ("default", "help", "form"))
     if isinstance(default, bool):
         return _flag(f"--{name}/--no-{name}", text=text + "  [default: on]" * default, default=None)
     if default or default == 0:
@@ -70,7 +72,7 @@ _RUN_FLAGS = (
     ),
     _flag(
         "--candidates", takes="[FILE]", flag_value="",
-        text="Write a sheet of a crop restored under the best and nearby blurs.  "
+        text="Write a sheet of a crop restored under the best blur and a wide range of others.  "
         "[default: IN.candidates.png]",
     ),
     _flag("--sidecar/--no-sidecar", default=True, text="Read IN.deblur.yaml beside each input."),
@@ -82,6 +84,8 @@ _RUN_FLAGS = (
     _flag("--jobs", "-j", takes="N", text="Files or tiles to work on at once.  [default: all usable cores]"),
     _flag("--skip-existing", text="Pass over inputs whose result is already there."),
     _flag("--overwrite", text="Replace files in the output folder that are not this input's own result."),
+    _flag("--no-browser", text="Print the page's address, and do not open it."),
+    _flag("--port", takes="N", text="The port to listen on, at 127.0.0.1.  [default: any free one]"),
     _flag("--scheduler", takes="ADDRESS", text="Spread files, or one image's tiles, over a Dask cluster."),
 )  # fmt: skip
 _FLAGS = {flag.opts[0].removeprefix("--"): flag for flag in (*_RUN_FLAGS, *map(_setting, OPTIONS))}
@@ -110,14 +114,19 @@ class Grouped(click.Command):
                 )
 
 
-def flag_layer(given: dict[str, Any]) -> Layer:
-    """Takes the settings out of click's keywords."""
-    raw = {key: given.pop(key.replace("-", "_"), None) for key in (*OPTIONS, "psf")}
+def setting_flags(given: dict[str, Any]) -> dict[str, Any]:
+    """The settings among click's keywords, as they were typed."""
+    raw: dict[str, Any] = {key: given.get(key.replace("-", "_")) for key in (*OPTIONS, "psf")}
     for key in _REPEATABLE:
         raw[key] = None if not raw[key] else raw[key] if key == "set" or len(raw[key]) > 1 else raw[key][0]
     # A later --set of the same key wins, as with any other flag.
     raw["set"] = raw["set"] and list({item.partition("=")[0]: item for item in raw["set"]}.values())
-    return parse_layer(raw, prefix="--")
+    return {key: value for key, value in raw.items() if value is not None}
+
+
+def cores_allowed(given: dict[str, Any]) -> int:
+    with about("--jobs"):
+        return integer(1, 4096)(given["jobs"]) if given.get("jobs") else usable_cores()
 
 
 def printable(text: object) -> str:

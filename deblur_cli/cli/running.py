@@ -3,26 +3,23 @@
 from __future__ import annotations
 
 import contextlib
-import os
-import shlex
-import subprocess
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import click
 
-from deblur_cli.base.errors import SettingsError, about
-from deblur_cli.base.parallel import reuse_freed_memory, usable_cores
+from deblur_cli.base.errors import SettingsError
+from deblur_cli.base.parallel import reuse_freed_memory
 from deblur_cli.cli.display import Display
-from deblur_cli.cli.options import flag_layer
+from deblur_cli.cli.options import cores_allowed, setting_flags
 from deblur_cli.engine.decisions.budget import allowed_bytes
 from deblur_cli.files.atomic import STANDARD
 from deblur_cli.jobs.batch import run_batch
-from deblur_cli.jobs.job import Command, JobResult, Request
+from deblur_cli.jobs.job import Command, JobResult, Request, as_typed
 from deblur_cli.jobs.run_report import write_report
 from deblur_cli.jobs.start import jobs_for
-from deblur_cli.settings.values import integer
+from deblur_cli.settings.options import parse_layer
 
 
 def run_command(command: Command, inputs: Sequence[str], given: dict[str, Any]) -> int:
@@ -30,16 +27,15 @@ def run_command(command: Command, inputs: Sequence[str], given: dict[str, Any]) 
     words = ["deblur", *(click.get_current_context().obj or ())]
     request = Request(
         command,
-        flags=flag_layer(given),
+        flags=parse_layer(setting_flags(given), prefix="--"),
         config_name=given["config"],
         sidecars=given.get("sidecar", False),
         reports=not given.get("no_report"),
         overwrite=given.get("overwrite", False),
         skip_existing=given.get("skip_existing", False),
-        command_line=subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words),
+        command_line=as_typed(words),
     )
-    with about("--jobs"):
-        cores = integer(1, 4096)(given["jobs"]) if given.get("jobs") else usable_cores()
+    cores = cores_allowed(given)
     report = Path(given["report"]) if given.get("report") else None
     jobs = jobs_for(request, inputs, given["output"], given.get("recursive", False), report)
     piped = any(job.output == STANDARD for job in jobs)

@@ -1,0 +1,60 @@
+"""`deblur tune`."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import threading
+import time
+import webbrowser
+from typing import Any
+
+import click
+
+from deblur_cli.base.errors import about
+from deblur_cli.base.parallel import reuse_freed_memory
+from deblur_cli.cli import options
+from deblur_cli.settings.values import integer
+
+GROUPS = {
+    "The page": "no-browser port jobs",
+    "Where to start": f"{options.DEGRADATION.removesuffix(' frames')} method strength grain bounds",
+    "Saving": "output depth quality overwrite memory",
+    "Settings from files": options.SOURCES,
+}
+
+
+@click.command(cls=options.Grouped, groups=GROUPS)
+@click.argument("image", type=options.PATH, metavar="IN")
+def tune(image: str, **given: Any) -> None:
+    """Adjust the restoration by eye, on a page that only this machine can open.
+
+    The page saves the result, and gives the command that repeats it. Ctrl-C ends it.
+
+    \b
+    Examples:
+      deblur tune photo.jpg
+      deblur tune stack.ome.tif --psf bead.tif --no-browser --port 8050
+    """
+    from deblur_cli.web.choices import Start
+    from deblur_cli.web.server import serving
+    from deblur_cli.web.tuning import open_tuning
+
+    reuse_freed_memory()
+    with about("--port"):
+        port = integer(0, 65535)(given["port"] or 0)
+    flags = options.setting_flags(given)
+    start = Start(image, flags, given["config"], given["sidecar"], given["output"], given["overwrite"])
+    with open_tuning(start, options.cores_allowed(given)) as tuning, serving(tuning, port) as server:
+        click.echo(server.address)
+        click.echo("Open this address to tune the picture. Ctrl-C ends it.", err=True)
+        if not given["no_browser"]:
+            # Some browsers do not return until they are closed.
+            threading.Thread(target=webbrowser.open, args=[server.address], daemon=True).start()
+        with contextlib.suppress(KeyboardInterrupt):
+            # On Windows, Ctrl-C reaches a sleep but not a lock.
+            while True:
+                time.sleep(60)
+    if server.is_busy:
+        # An estimate cannot be stopped, and a network that runs while Python shuts down would abort it.
+        os._exit(0)

@@ -1,0 +1,113 @@
+"""What the user has chosen on the page. It is nothing but flags of `deblur restore`, and a painted mask."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PIL import Image, ImageDraw
+
+from deblur_cli.base.errors import SettingsError, shown
+from deblur_cli.base.types import Array
+from deblur_cli.image.source import Source
+from deblur_cli.jobs.configs import files_named
+from deblur_cli.jobs.inputs import stem_of
+from deblur_cli.jobs.job import as_typed
+from deblur_cli.settings.options import parse_layer
+
+KNOBS = ("blur", "doubt", "light", "curve", "vary", "region", "only", "streak", "method", "strength", "grain")
+
+
+@dataclass(frozen=True)
+class Start:
+    """The command line of `deblur tune`."""
+
+    image: str
+    flags: Mapping[str, Any] = field(default_factory=dict)
+    config: str | None = None
+    sidecar: bool = True
+    output: str | None = None
+    overwrite: bool = False
+
+    @property
+    def knobs(self) -> dict[str, str]:
+        """The flags that the page takes over."""
+        texts = {key: text for key, text in self.flags.items() if key in KNOBS and isinstance(text, str)}
+        return {key: text for key, text in texts.items() if not _names_files({key: text})}
+
+
+@dataclass(frozen=True)
+class Choices:
+    start: Start
+    knobs: Mapping[str, str]
+    strokes: list[dict[str, Any]]
+    """Of the brush: each has a `radius`, `points` as [x, y], and `erases`."""
+    output: str | None
+    overwrite: bool
+
+    @classmethod
+    def of(cls, start: Start, sent: Mapping[str, Any]) -> Choices:
+        knobs = {key: str(text) for key, text in sent.get("knobs", {}).items()}
+        for key, text in knobs.items():
+            if key not in KNOBS or _names_files({key: text}):
+                raise SettingsError(f"the page cannot set --{key} to {shown(text)}; give it to `deblur tune`")
+        output = os.path.expanduser(sent.get("output") or "") or None
+        return cls(start, knobs, sent.get("strokes", []), output, bool(sent.get("overwrite")))
+
+    @property
+    def flags(self) -> dict[str, Any]:
+        """As they would be typed."""
+        own = {key: self.knobs[key] for key in KNOBS if key in self.knobs}
+        if self.strokes:
+            own["only"] = str(self.mask_path)
+        replaced = {*self.start.knobs, *own, *["psf"] * ("blur" in own)}
+        return {key: text for key, text in self.start.flags.items() if key not in replaced} | own
+
+    @property
+    def painting(self) -> str:
+        """Tells one painted mask from another."""
+        return hashlib.sha256(json.dumps(self.strokes).encode()).hexdigest()[:8]
+
+    @property
+    def mask_path(self) -> Path:
+        """Beside the output. It is named by its strokes, so a report that names it stays true."""
+        place = self.output or self.start.image
+        is_folder = self.output and (place.endswith(("/", os.sep)) or Path(place).suffix == "")
+        name = f"{stem_of(Path(self.start.image))}.mask-{self.painting}.png"
+        return (Path(place) if is_folder else Path(place).parent) / name
+
+    def mask(self, source: Source) -> Array:
+        image = Image.new("1", (source.length("X"), source.length("Y")))
+        pen = ImageDraw.Draw(image)
+        for stroke in self.strokes:
+            points, ink = [tuple(point) for point in stroke["points"]], not stroke["erases"]
+            pen.line(points, ink, round(2 * stroke["radius"]))
+            for point in points:
+                pen.circle(point, stroke["radius"], ink)
+        return np.asarray(image)
+
+    @property
+    def command(self) -> str:
+        start = self.start
+        words = [
+            "deblur",
+            "restore",
+            os.path.join(".", start.image) if start.image[0] == "-" else start.image,
+        ]
+        for key, value in {"config": start.config, **self.flags}.items():
+            if isinstance(value, bool):
+                words.append(f"--{key}" if value else f"--no-{key}")
+            elif value is not None:
+                words += [word for item in np.atleast_1d(value).tolist() for word in (f"--{key}", item)]
+        words += ["--no-sidecar"] * (not start.sidecar) + ["-o", self.output or ""] * bool(self.output)
+        return as_typed(words + ["--overwrite"] * self.overwrite)
+
+
+def _names_files(flags: Mapping[str, str]) -> bool:
+    return any(True for _ in files_named(parse_layer(flags, prefix="--")))

@@ -1,0 +1,105 @@
+"""What the page is told: about the picture once, and about the blur and the plan at each change."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+from deblur_cli.engine.analysis import Exposure
+from deblur_cli.engine.candidates import size_key, size_ranges
+from deblur_cli.engine.plan import Degradation
+from deblur_cli.engine.preview import Preview
+from deblur_cli.files import yaml
+from deblur_cli.image.source import Source
+from deblur_cli.methods.choice import AUTO_SUMMARY
+from deblur_cli.methods.registry import load_methods
+from deblur_cli.report.stretch import needs_stretch
+from deblur_cli.settings.blur import USUAL
+from deblur_cli.settings.options import combine
+from deblur_cli.web.choices import Choices
+from deblur_cli.web.tuning import Tuning
+
+# No blur that is set by eye is exact.
+_LEAST_DOUBT = 0.3
+_AXES = {"Z": "Slice", "C": "Channel", "T": "Time"}
+
+
+def about_picture(tuning: Tuning) -> dict[str, Any]:
+    plain, start = tuning.plain(0), tuning.start
+    return {
+        "name": Path(start.image).name,
+        "pages": list(map(_about_page, tuning.document.pages)),
+        "isMeasurement": plain.is_measurement,
+        "isStretched": needs_stretch(tuning.sample(0, 0), plain.is_measurement),
+        "knobs": start.knobs,
+        "hasBlur": "psf" in start.flags or combine(*tuning.opened.stored[0]).blur.family != "auto",
+        "output": start.output or "",
+        "usualOutput": str(tuning.opened.job.output),
+        "overwrite": start.overwrite,
+        "methods": {"auto": AUTO_SUMMARY} | {name: each.summary for name, each in load_methods()[0].items()},
+        "families": {
+            family: {"key": size_key(family), "range": span, "usual": dict(USUAL[family])}
+            for family, span in size_ranges(plain.source).items()
+        },
+    }
+
+
+def about_plan(preview: Preview, channel: int, is_draft: bool) -> dict[str, Any]:
+    asked, recipe = preview.plan.asked, preview.plan.recipes[channel]
+    exposure = preview.analysis.channels[channel].as_asked(asked).exposures[0]
+    finding, degradation = exposure.finding, recipe.degradation
+    facts = {
+        "family": exposure.blur.family,
+        "params": dict(exposure.blur.params),
+        "size": degradation.kernel_shape[::-1],
+        "verdict": finding and finding.verdict,
+        "confidence": finding and finding.confidence,
+        "rivals": _rivals(exposure),
+        "byHand": _by_hand(degradation) if finding else {},
+        "doubt": degradation.doubt,
+        "strength": asked.strength,
+    }
+    if is_draft:
+        return facts
+    warnings = [*(finding.warnings if finding else ()), *recipe.warnings, *preview.analysis.warnings]
+    return facts | {
+        "method": recipe.method.name,
+        "asked": asked.method,
+        "grain": recipe.grain,
+        "warnings": warnings,
+    }
+
+
+def config_text(tuning: Tuning, choices: Choices, preview: Preview) -> str:
+    """What was chosen, with an estimated blur written in. The noise is left to suit each picture."""
+    plan, asked = preview.plan, preview.plan.asked
+    chosen = {*tuning.opened.job.request.config, *choices.flags}
+    names = {"version", *(key.replace("-", "_").replace("psf", "blur").rstrip("_") for key in chosen)}
+    config = {key: value for key, value in asked.to_config().items() if key in names}
+    # Each page of a file has its own estimate.
+    if not plan.keeps_pixels and len(tuning.document.pages) == 1:
+        decided = plan.to_config()
+        kept = ("blur", "doubt", "light", "curve") if asked.blur.needs_estimate else ("blur",)
+        config |= {key: decided[key] for key in kept if decided[key] != "auto"}
+        config.pop("streak", None)
+    return yaml.dump(config)
+
+
+def _about_page(source: Source) -> dict[str, Any]:
+    sides = zip(source.axes, source.pixels.shape, strict=True)
+    axes = [{"name": _AXES.get(axis, "Frame"), "length": size} for axis, size in sides if axis not in "YXS"]
+    return {"width": source.length("X"), "height": source.length("Y"), "axes": axes}
+
+
+def _rivals(exposure: Exposure) -> dict[str, str]:
+    """The best blur that was found of each kind that has a size."""
+    candidates = exposure.finding.candidates if exposure.finding else []
+    return {each.spec.family: str(each.spec) for each in candidates[::-1] if each.spec.family in USUAL}
+
+
+def _by_hand(degradation: Degradation) -> dict[str, str]:
+    """What came with an estimate. As flags, it keeps the look when the user takes the blur over."""
+    flags = {"doubt": f"{max(degradation.doubt, _LEAST_DOUBT):g}", "light": "stored"}
+    if curve := degradation.curve:
+        flags |= {"light": "linear", "curve": f"{curve.gamma:g},{curve.shoulder:g}"}
+    return flags

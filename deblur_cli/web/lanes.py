@@ -1,0 +1,52 @@
+"""Answers as streams of messages, where a newer request cancels the older one in its lane."""
+
+from __future__ import annotations
+
+import json
+import threading
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from deblur_cli.engine.render import Cancelled
+from deblur_cli.jobs.attempt import explained
+
+
+@dataclass(frozen=True)
+class Message:
+    facts: dict[str, Any]
+    picture: bytes = b""
+
+    def __bytes__(self) -> bytes:
+        """A line of JSON, and after it as many bytes of PNG as it says."""
+        return json.dumps(self.facts | {"bytes": len(self.picture)}).encode() + b"\n" + self.picture
+
+
+class Lanes:
+    def __init__(self) -> None:
+        self.latest: dict[Hashable, threading.Event] = {}
+        self.running: set[threading.Event] = set()
+        self.lock = threading.Lock()
+
+    def stream(self, lane: Hashable, work: Callable[[threading.Event], Iterator[Message]]) -> Iterator[bytes]:
+        cancel = threading.Event()
+        with self.lock:
+            self.latest.get(lane, threading.Event()).set()
+            self.latest[lane] = cancel
+            self.running.add(cancel)
+        try:
+            yield from map(bytes, work(cancel))
+        except Cancelled:
+            yield bytes(Message({"isCancelled": True}))
+        except Exception as error:
+            yield bytes(Message({"error": explained(error)}))
+        finally:
+            # If the page has gone, so has the need for the pieces still in work.
+            cancel.set()
+            with self.lock:
+                self.running.remove(cancel)
+
+    def cancel_all(self) -> None:
+        with self.lock:
+            for cancel in self.running:
+                cancel.set()

@@ -1,0 +1,137 @@
+"""The pictures that the page asks for: a part as it is, restored, and under a range of blurs."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+from deblur_cli.base.parallel import Workers
+from deblur_cli.base.types import Array
+from deblur_cli.engine.candidates import sweep
+from deblur_cli.engine.preview import Cut, pieces
+from deblur_cli.engine.render import Context
+from deblur_cli.image.part import inside
+from deblur_cli.report.stretch import Stretch
+from deblur_cli.report.views import encoded, kernel_picture
+from deblur_cli.web.choices import Choices
+from deblur_cli.web.facts import about_plan, config_text
+from deblur_cli.web.lanes import Message
+from deblur_cli.web.memo import Memo
+from deblur_cli.web.tuning import Tuning, identity
+
+_DRAFT_SIDE, _FINAL_SIDE, _SWEEP_TILES = 900, 600, 12
+Piece = tuple[Array, tuple[str, ...]]
+
+
+@dataclass(frozen=True)
+class Viewing:
+    """One request. Its boxes are in the pixels of the picture binned by its `factor`."""
+
+    tuning: Tuning
+    finished: Memo[Piece]
+    sent: Mapping[str, Any]
+    cancel: threading.Event
+
+    def before(self) -> Iterator[Message]:
+        source, white = self.tuning.source(self.page, self.factor), self.tuning.plain(self.page).full_scale
+        for cut in self._cuts():
+            yield self._picture(cut, cut.of(source, white))
+
+    def draft(self) -> Iterator[Message]:
+        """Going back to earlier choices needs none."""
+        if all(self._key(cut) in self.finished for cut in self._cuts(_FINAL_SIDE)):
+            return self.final()
+        return self._restored(is_draft=True)
+
+    def final(self) -> Iterator[Message]:
+        return self._restored(is_draft=False)
+
+    def sweep(self) -> Iterator[Message]:
+        """Drafts of all the tiles, and then their final forms."""
+        tuning, (cut,) = self.tuning, self._cuts()
+        centre, source = tuning.settings(self.choices).blur, tuning.document.pages[self.page]
+        specs = sweep(centre, self.sent["key"], source, _SWEEP_TILES, self.sent["depth"])
+        yield Message(
+            {"blurs": [{"spec": str(spec), "value": spec.params[self.sent["key"]]} for spec in specs]}
+        )
+
+        def tile(task: tuple[bool, int]) -> Message:
+            is_draft, number = task
+            choices = replace(self.choices, knobs={**self.choices.knobs, "blur": str(specs[number])})
+            preview = tuning.preview(choices, self.page, is_draft, self.cancel).unguarded()
+            values, _ = preview.restored(cut, Context(cancel=self.cancel))
+            return self._picture(cut, values, tile=number, isFinal=not is_draft)
+
+        order = range(len(specs))
+        yield from self._workers.map(tile, [(is_draft, n) for is_draft in (True, False) for n in order])
+
+    def config(self) -> Iterator[Message]:
+        preview = self.tuning.preview(self.choices, self.page, False, self.cancel)
+        yield Message({"config": config_text(self.tuning, self.choices, preview)})
+
+    def command(self) -> Iterator[Message]:
+        yield Message({"command": self.choices.command})
+
+    @cached_property
+    def choices(self) -> Choices:
+        return Choices.of(self.tuning.start, self.sent)
+
+    @property
+    def page(self) -> int:
+        return int(self.sent.get("page", 0))
+
+    @property
+    def factor(self) -> int:
+        return 1 << self.sent.get("level", 0)
+
+    @property
+    def channel(self) -> int:
+        axes = [axis for axis in self.tuning.document.pages[self.page].axes if axis not in "YXS"]
+        return int(self.sent["at"][axes.index("C")]) if "C" in axes else 0
+
+    @property
+    def _workers(self) -> Workers:
+        return Workers(self.tuning.cores)
+
+    @cached_property
+    def _stretch(self) -> Stretch:
+        asked = self.sent.get("stretch")
+        return Stretch.of(self.tuning.sample(self.page, self.channel), **asked) if asked else Stretch()
+
+    def _restored(self, is_draft: bool) -> Iterator[Message]:
+        if self.tuning.must_estimate(self.choices, self.page):
+            yield Message({"isEstimating": True})
+        preview = self.tuning.preview(self.choices, self.page, is_draft, self.cancel)
+        kernel = kernel_picture(preview.plan.recipes[self.channel].degradation.blurs[0].typical)
+        yield Message({"facts": about_plan(preview, self.channel, is_draft)}, encoded(kernel))
+        small = preview.reduced(self.tuning.source(self.page, self.factor), self.factor)
+
+        def piece(cut: Cut) -> Message:
+            def work() -> Piece:
+                return small.restored(cut, Context(cancel=self.cancel))
+
+            values, warnings = work() if is_draft else self.finished.get(self._key(cut), work)
+            return self._picture(cut, values, isFinal=not is_draft, warnings=warnings)
+
+        yield from self._workers.map(piece, self._cuts(_DRAFT_SIDE if is_draft else _FINAL_SIDE))
+
+    def _cuts(self, side: int | None = None) -> Sequence[Cut]:
+        source, at = self.tuning.source(self.page, self.factor), tuple(self.sent.get("at", ()))
+        boxes = [
+            inside(tuple(box), (source.length("Y"), source.length("X")), "view") for box in self.sent["boxes"]
+        ]
+        if side:
+            boxes = [part for box in boxes for part in pieces(box, side, -(-self.tuning.cores // len(boxes)))]
+        return [Cut(at, box) for box in boxes]
+
+    def _key(self, cut: Cut) -> object:
+        return identity(self.choices), self.page, self.factor, cut
+
+    def _picture(self, cut: Cut, values: Array, **facts: Any) -> Message:
+        # It travels no further than this machine, so compressing it would only take time.
+        profile = None if self.sent.get("stretch") else self.tuning.document.icc
+        content = encoded(self._stretch(values), compress_level=0, icc_profile=profile)
+        return Message({"box": cut.box, **facts}, content)

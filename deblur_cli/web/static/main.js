@@ -1,0 +1,71 @@
+// Joins the parts of the page, and gives them their keys.
+
+import { $ } from "./common.js";
+import * as choices from "./choices.js";
+import { refresh } from "./fetching.js";
+import { openOutput } from "./output.js";
+import { nudgeAngle, nudgeSize } from "./panel.js";
+import { stepSlice } from "./slices.js";
+import { closeSweep, isSweeping, openSweep } from "./sweep.js";
+import { toggleTool, useTool } from "./tools.js";
+import * as viewer from "./viewer.js";
+
+const PAN = 80;
+const BUTTONS = {
+  "zoom-in": () => viewer.zoomStep(1),
+  "zoom-out": () => viewer.zoomStep(-1),
+  fit: viewer.fit,
+  actual: () => viewer.moveTo(viewer.view.x, viewer.view.y, 1),
+  undo: choices.undo,
+  redo: choices.redo,
+  reset: choices.reset,
+  keys: () => $("help").showModal(),
+};
+const KEYS = {
+  "+": BUTTONS["zoom-in"], "=": BUTTONS["zoom-in"], "-": BUTTONS["zoom-out"], 0: BUTTONS.fit, 1: BUTTONS.actual,
+  "[": () => nudgeSize(1 / 1.03), "]": () => nudgeSize(1.03), ",": () => nudgeAngle(1), ".": () => nudgeAngle(-1),
+  e: () => toggleTool("region"), o: () => toggleTool("only"), p: () => toggleTool("paint"), l: () => toggleTool("streak"),
+  s: openSweep, r: choices.reset, b: () => peek(true), "?": BUTTONS.keys, escape: () => useTool(""),
+  "ctrl+z": choices.undo, "ctrl+shift+z": choices.redo, "ctrl+y": choices.redo, "ctrl+s": openOutput,
+};
+// A slider that has the focus needs these itself.
+const MOVES = {
+  arrowleft: () => viewer.pan(-PAN, 0), arrowright: () => viewer.pan(PAN, 0),
+  arrowup: () => viewer.pan(0, -PAN), arrowdown: () => viewer.pan(0, PAN),
+  pageup: () => stepSlice(-1), pagedown: () => stepSlice(1),
+};
+
+function peek(isPeeking) {
+  viewer.view.isPeeking = $("divider").hidden = isPeeking;
+  viewer.redraw();
+}
+
+function showHistory() {
+  $("undo").disabled = !choices.canUndo();
+  $("redo").disabled = !choices.canRedo();
+  $("reset").disabled = choices.isAtStart();
+}
+
+addEventListener("keydown", (event) => {
+  // With AltGr, which many keyboards need for brackets, Ctrl is only reported.
+  const hasCtrl = event.metaKey || (event.ctrlKey && !event.altKey);
+  const key = (hasCtrl ? `ctrl+${event.shiftKey ? "shift+" : ""}` : "") + event.key.toLowerCase();
+  const isTyping = event.target.matches("input[type=number], select") && !hasCtrl;
+  if (event.defaultPrevented || isTyping || document.querySelector("dialog[open]")) return;
+  const inSweep = { escape: closeSweep, s: closeSweep, "ctrl+s": openOutput };
+  const action = isSweeping() ? inSweep[key] : KEYS[key] ?? (event.target.matches("input[type=range]") ? null : MOVES[key]);
+  if (!action) return;
+  event.preventDefault();
+  action();
+});
+addEventListener("keyup", (event) => event.key.toLowerCase() === "b" && peek(false));
+addEventListener("blur", () => peek(false));
+// The other controls act on the picture, which the sweep hides.
+for (const part of document.querySelectorAll("header, aside")) part.addEventListener("pointerdown", closeSweep);
+
+for (const [id, action] of Object.entries(BUTTONS)) $(id).onclick = action;
+choices.onChange(showHistory);
+choices.onChange(refresh);
+viewer.hooks.moved = refresh;
+showHistory();
+viewer.start();

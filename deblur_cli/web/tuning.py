@@ -1,0 +1,163 @@
+"""One open picture, and the engine's stages for whatever is chosen. Each is worked out once."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import os
+import threading
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from deblur_cli.base.errors import SettingsError, about
+from deblur_cli.base.types import Array
+from deblur_cli.engine.analyse import analyse
+from deblur_cli.engine.analysis import Analysis
+from deblur_cli.engine.decide import decide
+from deblur_cli.engine.decisions.blurs import blur_for
+from deblur_cli.engine.decisions.budget import allowed_bytes
+from deblur_cli.engine.preview import Preview
+from deblur_cli.engine.render import Cancelled
+from deblur_cli.engine.selection import single_method
+from deblur_cli.files.ome_zarr import is_zarr
+from deblur_cli.image.binning import binned
+from deblur_cli.image.planes import spread_windows
+from deblur_cli.image.source import Source
+from deblur_cli.jobs.commands.restore import Restore
+from deblur_cli.jobs.configs import with_psfs
+from deblur_cli.jobs.job import Job, Request
+from deblur_cli.jobs.opening import OpenJob, open_job
+from deblur_cli.jobs.start import jobs_for
+from deblur_cli.settings.blur import BlurSpec
+from deblur_cli.settings.options import Settings, combine, parse_layer
+from deblur_cli.web.choices import Choices, Start
+from deblur_cli.web.memo import Memo
+
+# The knobs that `analyse` reads; and those that it reads as well when it has a blur to find.
+_ANALYSED, _ESTIMATED = ("only", "light", "curve"), ("blur", "region", "streak", "vary")
+
+
+def job_for(choices: Choices) -> Job:
+    """The one that the command would run."""
+    start = choices.start
+    if choices.output == "-":
+        raise SettingsError("-o -: the page cannot save to standard output; give a file's name")
+    request = Request(
+        Restore(),
+        flags=parse_layer(choices.flags, prefix="--"),
+        config_name=start.config,
+        sidecars=start.sidecar,
+        overwrite=choices.overwrite,
+        command_line=choices.command,
+    )
+    (job,) = jobs_for(request, [start.image], choices.output, False, None)
+    return replace(job, memory=allowed_bytes(job.request.settings))
+
+
+@contextlib.contextmanager
+def open_tuning(start: Start, cores: int) -> Iterator[Tuning]:
+    path = Path(start.image)
+    is_one_file = (
+        os.path.isfile(path) or is_zarr(path) or not (os.path.exists(path) or {*start.image} & {*"*?["})
+    )
+    if start.image == "-" or not is_one_file:
+        raise SettingsError(f"{path}: tune takes one image file; tune one, then use its config on the rest")
+    job = job_for(Choices(start, start.knobs, [], start.output, start.overwrite))
+    with contextlib.ExitStack() as stack:
+        with about(path):
+            opened = stack.enter_context(open_job(job, scored=True))
+            if combine(*opened.stored[0]).simulate:
+                # The page shows the picture as it is, so a blur that is only to be simulated is set aside.
+                found = {"noise": "auto"} | ({} if "psf" in start.flags else {"blur": "auto"})
+                start = replace(start, flags={**found, **start.flags, "simulate": False})
+            tuning = Tuning(start, opened, cores)
+        yield tuning
+
+
+class Tuning:
+    def __init__(self, start: Start, opened: OpenJob, cores: int) -> None:
+        self.start, self.opened, self.cores, self.document = start, opened, cores, opened.documents[0]
+        self._estimating = threading.Lock()
+        self._estimates, self._analyses, self._previews = (
+            Memo[Analysis](12),
+            Memo[Analysis](6),
+            Memo[Preview](24),
+        )
+        self._binned, self._samples = Memo[Source](8), Memo[Array](16)
+        self.first = Choices(start, start.knobs, [], start.output, start.overwrite)
+        # A picture that cannot be restored is refused before the page opens.
+        self.plain(0)
+
+    def settings(self, choices: Choices) -> Settings:
+        flags = with_psfs(parse_layer(choices.flags, prefix="--"))
+        return self.opened.joined([single_method(self.opened.stored[0], flags)])
+
+    def plain(self, page: int) -> Analysis:
+        """With no blur to find."""
+        settings = replace(self.settings(self.first), blur=BlurSpec("none"), only=None)
+        return self._analyses.get(page, lambda: analyse(replace(self.opened.page(page), only=None), settings))
+
+    def source(self, page: int, factor: int) -> Source:
+        return self._binned.get((page, factor), lambda: binned(self.plain(page).source, factor))
+
+    def sample(self, page: int, channel: int) -> Array:
+        """Values from all over a channel, as shares of white. One stretch then suits all its slices."""
+
+        def gather() -> Array:
+            survey = self.plain(page).channels[channel].original
+            planes = survey.planes[:: -(-len(survey.planes) // 9)]
+            planes = [replace(plane, source=plane.source.unscreened) for plane in planes]
+            read = [plane.read(window) for plane in planes for window in spread_windows(plane.shape, 256, 9)]
+            known = [values.ravel() if gaps is None else values[:, ~gaps].ravel() for values, gaps in read]
+            values = np.concatenate(known)
+            return values[:: len(values) // 100_000 + 1] / survey.full_scale if values.size else np.zeros(1)
+
+        return self._samples.get((page, channel), gather)
+
+    def must_estimate(self, choices: Choices, page: int) -> bool:
+        settings = self.settings(choices)
+        return settings.blur.needs_estimate and self._key(choices, settings, page) not in self._estimates
+
+    def analysis(self, choices: Choices, page: int, cancel: threading.Event) -> Analysis:
+        settings = self.settings(choices)
+        key = self._key(choices, settings, page)
+
+        def work() -> Analysis:
+            inputs = self.opened.page(page)
+            if choices.strokes:
+                inputs = replace(inputs, only=choices.mask(inputs.frames[0]))
+            return analyse(inputs, settings)
+
+        if not settings.blur.needs_estimate:
+            return self._analyses.get(key, work)
+        # An estimate cannot be stopped, so they go one at a time, and those no longer wanted never start.
+        with contextlib.nullcontext() if key in self._estimates else self._estimating:
+            if cancel.is_set():
+                raise Cancelled
+            return self._estimates.get(key, work)
+
+    def preview(self, choices: Choices, page: int, is_draft: bool, cancel: threading.Event) -> Preview:
+        def work() -> Preview:
+            analysis, settings = self.analysis(choices, page, cancel), self.settings(choices)
+            return (
+                Preview.draft(analysis, settings)
+                if is_draft
+                else Preview(analysis, decide(analysis, settings))
+            )
+
+        return self._previews.get((identity(choices), page, is_draft), work)
+
+    def _key(self, choices: Choices, settings: Settings, page: int) -> object:
+        """Equal wherever one analysis serves."""
+        is_estimated = settings.blur.needs_estimate
+        axes = 2 if is_estimated else len(blur_for(settings.blur, self.document.pages[page]).shape)
+        knobs = [choices.knobs.get(key) for key in _ANALYSED + _ESTIMATED * is_estimated]
+        return page, axes, choices.painting, *knobs
+
+
+def identity(choices: Choices) -> str:
+    """Equal for choices that give the same pixels."""
+    return json.dumps([choices.knobs, choices.painting], sort_keys=True)
