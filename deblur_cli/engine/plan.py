@@ -75,6 +75,7 @@ class Recipe:
     """Each tile raises the background to whatever glow stands above that map."""
     tile: Shape | None = None
     halo: Shape = ()
+    is_preview: bool = False
     warnings: tuple[str, ...] = ()
     suspect: str | None = None
     """The cause to name, should the result miss the data."""

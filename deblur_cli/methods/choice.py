@@ -12,7 +12,7 @@ from deblur_cli.settings.options import Settings
 
 AUTOMATIC = ("learned", "tv", "rl-tv", "rl")
 AUTO_SUMMARY = "learned for photographs, rl for stars, rl-tv for 3-D stacks, tv for other measurements"
-DRAFT = "wiener"
+DRAFT, DRAFT_KEYS = "wiener", {"margin-steps": 2}
 """Shown on the tuning page until the chosen method has finished."""
 _COMPARED = ("wiener", "rl", "projection", "rn", "admm1", "tv", "learned")
 

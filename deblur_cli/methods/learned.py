@@ -94,6 +94,7 @@ def _with_margins(problem: Problem, noise: float) -> Problem:
         problem.doubt < _ROUGH_DOUBT
         or data.count > _ROUGH_SEEN * data.values.size
         or not problem.operator.exact
+        or problem.is_preview
     ):
         return replace(problem, data=data)
     rough = replace(

@@ -39,6 +39,8 @@ class Problem:
     span: tuple[float, float] = (0, 1)
     curve: Curve | None = None
     """The data are the light behind it, and a method that minds should put its prior on stored values."""
+    is_preview: bool = False
+    """The result is only looked at, so slow care for the margin may be left out."""
     coarser: Callable[[], Problem | None] = lambda: None
 
     @property

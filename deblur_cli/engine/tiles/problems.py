@@ -51,6 +51,7 @@ def build_problem(recipe: Recipe, patch: Patch) -> Problem:
         contrast=recipe.contrast * method.scale,
         span=recipe.span,
         curve=degradation.curve,
+        is_preview=recipe.is_preview,
         coarser=partial(_coarser, recipe, patch),
     )
 
