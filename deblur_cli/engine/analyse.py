@@ -9,19 +9,22 @@ from functools import partial
 
 import numpy as np
 
-from deblur_cli.analysis.blind.finding import find_blur
+from deblur_cli.analysis.beads import bead_kernel
+from deblur_cli.analysis.blind.contest import Candidate
+from deblur_cli.analysis.blind.finding import Finding, find_blur
 from deblur_cli.analysis.screening import screened
 from deblur_cli.analysis.survey import Survey, full_scale_of
 from deblur_cli.base.errors import InputError, SettingsError, about
 from deblur_cli.base.types import Array
 from deblur_cli.engine.analysis import AddedNoise, Analysis, ChannelAnalysis, Exposure, Inputs, PerPixel
-from deblur_cli.engine.decisions.blurs import blur_for
+from deblur_cli.engine.decisions.blurs import blur_for, stated_optics
 from deblur_cli.engine.decisions.budget import check_simulation
 from deblur_cli.evaluate.metrics import Scaled, check_comparable
 from deblur_cli.evaluate.simulate import degrade, with_usual_degradation
 from deblur_cli.image.part import Box, Part, resized
-from deblur_cli.image.planes import Plane, planes_of
+from deblur_cli.image.planes import Plane, depth_axis, planes_of
 from deblur_cli.image.source import Source
+from deblur_cli.settings.blur import BlurSpec
 from deblur_cli.settings.options import Settings
 
 NEEDS_REFERENCE = "lambda: best needs the sharp image; add --reference FILE or --simulate"
@@ -45,7 +48,12 @@ def analyse(inputs: Inputs, settings: Settings) -> Analysis:
     if settings.simulate:
         check_simulation(source, settings)
         each = list(map(with_usual_degradation, each))
-    volume = not each[0].blur.needs_estimate and len(blur_for(each[0].blur, source).shape) == 3
+    asked = each[0].blur
+    optics = stated_optics(source) if asked.family == "auto" and count == 1 else None
+    if optics or asked.family == "beads":
+        volume = bool(depth_axis(source))
+    else:
+        volume = not asked.needs_estimate and len(blur_for(asked, source).shape) == 3
     sharp = source if settings.simulate else inputs.reference
     reference = _scaled(sharp, source.unscreened, full_scale) if sharp else None
     size = source.length("Y"), source.length("X")
@@ -56,6 +64,9 @@ def analyse(inputs: Inputs, settings: Settings) -> Analysis:
     if settings.simulate:
         rng = np.random.default_rng(settings.seed)
         frames = [_simulated(source, own, volume, full_scale, rng) for own in each]
+    elif optics:
+        point = BlurSpec("psf", values=np.ones((1,) * (5 + volume)))
+        frames = [[Exposure(survey, spec or point) for survey, spec in zip(originals, optics, strict=True)]]
     else:
         surveys = [originals, *(_surveys(frame, volume, full_scale, core) for frame in others)]
         frames = [
@@ -87,10 +98,14 @@ def _simulated(
 def _examined(survey: Survey, settings: Settings, is_alone: bool) -> Exposure:
     if not settings.blur.needs_estimate:
         return Exposure(survey, settings.blur)
-    if len(survey.planes[0].shape) == 3:
-        raise SettingsError("blur: a 3-D blur is never estimated; give one for every frame")
+    if len(survey.planes[0].shape) == 3 and settings.blur.family != "beads":
+        raise SettingsError("blur: a 3-D blur is estimated only from beads; give one for every frame")
     several = survey.source.length("C") > 1
     with about(f"channel {survey.planes[0].index('C') + 1}") if several else contextlib.nullcontext():
+        if settings.blur.family == "beads":
+            kernel, count = bead_kernel(survey.planes[0], survey.ceiling)
+            spec = BlurSpec("psf", values=kernel.round(9))
+            return Exposure(survey, spec, Finding([Candidate("beads", spec, kernel)], count / (1 + count)))
         findings, is_photograph = [], is_alone and not survey.measurement
         for region in _regions(survey, settings):
             asked = replace(settings, region=region)

@@ -13,9 +13,9 @@ import numpy as np
 from deblur_cli.engine.analysis import Analysis, ChannelAnalysis
 from deblur_cli.engine.decisions import budget
 from deblur_cli.engine.decisions.degradation import decide_degradation
-from deblur_cli.engine.decisions.evidence import gather_evidence
+from deblur_cli.engine.decisions.evidence import gather_evidence, too_wide
 from deblur_cli.engine.decisions.levels import choose_bounds, with_background
-from deblur_cli.engine.decisions.noise import rounded, understated_noise
+from deblur_cli.engine.decisions.noise import hidden_noise, rounded, understated_noise
 from deblur_cli.engine.decisions.scopes import choose_scope
 from deblur_cli.engine.decisions.trials import best_lambda, shared_stop
 from deblur_cli.engine.plan import Degradation, Plan, Recipe
@@ -27,6 +27,7 @@ from deblur_cli.methods.options import parse_options
 from deblur_cli.settings.options import Settings
 from deblur_cli.settings.values import word
 
+_A_POINT = "the blur is a single point, so there was nothing to undo; --blur none only removes noise"
 _WRONG_BLUR = (
     "the picture has detail that this blur would have removed; "
     "check the blur, or leave it out to have it estimated"
@@ -71,7 +72,10 @@ class _Decider:
         choice = choose_method(self.settings, original, [feature for feature in used if used[feature]])
         recipe = self._outline(choice)
         if recipe.keeps_pixels:
-            return replace(recipe, reason="not run: there is nothing to undo")
+            is_given = degradation.blur_specs[0].family != "none"
+            return replace(
+                recipe, reason="not run: there is nothing to undo", warnings=(_A_POINT,) * is_given
+            )
         survey = self.channel.exposures[0].survey
         scope = choose_scope(degradation, survey, self.analysis.only, bool(self.settings.region))
         if scope and scope.sharp is not None:
@@ -101,17 +105,23 @@ class _Decider:
             self.channel.original.span,
             grain=float(usual_grain) if isinstance(settings.grain, str) else settings.grain,
             mends_hot_pixels=method.mends_hot_pixels and is_single_picture and not survey.measurement,
+            warnings=(choice.warning,) if choice.warning else (),
             ceiling=survey.ceiling or (survey.burnt_out if method.grows_lamps else None),
         )
 
     def _completed(self, recipe: Recipe, evidence: Evidence) -> Recipe:
         method, settings, reference = recipe.method, self.settings, self.analysis.reference
         planes = [exposure.survey.planes[0] for exposure in self.channel.exposures]
-        exposure, warnings = self.channel.exposures[0], []
+        exposure, warnings = self.channel.exposures[0], list(recipe.warnings)
+        warnings += [note for blur in self.degradation.blurs for note in blur.notes]
         understated = understated_noise(settings.noise, self.degradation.noises[0], exposure.survey)
         has_sharp_parts = recipe.scope and recipe.scope.sharp is not None
         if evidence.contradicts_blur and not exposure.doubt and not has_sharp_parts:
             warnings.append(understated or _WRONG_BLUR)
+        elif not recipe.scope:
+            warnings += too_wide(self.degradation, exposure)
+        if not exposure.finding:
+            warnings += hidden_noise(settings.noise, self.degradation.noises[0], exposure.survey)
         if method.weight is None and settings.lambda_ != "auto":
             warnings.append(f"{method.name} has no λ, so the one given is ignored; use --strength")
         halo = budget.choose_halo(self.degradation, evidence.quadratic)

@@ -50,11 +50,12 @@ def describe(analysis: Analysis, outcome: Outcome) -> Restoration:
     area = Area(recipe.scope.part.box, *recipe.scope.counts()) if recipe.scope else None
     if area and not area.pixels:
         warnings.append(_NOTHING_RESTORED)
+    is_from_header = plan.asked.blur.needs_estimate and not plan.asked.simulate
     report = Restoration(
         method=recipe.method.name,
         method_reason=recipe.reason,
         blur=_blur_text(rows),
-        blur_source="estimated" if verdict else "given",
+        blur_source="estimated" if verdict else "metadata" if is_from_header else "given",
         simulated=plan.asked.simulate,
         noise=_noise(recipe),
         lambda_=recipe.lambda_,

@@ -84,8 +84,7 @@ class Recipe:
 
     @property
     def keeps_pixels(self) -> bool:
-        found = self.degradation
-        return found.noise_specs == (NoiseSpec("sigma", 0),) and found.blur_specs[0].family == "none"
+        return self.degradation.noise_specs == (NoiseSpec("sigma", 0),) and self.degradation.blurs[0].is_point
 
 
 @dataclass(frozen=True)

@@ -164,7 +164,9 @@ class Restoration(Success):
 
     method: str = always("The method that made the pixels.")
     method_reason: str = always("Why that method.")
-    blur_source: str = always("command line, config, sidecar, default or estimated; given in the API.")
+    blur_source: str = always(
+        "command line, config, sidecar, metadata, default or estimated; given in the API."
+    )
     simulated: bool = always("Whether the blur and the noise were simulated.")
     lambda_: float | None = always("Weight of the penalty, on the method's scale.")
     boundary: str = always("The border rule.")

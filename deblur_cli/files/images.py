@@ -101,7 +101,9 @@ def write_image(
 ) -> list[str]:
     """Returns what had to be dropped or changed. `quality`, from 1 to 100, is for the lossy formats."""
     check_target(path, name)
-    as_ome = path.with_suffix("").suffix.lower() == ".ome"
+    # A plain TIFF has no place for the distance between slices.
+    needs_ome = document.format != "tiff" and bool({"step", "na"} & set(document.pages[0].facts))
+    as_ome = needs_ome or path.with_suffix("").suffix.lower() == ".ome"
     document = replace(document, pages=list(document.pages), quality=quality, as_ome=as_ome)
     if document.cicp and not document.icc and name != "png" and "icc" in FORMATS[name].holds:
         document.icc = colour.profile_for(*document.cicp, grey=document.pages[0].length("S") < 3)

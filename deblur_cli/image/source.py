@@ -58,7 +58,7 @@ class Source:
     camera: bool = False
     lossy: bool = False
     facts: dict[str, float] = field(default_factory=dict)
-    """What the header knows: gain, read, saturation, pixel, step, na, wavelength, index."""
+    """What the header knows: gain, read, saturation and the optics. One channel's end in its number."""
     flaws: Flaws = Flaws()
     pedestal: float = 0
     """An offset too large to compute on. Planes take it off when read, and put it back when stored."""
@@ -88,6 +88,11 @@ class Source:
                 f"the mask has shape {mask.shape} but the image {size}; give a mask of the same size"
             )
         return replace(self, mask=mask)
+
+    def facts_of(self, channel: int) -> dict[str, float]:
+        names = ("wavelength", "excitation", "pinhole", "unmodelled")
+        own = {name: self.facts[f"{name}{channel}"] for name in names if f"{name}{channel}" in self.facts}
+        return self.facts | own
 
     def length(self, axis: str) -> int:
         return self.pixels.shape[self.axes.index(axis)] if axis in self.axes else 1

@@ -23,6 +23,7 @@ class Choice:
     reason: str
     fallback: Choice | None = None
     """For when the method disowns its result. Only `auto` has one."""
+    warning: str | None = None
 
 
 def choose_method(settings: Settings, subject: Subject, features: Collection[str]) -> Choice:
@@ -45,7 +46,12 @@ def choose_method(settings: Settings, subject: Subject, features: Collection[str
         return Choice(find_method("rl"), "a star field, whose flux must be kept")
     if "volume" in features:
         return Choice(find_method("rl-tv"), "a 3-D stack")
-    return Choice(tv, f"measurement data ({kind}), where a trained prior could invent detail")
+    reason = f"measurement data ({kind}), where a trained prior could invent detail"
+    if subject.instrument or "photons" in features:
+        return Choice(tv, reason)
+    return Choice(
+        tv, reason, warning=f"{kind} are taken for measurements; for a photograph, add --method learned"
+    )
 
 
 def usually_compared() -> list[str]:

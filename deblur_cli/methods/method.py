@@ -32,6 +32,9 @@ class Subject(Protocol):
     def measurement(self) -> str | None: ...
 
     @property
+    def instrument(self) -> str | None: ...
+
+    @property
     def is_star_field(self) -> bool: ...
 
 

@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from deblur_cli.base.types import Array, Shape
+from deblur_cli.base.types import Array, Shape, trailing
 
 
 @dataclass(frozen=True)
@@ -20,6 +20,8 @@ class Blur:
 
     kernels: Array
     layout: Literal["centres", "corners", "regions"] = "centres"
+    notes: tuple[str, ...] = ()
+    """What was done to a recorded PSF to make these kernels."""
 
     @classmethod
     def uniform(cls, kernel: Array) -> Blur:
@@ -32,6 +34,10 @@ class Blur:
     @property
     def varies(self) -> bool:
         return self.kernels.shape[:2] != (1, 1)
+
+    @property
+    def is_point(self) -> bool:
+        return bool(self.kernels[trailing(size // 2 for size in self.shape)].min() > 0.999)
 
     @property
     def typical(self) -> Array:

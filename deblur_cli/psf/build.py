@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from deblur_cli.base import limits
 from deblur_cli.base.errors import InputError, SettingsError
-from deblur_cli.base.types import Array
-from deblur_cli.psf import families, kernels
+from deblur_cli.base.types import Array, Shape
+from deblur_cli.psf import families, kernels, recorded
 from deblur_cli.psf.blur import Blur
 from deblur_cli.psf.microscope import microscope
 from deblur_cli.settings.blur import PARAMETERS, USUAL, BlurSpec
@@ -17,25 +18,49 @@ from deblur_cli.settings.blur import PARAMETERS, USUAL, BlurSpec
 _CORNER_GRID = 9
 
 
-def build_blur(spec: BlurSpec, facts: Mapping[str, float] | None = None, aspect: float = 1) -> Blur:
-    """`facts` come from the file's header; `aspect` is the frame's width over its height."""
-    if spec.cells:
-        blur = _grouped(spec, [build_blur(cell, facts, aspect) for cell in spec.cells])
+def build_blur(spec: BlurSpec, facts: Mapping[str, float] | None = None, frame: Shape | None = None) -> Blur:
+    """`facts` come from the image's header, and `frame` is its slices, rows and columns."""
+    facts, aspect = facts or {}, frame[2] / frame[1] if frame else 1
+    if spec.family == "grid":
+        blur = _grouped(spec, [_as_given(cell, facts, frame) for cell in spec.cells])
+    elif spec.cells:
+        blur = _grouped(spec, [build_blur(cell, facts, frame) for cell in spec.cells])
     elif spec.family == "psf":
         blur = _from_values(kernels.checked(spec.values))
+        if not blur.varies:
+            zoom = recorded.zoom_between(spec.params, facts, len(blur.shape))
+            stack, notes = recorded.cleaned(blur.kernels[0, 0], zoom)
+            blur = Blur(stack[None, None], notes=tuple(notes))
     elif spec.is_optical:
-        blur = Blur.uniform(_optics(spec, facts or {}))
+        blur = Blur.uniform(_optics(spec, facts, frame[0] if frame else 0))
     elif "corner" in spec.params:
         blur = _towards_corners(spec, aspect)
     else:
         blur = Blur.uniform(family_kernel(spec.family, spec.params))
     ndim = len(blur.shape)
-    tight = kernels.normalised(kernels.trimmed(blur.kernels, ndim), ndim)
+    reaching = recorded.within_reach(blur.kernels, frame) if ndim == 3 and frame else blur.kernels
+    tight = kernels.normalised(kernels.trimmed(reaching, ndim), ndim)
     if max(tight.shape) > limits.PSF_SIDE:
         raise SettingsError(
             f"the PSF is {max(tight.shape)} pixels wide, over the limit of {limits.PSF_SIDE}; crop it"
         )
-    return Blur(tight, blur.layout)
+    kept = float(abs(reaching).sum() / abs(blur.kernels).sum())
+    if spec.family == "psf" and kept < 0.9:
+        sides = "×".join(map(str, tight.shape[:2:-1]))
+        blur = replace(
+            blur, notes=(*blur.notes, f"the PSF was cropped to {sides}, with {kept:.0%} of its light")
+        )
+    return replace(blur, kernels=tight)
+
+
+def _as_given(cell: BlurSpec, facts: Mapping[str, float], frame: Shape | None) -> Blur:
+    """A grid's kernels may be off centre on purpose, as under distortion."""
+    if cell.family != "psf":
+        return build_blur(cell, facts, frame)
+    blur = _from_values(kernels.checked(cell.values))
+    return replace(
+        blur, kernels=kernels.normalised(kernels.trimmed(blur.kernels, len(blur.shape)), len(blur.shape))
+    )
 
 
 def of_channels(blurs: Sequence[Blur]) -> Blur:
@@ -70,18 +95,17 @@ def _from_values(values: Array) -> Blur:
     return Blur.uniform(np.atleast_2d(values[0] if values.ndim == 3 and len(values) == 1 else values))
 
 
-def _optics(spec: BlurSpec, facts: Mapping[str, float]) -> Array:
+def _optics(spec: BlurSpec, facts: Mapping[str, float], slices: int) -> Array:
     known = {**facts, **spec.params}
     if "na" in known:
         known.setdefault("index", 1.0 if known["na"] < 1 else 1.515)
-    if missing := [key for key in PARAMETERS[spec.family] if key not in known]:
+    if missing := [key for key in ("na", "wavelength", "index", "pixel", "step") if key not in known]:
         raise InputError(
             f"{spec.family} needs {', '.join(missing)}, which the file does not state; add them as in "
             f"{spec.family}:na=1.4,wavelength=520,index=1.515,pixel=0.065,step=0.2 (nm and µm)"
         )
-    return microscope(
-        **{key: known[key] for key in PARAMETERS[spec.family]}, confocal=spec.family == "confocal"
-    )
+    optics = {key: known[key] for key in PARAMETERS[spec.family] if key in known}
+    return microscope(**optics, confocal=spec.family == "confocal", slices=slices)
 
 
 def _towards_corners(spec: BlurSpec, aspect: float) -> Blur:
@@ -106,5 +130,6 @@ def _grouped(spec: BlurSpec, cells: list[Blur]) -> Blur:
     if spec.family == "grid" and stack.shape[1:3] == (1, 1):
         return Blur(stack.reshape(-1, spec.params["columns"], *stack.shape[3:]), spec.params["layout"])
     if spec.family == "channels" and stack.shape[3] == 1:
-        return Blur(np.moveaxis(stack[:, :, :, 0], 0, 2), max(cells, key=lambda cell: cell.varies).layout)
+        layout, notes = max(cells, key=lambda cell: cell.varies).layout, [cell.notes for cell in cells]
+        return Blur(np.moveaxis(stack[:, :, :, 0], 0, 2), layout, sum(notes, ()))
     raise SettingsError(f"{spec.family} cannot hold these cells; give each cell one plain blur")

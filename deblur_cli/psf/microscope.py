@@ -1,46 +1,86 @@
-"""The 3-D PSF of an aberration-free microscope, by the scalar Debye integral."""
+"""The 3-D PSF of a microscope, by the Debye integral with the aberration of Gibson and Lanni (1992)."""
 
 from __future__ import annotations
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
 from deblur_cli.base.errors import SettingsError
 from deblur_cli.base.types import Array
 
+_MOST_PLANES, _MOST_PIXELS = 64, 64
+# The usual Stokes shift.
+_EXCITATION = 0.93
 
+
+@lru_cache(4)
 def microscope(
-    na: float, wavelength: float, index: float, pixel: float, step: float, confocal: bool
+    na: float,
+    wavelength: float,
+    index: float,
+    pixel: float,
+    step: float,
+    confocal: bool,
+    sample: float | None = None,
+    depth: float = 0,
+    pinhole: float = 0,
+    excitation: float | None = None,
+    slices: int = 0,
 ) -> Array:
-    """Wavelength in nanometres; pixel and z step in micrometres.
+    """Wavelengths are in nanometres, lengths in micrometres, and the pinhole's diameter in Airy units.
 
-    The confocal PSF is that of a closed pinhole with equal excitation and emission wavelengths.
+    Every plane of a widefield PSF holds the same light, so it reaches through all of the stack's `slices`.
     """
-    from scipy.special import j0
-
     if na >= index:
         raise SettingsError(
             f"na={na:g} must be below the immersion's refractive index {index:g}; give index="
         )
-    wavelength /= 1000
-    aperture, wavenumber = math.asin(na / index), 2 * math.pi * index / wavelength
-    depth = (1.2 if confocal else 4) * wavelength / (index * (1 - math.cos(aperture)))
-    width = 2 * wavelength / na + (0 if confocal else depth * min(math.tan(aperture), 1.5))
-    planes, half = min(math.ceil(depth / step), 48), min(math.ceil(width / pixel), 64)
+    sample, colour = sample or index, wavelength / 1000
+    aperture = math.asin(na / index)
+    reach = (2 + pinhole if confocal else 4) * colour / (index * (1 - math.cos(aperture)))
+    # A mismatch of the indices spreads the focus over a share of its depth.
+    planes = math.ceil((reach + depth * abs(index / sample - 1)) / step)
+    planes = min(planes if confocal or not slices else slices - 1, _MOST_PLANES)
+    spread = 3 * colour / na if confocal else 6 * colour / na + planes * step * math.tan(aperture)
+    half = min(math.ceil(spread / pixel), _MOST_PIXELS)
+    fine = 2 * min(math.ceil(3 * pixel * na / colour), 7) + 1
+    axis = np.arange(-(fine * half + fine // 2), fine * half + fine // 2 + 1) * pixel / fine
+    distance = np.hypot(axis[:, None], axis)
+    radii = np.linspace(0, distance.max(), 4 * fine * (half + 2))
 
-    angles = (np.arange(200) + 0.5) * aperture / 200
-    radii = np.linspace(0, (half + 1) * pixel * math.sqrt(2), 12 * half + 24)
-    rings = (
-        j0(wavenumber * np.outer(np.sin(angles), radii)) * (np.cos(angles) ** 0.5 * np.sin(angles))[:, None]
-    )
-    phases = np.exp(1j * wavenumber * np.outer(np.arange(-planes, planes + 1) * step, np.cos(angles)))
-    profiles = abs(phases @ rings) ** (4 if confocal else 2)
+    def profiles(colour: float, heights: Array, radii: Array) -> Array:
+        return _intensity(2 * math.pi / colour, na, index, sample, depth, heights, radii)
 
-    fine = np.arange(-3 * half - 1, 3 * half + 2) * pixel / 3
-    distance = np.hypot(fine[:, None], fine)
-    side = 2 * half + 1
-    kernel = np.stack(
-        [np.interp(distance, radii, row).reshape(side, 3, side, 3).sum((1, 3)) for row in profiles]
-    )
+    # The brightest plane is the centre, so that the result is not moved along Z.
+    search = np.linspace(-1, 1, 801) * (reach + 2 * depth * abs(index / sample - 1))
+    heights = search[profiles(colour, search, np.zeros(1)).argmax()] + np.arange(-planes, planes + 1) * step
+    images = (np.interp(distance, radii, row) for row in profiles(colour, heights, radii))
+    if confocal:
+        from scipy.signal import fftconvolve
+
+        hole = distance <= 0.61 * pinhole * colour / na
+        exciting = (excitation or wavelength * (_EXCITATION if pinhole else 1)) / 1000
+        images = (
+            np.interp(distance, radii, row) * fftconvolve(image, hole, "same").clip(0)
+            for image, row in zip(images, profiles(exciting, heights, radii), strict=True)
+        )
+    kernel = np.stack([image.reshape(2 * half + 1, fine, -1, fine).sum((1, 3)) for image in images])
     return kernel / kernel.sum()
+
+
+def _intensity(
+    wavenumber: float, na: float, index: float, sample: float, depth: float, heights: Array, radii: Array
+) -> Array:
+    """At each height and radius. Rays that the sample cannot send out are left out of the aperture."""
+    from scipy.special import j0
+
+    aperture = math.asin((min(na, sample) if depth else na) / index)
+    turns = wavenumber * index * (abs(heights).max() + depth + radii.max()) / math.pi
+    count = int(np.clip(2 * turns, 200, 4000))
+    angles = (np.arange(count) + 0.5) * aperture / count
+    across, along = index * np.sin(angles), index * np.cos(angles)
+    aberration = depth * (np.sqrt(np.maximum(sample**2 - across**2, 0)) - along)
+    rings = j0(wavenumber * np.outer(across, radii)) * (along**0.5 * across)[:, None]
+    return abs(np.exp(1j * wavenumber * (aberration - np.outer(heights, along))) @ rings) ** 2

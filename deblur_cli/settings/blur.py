@@ -21,7 +21,10 @@ _OPTICS = {
     "index": number(1, 2),
     "pixel": number(0.005, 100),
     "step": number(0.005, 100),
+    "sample": number(1, 2),
+    "depth": number(0, 1000),
 }
+_SCANNING = {"pinhole": number(0, 20), "excitation": number(200, 2000)}
 _ELLIPSE = {"ratio": _RATIO, "angle": _ANGLE, "size": _SIZE}
 
 
@@ -51,9 +54,10 @@ FAMILIES = {
     "box": Family({"size": _SIZE}, {"size": 5}),
     "airy": Family({"fwhm": _FWHM, "corner": _FWHM}, {"fwhm": 3.0}),
     "widefield": Family(_OPTICS, is_optical=True),
-    "confocal": Family(_OPTICS, is_optical=True),
+    "confocal": Family(_OPTICS | _SCANNING, is_optical=True),
     "shake": Family({"size": integer(3, 151)}, is_measured=True),
     "stars": Family({"grid": integer(1, 9)}, is_measured=True),
+    "beads": Family(is_measured=True),
     "auto": Family(is_measured=True),
     "none": Family(),
 }
@@ -67,7 +71,10 @@ _GROUPS = {"grid": _CELLS | {"layout": _LAYOUT}, "channels": _CELLS, "frames": _
 
 @dataclass(frozen=True, eq=False)
 class BlurSpec:
-    """A family with its parameters, a `psf` (a path, values, or both), or a group of `cells`."""
+    """A family with its parameters, a `psf` (a path, values, or both), or a group of `cells`.
+
+    The parameters of a `psf` are the `pixel` and the `step` that its file states.
+    """
 
     family: str
     params: Mapping[str, Any] = field(default_factory=dict)

@@ -63,7 +63,7 @@ class Settings:
         parse_blur,
         "SPEC",
         "The blur, such as defocus:radius=3 or motion:length=15,angle=30. "
-        "A family's name alone, shake, stars or auto estimates it.",
+        "A family's name alone, shake, stars, beads or auto estimates it.",
     )
     noise: NoiseSpec = option(
         NoiseSpec("auto"),
@@ -224,7 +224,14 @@ class Settings:
         return replace(self, light="linear", curve=curve)
 
     def for_frame(self, index: int, count: int) -> Settings:
-        """The settings of one frame, where the blur or the noise lists one for each."""
+        """The settings of one frame, where the blur or the noise lists one for each.
+
+        With a single frame, several blurs are those of its channels.
+        """
+        if count == 1 and self.blur.family == "frames" and len(self.blur.cells) > 1 and not self.frames:
+            if any(cell.needs_estimate for cell in self.blur.cells):
+                raise SettingsError("blur: several are one for each channel, so give each with its size")
+            return replace(self, blur=replace(self.blur, family="channels")).for_frame(0, 1)
         blurs = self.blur.cells if self.blur.family == "frames" else (self.blur,) * count
         noises = self.noise.cells or (self.noise,) * count
         for name, given in (("blur", len(blurs)), ("noise", len(noises))):

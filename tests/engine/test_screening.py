@@ -16,7 +16,7 @@ ONE = np.pad([[True]], ((5, 122), (5, 122)))
 )
 def test_false_pixels_are_named_and_spoil_no_others(area, code, dtype):
     result = restore(np.where(area, code, BLURRED.clip(1).round()).astype(dtype), blur=BLUR)
-    (warning,) = result.report["warnings"]
+    (warning,) = [text for text in result.report["warnings"] if "--method" not in text]
     assert str(code) in warning
     assert psnr(result.image[~area], SHARP[~area]) > psnr(BLURRED[~area], SHARP[~area]) + 1
 

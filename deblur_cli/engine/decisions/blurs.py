@@ -14,20 +14,20 @@ from deblur_cli.image.source import Source
 from deblur_cli.psf import kernels
 from deblur_cli.psf.blur import Blur
 from deblur_cli.psf.build import build_blur, of_channels
-from deblur_cli.settings.blur import BlurSpec
+from deblur_cli.settings.blur import PARAMETERS, BlurSpec
 
 
 def blur_for(spec: BlurSpec, source: Source, channel: int = 0) -> Blur:
     """`channel` is the index along a C axis, whose planes are restored one by one."""
-    facts = dict(source.facts)
-    if f"wavelength{channel}" in facts:
-        facts["wavelength"] = facts[f"wavelength{channel}"]
-    if not depth_axis(source):
+    facts, axis = source.facts_of(channel), depth_axis(source)
+    if spec.family == "channels" and len(spec.cells) == source.length("C"):
+        spec = spec.cells[channel]
+    if not axis:
         # Only the plane in focus is used, and that is the same at any step.
         facts.setdefault("step", 1.0)
-    blur = build_blur(spec, facts, source.length("X") / source.length("Y"))
-    if len(blur.shape) == 3 and not depth_axis(source):
-        if not spec.is_optical:
+    blur = build_blur(spec, facts, (source.length(axis) if axis else 1, *map(source.length, "YX")))
+    if len(blur.shape) == 3 and not axis:
+        if not all(leaf.is_optical for leaf in spec.leaves()):
             raise InputError("the PSF is 3-D but the image has no Z axis; give a 2-D PSF")
         blur = replace(blur, kernels=kernels.normalised(blur.kernels[:, :, :, blur.shape[0] // 2], 2))
     given, colours = blur.kernels.shape[2], source.length("S") - bool(source.alpha)
@@ -37,8 +37,25 @@ def blur_for(spec: BlurSpec, source: Source, channel: int = 0) -> Blur:
         return replace(blur, kernels=blur.kernels[:, :, channel : channel + 1])
     raise InputError(
         f"the PSF has {given} channels but the image has {max(colours, source.length('C'))}; "
-        "give one PSF, or one for each"
+        "give one PSF, or one for each; for frames of one scene add --frames"
     )
+
+
+def stated_optics(source: Source) -> list[BlurSpec | None] | None:
+    """Each channel's blur, if the file describes its microscope. A channel of transmitted light has none."""
+    channels = [source.facts_of(channel) for channel in range(source.length("C"))]
+    needed = {"na", "pixel", "step"} if depth_axis(source) else {"na", "pixel"}
+    is_known = needed <= set(source.facts) and source.facts["na"] < source.facts.get("index", 1.515)
+    if not is_known or "S" in source.axes or any("unmodelled" in facts for facts in channels):
+        return None
+    if not any("wavelength" in facts for facts in channels):
+        return None
+    specs: list[BlurSpec | None] = []
+    for facts in channels:
+        family = "confocal" if "pinhole" in facts else "widefield"
+        params = {key: float(f"{facts[key]:.5g}") for key in PARAMETERS[family] if key in facts}
+        specs.append(BlurSpec(family, params) if "wavelength" in facts else None)
+    return specs
 
 
 def analysed_blur(analysis: Analysis) -> Blur:

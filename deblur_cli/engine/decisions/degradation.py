@@ -8,6 +8,7 @@ from deblur_cli.engine.decisions.blurs import blur_for, registered
 from deblur_cli.engine.decisions.noise import at_least_rounding, data_doubt, noise_of, resolve_noise
 from deblur_cli.engine.plan import Degradation
 from deblur_cli.image.noise import Noise
+from deblur_cli.psf.blur import Blur
 from deblur_cli.settings.noise import NoiseSpec
 from deblur_cli.settings.options import Settings
 
@@ -23,7 +24,7 @@ def decide_degradation(channel: ChannelAnalysis, settings: Settings) -> Degradat
         for blur, plane in zip(blurs[1:], planes[1:], strict=True)
     ]
     noises = [
-        _noise(each, settings.for_frame(index, count).noise, count == 1)
+        _noise(each, settings.for_frame(index, count).noise, count == 1 and _has_no_blur(each, blurs[0]))
         for index, each in enumerate(exposures)
     ]
     return Degradation(
@@ -39,10 +40,15 @@ def decide_degradation(channel: ChannelAnalysis, settings: Settings) -> Degradat
     )
 
 
-def _noise(exposure: Exposure, asked: NoiseSpec, is_alone: bool) -> tuple[NoiseSpec, Noise]:
+def _has_no_blur(exposure: Exposure, blur: Blur) -> bool:
+    """Asking for none is the way to have a picture denoised."""
+    return blur.is_point and (exposure.finding is not None or exposure.blur.family != "none")
+
+
+def _noise(exposure: Exposure, asked: NoiseSpec, is_sharp: bool) -> tuple[NoiseSpec, Noise]:
     if exposure.added:
         return exposure.added.spec, at_least_rounding(exposure.added.noise, exposure.survey)
-    if is_alone and asked.kind == "auto" and exposure.finding and exposure.finding.leaves_alone:
+    if is_sharp and asked.kind == "auto":
         asked = NoiseSpec("sigma", 0)
     spec = resolve_noise(asked, exposure.survey)
     return spec, noise_of(spec, exposure.survey)

@@ -6,8 +6,10 @@ import math
 
 import numpy as np
 
+from deblur_cli.analysis.edges import edge_ratio
 from deblur_cli.analysis.spectrum import SceneModel, periodogram, sparsity, without_lamps
 from deblur_cli.analysis.survey import Survey
+from deblur_cli.engine.analysis import Exposure
 from deblur_cli.engine.plan import Degradation
 from deblur_cli.methods.method import Evidence, Subject
 from deblur_cli.operators.padded import mean_power
@@ -15,6 +17,22 @@ from deblur_cli.psf.kernels import widths
 
 # An error in the PSF acts like noise that grows with the picture's contrast. This is its size at full doubt.
 _PSF_ERROR = 0.03
+_NARROWEST_EDGE = 0.89
+
+
+def too_wide(degradation: Degradation, exposure: Exposure) -> list[str]:
+    """A warning, if a given blur is wider than the picture's edges. A tone curve would change those."""
+    survey, blur = exposure.survey, degradation.blurs[0]
+    is_plain = len(blur.shape) == 2 and not (blur.varies or degradation.curve or survey.ceiling)
+    if not is_plain or exposure.finding or exposure.added or not 3 < max(blur.shape) < 64:
+        return []
+    ratio = edge_ratio(survey.windows(), blur.typical, degradation.noises[0].sigma / survey.full_scale)
+    if ratio is None or ratio > _NARROWEST_EDGE:
+        return []
+    return [
+        f"the picture's edges are only {ratio:.0%} as wide as this blur would make them, so it is too wide "
+        "and they will overshoot; check the blur, or leave it out to have it estimated"
+    ]
 
 
 def gather_evidence(degradation: Degradation, survey: Survey, subject: Subject) -> Evidence:

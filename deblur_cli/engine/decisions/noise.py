@@ -52,6 +52,17 @@ def understated_noise(asked: NoiseSpec, noise: Noise, survey: Survey) -> str | N
     return f"the noise measures {measured:.3g}, not the {given:.3g} given; {remedy}"
 
 
+def hidden_noise(asked: NoiseSpec, noise: Noise, survey: Survey) -> list[str]:
+    """A warning, if lossy compression has left the automatic level far above the noise that shows."""
+    shown = survey.blocks.white_level() * survey.full_scale if survey.source.lossy else np.inf
+    if asked.kind != "auto" or noise.sigma < 2 * shown:
+        return []
+    return [
+        f"compression has hidden the noise, so {noise.sigma:.3g} is a cautious figure that includes its "
+        "errors; give --noise if you know it"
+    ]
+
+
 def _looks_counted(survey: Survey) -> bool:
     """A float picture may be just a photograph, so its noise must plainly grow with the signal."""
     return bool(survey.instrument or (survey.measurement and photon_noise(survey.blocks, 1.5).slope))

@@ -1,0 +1,139 @@
+"""A PSF as it was recorded, made fit for use. Each step says what it did, and leaves a clean PSF as it is."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from deblur_cli.base.types import Array, Shape
+from deblur_cli.psf import kernels
+
+# A smaller array has no rim to read a background from.
+_LEAST_SIDE = 11
+# Voxel sizes that differ by less are the same, and by more are a wrong unit or a scanner's default.
+_SAME_SIZE, _MOST_ZOOM = 0.02, 12
+# In voxels: a PSF that any stack can afford, and a stack with its margins that any machine can.
+_SMALL_KERNEL, _SMALL_GRID = 400_000, 4_500_000
+
+
+def cleaned(stack: Array, zoom: tuple[float, ...]) -> tuple[Array, list[str]]:
+    """`stack` has a kernel for each channel. They are moved alike, which keeps their chromatic shifts."""
+    notes, space = list[str](), tuple(range(1, stack.ndim))
+    if _lies_on_the_corner(abs(stack).sum(0)):
+        stack = np.fft.fftshift(stack, space)
+        notes.append("was centred on its corner, and has been moved to the middle")
+    if min(stack.shape[-2:]) >= _LEAST_SIDE:
+        each, said = zip(*map(without_background, stack), strict=True)
+        stack = np.stack(each)
+        notes += dict.fromkeys(text for text in said if text)
+    shift = _shift(stack.sum(0))
+    if shift.any():
+        stack = np.roll(np.pad(stack, [(0, 0), *((abs(n),) * 2 for n in shift)]), -shift, space)
+        named = ", ".join(f"{n:+d} in {axis}" for n, axis in zip(shift[::-1], "XYZ", strict=False) if n)
+        notes.append(f"was off centre by {named}, and has been recentred so that the picture is not shifted")
+    if any(abs(factor - 1) > _SAME_SIZE for factor in zoom):
+        stack = np.stack([resampled(kernel, zoom) for kernel in stack])
+        sizes = "×".join(f"{factor:.3g}" for factor in zoom[::-1])
+        notes.append(f"has voxel sizes {sizes} times the image's, and has been resampled")
+    return stack, ["the PSF " + note for note in notes]
+
+
+def zoom_between(psf: Mapping[str, float], image: Mapping[str, float], ndim: int) -> tuple[float, ...]:
+    """The PSF's voxel size over the image's along each axis; 1 unless both files state it."""
+    ratios = (
+        psf[key] / image[key] if key in psf and key in image else 1 for key in ("step", "pixel", "pixel")
+    )
+    return tuple(ratio if 1 / _MOST_ZOOM < ratio < _MOST_ZOOM else 1 for ratio in ratios)[-ndim:]
+
+
+def resampled(kernel: Array, zoom: tuple[float, ...]) -> Array:
+    from scipy import ndimage
+
+    factors, shape = np.array(zoom), np.array(kernel.shape)
+    # A larger pixel gathers light over its area, but a slice is taken at one height.
+    gathering = np.sqrt(np.maximum(factors**-2.0 - 1, 0) / 12) * [0, 1, 1][-kernel.ndim :]
+    kernel = ndimage.gaussian_filter(kernel, gathering, mode="constant")
+    half = (shape // 2 * factors + 1e-6).astype(int)
+    moved = ndimage.affine_transform(
+        kernel, np.diag(1 / factors), shape // 2 - half / factors, tuple(2 * half + 1), mode="grid-constant"
+    )
+    return np.asarray(moved.clip(0))
+
+
+def without_background(kernel: Array) -> tuple[Array, str]:
+    """Less the camera's offset, and with its noise smoothed away wherever that outweighs the light."""
+    rim, inside = _ring(kernel, 0), _ring(kernel, min(kernel.shape[-2:]) // 7)
+    # Out of focus the light reaches the rim, so only the darker planes show the offset.
+    dark = np.median(inside, 1) <= np.median(np.median(inside, 1))
+    rim, inside = rim[dark], inside[dark]
+    level, further_in = float(np.median(rim)), float(np.median(inside))
+    noise = float(np.sqrt(np.mean(np.diff(rim) ** 2) / 2))
+    height, error = kernel.max() - level, 4 * noise / rim.size**0.5
+    if not height > 10 * noise or np.mean(kernel > level + height / 2) > 0.25:
+        return kernel, ""
+    is_flat = abs(further_in - level) < max(0.15 * abs(level), error)
+    has_offset = is_flat and abs(level) > error and abs(level) * kernel.size > 0.01 * (kernel - level).sum()
+    is_noisy = bool(0.25 < np.mean(rim < 0) < 0.75 and np.mean(np.diff(np.sign(rim)) != 0) > 0.25)
+    if not (has_offset or is_noisy):
+        return kernel, ""
+    level = float(rim[abs(rim - level) <= 4 * noise].mean()) if noise else level
+    kernel = _denoised(kernel - level, noise) if noise else (kernel - level).clip(0)
+    if has_offset:
+        return kernel, f"had a background of {level:.4g}, which has been removed"
+    return kernel, "had noise around its background of zero, which has been removed"
+
+
+def _ring(kernel: Array, inset: int) -> Array:
+    """Each plane's pixels at this distance from the sides."""
+    planes = kernel.reshape(-1, *kernel.shape[-2:])
+    planes = planes[:, inset : planes.shape[1] - inset, inset : planes.shape[2] - inset]
+    return np.concatenate([planes[:, 0], planes[:, 1:, -1], planes[:, -1, -2::-1], planes[:, -2:0:-1, 0]], 1)
+
+
+def _denoised(kernel: Array, noise: float) -> Array:
+    """Each voxel is averaged over the least neighbourhood that shows light. Clipping would leave a haze."""
+    from scipy.ndimage import uniform_filter
+
+    result = np.zeros_like(kernel)
+    for side in (1, 3, 7):
+        means, error = uniform_filter(kernel, side), noise / side ** (kernel.ndim / 2)
+        found = (means > (4 if side == 1 else 3) * error) & (result == 0)
+        result[found] = means[found]
+        # Light that is placed already must not spread into its faint surroundings.
+        kernel = np.where(found, np.minimum(kernel, 3 * error), kernel)
+    return result
+
+
+def _lies_on_the_corner(kernel: Array) -> bool:
+    """As a Fourier transform wants it: one peak on the first pixel, which wraps round to the last ones."""
+    if min(kernel.shape[-2:]) < 4 or kernel.flat[0] < 0.5 * kernel.max():
+        return False
+    return kernels.spread(np.fft.fftshift(kernel)) < 0.7 * kernels.spread(kernel)
+
+
+def _shift(kernel: Array) -> Array:
+    """Of a spot from the centre, in whole pixels. A path, a ring or a lone pixel has no centre to find."""
+    widths, none = np.array(kernels.widths(kernel)), np.zeros(kernel.ndim, int)
+    core = np.maximum(kernel - kernel.max() / 2, 0)
+    if not core.any() or widths[-2:].min() < 1.4 or widths[-2:].max() > 2.5 * widths[-2:].min():
+        return none
+    middle, whole = kernels.centroid(core), kernels.centroid(kernel.clip(0))
+    peak = np.array(np.unravel_index(kernel.argmax(), kernel.shape)) - np.array(kernel.shape) // 2
+    is_spot = abs(peak - middle).max() < 1 and abs(whole - middle)[-2:].max() < 0.5 * widths[-1]
+    is_off = (abs(middle) > 0.75) & (abs(whole) > 0.4 * abs(middle))
+    return np.where(is_off, middle.round(), 0).astype(int) if is_spot else none
+
+
+def within_reach(stack: Array, frame: Shape) -> Array:
+    """3-D kernels cropped to what links two voxels of the frame, and then to a size that is affordable.
+
+    The faces that hold the least light for each voxel go first.
+    """
+    shape = np.minimum(np.array(stack.shape[-3:]) | 1, 2 * np.array(frame) - 1)
+    light = abs(stack).reshape(-1, *stack.shape[-3:]).sum(0)
+    while shape.prod() > _SMALL_KERNEL and (shape + frame).prod() > _SMALL_GRID:
+        light = kernels.resized(light, tuple(shape))
+        faces = [light.take([0, -1], axis).mean() if shape[axis] > 1 else np.inf for axis in range(3)]
+        shape -= 2 * (np.array(faces) <= 1.05 * min(faces))
+    return kernels.resized(stack, tuple(shape))
