@@ -13,7 +13,7 @@ from deblur_cli.base.errors import SettingsError, about, suggest
 from deblur_cli.files.origin import SIDECAR_SUFFIX
 from deblur_cli.files.text import read_text
 from deblur_cli.files.yaml import parse_mapping
-from deblur_cli.jobs.loading import load_psf
+from deblur_cli.jobs.loading import load_psf, voxel_size
 from deblur_cli.psf.build import build_blur
 from deblur_cli.settings.blur import BlurSpec
 from deblur_cli.settings.options import CONFIG_KEYS, FILE_KEYS, SIDECAR_KEYS, Layer, parse_layer
@@ -58,7 +58,7 @@ def with_psfs(layer: Layer) -> Layer:
     def loaded(spec: BlurSpec) -> BlurSpec:
         with about(spec.path or "blur", SettingsError):
             if spec.path and spec.values is None:
-                spec = replace(spec, values=load_psf(Path(spec.path)))
+                spec = replace(spec, values=load_psf(Path(spec.path)), params=voxel_size(Path(spec.path)))
             if not spec.needs_picture:
                 build_blur(spec)
         return spec

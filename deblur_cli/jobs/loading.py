@@ -23,7 +23,8 @@ _SMALL_FILE_MEMORY = 2**31
 
 
 def load_psf(path: Path) -> Array:
-    """As `psf=` takes it: (Y, X), (Y, X, 3), (Z, Y, X), or a grid (rows, columns, Y, X)."""
+    """As `psf=` takes it: (Y, X), (Y, X, 3), (Z, Y, X), a grid (rows, columns, Y, X), or with channels
+    (1, 1, C, [Z,] Y, X)."""
     if format_of(path) is None:
         return np.array(parse_table(read_text(path, limits.TABLE_BYTES)))
     with open_image(path, _SMALL_FILE_MEMORY) as document:
@@ -40,15 +41,22 @@ def load_psf(path: Path) -> Array:
     if (stack == stack[:, :1]).all():
         stack = stack[:, :1]
     if stack.shape[1] > 1:
-        if len(stack) > 1:
-            raise SettingsError(
-                "it has both pages and colours; give one file for each channel, as blur: {type: channels}"
-            )
-        return np.moveaxis(stack[0], 0, -1)
-    if "C" in source.axes:
-        raise SettingsError("it has several channels; give one file for each, as blur: {type: channels}")
-    is_grid = len(source.pixels.shape) == 4 and "S" not in source.axes
+        return np.moveaxis(stack[0], 0, -1) if len(stack) == 1 else np.moveaxis(stack, 1, 0)[None, None]
+    if source.length("C") > 1:
+        channels = [
+            stack[[plane.index("C") == each for plane in planes], 0] for each in range(source.length("C"))
+        ]
+        return np.stack([each if len(each) > 1 else each[0] for each in channels])[None, None]
+    is_grid = len(source.pixels.shape) == 4 and not set("SC") & set(source.axes)
     return stack[:, 0].reshape(*source.pixels.shape[:2], *stack.shape[-2:]) if is_grid else stack[:, 0]
+
+
+def voxel_size(path: Path) -> dict[str, float]:
+    """The `pixel` and the `step`, where the file states them."""
+    if format_of(path) is None:
+        return {}
+    with open_image(path, _SMALL_FILE_MEMORY) as document:
+        return {key: size for key, size in document.pages[0].facts.items() if key in ("pixel", "step")}
 
 
 def for_top_down(spec: BlurSpec) -> BlurSpec:

@@ -65,7 +65,9 @@ def choose_halo(degradation: Degradation, weight: float) -> Shape:
         energy = basis.inverse(response.conj() / (abs(response) ** 2 + weight**2 * basis.laplacian)) ** 2
         distance = np.minimum(np.arange(energy.size), energy.size - np.arange(energy.size))
         beyond = 1 - np.cumsum(np.bincount(distance, energy)) / energy.sum()
-        halo.append(int(np.clip(np.argmax(beyond < 0.006), width, 9 * width)) + 16)
+        # Most of a 3-D blur's width is faint haze.
+        least, most = (width // 6, width // 2) if len(others) == 2 else (width, 9 * width)
+        halo.append(int(np.clip(np.argmax(beyond < 0.006), least, most)) + 16)
     return tuple(halo)
 
 

@@ -62,7 +62,7 @@ class Estimate(Command):
             if job.output.suffix.lower() in _CONFIG_SUFFIXES:
                 staging.write(job.output, yaml.dump(report.to_json()["settings"]))
             elif output:
-                losses = _write_psf(staging, job.output, analysed_blur(analysis))
+                losses = _write_psf(staging, job.output, analysed_blur(analysis), analysis.source.facts)
                 report = replace(report, warnings=(*report.warnings, *losses))
             for path in self.side_files([job]):
                 shown = candidate_tiles(analysis, settings, context)
@@ -71,10 +71,13 @@ class Estimate(Command):
         return JobResult([report])
 
 
-def _write_psf(staging: Staging, path: Path, blur: Blur) -> list[str]:
+def _write_psf(staging: Staging, path: Path, blur: Blur, facts: dict[str, float]) -> list[str]:
     """Returns what the file cannot hold."""
     kernel, name = blur.kernels.mean(2) if blur.varies else blur.typical, formats.by_suffix(path)
-    lost = ["each channel's own blur"] * (blur.kernels.shape[2] > 1)
+    axes = "TQYX"[-kernel.ndim :] if blur.varies else "ZYX"[-kernel.ndim :]
+    if blur.kernels.shape[2] > 1 and name == "tiff" and not blur.varies:
+        kernel, axes = blur.kernels[0, 0], "C" + axes
+    lost = ["each channel's own blur"] * (blur.kernels.shape[2] > 1 and "C" not in axes)
     lost += ["the grid's layout"] * (blur.varies and blur.layout != "centres")
     losses = [f"{path} does not hold {each}; write .yaml to keep it" for each in lost]
     if kernel.ndim > 2 and name not in ("npy", "tiff", "fits"):
@@ -82,7 +85,7 @@ def _write_psf(staging: Staging, path: Path, blur: Blur) -> list[str]:
     if name is None:
         staging.write(path, "".join(",".join(map(repr, row)) + "\n" for row in kernel.tolist()))
         return losses
-    source = Source(kernel.astype(np.float32), "TQYX"[-kernel.ndim :])
+    source = Source(kernel.astype(np.float32), axes, facts=facts)
     if "float" not in formats.FORMATS[name].depths:
         whole = np.dtype(f"uint{formats.FORMATS[name].depths[-1]}")
         levels = kernel.clip(0) / kernel.max() * np.iinfo(whole).max
