@@ -16,7 +16,7 @@ from deblur_cli.engine.tiles.cutting import Tile, tiles_of, within
 from deblur_cli.image.part import Box, Part, window_of
 from deblur_cli.image.planes import Plane, planes_of
 from deblur_cli.image.source import Source
-from deblur_cli.methods.choice import DRAFT
+from deblur_cli.methods.choice import DRAFT, DRAFT_KEYS
 from deblur_cli.operators.layout import Layout
 from deblur_cli.psf.kernels import halved
 from deblur_cli.settings.options import Settings
@@ -55,7 +55,7 @@ class Preview:
     def draft(cls, analysis: Analysis, settings: Settings) -> Preview:
         """The quickest method, with no search for the parts that lack the blur."""
         whole = replace(analysis, only=None)
-        quick = replace(settings, method=DRAFT, set={}, lambda_="auto", region=None)
+        quick = replace(settings, method=DRAFT, set=DRAFT_KEYS, lambda_="auto", region=None)
         return cls(whole, decide(whole, quick), analysis.only)
 
     def unguarded(self) -> Preview:
@@ -114,7 +114,7 @@ def _hurried(recipe: Recipe) -> Recipe:
     """The far end of a halo changes a fraction of a level, and would take most of a small view's time."""
     widths = recipe.degradation.kernel_shape
     halo = tuple(min(own, 2 * width + 16) for own, width in zip(recipe.halo, widths, strict=False))
-    return replace(recipe, halo=halo, fallback=recipe.fallback and _hurried(recipe.fallback))
+    return replace(recipe, halo=halo, is_preview=True, fallback=recipe.fallback and _hurried(recipe.fallback))
 
 
 def _in_step(box: Box, channel: ChannelAnalysis, recipe: Recipe) -> Box:

@@ -18,7 +18,7 @@ class Message:
     picture: bytes = b""
 
     def __bytes__(self) -> bytes:
-        """A line of JSON, and after it as many bytes of PNG as it says."""
+        """A line of JSON, and after it as many bytes of picture as it says."""
         return json.dumps(self.facts | {"bytes": len(self.picture)}).encode() + b"\n" + self.picture
 
 

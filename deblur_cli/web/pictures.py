@@ -63,7 +63,7 @@ class Viewing:
             choices = replace(self.choices, knobs={**self.choices.knobs, "blur": str(specs[number])})
             preview = tuning.preview(choices, self.page, is_draft, self.cancel).unguarded()
             values, _ = preview.restored(cut, Context(cancel=self.cancel))
-            return self._picture(cut, values, tile=number, isFinal=not is_draft)
+            return self._picture(cut, values, not is_draft, tile=number)
 
         order = range(len(specs))
         yield from self._workers.map(tile, [(is_draft, n) for is_draft in (True, False) for n in order])
@@ -114,7 +114,7 @@ class Viewing:
                 return small.restored(cut, Context(cancel=self.cancel))
 
             values, warnings = work() if is_draft else self.finished.get(self._key(cut), work)
-            return self._picture(cut, values, isFinal=not is_draft, warnings=warnings)
+            return self._picture(cut, values, not is_draft, warnings=warnings)
 
         yield from self._workers.map(piece, self._cuts(_DRAFT_SIDE if is_draft else _FINAL_SIDE))
 
@@ -130,8 +130,9 @@ class Viewing:
     def _key(self, cut: Cut) -> object:
         return identity(self.choices), self.page, self.factor, cut
 
-    def _picture(self, cut: Cut, values: Array, **facts: Any) -> Message:
-        # It travels no further than this machine, so compressing it would only take time.
+    def _picture(self, cut: Cut, values: Array, is_final: bool = True, **facts: Any) -> Message:
+        # It travels no further than this machine, so each form is the quickest that is good enough.
+        form: dict[str, Any] = {"compress_level": 0} if is_final else {"kind": "jpeg", "quality": 92}
         profile = None if self.sent.get("stretch") else self.tuning.document.icc
-        content = encoded(self._stretch(values), compress_level=0, icc_profile=profile)
-        return Message({"box": cut.box, **facts}, content)
+        content = encoded(self._stretch(values), icc_profile=profile, **form)
+        return Message({"box": cut.box, "isFinal": is_final, **facts}, content)

@@ -112,7 +112,7 @@ async function fill(lane, layer, sent, key, what, ofLevel, box) {
     if (message.isEstimating) $("status").textContent = "Finding the blur…";
     if (message.isEstimating || message.facts || message.warnings?.length) hooks.described(message);
     if (!message.box) return;
-    const piece = { key, level: ofLevel, box: message.box, image: message.image, isFinal: message.isFinal ?? true };
+    const piece = { key, level: ofLevel, box: message.box, image: message.image, isFinal: message.isFinal };
     // Over the stale pieces go the drafts, and over the coarse ones the fine.
     const rank = (each) => (each.key === key ? 100 * (1 + each.isFinal) - Math.abs(each.level - level()) : 0);
     layers[layer] = [...layers[layer], piece].sort((one, other) => rank(one) - rank(other)).slice(-MOST_PIECES);

@@ -1,4 +1,4 @@
-// Requests to the server. Each answer is a stream: a line of JSON, the PNG that it announces, and so on.
+// Requests to the server. Each answer is a stream: a line of JSON, the picture that it announces, and so on.
 
 const GONE = "deblur tune has ended; run it again, and open the address that it prints";
 // Two tabs must not cancel each other's work.
@@ -23,7 +23,7 @@ export class Lane {
     try {
       for await (const message of messages(what, body, signal)) {
         if (message.error) throw new Error(message.error);
-        if (message.png) message.image = await createImageBitmap(message.png);
+        if (message.file) message.image = await createImageBitmap(message.file);
         if (signal.aborted || message.isCancelled) return false;
         heed(message);
       }
@@ -50,7 +50,7 @@ async function* messages(what, body, signal) {
       parts.push(rest.subarray(0, stop < 0 ? rest.length : stop));
       if (stop >= 0) {
         rest = rest.subarray(stop);
-        return new Blob(parts, { type: "image/png" });
+        return new Blob(parts);
       }
       taken += rest.length;
       rest = (await reader.read().catch(gone)).value;
@@ -61,6 +61,6 @@ async function* messages(what, body, signal) {
   for (let line; (line = await take((chunk) => chunk.indexOf(10) + 1 || -1)); ) {
     const message = JSON.parse(await line.text());
     const left = (chunk, taken) => (message.bytes - taken <= chunk.length ? message.bytes - taken : -1);
-    yield { ...message, png: message.bytes ? (await take(left)) ?? gone() : null };
+    yield { ...message, file: message.bytes ? (await take(left)) ?? gone() : null };
   }
 }

@@ -64,12 +64,12 @@ function show() {
   $("warnings").replaceChildren(...[...warnings].map((text) => element("li", {}, text)));
 }
 
-hooks.described = ({ facts, png, ...message }) => {
+hooks.described = ({ facts, file, ...message }) => {
   isEstimating = Boolean(message.isEstimating);
   if (facts) {
     learn(facts);
     URL.revokeObjectURL($("kernel").src);
-    $("kernel").src = URL.createObjectURL(png);
+    $("kernel").src = URL.createObjectURL(file);
   }
   if (facts?.warnings || isEstimating || message.hasFailed) warnings = new Set(facts?.warnings);
   for (const text of message.warnings ?? []) warnings.add(text);
