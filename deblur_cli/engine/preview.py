@@ -174,7 +174,7 @@ def _reduced(recipe: Recipe, channel: ChannelAnalysis, factor: int) -> Recipe:
         grain=0,
         # Binned, true detail is as sharp as a hot pixel.
         mends_hot_pixels=False,
-        fallback=recipe.fallback and _reduced(recipe.fallback, channel, factor),
+        fallback=None,
     )
 
 

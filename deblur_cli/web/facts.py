@@ -10,6 +10,7 @@ from deblur_cli.engine.candidates import size_key, size_ranges
 from deblur_cli.engine.plan import Degradation
 from deblur_cli.engine.preview import Preview
 from deblur_cli.files import yaml
+from deblur_cli.image.planes import depth_axis
 from deblur_cli.image.source import Source
 from deblur_cli.methods.choice import AUTO_SUMMARY
 from deblur_cli.methods.registry import load_methods
@@ -88,7 +89,12 @@ def config_text(tuning: Tuning, choices: Choices, preview: Preview) -> str:
 def _about_page(source: Source) -> dict[str, Any]:
     sides = zip(source.axes, source.pixels.shape, strict=True)
     axes = [{"name": _AXES.get(axis, "Frame"), "length": size} for axis, size in sides if axis not in "YXS"]
-    return {"width": source.length("X"), "height": source.length("Y"), "axes": axes}
+    return {
+        "width": source.length("X"),
+        "height": source.length("Y"),
+        "axes": axes,
+        "hasDepth": bool(depth_axis(source)),
+    }
 
 
 def _rivals(exposure: Exposure) -> dict[str, str]:

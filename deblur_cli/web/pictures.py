@@ -114,7 +114,9 @@ class Viewing:
                 return small.restored(cut, Context(cancel=self.cancel))
 
             values, warnings = work() if is_draft else self.finished.get(self._key(cut), work)
-            return self._picture(cut, values, not is_draft, warnings=warnings)
+            # What a draft or a reduced picture complains of says nothing of the result.
+            is_real = self.factor == 1 and not is_draft
+            return self._picture(cut, values, not is_draft, warnings=warnings if is_real else ())
 
         yield from self._workers.map(piece, self._cuts(_DRAFT_SIDE if is_draft else _FINAL_SIDE))
 

@@ -46,7 +46,7 @@ export function byHand(blur) {
 
 /** The knobs for finding the blur afresh. What came with an earlier estimate goes. */
 export function estimated(family) {
-  const carried = Object.keys(known.byHand).filter((key) => current().knobs[key] === known.byHand[key]);
+  const carried = ["light", "curve", ...(current().knobs.doubt === known.byHand.doubt ? ["doubt"] : [])];
   const own = Object.fromEntries(carried.map((key) => [key, about.knobs[key] ?? null]));
   return { ...own, blur: family === "auto" && !about.hasBlur ? null : family };
 }
@@ -54,5 +54,7 @@ export function estimated(family) {
 export function setParameter(key, value, isLive = false) {
   const { family, params } = blurNow();
   const tidy = key === "size" ? Math.max(Math.round(value), 1) : rounded(value);
-  choose(byHand({ family, params: { ...params, [key]: tidy } }), { isLive });
+  // A blur with no depth acts on each slice alone.
+  const changed = Object.entries({ ...params, [key]: tidy }).filter(([name, each]) => name !== "sigma-z" || each);
+  choose(byHand({ family, params: Object.fromEntries(changed) }), { isLive });
 }

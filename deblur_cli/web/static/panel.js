@@ -6,13 +6,14 @@ import { choose, current, onChange } from "./choices.js";
 import { hooks } from "./fetching.js";
 import { Slider } from "./slider.js";
 import { brush } from "./tools.js";
-import { redraw } from "./viewer.js";
+import { frame, redraw } from "./viewer.js";
 
 const SIZES = { radius: "Radius", length: "Length", sigma: "Sigma", fwhm: "FWHM", size: "Size" };
 const sizeKey = () => about.families[blurNow().family]?.key;
 const findAgain = () => choose(estimated(blurNow().family));
 const size = new Slider($("size"), { span: [1, 24], set: (...rest) => setParameter(sizeKey(), ...rest), reset: findAgain });
 const angle = new Slider($("angle"), { set: (...rest) => setParameter("angle", ...rest), reset: findAgain });
+const depth = new Slider($("depth"), { set: (...rest) => setParameter("sigma-z", ...rest), reset: () => setParameter("sigma-z", 0) });
 const looks = Object.entries({ strength: [0.1, 10], grain: null, doubt: null }).map(([key, span]) => {
   const set = (value, isLive) => choose({ [key]: value }, { isLive });
   return [key, new Slider($(key), { span, set, reset: () => set(null, false) })];
@@ -58,6 +59,7 @@ function show() {
   size.row.querySelector("label").textContent = SIZES[key] ?? "Size";
   size.show(params[key]);
   angle.show(family === "motion" ? rounded((((params.angle ?? 0) % 180) + 180) % 180) : undefined);
+  depth.show(family === "gaussian" && frame().hasDepth ? params["sigma-z"] ?? 0 : undefined);
   for (const [own, slider] of looks) slider.show(isNaN(knobs[own]) ? known[own] ?? +(own === "strength") : +knobs[own]);
   $("method").value = knobs.method ?? known.asked ?? "auto";
   $("method").options[0].textContent = known.asked === "auto" && family !== "none" ? `auto (${known.method})` : "auto";

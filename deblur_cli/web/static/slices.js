@@ -55,16 +55,24 @@ if (about.pages.length > 1) {
 }
 showAxes();
 
-if (about.isStretched) {
-  const usual = { percentile: 0.2, headroom: 1.5, gain: about.isMeasurement ? 8 : 1 };
-  display.stretch = usual;
-  for (const [id, key, span] of [["black", "percentile", null], ["white", "headroom", [0.05, 50]], ["lift", "gain", [1, 1000]]]) {
-    const set = (value, isLive) => {
-      display.stretch = { ...display.stretch, [key]: clamp(value, ...(span ?? [0, 95])) };
-      slider.show(display.stretch[key]);
-      refresh(isLive);
-    };
-    const slider = new Slider($(id), { span, set, reset: () => set(usual[key], false) });
-    slider.show(usual[key]);
-  }
+const usual = { percentile: 0.2, headroom: 1.5, gain: about.isMeasurement ? 8 : 1 }, stretch = { ...usual };
+const sliders = [["black", "percentile", null], ["white", "headroom", [0.05, 50]], ["lift", "gain", [1, 1000]]].map(([id, key, span]) => {
+  const set = (value, isLive) => {
+    stretch[key] = clamp(value, ...(span ?? [0, 95]));
+    showStretch();
+    refresh(isLive);
+  };
+  return [key, new Slider($(id), { span, set, reset: () => set(usual[key], false) })];
+});
+
+function showStretch() {
+  display.stretch = $("stretch").checked ? { ...stretch } : null;
+  for (const [key, slider] of sliders) slider.show(display.stretch?.[key]);
 }
+
+$("stretch").onchange = () => {
+  showStretch();
+  refresh();
+};
+$("display").hidden = !about.isStretched && $("slices").hidden;
+showStretch();

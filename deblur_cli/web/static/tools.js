@@ -159,6 +159,7 @@ $("paint-done").onclick = () => useTool("");
 for (const part of document.querySelectorAll("aside section:not(:has(#tools))")) {
   part.addEventListener("click", () => tool === "paint" && useTool(""));
 }
+onChange(() => isByHand() && hold(null));
 onChange(showMarks);
 showMarks();
 useTool("");
