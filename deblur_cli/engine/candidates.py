@@ -11,6 +11,7 @@ from deblur_cli.engine.analyse import analyse
 from deblur_cli.engine.analysis import Analysis, Inputs
 from deblur_cli.engine.decide import decide
 from deblur_cli.engine.decisions.blurs import blur_for
+from deblur_cli.engine.preview import Preview
 from deblur_cli.engine.render import Context, render
 from deblur_cli.image.planes import telling_windows
 from deblur_cli.image.source import Source
@@ -22,7 +23,7 @@ from deblur_cli.settings.options import Settings
 _SIZES = {"defocus": (1.0, 24.0), "motion": (3.0, 80.0), "gaussian": (0.6, 10.0), "moffat": (1.5, 16.0)}
 _SIZES |= {"airy": (1.5, 16.0), "box": (2, 24)}
 _USUAL_SIDE, _LEAST_SIDE = 2400, 480
-_TILES = 15
+_TILES, _DISK = 15, BlurSpec("defocus", {"radius": 3})
 # Kernels more alike than this give tiles that nobody can tell apart.
 _ALIKE = 0.93
 
@@ -62,7 +63,7 @@ def candidate_tiles(analysis: Analysis, asked: Settings, context: Context) -> li
     exposure = analysis.leading
     plane, best, finding = exposure.survey.planes[0], exposure.blur, exposure.finding
     found = {each.label: each.spec for each in finding.candidates} if finding else {str(best): best}
-    blurs = _unlike(found, plane.source)
+    blurs = _unlike(found, plane.source, analysis.is_measurement)
     rim = max(blur_for(best, plane.source).shape)
     crop = plane.cropped(
         telling_windows([plane], 256 + min(rim, 128), 1, asked.region or exposure.survey.box)[0][1]
@@ -73,23 +74,25 @@ def candidate_tiles(analysis: Analysis, asked: Settings, context: Context) -> li
     )
     cropped, shown = analyse(Inputs((crop,)), settings), [Tile("input", crop, None)]
     for label, spec in blurs.items():
-        plan = decide(cropped, replace(settings, blur=spec))
-        shown.append(
-            Tile(label, render(cropped, plan, context).image, plan.leading.degradation.blurs[0].typical)
-        )
+        plan = Preview(cropped, decide(cropped, replace(settings, blur=spec))).unguarded().plan
+        kernel = plan.leading.degradation.blurs[0].typical
+        shown.append(Tile(label, render(cropped, plan, context).image, kernel))
     return shown
 
 
-def _unlike(found: dict[str, BlurSpec], source: Source) -> dict[str, BlurSpec]:
+def _unlike(found: dict[str, BlurSpec], source: Source, is_measurement: bool) -> dict[str, BlurSpec]:
     """The first of the blurs that were found, then by kind and size those that differ from each other."""
     first, *rivals = found.items()
-    base = next(
-        (spec for spec in found.values() if spec.family in _SIZES), BlurSpec("defocus", {"radius": 3})
-    )
-    key, is_line = size_key(base.family), base.family == "motion"
-    others = [_with(base, key, _rounded(base, base.params[key] * factor)) for factor in (0.85, 1.18)]
-    others += sweep(base, key, source, 5 if is_line else 9) + sweep(base, "angle", source, 4) * is_line
-    tried = [first, *rivals[:3], *((str(spec), spec) for spec in others), *rivals[3:]]
+    base = next((spec for spec in found.values() if spec.family in _SIZES), _DISK)
+    key = size_key(base.family)
+    others = [_with(base, key, _rounded(base, base.params[key] * factor)) for factor in (0.8, 1.25)]
+    if base.family == "motion":
+        others += sweep(base, "angle", source, 6) + sweep(base, key, source, 6)
+    else:
+        # A photograph's estimate that is merely soft has often missed a lens's disk.
+        wide = base if is_measurement or base.family == "defocus" else _DISK
+        others += sweep(wide, size_key(wide.family), source, 12)[2:]
+    tried = [first, *rivals[:2], *((str(spec), spec) for spec in others), *rivals[2:]]
     kept: list[tuple[str, BlurSpec, Array]] = []
     for label, spec in tried:
         kernel = blur_for(spec, source).typical

@@ -77,10 +77,12 @@ class Preview:
 
     def restored(self, cut: Cut, context: Context) -> tuple[Array, tuple[str, ...]]:
         """(colours, Y, X) as shares of white, and the warnings."""
-        plan, source = (
-            replace(self.plan, recipes=tuple(map(_hurried, self.plan.recipes))),
-            self.analysis.source,
+        source, (rows, cols) = self.analysis.source, window_of(cut.box)
+        # The halo hides an inner piece's margin. The frame's own needs the same care as in the whole run.
+        is_inner = (
+            min(rows.start, cols.start, source.length("Y") - rows.stop, source.length("X") - cols.stop) > 0
         )
+        plan = replace(self.plan, recipes=tuple(_hurried(each, is_inner) for each in self.plan.recipes))
         wider = replace(cut, box=_in_step(cut.box, self.analysis.channels[0], self.plan.leading))
         outcome = render(self.analysis, plan, context, wider.window(source))
         values = _shares(outcome.image, outcome.white)[:, *within(window_of(cut.box), window_of(wider.box))]
@@ -110,11 +112,12 @@ def _shares(source: Source, white: float) -> Array:
     return plane.read(plane.whole)[0] / np.float32(white)
 
 
-def _hurried(recipe: Recipe) -> Recipe:
+def _hurried(recipe: Recipe, is_inner: bool = False) -> Recipe:
     """The far end of a halo changes a fraction of a level, and would take most of a small view's time."""
     widths = recipe.degradation.kernel_shape
     halo = tuple(min(own, 2 * width + 16) for own, width in zip(recipe.halo, widths, strict=False))
-    return replace(recipe, halo=halo, is_preview=True, fallback=recipe.fallback and _hurried(recipe.fallback))
+    fallback = recipe.fallback and _hurried(recipe.fallback, is_inner)
+    return replace(recipe, halo=halo, is_preview=is_inner, fallback=fallback)
 
 
 def _in_step(box: Box, channel: ChannelAnalysis, recipe: Recipe) -> Box:
