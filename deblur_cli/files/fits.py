@@ -19,7 +19,7 @@ from astropy.io import fits
 
 from deblur_cli.base.errors import InputError
 from deblur_cli.base.types import Array
-from deblur_cli.files import fits_header
+from deblur_cli.files import fits_header, mosaic
 from deblur_cli.files.disk import DiskArray, blocks, copy_bytes
 from deblur_cli.files.document import Document, Opened
 from deblur_cli.image.source import Source
@@ -157,14 +157,15 @@ def _source(opened: Opened, hdu: Any, offset: int, primary: Any, document: Docum
                 start = done if step == 1 else shape[-2] - done - count
                 block = np.frombuffer(opened.file.read(count * shape[-1] * stored.itemsize), stored)
                 pixels[(*front, slice(start, start + count))] = physical(block.reshape(count, -1))[::step]
-    document.notes += fits_header.mosaic_warnings([header, primary], pixels)
     if rescaled and bits > 0:
         document.notes.append("the scaled integers are written as floats")
     marked = blank + int(zero) if isinstance(blank, int) and pixels.dtype.kind != "f" else None
-    axes = "T" * (len(shape) - 3) + "Q" * (len(shape) > 2) + "YX"
-    return Source(
-        pixels, axes, blank=marked, measurement="a FITS file", facts=fits_header.facts([header, primary])
-    )
+    # Three planes are red, green and blue to every astronomer's program, unless they have a coordinate.
+    is_colour = shape[:-2] == (3,) and header.get("CTYPE3", "").strip() in ("", "RGB")
+    axes = "SYX" if is_colour else "T" * (len(shape) - 3) + "Q" * (len(shape) > 2) + "YX"
+    facts = fits_header.facts([header, primary])
+    source = Source(pixels, axes, blank=marked, measurement="a FITS file", facts=facts)
+    return mosaic.parted(source, fits_header.bayer_pattern([header, primary]), document.notes)
 
 
 def write(file: BinaryIO, document: Document) -> None:

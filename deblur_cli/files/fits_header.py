@@ -6,11 +6,7 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 from astropy.io import fits
-
-from deblur_cli.base.errors import InputError
-from deblur_cli.image.source import Pixels
 
 _FACTS = {
     "gain": ("EGAIN", "ATODGAIN", "GAIN", "CCDGAIN"),
@@ -21,8 +17,6 @@ _COUNTED = re.compile(
     r"(?:(?P<electrons>e-?|electrons?|photons?)|adus?|dns?|counts?|cts?|data ?(?:value|number)s?|)"
     r"(?: ?/ ?pix(?:el)?)?(?P<rate> ?/ ?s(?:ec|econd)?|[ .]s\^?-1)?"
 )
-# A mosaic's pattern is at least this share of the differences between neighbouring pixels.
-_LEAST_PATTERN = 0.5
 
 
 def facts(headers: Sequence[Any]) -> dict[str, float]:
@@ -46,27 +40,9 @@ def is_top_down(headers: Sequence[Any]) -> bool:
     return row_order(headers) == "TOP-DOWN"
 
 
-def mosaic_warnings(headers: Sequence[Any], pixels: Pixels) -> list[str]:
-    """Deblurring would mix a mosaic's colours. The keyword often outlives the mosaic, so the data decide."""
-    *front, height, width = pixels.shape
-    pattern = _text(headers, "BAYERPAT") or _text(headers, "COLORTYP")
-    if not re.fullmatch("[RGBCMY]{4,36}", pattern.upper()) or front == [3] or min(height, width) < 8:
-        return []
-    middle = (slice(max(size // 2 - 256, 0), size // 2 + 256) for size in (height, width))
-    sample = np.asarray(pixels[(*[0] * len(front), *middle)], float)
-    for view in (sample, sample.T):
-        bends = np.diff(view, 2) * (-1) ** np.arange(view.shape[1] - 2)
-        for rows in (bends[::2], bends[1::2]):
-            rows = rows[np.isfinite(rows)]
-            if rows.size >= 64 and abs(np.median(rows)) > _LEAST_PATTERN * np.median(abs(rows)) > 0:
-                raise InputError(
-                    f"it is a raw colour mosaic (BAYERPAT {pattern}), whose colours deblurring would mix; "
-                    "debayer it first"
-                )
-    return [
-        f"its header names a Bayer mosaic ({pattern}) that the data do not show; "
-        "if they are raw, debayer them first"
-    ]
+def bayer_pattern(headers: Sequence[Any]) -> str:
+    pattern = (_text(headers, "BAYERPAT") or _text(headers, "COLORTYP")).upper()
+    return pattern if re.fullmatch("[RGBCMY]{4,36}", pattern) else ""
 
 
 def _stated(headers: Sequence[Any], keys: Sequence[str]) -> list[Any]:

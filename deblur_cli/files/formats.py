@@ -67,12 +67,16 @@ FORMATS = {
         "fits.write",
         holds=("alpha", "frames", "stack", "pages"),
     ),
+    "xisf": Format("XISF", (".xisf",), "xisf.read", "xisf.write", holds=("icc", "alpha", "stack", "pages")),
     "npy": Format("NPY", (".npy",), "npy.read", "npy.write", holds=("alpha", "frames", "stack")),
     "zarr": Format(
         "OME-Zarr", (".zarr",), "ome_zarr.read", "ome_zarr.write", holds=("frames", "stack", "pages")
     ),
     "gif": Format("GIF", (".gif",), "raster.read", instead="png"),
     "heic": Format("HEIC", (".heic", ".heif", ".hif"), "camera.read_heic"),
+    "nd2": Format("ND2", (".nd2",), "microscopes.read_nd2"),
+    "czi": Format("CZI", (".czi",), "microscopes.read_czi"),
+    "lif": Format("LIF", (".lif",), "microscopes.read_lif"),
     "raw": Format("camera RAW", _RAW, "camera.read_raw"),
 }
 LOSSY = ("jpeg", "webp", "avif")
@@ -86,6 +90,10 @@ _STARTS = {
     "tiff": (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
     "gif": (b"GIF87a", b"GIF89a"),
     "fits": (b"SIMPLE  =", b"\x1f\x8b"),
+    "xisf": (b"XISF0100",),
+    "nd2": (b"\xda\xce\xbe\x0a",),
+    "czi": (b"ZISRAWFILE",),
+    "lif": (b"\x70\0\0\0",),
     "npy": (b"\x93NUMPY",),
 }
 _BRANDS = dict.fromkeys((b"heic", b"heix", b"heim", b"heis", b"hevc", b"mif1", b"msf1"), "heic") | {

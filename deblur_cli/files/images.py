@@ -16,7 +16,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from deblur_cli.base.errors import DeblurError, InputError, reason
-from deblur_cli.files import colour, formats, xmp, zarr_stores
+from deblur_cli.files import colour, formats, mosaic, xmp, zarr_stores
 from deblur_cli.files.atomic import STANDARD, Staging
 from deblur_cli.files.document import Document, Opened
 from deblur_cli.files.formats import FORMATS
@@ -104,10 +104,17 @@ def write_image(
     # A plain TIFF has no place for the distance between slices.
     needs_ome = document.format != "tiff" and bool({"step", "na"} & set(document.pages[0].facts))
     as_ome = needs_ome or path.with_suffix("").suffix.lower() == ".ome"
-    document = replace(document, pages=list(document.pages), quality=quality, as_ome=as_ome)
+    has_mosaic = any(page.mosaic for page in document.pages)
+    document = replace(
+        document, pages=list(map(mosaic.joined, document.pages)), quality=quality, as_ome=as_ome
+    )
     if document.cicp and not document.icc and name != "png" and "icc" in FORMATS[name].holds:
         document.icc = colour.profile_for(*document.cicp, grey=document.pages[0].length("S") < 3)
     document.notes = formats.losses(name, document)
+    if has_mosaic and name != document.format:
+        document.notes.append(
+            "it is still a Bayer mosaic, but only the input's format keeps the pattern's name"
+        )
     if quality and name not in formats.LOSSY:
         document.notes.append(f"{FORMATS[name].title} is lossless, so the quality was ignored")
     if document.xmp and not (name == document.format == "jpeg" and document.native["extension"]):

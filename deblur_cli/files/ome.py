@@ -8,12 +8,12 @@ from collections.abc import Sequence
 from xml.etree import ElementTree
 
 from deblur_cli.base.errors import InputError
+from deblur_cli.files.optics import IMMERSIONS, channel_facts, known
 from deblur_cli.image.source import Source
 
 MICROMETRES = {"m": 1e6, "cm": 1e4, "mm": 1e3, "millimeter": 1e3, "nm": 1e-3, "nanometer": 1e-3, "Å": 1e-4}
 MICROMETRES |= {"meter": 1e6, "centimeter": 1e4, "angstrom": 1e-4}
 MICROMETRES |= dict.fromkeys(("µm", "μm", "um", "\\u00B5m", "micron", "microns", "micrometer"), 1.0)
-_IMMERSIONS = {"Oil": 1.515, "Water": 1.333, "WaterDipping": 1.333, "Glycerol": 1.47, "Air": 1.0}
 _TYPES = {"float32": "float", "float64": "double"}
 
 
@@ -36,12 +36,21 @@ def optics(xml: str | bytes, number: int) -> dict[str, float]:
     take("step", image.find("{*}Pixels"), "PhysicalSizeZ")
     if len(lenses) == 1:
         take("na", lenses[0], "LensNA")
-        if lenses[0].get("Immersion") in _IMMERSIONS:
-            facts["index"] = _IMMERSIONS[lenses[0].attrib["Immersion"]]
+        if lenses[0].get("Immersion") in IMMERSIONS:
+            facts["index"] = IMMERSIONS[lenses[0].attrib["Immersion"]]
     take("index", used, "RefractiveIndex")
+    found = known(**facts)
     for index, channel in enumerate(image.iterfind(".//{*}Channel")):
-        take(f"wavelength{index}", channel, "EmissionWavelength", "nm")
-    return {key: value for key, value in facts.items() if 0 < value < math.inf}
+        facts = {}
+        take("wavelength", channel, "EmissionWavelength", "nm")
+        take("excitation", channel, "ExcitationWavelength", "nm")
+        take("diameter", channel, "PinholeSize")
+        take("magnification", lenses[0] if len(lenses) == 1 else None, "NominalMagnification")
+        mode = " ".join(
+            channel.get(name, "") for name in ("AcquisitionMode", "IlluminationType", "ContrastMethod")
+        )
+        found |= channel_facts(index, mode, found.get("na"), **facts)
+    return found
 
 
 def standard_axes(axes: str) -> str:

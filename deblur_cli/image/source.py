@@ -59,6 +59,8 @@ class Source:
     lossy: bool = False
     facts: dict[str, float] = field(default_factory=dict)
     """What the header knows: gain, read, saturation and the optics. One channel's end in its number."""
+    mosaic: Shape | None = None
+    """The size of the Bayer mosaic whose four colours are the channels."""
     flaws: Flaws = Flaws()
     pedestal: float = 0
     """An offset too large to compute on. Planes take it off when read, and put it back when stored."""
@@ -72,6 +74,10 @@ class Source:
         return self.white
 
     @property
+    def is_deep(self) -> bool:
+        return self.pixels.dtype.itemsize > 1
+
+    @property
     def is_complete(self) -> bool:
         """Whether nothing but NaN can mark a pixel as missing."""
         return not self.alpha and self.mask is None and self.blank is None and self.flaws == Flaws()
@@ -82,12 +88,15 @@ class Source:
         return replace(self, flaws=Flaws(), pedestal=0)
 
     def masked(self, mask: Array) -> Source:
-        size = self.length("Y"), self.length("X")
+        size = self.mosaic or (self.length("Y"), self.length("X"))
         if mask.shape != size:
             raise InputError(
                 f"the mask has shape {mask.shape} but the image {size}; give a mask of the same size"
             )
-        return replace(self, mask=mask)
+        if not self.mosaic:
+            return replace(self, mask=mask)
+        cells = np.pad(mask, [(0, side % 2) for side in size]).reshape(self.length("Y"), 2, -1, 2)
+        return replace(self, mask=cells.sum((1, 3)) > 0)
 
     def facts_of(self, channel: int) -> dict[str, float]:
         names = ("wavelength", "excitation", "pinhole", "unmodelled")

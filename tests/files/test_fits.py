@@ -40,9 +40,8 @@ def test_an_fpacked_primary_image_gives_a_valid_extension(deblur, dtype):
         np.testing.assert_array_equal(hdus[1].data, pixels)
 
 
-def test_a_bayer_mosaic_is_refused_but_a_stale_keyword_only_warns(deblur):
-    save((GREY * np.tile([[100, 200], [200, 60]], (32, 32))).astype(np.uint16), BAYERPAT="RGGB")
-    assert "debayer it first" in deblur("restore", "a.fits", *QUICK, status=1).err
+def test_a_stale_bayer_keyword_only_warns(deblur):
+    save(GREY, BAYERPAT="RGGB")
     fits.update("a.fits", GREY, fits.getheader("a.fits"), 0)
     assert "Bayer" in warned(deblur("restore", "a.fits", *QUICK, "--json"))
 
