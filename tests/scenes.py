@@ -93,3 +93,15 @@ def beads_and_fibres(shape=(24, 64, 64), seed=0):
     for start, stop in rng.uniform(3, np.array(shape) - 4, (5, 2, 3)):
         volume[tuple(np.linspace(start, stop, 150).round().astype(int).T)] = 1200
     return ndimage.gaussian_filter(volume, 0.7) + 5
+
+
+def widefield(half=(6, 10, 10), na=1.1, index=1.33, wavelength=0.5, pixel=0.11, step=0.35):
+    """A microscope's PSF from the Fourier transform of its pupil."""
+    across = np.hypot(*np.meshgrid(*[np.fft.fftfreq(128, pixel)] * 2))
+    along = np.sqrt(np.maximum((index / wavelength) ** 2 - across**2, 0))
+    heights = step * np.arange(-half[0], half[0] + 1)[:, None, None]
+    waves = np.fft.ifft2((across <= na / wavelength) * np.exp(2j * np.pi * along * heights))
+    light = (
+        abs(np.fft.fftshift(waves, (1, 2))[:, 64 - half[1] : 65 + half[1], 64 - half[2] : 65 + half[2]]) ** 2
+    )
+    return light / light.sum()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -37,9 +38,10 @@ def camera_offset(volumes: Sequence[Plane], noise: Noise, read: float) -> Array:
     """
     means = []
     for volume in volumes[:: max(len(volumes) - 1, 1)]:
-        for depth, *across in spread_windows(volume.shape, 256, 4):
-            for z in range(0, depth.stop, 1 + depth.stop // 48):
-                values, missing = volume.read((slice(z, z + 1), *across))
+        for *depth, down, across in spread_windows(volume.shape, 256, 4):
+            slices = ([slice(z, z + 1) for z in range(0, span.stop, 1 + span.stop // 48)] for span in depth)
+            for front in itertools.product(*slices):
+                values, missing = volume.read((*front, down, across))
                 means.append(_block_means(values if missing is None else np.where(missing, np.nan, values)))
     levels = np.concatenate(means, 1)
     levels = levels[:, np.isfinite(levels).all(0)]
@@ -59,7 +61,7 @@ def camera_offset(volumes: Sequence[Plane], noise: Noise, read: float) -> Array:
 
 def _block_means(values: Array) -> Array:
     (rows, down), (cols, across) = ((size // min(size, 8), min(size, 8)) for size in values.shape[-2:])
-    blocks = values[:, 0, : rows * down, : cols * across].reshape(-1, rows, down, cols, across)
+    blocks = values[..., : rows * down, : cols * across].reshape(-1, rows, down, cols, across)
     return blocks.mean((2, 4)).reshape(len(values), -1)
 
 

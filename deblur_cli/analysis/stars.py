@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from deblur_cli.analysis.sky import sky_level
 from deblur_cli.base.types import Array
-from deblur_cli.psf.kernels import centroid
+from deblur_cli.psf.kernels import centroid, resized
 
 
 @dataclass(frozen=True)
@@ -35,14 +37,30 @@ class Stars:
         return len(self.fluxes) >= 4 and self.likeness >= 0.5 and self.empty >= 0.5
 
 
-def find_stars(windows: Sequence[Array], ceiling: float = np.inf) -> Stars | None:
+def find_stars(windows: Sequence[Array], ceiling: float = np.inf, may_glow: bool = False) -> Stars | None:
+    """With `may_glow`, stars that do not stand on a plain sky are sought again on a nebula."""
+    stars = _stars(windows, ceiling, False)
+    if not may_glow or (stars and stars.fill_the_field):
+        return stars
+    on_glow = _stars(windows, ceiling, True)
+    return on_glow if on_glow and on_glow.fill_the_field and len(on_glow.fluxes) >= 6 else stars
+
+
+def _glow(window: Array) -> Array:
+    from scipy import ndimage
+
+    return np.asarray(ndimage.uniform_filter(ndimage.grey_opening(ndimage.uniform_filter(window, 3), 15), 9))
+
+
+def _stars(windows: Sequence[Array], ceiling: float, on_glow: bool) -> Stars | None:
     from scipy import ndimage
     from skimage.feature import peak_local_max
 
     peaks: list[tuple[Array, int, int, float]] = []
     empty, heights, light = [], [], 1e-30
     for window in windows:
-        image = window - sky_level(window[::2, ::2])
+        image = window - _glow(window) if on_glow else window
+        image = image - sky_level(image[::2, ::2])
         grain = max(1.48 * float(np.median(abs(image[::2, ::2]))), 1e-4 * float(image.max()))
         empty.append(np.mean(abs(image) <= 3 * grain))
         if grain <= 0 or image.max() < 15 * grain:
@@ -87,49 +105,61 @@ def find_stars(windows: Sequence[Array], ceiling: float = np.inf) -> Stars | Non
     )
 
 
-def star_kernel(stars: Stars) -> Array:
+def star_kernel(cutouts: Array, fluxes: Array, fwhm: float) -> Array:
     """The stars' flux-weighted median; rings of equal value in the wings, where it is noisy."""
-    weights = np.minimum(stars.fluxes, np.quantile(stars.fluxes, 0.8)) ** 2
-    order = np.argsort(stars.cutouts, axis=0)
+    weights = np.minimum(fluxes, np.quantile(fluxes, 0.85)) ** 2
+    order = np.argsort(cutouts, axis=0)
     shares = np.cumsum(weights[order], axis=0) / weights.sum()
     # The middle half by weight: as robust to neighbours as a median, with less noise.
     middle = np.diff(shares.clip(0.25, 0.75), axis=0, prepend=0.25)
-    kernel = 2 * np.sum(middle * np.take_along_axis(stars.cutouts, order, 0), axis=0)
-    radius = _radius(len(kernel) // 2)
-    rings = radius.round().astype(int)
-    counts = np.bincount(rings.ravel())
-    distances, profile = (np.bincount(rings.ravel(), each.ravel()) / counts for each in (radius, kernel))
-    wings = np.interp(radius, distances, np.minimum.accumulate(profile))
-    trust = np.clip(np.maximum(kernel, wings) / (0.01 * kernel.max()) - 0.3, 0, 1)
-    kernel = _with_far_wings(np.maximum(trust * kernel + (1 - trust) * wings, 0), stars.fwhm)
+    kernel = 2 * np.sum(middle * np.take_along_axis(cutouts, order, 0), axis=0)
+    half = len(kernel) // 2
+    radius, wide = _radius(half), _radius(2 * half)
+    rings = radius.round().astype(int).ravel()
+    counts = np.bincount(rings)
+    distances, profile = (
+        np.bincount(rings, each.ravel())[: half + 1] / counts[: half + 1] for each in (radius, kernel)
+    )
+    # A nebula, or a neighbour, gives each star another pedestal.
+    pedestals = cutouts[:, abs(radius - 0.6 * half) < 1].mean(1)
+    scatter = np.average(abs(pedestals - np.average(pedestals, weights=weights)), weights=weights)
+    error = scatter * np.linalg.norm(weights) / weights.sum() + 1e-5 * kernel.max()
+    moffat, lost = _fitted_wings(distances, profile, error, fwhm, 1.25 * half + 1)
+    seen, model = np.interp(wide, distances, profile + lost), moffat(wide)
+    trust = (model / (5 * error) - 1).clip(0, 1) * (half - wide).clip(0, 1)
+    wings = trust * seen + (1 - trust) * model
+    kernel = np.pad(kernel + lost, half)
+    trust = np.clip(np.maximum(kernel, wings) / (0.01 * kernel.max()) - 0.3, 0, 1) * (wide <= half)
+    kernel = np.maximum(trust * kernel + (1 - trust) * wings, 0) * (wide <= 2 * half)
+    if kernel[wide > half].sum() < 1e-3 * kernel.sum():
+        kernel = resized(kernel * (wide <= half + 0.5), radius.shape)
     return kernel / kernel.sum()
 
 
-def _with_far_wings(kernel: Array, fwhm: float) -> Array:
-    """The cutouts lack the light past their rim, and took the light at their rim for sky.
+def _fitted_wings(
+    distances: Array, profile: Array, error: float, fwhm: float, sky_radius: float
+) -> tuple[Callable[[Array], Array], float]:
+    """A Moffat profile through the outer rings, and the level that was taken for sky and was the star's.
 
-    A Moffat profile fitted to the outer rings puts both back. They are about 2% of a star.
+    The cutouts lack both the light past their rim and that level. Together they are about 2% of a star.
     """
     from scipy.optimize import least_squares
 
-    half, radius = len(kernel) // 2, _radius(len(kernel) // 2)
-    outer, peak = (radius >= 0.8 * fwhm) & (radius <= half), kernel.max()
-    sky_radius = 1.25 * half + 1
+    outer, peak = distances >= 0.6 * fwhm, profile[0]
 
-    def moffat(shape: Array, distance: Array | float) -> Array:
-        height, width, beta = shape
+    def moffat(shape: Array, distance: Any) -> Any:
+        height, width, beta, _ = shape
         return height * peak * (1 + (distance / (width * fwhm)) ** 2 / beta) ** -beta
 
-    def misses(shape: Array) -> Array:
-        model = moffat(shape, radius[outer]) - moffat(shape, sky_radius)
-        return (model - kernel[outer]) / (kernel[outer] + 1e-3 * peak)
+    def lost(shape: Array) -> float:
+        return float(moffat(shape, sky_radius) + shape[3] * error)
 
-    shape = least_squares(misses, [1, 0.6, 4], bounds=([0.1, 0.1, 2], [10, 2, 50])).x
-    wide = _radius(2 * half)
-    far = moffat(shape, wide) * (wide <= 2 * half)
-    if far[wide > half].sum() < 1e-3 * kernel.sum():
-        return kernel * (radius <= half + 0.5)
-    return np.where(wide <= half, np.pad(kernel + moffat(shape, sky_radius), half), far)
+    def misses(shape: Array) -> Array:
+        model = moffat(shape, distances[outer]) - lost(shape)
+        return np.r_[(model - profile[outer]) / (0.02 * abs(profile[outer]) + error), shape[3] / 2]
+
+    shape = least_squares(misses, [1, 0.6, 4, 0], bounds=([0.1, 0.1, 2, -10], [10, 2, 50, 10])).x
+    return partial(moffat, shape), lost(shape)
 
 
 def _radius(half: int) -> Array:

@@ -171,7 +171,7 @@ class Survey:
     def stars(self) -> Stars | None:
         if len(self.planes[0].shape) > 2:
             return None
-        return find_stars(self.windows(512), self.limits[1] if self.ceiling else np.inf)
+        return find_stars(self.windows(512), self.limits[1] if self.ceiling else np.inf, self.source.is_deep)
 
     @cached_property
     def instrument(self) -> str | None:
@@ -181,8 +181,10 @@ class Survey:
             return source.measurement
         if "Z" in source.axes or "C" in source.axes or len(self.planes[0].shape) > 2:
             return "a stack"
-        is_deep = source.pixels.dtype.itemsize > 1 and "S" not in source.axes
-        return "a star field" if is_deep and self.is_star_field else None
+        if not (source.is_deep and self.stars and self.is_star_field):
+            return None
+        # A few lamps in a colour picture are more likely a street at night.
+        return "a star field" if "S" not in source.axes or len(self.stars.fluxes) >= 10 else None
 
     @property
     def measurement(self) -> str | None:

@@ -92,7 +92,7 @@ _FLAGS = {flag.opts[0].removeprefix("--"): flag for flag in (*_RUN_FLAGS, *map(_
 DEGRADATION = (
     "blur psf noise doubt boundary vary region only streak light curve full-scale background mask fill frames"
 )
-SOLVING = "lambda strength grain bounds set"
+SOLVING = "lambda strength star-width grain bounds set"
 SCORING = "reference align simulate quantize seed"
 BATCH = "recursive jobs skip-existing overwrite"
 SOURCES = "config sidecar"

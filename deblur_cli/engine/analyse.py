@@ -17,7 +17,7 @@ from deblur_cli.analysis.survey import Survey, full_scale_of
 from deblur_cli.base.errors import InputError, SettingsError, about
 from deblur_cli.base.types import Array
 from deblur_cli.engine.analysis import AddedNoise, Analysis, ChannelAnalysis, Exposure, Inputs, PerPixel
-from deblur_cli.engine.decisions.blurs import blur_for, stated_optics
+from deblur_cli.engine.decisions.blurs import blur_for, for_mosaic, stated_optics
 from deblur_cli.engine.decisions.budget import check_simulation
 from deblur_cli.evaluate.metrics import Scaled, check_comparable
 from deblur_cli.evaluate.simulate import degrade, with_usual_degradation
@@ -40,6 +40,8 @@ def analyse(inputs: Inputs, settings: Settings) -> Analysis:
         raise InputError("the frames differ in size; crop them alike")
     if settings.lambda_ == "best" and inputs.reference is None and not settings.simulate:
         raise SettingsError(NEEDS_REFERENCE)
+    if inputs.frames[0].mosaic and (settings.only or settings.region or settings.streak):
+        raise InputError("--only, --region and --streak do not apply to a Bayer mosaic; debayer it first")
     (source, *others), warnings = screened(inputs.frames, settings, bool(inputs.per_pixel))
     if settings.simulate and settings.frames and settings.blur.family == "frames":
         count = len(settings.blur.cells)
@@ -113,7 +115,7 @@ def _examined(survey: Survey, settings: Settings, is_alone: bool) -> Exposure:
             if not findings[-1].leaves_alone and findings[-1].doubt < 1:
                 break
     finding = max(findings, key=lambda each: (not each.leaves_alone, each.confidence))
-    return Exposure(survey, finding.spec, finding)
+    return Exposure(survey, for_mosaic(finding.spec) if survey.source.mosaic else finding.spec, finding)
 
 
 def _regions(survey: Survey, settings: Settings) -> list[Box | None]:

@@ -12,6 +12,7 @@ import numpy as np
 
 from deblur_cli.engine.analysis import Analysis, ChannelAnalysis
 from deblur_cli.engine.decisions import budget
+from deblur_cli.engine.decisions.blurs import star_width
 from deblur_cli.engine.decisions.degradation import decide_degradation
 from deblur_cli.engine.decisions.evidence import gather_evidence, too_wide
 from deblur_cli.engine.decisions.levels import choose_bounds, with_background
@@ -28,6 +29,7 @@ from deblur_cli.settings.options import Settings
 from deblur_cli.settings.values import word
 
 _A_POINT = "the blur is a single point, so there was nothing to undo; --blur none only removes noise"
+_TRANSMITTED = "a channel with no emission wavelength, as of transmitted light, was left as it is"
 _WRONG_BLUR = (
     "the picture has detail that this blur would have removed; "
     "check the blur, or leave it out to have it estimated"
@@ -43,9 +45,11 @@ def decide(
     if holds_output:
         held += math.prod(analysis.source.pixels.shape) * analysis.encoder(settings.depth).dtype.itemsize
     memory, recipes = budget.Memory(budget.allowed_bytes(settings), held, worker_bytes), []
-    for channel in (each.as_asked(settings) for each in analysis.channels):
-        degradation = decide_degradation(channel, settings)
-        recipes.append(_Decider(analysis, channel, degradation, settings, memory).recipe())
+    channels = [each.as_asked(settings) for each in analysis.channels]
+    degradations = [decide_degradation(channel, settings) for channel in channels]
+    width = star_width([each.blurs[0] for each in degradations], settings, bool(analysis.source.mosaic))
+    for channel, degradation in zip(channels, degradations, strict=True):
+        recipes.append(_Decider(analysis, channel, degradation, settings, memory, width).recipe())
     return Plan(tuple(recipes), settings, memory.available, time.perf_counter() - began)
 
 
@@ -58,6 +62,7 @@ class _Decider:
     degradation: Degradation
     settings: Settings
     memory: budget.Memory
+    star_width: float
 
     def recipe(self) -> Recipe:
         degradation, original = self.degradation, self.channel.original
@@ -68,20 +73,20 @@ class _Decider:
             "varying": any(blur.varies for blur in degradation.blurs),
             "frames": len(degradation.blurs) > 1,
             "light": degradation.curve is not None,
+            "microscope": degradation.blur_specs[0].is_optical,
         }
         choice = choose_method(self.settings, original, [feature for feature in used if used[feature]])
         recipe = self._outline(choice)
         if recipe.keeps_pixels:
-            is_given = degradation.blur_specs[0].family != "none"
-            return replace(
-                recipe, reason="not run: there is nothing to undo", warnings=(_A_POINT,) * is_given
-            )
+            why = _TRANSMITTED if self.settings.blur.needs_estimate else _A_POINT
+            warnings = (why,) * (degradation.blur_specs[0].family != "none")
+            return replace(recipe, reason="not run: there is nothing to undo", warnings=warnings)
         survey = self.channel.exposures[0].survey
         scope = choose_scope(degradation, survey, self.analysis.only, bool(self.settings.region))
         if scope and scope.sharp is not None:
             # The sharp parts would make the blurred ones seem to hold detail.
             survey = replace(survey, box=self.settings.region or scope.core() or survey.box)
-        evidence = gather_evidence(degradation, survey, original)
+        evidence = replace(gather_evidence(degradation, survey, original), star_width=self.star_width)
         recipe = self._completed(replace(recipe, scope=scope), evidence)
         if choice.fallback is None:
             return recipe

@@ -126,8 +126,13 @@ class Plan:
 
 def _stated(recipe: Recipe, asked: Settings) -> Settings:
     degradation = recipe.degradation
+    # The PSFs of a whole star field would swamp a report, and are measured the same again.
+    blurs = [
+        BlurSpec(spec.params["measured"]) if "measured" in spec.params else spec
+        for spec in degradation.blur_specs
+    ]
     return replace(
-        asked.with_frames(degradation.blur_specs, degradation.noise_specs),
+        asked.with_frames(blurs, degradation.noise_specs),
         method=recipe.method.name,
         set=recipe.set_keys,
         doubt=degradation.doubt,

@@ -10,8 +10,8 @@ from deblur_cli.methods.method import FEATURES, Method, Subject
 from deblur_cli.methods.registry import BUILT_IN, all_methods, find_method
 from deblur_cli.settings.options import Settings
 
-AUTOMATIC = ("learned", "tv", "rl-tv", "rl")
-AUTO_SUMMARY = "learned for photographs, rl for stars, rl-tv for 3-D stacks, tv for other measurements"
+AUTOMATIC = ("learned", "tv", "rl-tv", "stellar", "rl")
+AUTO_SUMMARY = "learned for photographs, stellar for stars, rl-tv for 3-D stacks, tv for other measurements"
 DRAFT, DRAFT_KEYS = "wiener", {"margin-steps": 2}
 """Shown on the tuning page until the chosen method has finished."""
 _COMPARED = ("wiener", "rl", "projection", "rn", "admm1", "tv", "learned")
@@ -35,6 +35,9 @@ def choose_method(settings: Settings, subject: Subject, features: Collection[str
         return Choice(tv, "a λ was given")
     if "pixel-bounds" in features:
         return Choice(tv, "it takes per-pixel bounds")
+    if settings.star_width != "auto":
+        check_support("stellar", features)
+        return Choice(find_method("stellar"), "a width for the stars was given")
     kind = subject.measurement or (FEATURES["photons"] if "photons" in features else None)
     if kind is None:
         return Choice(
@@ -42,8 +45,12 @@ def choose_method(settings: Settings, subject: Subject, features: Collection[str
         )
     if {"accelerate", "tv"} & set(settings.set):
         return Choice(find_method("rl"), "one of its settings was given")
+    if "microscope" in features and "volume" not in features:
+        return Choice(find_method("rl-tv"), "fluorescence")
     if subject.is_star_field:
-        return Choice(find_method("rl"), "a star field, whose flux must be kept")
+        return Choice(
+            find_method("rl" if "frames" in features else "stellar"), "a star field, whose flux must be kept"
+        )
     if "volume" in features:
         return Choice(find_method("rl-tv"), "a 3-D stack")
     reason = f"measurement data ({kind}), where a trained prior could invent detail"

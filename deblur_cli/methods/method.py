@@ -54,6 +54,8 @@ class Evidence:
     contradicts_blur: bool
     widths: tuple[float, ...] = ()
     """The blur's full width at half its height, along each axis."""
+    star_width: float = 2
+    """The width that the stars of all channels are to have."""
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ GROUP = "deblur.methods"
 # Listed here and not in the package's metadata, so that a run need not search what is installed.
 _FILES = {
     "learned": "learned", "tv": "tv", "wiener": "wiener", "rl": "rl", "rl-tv": "rl_tv",
-    "rn": "rn", "in": "interior",
+    "stellar": "stellar", "rn": "rn", "in": "interior",
     "projection": "projection", "tv-split": "tv_split", "admm1": "admm1", "admm2": "admm2",
     "as": "affine_scaling", "multilevel": "multilevel", "hybrid": "hybrid", "hq": "hq",
     "subspace": "subspace", "pbb": "pbb",

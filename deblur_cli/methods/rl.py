@@ -130,7 +130,7 @@ class _Stop:
 
 METHOD = Method(
     solve,
-    "Stars and fluorescence: keeps flux, stays above the background",
+    "Stars, nebulae and fluorescence: keeps flux, stays above the background",
     source="Richardson (1972), Lucy (1974)",
     options=Options,
     tune=tune,

@@ -1,6 +1,8 @@
-"""A blur that varies over the frame: Ax = Σ mᵢ·(hᵢ ∗ x), with weights mᵢ that sum to 1."""
+"""A blur that varies over the frame: Ax = Σ mᵢ·(hᵢ ∗ x), or Σ hᵢ ∗ (mᵢ·x), with weights mᵢ that sum to 1."""
 
 from __future__ import annotations
+
+from collections.abc import Callable
 
 import numpy as np
 
@@ -21,32 +23,43 @@ class Varying(Operator):
         self.basis, self.power = basis, mean_power(basis, blur.kernels)
         rows, cols, *shape = blur.kernels.shape
         cells = blur.kernels.reshape(rows * cols, -1)
-        mean = cells.mean(0)
-        loads, sizes, parts = np.linalg.svd(cells - mean, full_matrices=False)
         down, across = (
             interpolation(place, count, blur.layout)
             for place, count in zip(places, (rows, cols), strict=True)
         )
+        # A tile sees only the cells around it, and needs fewer terms than the frame.
+        shares = np.outer(down.mean(0), across.mean(0)).ravel()
+        mean, used = shares @ cells, shares > 0
+        _, sizes, parts = np.linalg.svd((cells - mean)[used] * shares[used, None] ** 0.5, full_matrices=False)
+        self.scatters = blur.layout == "sources"
+        # Kernels measured from stars are known to no better than this.
+        least = 8e-3 if self.scatters else 1e-3
         self.mean = basis.response(mean.reshape(shape))
         self.terms = [
             (
-                (down @ loads[:, term].reshape(rows, cols) @ across.T).astype(basis.dtype),
-                basis.response(sizes[term] * parts[term].reshape(shape)),
+                (down @ ((cells - mean) @ part).reshape(rows, cols) @ across.T).astype(basis.dtype),
+                basis.response(part.reshape(shape)),
             )
-            for term in np.flatnonzero(sizes > 1e-3 * np.linalg.norm(cells))
+            for part in parts[sizes > least * np.sqrt(shares @ np.sum(cells**2, 1))]
         ]
 
     def _forward(self, x: Array) -> Array:
-        spectrum = self.basis.forward(x)
-        blurred = self.basis.inverse(spectrum * self.mean)
-        for weight, response in self.terms:
-            blurred += weight * self.basis.inverse(spectrum * response)
-        return blurred
+        return (self._scattered if self.scatters else self._gathered)(x, np.asarray)
 
     def _adjoint(self, y: Array) -> Array:
-        spectrum = self.basis.forward(y) * self.mean.conj()
+        return (self._gathered if self.scatters else self._scattered)(y, np.conj)
+
+    def _gathered(self, x: Array, turned: Callable[[Array], Array]) -> Array:
+        spectrum = self.basis.forward(x)
+        blurred = self.basis.inverse(spectrum * turned(self.mean))
         for weight, response in self.terms:
-            spectrum += self.basis.forward(weight * y) * response.conj()
+            blurred += weight * self.basis.inverse(spectrum * turned(response))
+        return blurred
+
+    def _scattered(self, x: Array, turned: Callable[[Array], Array]) -> Array:
+        spectrum = self.basis.forward(x) * turned(self.mean)
+        for weight, response in self.terms:
+            spectrum += self.basis.forward(weight * x) * turned(response)
         return self.basis.inverse(spectrum)
 
 
@@ -54,5 +67,5 @@ def interpolation(places: Array, count: int, layout: str = "centres") -> Array:
     """The matrix that takes values at `count` nodes to `places` in 0..1."""
     if layout == "regions":
         return np.eye(count)[np.clip(places * count, 0, count - 1).astype(int)]
-    position = places * (count - 1) if layout == "corners" else places * count - 0.5
+    position = places * (count - 1) if layout != "centres" else places * count - 0.5
     return np.maximum(1 - abs(position.clip(0, count - 1)[:, None] - np.arange(count)), 0)

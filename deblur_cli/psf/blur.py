@@ -16,10 +16,11 @@ class Blur:
 
     With more than one cell the blur varies over the frame. The kernels then sit at the `centres`
     of equal cells or reach to the `corners` and are blended, or each rules its own of the `regions`.
+    `sources` are as `corners`, but the place that the light comes from decides, not the one that it reaches.
     """
 
     kernels: Array
-    layout: Literal["centres", "corners", "regions"] = "centres"
+    layout: Literal["centres", "corners", "sources", "regions"] = "centres"
     notes: tuple[str, ...] = ()
     """What was done to a recorded PSF to make these kernels."""
 

@@ -65,7 +65,7 @@ PARAMETERS = {name: family.parameters for name, family in FAMILIES.items()}
 USUAL = {name: family.usual for name, family in FAMILIES.items() if family.usual}
 ALIASES = {"out-of-focus": "defocus", "outoffocus": "defocus", "disk": "defocus", "average": "box"}
 _CELLS: dict[str, Parser] = {"cells": lambda cells: cells}
-_LAYOUT = choice("centres", "corners", "regions", aliases={"centers": "centres"})
+_LAYOUT = choice("centres", "corners", "sources", "regions", aliases={"centers": "centres"})
 _GROUPS = {"grid": _CELLS | {"layout": _LAYOUT}, "channels": _CELLS, "frames": _CELLS}
 
 

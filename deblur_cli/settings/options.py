@@ -152,6 +152,12 @@ class Settings:
     strength: float = option(
         1.0, number(0.01, 100), "NUMBER", "Scales the automatic choice: above 1 is sharper, below 1 smoother."
     )
+    star_width: float | str = option(
+        "auto",
+        either(number(1, 100), "auto"),
+        "PIXELS|auto",
+        "The FWHM that stars are restored to, in every colour. auto: a little over half the widest colour's.",
+    )
     grain: float | str = option(
         "auto",
         either(number(0, 1), "auto"),

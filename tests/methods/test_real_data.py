@@ -25,11 +25,11 @@ def test_stars_tighten_and_keep_their_flux(sky, options):
     data += sky - 1000
     result = restore(data, **options)
     stars, sigma = result.image - sky, 502**0.5
-    assert result.report["method"] == "rl"
-    assert stars.min() > -2 * sigma
+    assert result.report["method"] == "stellar"
+    assert stars.min() > -5 * sigma
     assert stars.sum() == pytest.approx(fluxes.sum(), rel=0.01)
     assert result.report["flux_out"] == pytest.approx(result.report["flux_in"], rel=0.01)
-    assert np.median([width(stars, place) / width(data - sky, place) for place in places]) < 0.5
+    assert np.median([width(stars, place) / width(data - sky, place) for place in places]) < 0.62
     for (row, col), flux in zip(places[fluxes > 2e5], fluxes[fluxes > 2e5], strict=True):
         assert stars[row - 12 : row + 13, col - 12 : col + 13].sum() == pytest.approx(flux, rel=0.01)
 

@@ -68,6 +68,21 @@ def test_each_region_has_its_own_kernel():
     np.testing.assert_allclose(ours, np.hstack([left[:, :8], right[:, 8:]]), atol=1e-12)
 
 
+def test_light_is_spread_by_the_kernel_of_its_source():
+    rng, cells = np.random.default_rng(0), [families.gaussian(s, size=7) for s in (0.7, 2)]
+    (x, y), blur = rng.random((2, 1, 12, 16)), Blur(np.array(cells)[None, :, None], "sources")
+    operator, right = (
+        Layout.of((12, 16), blur.shape, "zero").operator([blur], [1], float),
+        (np.arange(16) + 0.5) / 16,
+    )
+    parts = (
+        ndimage.convolve(w * x[0], cell, mode="constant")
+        for w, cell in zip((1 - right, right), cells, strict=True)
+    )
+    np.testing.assert_allclose(operator.forward(x)[0], sum(parts), atol=1e-12)
+    assert np.vdot(operator.forward(x), y) == pytest.approx(np.vdot(x, operator.adjoint(y)))
+
+
 @given(st.sampled_from([Fourier, Cosine]), st.lists(SIDES, min_size=1, max_size=3))
 def test_gradient_has_its_adjoint_and_its_eigenvalues(kind, shape):
     rng, basis = np.random.default_rng(0), kind(shape)

@@ -13,6 +13,7 @@ from deblur_cli.analysis.blind.contest import Candidate, Contest
 from deblur_cli.analysis.blind.places import named_streak, telling_places
 from deblur_cli.analysis.blind.view import SIDE, Place
 from deblur_cli.analysis.noise import photograph_noise
+from deblur_cli.analysis.star_field import field_blur
 from deblur_cli.analysis.stars import Stars, find_stars, star_kernel
 from deblur_cli.base.errors import InputError
 from deblur_cli.base.types import Array
@@ -75,7 +76,9 @@ def find_blur(
         side = 512 if max(planes[0].shape) > SIDE else SIDE
         chosen = telling_windows(planes, side, count, area)
         return find_stars(
-            [filled(*p.read(window)).mean(0) / np.float32(full_scale) for p, window in chosen], top
+            [filled(*p.read(window)).mean(0) / np.float32(full_scale) for p, window in chosen],
+            top,
+            planes[0].source.is_deep,
         )
 
     if spec.family == "stars" and spec.params.get("grid", 1) > 1:
@@ -84,7 +87,8 @@ def find_blur(
     if spec.family in ("auto", "stars") and not settings.streak:
         stars = stars_in(settings.region, 4)
         if spec.family == "stars" or (stars and stars.fill_the_field):
-            return _from_stars(stars, spec.family == "auto")
+            flat_top = stars.burnt_out * full_scale if stars and stars.burnt_out else None
+            return _from_stars(stars, settings, planes[len(planes) // 2], ceiling or flat_top)
     places = telling_places(settings, planes, full_scale, ceiling)
     if places[0].short_side < _SMALLEST:
         return _hopeless(f"under {_SMALLEST} pixels a side is too small to find a blur in")
@@ -146,15 +150,19 @@ def _verdict(contest: Contest, asked: bool) -> Finding:
     return Finding(ranked, helps, _DOUBT.get(blurs[0].spec.family, 0.5), [], curve)
 
 
-def _from_stars(stars: Stars | None, automatic: bool) -> Finding:
+def _from_stars(stars: Stars | None, settings: Settings, plane: Plane, ceiling: float | None) -> Finding:
     if stars is None:
         raise InputError("no isolated, unsaturated stars were found; try another --region, or --blur moffat")
-    if automatic and stars.fwhm < 1.7:
+    if settings.blur.family == "auto" and stars.fwhm < 1.7:
         return Finding([_NO_BLUR], 0.9, warnings=[_SHARP])
-    kernel = star_kernel(stars).round(7)
-    return Finding(
-        [Candidate("stars", BlurSpec("psf", values=kernel), kernel)], 1 - 1 / (1 + len(stars.fluxes)), 0.3
-    )
+    vary = "no" if "grid" in settings.blur.params else settings.vary
+    found = field_blur(plane, ceiling, stars.fwhm, vary, settings.region)
+    spec, kernel = found or (_star_blur(stars), _star_blur(stars).values)
+    return Finding([Candidate("stars", spec, kernel)], 1 - 1 / (1 + len(stars.fluxes)), 0.3)
+
+
+def _star_blur(stars: Stars) -> BlurSpec:
+    return BlurSpec("psf", values=star_kernel(stars.cutouts, stars.fluxes, stars.fwhm).round(7))
 
 
 def _cells(shape: Sequence[int], count: int) -> list[tuple[int, ...]]:
@@ -169,7 +177,7 @@ def _star_grid(found: list[Stars | None], count: int) -> Finding:
             f"{len(found) - len(usable)} of the {len(found)} cells have no isolated, unsaturated star; "
             "give a smaller grid="
         )
-    cells = tuple(BlurSpec("psf", values=star_kernel(stars).round(7)) for stars in usable)
+    cells = tuple(map(_star_blur, usable))
     spec = BlurSpec("grid", {"columns": count, "layout": "centres"}, cells=cells)
     fewest = min(len(stars.fluxes) for stars in usable)
     return Finding(

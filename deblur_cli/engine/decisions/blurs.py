@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +15,12 @@ from deblur_cli.image.source import Source
 from deblur_cli.psf import kernels
 from deblur_cli.psf.blur import Blur
 from deblur_cli.psf.build import build_blur, of_channels
+from deblur_cli.psf.recorded import resampled
 from deblur_cli.settings.blur import PARAMETERS, BlurSpec
+from deblur_cli.settings.options import Settings
+
+# Stars are narrowed to this share of their width, but in pixels to no less than can be round.
+_SHARPENED, _NARROWEST, _NARROWEST_IN_A_MOSAIC = 0.55, 2.2, 1.6
 
 
 def blur_for(spec: BlurSpec, source: Source, channel: int = 0) -> Blur:
@@ -30,6 +36,9 @@ def blur_for(spec: BlurSpec, source: Source, channel: int = 0) -> Blur:
         if not all(leaf.is_optical for leaf in spec.leaves()):
             raise InputError("the PSF is 3-D but the image has no Z axis; give a 2-D PSF")
         blur = replace(blur, kernels=kernels.normalised(blur.kernels[:, :, :, blur.shape[0] // 2], 2))
+    if source.mosaic:
+        down, across = (slice(size // 2 % 2, None, 2) for size in blur.shape[-2:])
+        blur = replace(blur, kernels=kernels.normalised(blur.kernels[..., down, across], len(blur.shape)))
     given, colours = blur.kernels.shape[2], source.length("S") - bool(source.alpha)
     if given in (1, colours):
         return blur
@@ -58,10 +67,32 @@ def stated_optics(source: Source) -> list[BlurSpec | None] | None:
     return specs
 
 
+def star_width(blurs: Sequence[Blur], settings: Settings, is_mosaic: bool) -> float:
+    """One for all colours, so that white stars stay white. A mosaic's channels have half its pixels."""
+    if not isinstance(settings.star_width, str):
+        return settings.star_width / (1 + is_mosaic)
+    colours = [kernel for blur in blurs for kernel in blur.kernels.mean((0, 1))]
+    widths = [np.mean(kernels.widths(kernel)[-2:]) for kernel in colours]
+    least = _NARROWEST_IN_A_MOSAIC if is_mosaic else _NARROWEST
+    return float(min(max(_SHARPENED * max(widths) / settings.strength**0.5, least), 0.9 * min(widths)))
+
+
+def for_mosaic(found: BlurSpec) -> BlurSpec:
+    """A blur that was found on one colour of a mosaic, in the mosaic's own pixels as any other is given."""
+
+    def doubled(leaf: BlurSpec) -> BlurSpec:
+        if leaf.family == "none":
+            return leaf
+        return BlurSpec("psf", values=resampled(build_blur(leaf).typical, (2, 2)).round(8))
+
+    return found.with_leaves(doubled)
+
+
 def analysed_blur(analysis: Analysis) -> Blur:
     """The first frame's, for all channels."""
     specs = [channel.exposures[0].blur for channel in analysis.channels]
-    return of_channels([blur_for(spec, analysis.source, number) for number, spec in enumerate(specs)])
+    source = replace(analysis.source, mosaic=None)
+    return of_channels([blur_for(spec, source, number) for number, spec in enumerate(specs)])
 
 
 def registered(blur: Blur, frame: Plane, first: Plane, first_blur: Blur) -> tuple[Blur, tuple[float, float]]:

@@ -29,14 +29,15 @@ def with_background(recipe: Recipe, channel: ChannelAnalysis, asked: float | str
     (low, high), shape = recipe.bounds, recipe.degradation.kernel_shape
     if not isinstance(asked, str):
         return replace(recipe, background=np.full((1, 1, 1), asked), bounds=(max(low, asked), high))
-    is_flat, noise = len(shape) == 2, recipe.degradation.noises[0]
-    if asked != "auto" or not recipe.method.wants_sky or (is_flat and not channel.original.is_star_field):
+    if asked != "auto" or not recipe.method.wants_sky:
         return recipe
-    survey = channel.exposures[0].survey
-    if not is_flat:
+    survey, noise = channel.exposures[0].survey, recipe.degradation.noises[0]
+    if len(shape) == 3 or recipe.degradation.blur_specs[0].is_optical:
         read = recipe.degradation.noise_specs[0].params.get("read", 0)
         floor = np.maximum(camera_offset(survey.planes, noise, read), low)
-        return replace(recipe, background=floor.reshape(-1, 1, 1, 1))
+        return replace(recipe, background=floor.reshape(-1, *[1] * len(shape)))
+    if not channel.original.is_star_field:
+        return recipe
     sky = sky_map(survey.planes[0], max(96, 4 * shape[-1]))
     sigma = np.sqrt(np.maximum(noise.slope * sky + noise.floor, 0)) if noise.slope else noise.sigma
     return replace(recipe, background=np.maximum(sky - sigma, low), follows_glow=True)

@@ -33,6 +33,6 @@ def above_glow(recipe: Recipe, problem: Problem) -> Problem:
     glow = without_stars(light)
     # The stars' own wings are no glow: their light belongs back in the stars.
     glow -= without_stars(operator.forward(light - glow))
-    glow = np.minimum(glow, light) - 0.6 * problem.noise
     # A dark lane lies under the map, and takes the floor down with it.
-    return replace(problem, background=problem.background + np.minimum(np.maximum(glow, 0), light))
+    rise = np.minimum(np.maximum(glow - 0.6 * problem.noise, 0), light - 0.6 * problem.noise)
+    return replace(problem, background=problem.background + rise)
