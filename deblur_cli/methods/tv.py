@@ -109,24 +109,29 @@ class _ExactFit:
     def __init__(self, problem: Problem, rho: float, relaxation: float) -> None:
         self.problem, self.count = problem, 0
         penalty = max(rho, 1e-6) * problem.basis.laplacian
-        self.filled = filled_data(problem, penalty, 10)
+        data, self.filled = problem.data, filled_data(problem, penalty, 10).copy()
         self.pull = problem.operator.adjoint_spectrum(self.filled)
-        unseen = 1 - problem.data.count / problem.data.values.size
+        self.gaps = np.flatnonzero(~np.broadcast_to(data.exact, data.values.shape))
+        self.guesses, self.least = self.filled.take(self.gaps), -np.inf
+        if data.clipped is not None:
+            self.least = np.where(data.clipped, data.values, -np.inf).take(self.gaps)
+        unseen = 1 - data.count / data.values.size
         self.period = 1 if unseen > 0.16 else 3
         # Under an inexact PSF the borders take longer to settle.
         self.stop_delay = 1 + 2.2 * problem.doubt
-        self.start = problem.basis.inverse(self.pull / (problem.operator.power + penalty).clip(min=1e-12))
+        self.start = problem.basis.inverse(self.pull * (1 / (problem.operator.power + penalty).clip(min=1e-12)))
 
     def minimise(self, normal: Normal, pull: Array, x: Array) -> Array:
-        operator, data = self.problem.operator, self.problem.data
+        operator = self.problem.operator
         spectrum = operator.basis.forward(pull)
         spectrum += self.pull
         spectrum *= normal.inverse
         self.count += 1
-        if data.exact.ndim and self.count % self.period == 0:
+        if self.gaps.size and self.count % self.period == 0:
             # The refresh is a slow fixed-point iteration, so it is given momentum.
-            previous, self.filled = self.filled, data.completed(operator.from_spectrum(spectrum))
-            self.pull = operator.adjoint_spectrum(self.filled + 0.65 * (self.filled - previous))
+            guesses = np.maximum(operator.from_spectrum(spectrum).take(self.gaps), self.least)
+            self.filled.put(self.gaps, guesses + 0.65 * (guesses - self.guesses))
+            self.pull, self.guesses = operator.adjoint_spectrum(self.filled), guesses
         return operator.basis.inverse(spectrum)
 
 
