@@ -12,10 +12,8 @@ from deblur_cli.methods.parts.quadratic import Quadratic
 from deblur_cli.methods.parts.weight import QUADRATIC
 from deblur_cli.methods.problem import Problem, Step, Steps
 
-Options = AdmmOptions
 
-
-def solve(problem: Problem, options: Options) -> Steps:
+def solve(problem: Problem, options: AdmmOptions) -> Steps:
     q, beta = Quadratic(problem, options), options.beta
     fit = Normal(problem.operator, problem.data.weights, 0.0)
     tau = options.tau * _largest_eigenvalue(fit, problem)
@@ -43,6 +41,6 @@ METHOD = Method(
     solve,
     "The same problem as rn, by ADMM with the fit linearised",
     source="Chan, Tao and Yuan (2012)",
-    options=Options,
+    options=AdmmOptions,
     weight=QUADRATIC,
 )

@@ -5,9 +5,9 @@ from __future__ import annotations
 import itertools
 from collections import deque
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
+from numpy.polynomial import Polynomial
 
 from deblur_cli.methods.method import Method
 from deblur_cli.methods.options import Stopping, key, step_limit, stop_at
@@ -39,17 +39,13 @@ def solve(problem: Problem, options: Options) -> Steps:
         direction = -g / (mu + abs(g) / room)
         curved = q.hessian(direction)
         slope, curvature = dot(g, direction), dot(direction, curved)
-        value_at = partial(_parabola, recent[-1], slope, curvature)
+        value_at = Polynomial([recent[-1], slope, curvature / 2])
         length = armijo(value_at, max(recent), slope)
         recent.append(value_at(length))
         x, g = problem.project(x + length * direction), g + length * curved
         if count % options.cycle == 0 and curvature > 0:
             mu = max(1e-10, curvature / dot(direction, direction))
         yield Step(x, q.stationarity(x, g) / first, q.value)
-
-
-def _parabola(value: float, slope: float, curvature: float, length: float) -> float:
-    return value + length * (slope + length * curvature / 2)
 
 
 METHOD = Method(

@@ -10,7 +10,6 @@ from deblur_cli.methods.method import Method
 from deblur_cli.methods.options import Stopping, key, step_limit
 from deblur_cli.methods.parts.cascade import CascadeOptions, Schedule, cascade, diffused
 from deblur_cli.methods.parts.discrepancy import Fit
-from deblur_cli.methods.parts.line_search import backtrack
 from deblur_cli.methods.problem import Problem, Step, Steps
 from deblur_cli.settings.values import integer
 
@@ -48,15 +47,11 @@ def solve(problem: Problem, options: Options) -> Steps:
 
 def _descend(fit: Fit, x: Array, residual: Array, change: Array) -> tuple[Array, Array]:
     """The longest projected step that lowers the residual."""
-    best = x, residual
-
-    def lowers(length: float) -> bool:
-        nonlocal best
-        trial = fit.problem.project(x + length * change)
-        best = trial, fit.residual(trial)
-        return fit.rms(best[1]) < fit.rms(residual)
-
-    return best if backtrack(lowers, tries=12) else (x, residual)
+    for halvings in range(12):
+        trial = fit.problem.project(x + 0.5**halvings * change)
+        if fit.rms(left := fit.residual(trial)) < fit.rms(residual):
+            return trial, left
+    return x, residual
 
 
 METHOD = Method(

@@ -11,10 +11,8 @@ from deblur_cli.methods.parts.quadratic import Quadratic
 from deblur_cli.methods.parts.weight import QUADRATIC
 from deblur_cli.methods.problem import Problem, Steps
 
-Options = NewtonOptions
 
-
-def solve(problem: Problem, options: Options) -> Steps:
+def solve(problem: Problem, options: NewtonOptions) -> Steps:
     return newton_steps(Quadratic(problem, options), options, _scaled_direction)
 
 
@@ -28,6 +26,6 @@ METHOD = Method(
     solve,
     "The same problem as rn, by interior Newton",
     source="Morini, Porcelli and Chan (2010)",
-    options=Options,
+    options=NewtonOptions,
     weight=QUADRATIC,
 )

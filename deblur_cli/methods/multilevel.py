@@ -12,12 +12,8 @@ Options = CascadeOptions
 
 def solve(problem: Problem, options: Options) -> Steps:
     schedule = Schedule(options)
-    x = cascade(problem, options, schedule)
-    yield Step(
-        problem.project(diffused(x, problem, options)),
-        objective=Fit(problem, options).value,
-        replay=schedule.replay,
-    )
+    x = problem.project(diffused(cascade(problem, options, schedule), problem, options))
+    yield Step(x, objective=Fit(problem, options).value, replay=schedule.replay)
 
 
 METHOD = Method(

@@ -15,10 +15,8 @@ from deblur_cli.methods.parts.quadratic import Quadratic
 from deblur_cli.methods.parts.weight import QUADRATIC
 from deblur_cli.methods.problem import Problem, Steps
 
-Options = NewtonOptions
 
-
-def solve(problem: Problem, options: Options) -> Steps:
+def solve(problem: Problem, options: NewtonOptions) -> Steps:
     return newton_steps(Quadratic(problem, options), options, reduced_direction)
 
 
@@ -37,6 +35,6 @@ METHOD = Method(
     solve,
     "Bounded least squares by reduced Newton; gains most on black backgrounds",
     source="Morini, Porcelli and Chan (2010)",
-    options=Options,
+    options=NewtonOptions,
     weight=QUADRATIC,
 )

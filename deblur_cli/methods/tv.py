@@ -119,7 +119,9 @@ class _ExactFit:
         self.period = 1 if unseen > 0.16 else 3
         # Under an inexact PSF the borders take longer to settle.
         self.stop_delay = 1 + 2.2 * problem.doubt
-        self.start = problem.basis.inverse(self.pull * (1 / (problem.operator.power + penalty).clip(min=1e-12)))
+        self.start = problem.basis.inverse(
+            self.pull * (1 / (problem.operator.power + penalty).clip(min=1e-12))
+        )
 
     def minimise(self, normal: Normal, pull: Array, x: Array) -> Array:
         operator = self.problem.operator

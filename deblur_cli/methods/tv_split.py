@@ -24,6 +24,8 @@ from deblur_cli.operators.bases import Basis
 from deblur_cli.operators.gradient import gradient, gradient_adjoint
 from deblur_cli.settings.values import either, integer, number
 
+_NEWTON = NewtonOptions(penalty="identity")
+
 
 @dataclass(frozen=True)
 class Options(Stopping):
@@ -41,13 +43,12 @@ def tune(options: Options, evidence: Evidence, strength: float) -> dict[str, flo
 
 
 def solve(problem: Problem, options: Options) -> Steps:
-    newton, mu = NewtonOptions(penalty="identity"), float(options.mu)
-    w = problem.observed
+    w, mu = problem.observed, float(options.mu)
     dual = np.zeros_like(gradient(w, problem.basis))
     while True:
-        q = Quadratic(problem, newton, target=w)
-        for count, step in enumerate(newton_steps(q, newton, reduced_direction), 1):
-            if step.residual <= newton.tolerance or count == newton.max_iterations:
+        q = Quadratic(problem, _NEWTON, target=w)
+        for count, step in enumerate(newton_steps(q, _NEWTON, reduced_direction), 1):
+            if step.residual <= _NEWTON.tolerance or count == _NEWTON.max_iterations:
                 break
         if mu == 0:
             yield step
@@ -69,9 +70,7 @@ def _denoised(x: Array, dual: Array, weight: float, basis: Basis, steps: int) ->
 
 
 def _objective(problem: Problem, x: Array, mu: float, w: Array) -> float:
-    return Quadratic(problem, NewtonOptions(penalty="identity"), w).value(x) + mu * total_variation(
-        w, problem.basis
-    )
+    return Quadratic(problem, _NEWTON, w).value(x) + mu * total_variation(w, problem.basis)
 
 
 METHOD = Method(

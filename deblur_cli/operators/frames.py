@@ -23,6 +23,4 @@ class Frames(Operator):
         return np.stack([gain * part.forward(x) for part, gain in self.parts])
 
     def _adjoint(self, y: Array) -> Array:
-        return np.add.reduce(
-            [gain * part.adjoint(frame) for (part, gain), frame in zip(self.parts, y, strict=True)]
-        )
+        return np.add.reduce([gain * part.adjoint(y[n]) for n, (part, gain) in enumerate(self.parts)])

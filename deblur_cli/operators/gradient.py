@@ -38,11 +38,6 @@ def gradient_adjoint(parts: Array, basis: Basis) -> Array:
     return result
 
 
-def laplacian(x: Array, basis: Basis) -> Array:
-    """BᵀBx."""
-    return gradient_adjoint(gradient(x, basis), basis)
-
-
 def _step(x: Array, axis: int) -> int:
     """How far apart neighbours along an axis lie in the flattened array."""
     return math.prod(x.shape[x.ndim + axis + 1 :])

@@ -6,7 +6,7 @@ from scipy import ndimage
 from scipy.signal import convolve
 
 from deblur_cli.operators.bases import Cosine, Fourier
-from deblur_cli.operators.gradient import gradient, gradient_adjoint, laplacian
+from deblur_cli.operators.gradient import gradient, gradient_adjoint
 from deblur_cli.operators.layout import Layout
 from deblur_cli.psf import families, kernels
 from deblur_cli.psf.blur import Blur
@@ -88,4 +88,5 @@ def test_gradient_has_its_adjoint_and_its_eigenvalues(kind, shape):
     rng, basis = np.random.default_rng(0), kind(shape)
     x, y = rng.normal(size=(2, *shape)), rng.normal(size=(len(shape), 2, *shape))
     assert np.vdot(gradient(x, basis), y) == pytest.approx(np.vdot(x, gradient_adjoint(y, basis)), abs=1e-9)
-    np.testing.assert_allclose(laplacian(x, basis), basis.filter(x, basis.laplacian), atol=1e-10)
+    laplacian = gradient_adjoint(gradient(x, basis), basis)
+    np.testing.assert_allclose(laplacian, basis.filter(x, basis.laplacian), atol=1e-10)

@@ -78,11 +78,7 @@ def choose_tile(recipe: Recipe, plane: Plane, wanted: int | str, memory: Memory)
     if wanted == "auto":
         usual = max(_TILE_SIDE // (4 if volume else 1), 4 * extra)
         sides = [max(shape)] * (math.prod(shape) <= (_WHOLE_VOXELS if volume else _WHOLE_PIXELS))
-        sides += [
-            side
-            for side in (usual * 2**power // 16 for power in range(4, -1, -1))
-            if side >= min(usual, extra)
-        ]
+        sides += [usual >> halvings for halvings in range(5) if usual >> halvings >= extra]
     else:
         sides = [max(shape) if isinstance(wanted, str) else wanted]
     room = memory.available if memory.per_worker is None else min(memory.available, memory.per_worker)

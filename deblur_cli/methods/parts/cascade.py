@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import numpy as np
+from scipy import ndimage
 
-from deblur_cli.base.types import Array, Shape
+from deblur_cli.base.types import Array
 from deblur_cli.methods.options import key
 from deblur_cli.methods.parts.discrepancy import Discrepancy, Fit
 from deblur_cli.methods.problem import Problem
 from deblur_cli.operators.bases import Cosine
 from deblur_cli.operators.gradient import gradient, gradient_adjoint
-from deblur_cli.settings.values import integer, items, number, positive
+from deblur_cli.settings.values import either, integer, items, number, positive
 
 
 def _counts(value: object) -> tuple[int, ...]:
@@ -27,7 +27,7 @@ class CascadeOptions(Discrepancy):
     diffusion_steps: int = key(5, integer(0, 1000), "Perona-Malik steps after each level.")
     diffusion_edge: float | str = key(
         "auto",
-        lambda v: v if v == "auto" else positive()(v),
+        either(positive(), "auto"),
         "Differences above this are kept as edges. auto: twice the noise, at most 10.",
     )
     schedule: tuple[int, ...] = key(
@@ -68,8 +68,9 @@ def cascade(problem: Problem, options: CascadeOptions, schedule: Schedule, depth
     if coarser is None:
         x = fit.start(0)
     else:
-        x = _enlarged(cascade(coarser, options, schedule, depth + 1), problem.basis.shape)
-        x = diffused(x, problem, options)
+        x, (rows, cols) = cascade(coarser, options, schedule, depth + 1), problem.basis.shape[-2:]
+        x = ndimage.zoom(x, [1] * (x.ndim - 2) + [2, 2], order=1, mode="nearest", grid_mode=True)
+        x = diffused(x[..., :rows, :cols], problem, options)
     goal = fit.goal / options.noise_ratio**depth
     return problem.project(x + schedule.solve(fit, fit.residual(x), 1.0, goal, options.lsqr_limit))
 
@@ -81,14 +82,4 @@ def diffused(x: Array, problem: Problem, options: CascadeOptions) -> Array:
     for _ in range(options.diffusion_steps):
         jumps = gradient(x, basis)
         x = x - gradient_adjoint(0.4 / len(jumps) * jumps / (1 + (jumps / edge) ** 2), basis)
-    return x
-
-
-def _enlarged(x: Array, shape: Shape) -> Array:
-    """Cell-centred bilinear interpolation of the last two axes."""
-    for axis in (-2, -1):
-        place = np.clip((np.arange(shape[axis]) - 0.5) / 2, 0, x.shape[axis] - 1)
-        low = place.astype(int)
-        share = (place - low).reshape(-1, *[1] * (-1 - axis))
-        x = x.take(low, axis) * (1 - share) + x.take(low + 1, axis, mode="clip") * share
     return x

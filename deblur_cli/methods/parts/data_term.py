@@ -34,11 +34,9 @@ class DataTerm:
 
     @cached_property
     def count(self) -> int:
-        return (
-            self.values.size
-            if self.seen is None
-            else int(np.broadcast_to(self.seen, self.values.shape).sum())
-        )
+        if self.seen is None:
+            return self.values.size
+        return int(np.count_nonzero(self.seen)) * self.values.size // self.seen.size
 
     def completed(self, prediction: Array) -> Array:
         """The data, with the prediction wherever they are unseen or say no more than it."""

@@ -54,9 +54,9 @@ class Fit:
         if start == "auto":
             # The data barely reach a margin, so a dark start would stay there and stain the edges.
             start = level if self.problem.data.weights is None else "smooth"
-        return (
-            self.problem.smooth_start() if start == "smooth" else np.full_like(self.problem.observed, start)
-        )
+        if start == "smooth":
+            return self.problem.smooth_start()
+        return np.full_like(self.problem.observed, start)
 
     def least_squares(
         self, residual: Array, free: Array | float, goal: float, limit: int
@@ -66,14 +66,9 @@ class Fit:
         CG on the normal equations has LSQR's iterates, and each step's decrease gives the residual.
         """
         excess = dot(residual, residual) - goal**2 * self.problem.data.count
-        if excess <= 0:
-            return np.zeros_like(self.problem.observed), 0
+        rhs = -free * self.adjoint(residual)
         change, steps = conjugate_gradients(
-            lambda z: free * self.adjoint(self.forward(z)),
-            -free * self.adjoint(residual),
-            1e-12,
-            limit,
-            enough=excess,
+            lambda z: free * self.adjoint(self.forward(z)), rhs, 1e-12, limit, enough=excess
         )
         self.problem.tally["cg_steps"] += steps
         return change, steps

@@ -10,7 +10,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Literal
 
 import numpy as np
 from scipy.fft import irfft, next_fast_len
@@ -102,21 +101,15 @@ def _fill_strip(
     # The copy's own ends do not match either, so a second gap lies between them.
     lead = size // 2
     lines = (np.arange(size) + first - width - lead) % margin.size
-    strip = Fourier(
-        tuple(size if each == axis else side for each, side in zip(basis.axes, basis.shape, strict=True)),
-        basis.dtype,
-    )
     part, holes = data.take(lines, axis), gaps.take(lines, axis)
+    strip = Fourier(part.shape[-2:], basis.dtype)
     along = np.moveaxis(part, axis, 0)
     along[:width] = np.linspace(along[-1], along[width], width + 2)[1:-1]
     np.moveaxis(holes, axis, 0)[:width] = True
     place = strip.frequencies()[axis] / (2 * np.pi) * margin.size
     low = np.floor(place).astype(int)
-    mode: Literal["wrap", "clip"] = "wrap" if axis == -2 else "clip"
     share = (place - low).astype(basis.dtype).reshape(-1, *[1] * (-1 - axis))
-    precision = (
-        precision.take(low, axis, mode=mode) * (1 - share) + precision.take(low + 1, axis, mode=mode) * share
-    )
-    part = fill(part, holes, strip, precision)
+    above = precision.take(low + 1, axis, mode="wrap" if axis == -2 else "clip")
+    part = fill(part, holes, strip, precision.take(low, axis) * (1 - share) + above * share)
     np.moveaxis(data, axis, 0)[lines[lead : lead + width]] = np.moveaxis(part, axis, 0)[lead : lead + width]
     basis.tally["transforms"] += round(strip.tally["transforms"] * size / margin.size)

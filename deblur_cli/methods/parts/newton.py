@@ -47,12 +47,7 @@ def distance_ahead(problem: Problem, x: Array, g: Array) -> Array:
     return np.where(np.isfinite(distance), np.maximum(distance, 1e-100), 1.0)
 
 
-def newton_steps(
-    q: Quadratic,
-    options: NewtonOptions,
-    direction: Callable[[Quadratic, Point], Array],
-    start: Array | None = None,
-) -> Steps:
+def newton_steps(q: Quadratic, options: NewtonOptions, direction: Callable[..., Array]) -> Steps:
     problem = q.problem
 
     def solve(apply: Linear, rhs: Array) -> Array:
@@ -60,7 +55,7 @@ def newton_steps(
         problem.tally["cg_steps"] += steps
         return solution
 
-    x = q.interior_start(start)
+    x = q.interior_start()
     g, value = q.gradient(x), q.value(x)
     while True:
         room, size = np.minimum(x - problem.lower, problem.upper - x), abs(g)

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -12,21 +11,11 @@ from deblur_cli.base.types import Array
 
 
 @dataclass(frozen=True)
-class Potential(ABC):
+class Potential:
+    """Each gives its `value` φ(t), its `weight` z = φ′(t)/t, and its `bend`, the derivative of 1/z."""
+
     alpha: float
     usual_alpha: ClassVar[float] = 0.01
-
-    @abstractmethod
-    def value(self, t: Array) -> Array:
-        """φ(t)."""
-
-    @abstractmethod
-    def weight(self, t: Array) -> Array:
-        """z = φ′(t)/t."""
-
-    @abstractmethod
-    def bend(self, t: Array) -> Array:
-        """The derivative of 1/z."""
 
 
 class Fair(Potential):
@@ -80,4 +69,4 @@ class Huber(Potential):
         return np.sign(t) * (abs(t) > self.alpha)
 
 
-POTENTIALS: dict[int, type[Potential]] = {1: Fair, 2: Hyperbola, 3: LogCosh, 4: Huber}
+POTENTIALS: dict[int, Any] = {1: Fair, 2: Hyperbola, 3: LogCosh, 4: Huber}

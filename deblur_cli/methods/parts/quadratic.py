@@ -33,6 +33,7 @@ class Quadratic:
         self.differences = options.penalty == "gradient"
         self.eigenvalues = problem.basis.laplacian if self.differences else np.ones(())
         self.normal = Normal(problem.operator, problem.data.weights, self.weight * self.eigenvalues)
+        self.hessian = self.normal.apply
         self.target = problem.target if target is None else target
         if self.target is None and options.towards == "data":
             self.target = self.penalised(problem.observed)
@@ -54,16 +55,12 @@ class Quadratic:
     @cached_property
     def data_pull(self) -> Array:
         """Aᵀb."""
-        data = self.problem.data
-        return self.problem.operator.adjoint(data.weigh(data.values))
+        return self.problem.operator.adjoint(self.problem.data.weigh(self.problem.data.values))
 
     @cached_property
     def target_pull(self) -> Array | float:
         """λ²Bᵀd."""
         return 0.0 if self.target is None else self.weight * self.penalty_adjoint(self.target)
-
-    def hessian(self, v: Array) -> Array:
-        return self.normal.apply(v)
 
     def gradient(self, x: Array) -> Array:
         return self.hessian(x) - self.data_pull - self.target_pull
@@ -84,8 +81,8 @@ class Quadratic:
             start = linear_estimate(self.problem, smoothing) if self.differences else self.problem.observed
         return self.normal.solve(self.data_pull + self.target_pull, start, tolerance, limit)
 
-    def interior_start(self, x: Array | None = None) -> Array:
-        """The unconstrained solution, or `x`, one grey level inside the bounds."""
+    def interior_start(self) -> Array:
+        """The unconstrained solution, one grey level inside the bounds."""
         lower, upper = self.problem.lower, self.problem.upper
         inset = np.minimum(1, np.subtract(upper, lower) / 4)
-        return np.clip(self.unconstrained() if x is None else x, lower + inset, upper - inset)
+        return np.clip(self.unconstrained(), lower + inset, upper - inset)
