@@ -55,9 +55,10 @@ def _too_large(needed: int, allowed: int, way_out: str) -> MemoryBudgetError:
 def choose_halo(degradation: Degradation, weight: float) -> Shape:
     """How far a tile's border is felt: the reach of the Wiener filter with this λ.
 
-    That is a few pixels for a Gaussian, but several kernel widths for a line or a box.
+    That is a few pixels for a Gaussian, but several kernel widths for a line or a box. Under an
+    inexact PSF the filter's far echoes carry nothing true.
     """
-    halo = []
+    halo, most_widths = [], np.interp(degradation.doubt, [0, 0.5], [9, 3])
     for axis, width in enumerate(degradation.kernel_shape):
         basis = Fourier((16 * width + 64,))
         others = tuple(other for other in range(len(degradation.kernel_shape)) if other != axis)
@@ -66,7 +67,7 @@ def choose_halo(degradation: Degradation, weight: float) -> Shape:
         distance = np.minimum(np.arange(energy.size), energy.size - np.arange(energy.size))
         beyond = 1 - np.cumsum(np.bincount(distance, energy)) / energy.sum()
         # Most of a 3-D blur's width is faint haze.
-        least, most = (width // 6, width // 2) if len(others) == 2 else (width, 9 * width)
+        least, most = (width // 6, width // 2) if len(others) == 2 else (width, most_widths * width)
         halo.append(int(np.clip(np.argmax(beyond < 0.006), least, most)) + 16)
     return tuple(halo)
 
