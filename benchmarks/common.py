@@ -6,13 +6,16 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
+from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
+from PIL import ExifTags, Image
 from scipy.signal import fftconvolve
 from skimage import data
 
 from deblur_cli.base.types import Array
+from deblur_cli.image.tone import SRGB
 from deblur_cli.psf import families
 
 KERNEL, NOISE, BLUR = families.defocus(3), 2.55, "defocus:radius=3"
@@ -47,6 +50,20 @@ def picture(megapixels: float, shake: float = 0) -> tuple[Array, Array]:
     blurred = fftconvolve(scene, kernel.astype(np.float32), "valid")
     blurred += NOISE * np.random.default_rng(0).standard_normal(blurred.shape, np.float32)
     return blurred.round().clip(0, 255).astype(np.uint8), scene[rows:-rows, cols:-cols]
+
+
+def write_photograph(path: Path, rows: int, cols: int, exposure: float = 1) -> None:
+    """A camera's JPEG of a colour mosaic, blurred in linear light. At full exposure its highlights clip."""
+    parts = (data.astronaut(), data.coffee(), data.chelsea(), data.rocket())
+    squares = [np.pad(part, ((0, 512), (0, 512), (0, 0)), "symmetric")[:512, :512] for part in parts]
+    mosaic = np.vstack([np.hstack(squares[:2]), np.hstack(squares[2:])]) / np.float32(255)
+    light = np.pad(exposure * SRGB.to_linear(mosaic), ((3, 3), (3, 3), (0, 0)), "symmetric")
+    blurred = 255 * SRGB.to_stored(fftconvolve(light, KERNEL[..., None], "valid", (0, 1))).astype(np.float32)
+    stored = np.pad(blurred, ((0, rows - len(blurred)), (0, cols - len(blurred)), (0, 0)), "symmetric")
+    stored += NOISE * np.random.default_rng(0).standard_normal(stored.shape, np.float32)
+    exif = Image.Exif()
+    exif.update({ExifTags.Base.Make: "Benchmark", ExifTags.Base.Model: "Camera"})
+    Image.fromarray(stored.round().clip(0, 255).astype(np.uint8)).save(path, quality=95, exif=exif)
 
 
 def psnr(image: Array, sharp: Array) -> float:

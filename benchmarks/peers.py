@@ -43,18 +43,24 @@ def _tuned(peer: Peer, settings: list[Any], size: float) -> tuple[float, float]:
 
 def wiener(size: float) -> Iterator[Row]:
     blurred, sharp = picture(size)
-    seconds, result = timed(lambda: ours(blurred, "wiener"))
+    found = ours(blurred, "wiener")
+    given = {"noise": NOISE, "lambda_": found.report["lambda"]}
+    runs = {
+        "wiener": timed(lambda: ours(blurred, "wiener")),
+        "wiener, noise and λ given": timed(lambda: ours(blurred, "wiener", **given)),
+    }
     peers: dict[str, Peer] = {
         "scikit-image": lambda b, weight: restoration.wiener(b, KERNEL32, weight, clip=False),
         "DIPlib": lambda b, weight: np.asarray(diplib.TikhonovMiller(b, KERNEL32, weight)),
     }
     for name, peer in peers.items():
         theirs, quality = _tuned(peer, list(np.geomspace(1e-3, 1, 10)), size)
-        yield Row(
-            f"wiener: {name}'s time over ours",
-            theirs / seconds,
-            f"{seconds:.3f} s; {psnr(result.image, sharp):.2f} against {quality:.2f} dB",
-        )
+        for label, (seconds, result) in runs.items():
+            yield Row(
+                f"{label}: {name}'s time over ours",
+                theirs / seconds,
+                f"{seconds:.3f} s; {psnr(result.image, sharp):.2f} against {quality:.2f} dB",
+            )
 
 
 def richardson_lucy(size: float) -> Iterator[Row]:
@@ -83,7 +89,7 @@ def richardson_lucy(size: float) -> Iterator[Row]:
 
 
 def tv(size: float) -> Iterator[Row]:
-    blurred, sharp = picture(size)
+    blurred = picture(size)[0]
     floats = blurred.astype(np.float32)
     seconds, pairs = paired(
         partial(ours, blurred, "tv"),
@@ -96,17 +102,21 @@ def tv(size: float) -> Iterator[Row]:
         seconds / pair,
         f"{seconds:.2f} s, {result.report['iterations']} iterations",
     )
-    if size <= 1:
-        quality = psnr(result.image, sharp)
-        theirs, reached = _split_bregman(
-            blurred, sharp, result.report["lambda"], quality - 0.05, 25 * seconds
-        )
-        bound = "" if reached >= quality - 0.05 else "; stopped short, so a lower bound"
-        yield Row(
-            "tv: PyLops's time to the same PSNR, over ours",
-            theirs / seconds,
-            f"{quality:.2f} against {reached:.2f} dB{bound}",
-        )
+
+
+def split_bregman(size: float) -> Iterator[Row]:
+    if size > 1:
+        return
+    blurred, sharp = picture(size)
+    seconds, result = timed(partial(ours, blurred, "tv"))
+    quality = psnr(result.image, sharp)
+    theirs, reached = _split_bregman(blurred, sharp, result.report["lambda"], quality - 0.05, 25 * seconds)
+    bound = "" if reached >= quality - 0.05 else "; stopped short, so a lower bound"
+    yield Row(
+        "tv: PyLops's time to the same PSNR, over ours",
+        theirs / seconds,
+        f"{quality:.2f} against {reached:.2f} dB{bound}",
+    )
 
 
 def _split_bregman(

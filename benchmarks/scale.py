@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import contextlib
+import json
 import os
 import subprocess
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import psutil
 import tifffile
+from scipy import ndimage
 
-from benchmarks.common import BLUR, Row, picture
+from benchmarks.common import BLUR, Row, picture, write_photograph
 
 DEBLUR = (sys.executable, "-m", "deblur_cli")
 
@@ -35,11 +38,51 @@ def measured(*command: object) -> tuple[float, float]:
     return time.perf_counter() - began, peak / 1e6
 
 
-def restoring(source: Path, *flags: object) -> tuple[float, float]:
+def restoring(
+    source: Path, *flags: object, blur: str = BLUR, program: Sequence[str] = DEBLUR
+) -> tuple[float, float]:
     output = f"{source.parent / 'out'}/"
     return measured(
-        *DEBLUR, "restore", source, "-o", output, "--blur", BLUR, "--overwrite", "--quiet", *flags
+        *program, "restore", source, "-o", output, "--blur", blur, "--overwrite", "--quiet", *flags
     )
+
+
+def _report(source: Path) -> dict[str, Any]:
+    return json.loads(next((source.parent / "out").glob(f"{source.stem}*.report.json")).read_text("utf-8"))
+
+
+def photograph(folder: Path, against: str | None) -> Iterator[Row]:
+    large, dim = folder / "large.jpg", folder / "dim.jpg"
+    write_photograph(large, 4000, 6000)
+    seconds, peak = restoring(large, "-j2", blur="auto")
+    yield Row(
+        "24 MP camera JPEG, nothing given: seconds", seconds, f"{_report(large)['blur']}; peak {peak:.0f} MB"
+    )
+    seconds, peak = restoring(large, "-j2")
+    yield Row("24 MP camera JPEG, blur given: seconds", seconds, f"peak {peak:.0f} MB")
+    if against:
+        theirs, peak = restoring(large, "-j2", program=[against])
+        yield Row(
+            "the same: the other's time over ours", theirs / seconds, f"its {theirs:.1f} s, {peak:.0f} MB"
+        )
+        write_photograph(dim, 2000, 3000, exposure=0.8)
+        (seconds, _), (theirs, _) = (restoring(dim, "-j1", program=each) for each in (DEBLUR, [against]))
+        name = "6 MP with no clipped highlights, one core: the other's time over ours"
+        yield Row(name, theirs / seconds, f"{seconds:.1f} s")
+
+
+def stack(folder: Path) -> Iterator[Row]:
+    rng, sigmas = np.random.default_rng(0), (2.5, 1.2, 1.2)
+    beads = 3e4 * (rng.random((64, 512, 512), np.float32) < 2e-4).astype(np.float32)
+    counts = rng.poisson(ndimage.gaussian_filter(beads, sigmas) + 10).astype(np.uint16)
+    tifffile.imwrite(folder / "beads.tif", counts, imagej=True, metadata={"axes": "ZYX"})
+    point = np.pad(np.ones((1, 1, 1), np.float32), ((8, 8), (4, 4), (4, 4)))
+    np.save(folder / "psf.npy", ndimage.gaussian_filter(point, sigmas, mode="constant"))
+    flags = "--psf", folder / "psf.npy", "-o", f"{folder / 'out'}/", "-j2", "--quiet"
+    seconds, peak = measured(*DEBLUR, "restore", folder / "beads.tif", *flags)
+    report = _report(folder / "beads.tif")
+    detail = f"{report['method']}, {report['iterations']} iterations; peak {peak:.0f} MB"
+    yield Row("64×512×512 stack, 3-D PSF given: seconds", seconds, detail)
 
 
 def start_up(folder: Path) -> Iterator[Row]:
@@ -58,21 +101,7 @@ def start_up(folder: Path) -> Iterator[Row]:
 def cores(folder: Path) -> Iterator[Row]:
     for size in (1.2, 12):
         tifffile.imwrite(folder / f"{size}.tif", picture(size)[0])
-    for count in (2, 20):
-        (folder / f"batch{count}").mkdir()
-        for number in range(count):
-            tifffile.imwrite(folder / f"batch{count}/{number}.tif", picture(0.5)[0])
-    for name, less, large, small in (
-        ("12 MP", "1.2 MP", "12.tif", "1.2.tif"),
-        ("20 files", "2", "batch20", "batch2"),
-    ):
-        (one, _), (two, peak), (tenth, _) = (
-            restoring(folder / large, "-j1"),
-            restoring(folder / large, "-j2"),
-            restoring(folder / small, "-j1"),
-        )
-        yield Row(f"learned, {name}: one core over two", one / two, f"{two:.1f} s, peak {peak:.0f} MB")
-        yield Row(f"learned: time for {name} over that for {less}", one / tenth, f"{one:.1f} s")
+    yield from _scaling("12 MP", folder / "12.tif", "1.2 MP", folder / "1.2.tif")
     for method in ("tv", "rl", "wiener"):
         (one, _), (two, peak) = (
             restoring(folder / "12.tif", jobs, "--method", method) for jobs in ("-j1", "-j2")
@@ -80,11 +109,25 @@ def cores(folder: Path) -> Iterator[Row]:
         yield Row(f"{method}, 12 MP: one core over two", one / two, f"{two:.1f} s, peak {peak:.0f} MB")
 
 
+def batches(folder: Path) -> Iterator[Row]:
+    for count in (2, 20):
+        (folder / f"batch{count}").mkdir()
+        for number in range(count):
+            tifffile.imwrite(folder / f"batch{count}/{number}.tif", picture(0.5)[0])
+    yield from _scaling("20 files", folder / "batch20", "2", folder / "batch2")
+
+
+def _scaling(name: str, large: Path, less: str, small: Path) -> Iterator[Row]:
+    (tenth, _), (one, _), (two, peak) = (
+        restoring(small, "-j1"),
+        restoring(large, "-j1"),
+        restoring(large, "-j2"),
+    )
+    yield Row(f"learned, {name}: one core over two", one / two, f"{two:.1f} s, peak {peak:.0f} MB")
+    yield Row(f"learned: time for {name} over that for {less}", one / tenth, f"{one:.1f} s")
+
+
 def memory(folder: Path) -> Iterator[Row]:
-    grey = picture(24)[0]
-    tifffile.imwrite(folder / "colour.tif", np.dstack([grey, np.roll(grey, 1), grey // 2]))
-    seconds, peak = restoring(folder / "colour.tif", "--memory", "1.5GB")
-    yield Row("learned, 24 MP colour: peak memory in MB", peak, f"{seconds:.0f} s")
     tiles = (picture(1)[0][:512, :512] * np.uint16(257) for _ in range(40 * 40))
     tifffile.imwrite(folder / "huge.tif", tiles, shape=(20000, 20000), dtype="uint16", tile=(512, 512))
     seconds, peak = restoring(folder / "huge.tif", "--memory", "2GB", "--method", "wiener")
