@@ -63,8 +63,10 @@ def solve(problem: Problem, options: Options) -> Steps:
         * spread
         * (middle - low).clip(0.7 * white, 4 * white).astype(light.dtype)[:, None, None]
     )
-    pace, base = 1 / np.maximum(back(field.seen * np.ones_like(light)), 0.05), 3 * spread
-    points = ahead = np.maximum(light - glow, 0.3 * noise)
+    # Beyond the frame, a point that sends it little light cannot be fitted, and stays dark.
+    coverage, base = back(field.seen * np.ones_like(light)), 3 * spread
+    pace = (coverage > 0.15) / np.maximum(coverage, 0.15)
+    points = ahead = np.maximum((light - glow) * (pace > 0), 0.3 * noise)
     for count in itertools.count(1):
         blurred = blur(ahead)
         if count % _GLOW_EVERY == 0:
@@ -72,10 +74,10 @@ def solve(problem: Problem, options: Options) -> Steps:
         pull = (data.residual(blurred + glow) - least) * field.seen / (blurred + base)
         previous, points = points, np.maximum(ahead * (1 + pace * back(pull)).clip(0.2, 5), 1e-4 * noise)
         ahead = np.maximum(points + (count - 1) / (count + 2) * (points - previous), 0.25 * points)
-        if count in (options.iterations or _ITERATIONS, options.max_iterations):
-            yield Step(problem.project(field.result(points, blur(points), glow, target, back)), 0)
-        else:
-            yield Step(problem.project(points + glow))
+        is_done = count == (options.iterations or _ITERATIONS)
+        is_last = is_done or count == options.max_iterations
+        scene = field.result(points, blur(points), glow, target, back) if is_last else points + glow
+        yield Step(problem.project(scene), 0 if is_done else np.inf)
 
 
 class _Field:

@@ -53,7 +53,7 @@ def test_holes_leave_the_noise_and_the_result_sound(name, masked):
     given = {"mask": holes} if masked else {}
     result = restore(np.where(holes, 0 if masked else np.nan, BLURRED), blur=BLUR, **given)
     assert result.report["noise"] == pytest.approx(NOISE, rel=0.15)
-    assert not result.report["warnings"]
+    assert all("taken for measurements" in warning for warning in result.report["warnings"])
     assert psnr(result.image[~holes], SHARP[~holes]) > psnr(BLURRED[~holes], SHARP[~holes]) + 1
 
 

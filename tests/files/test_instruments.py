@@ -50,7 +50,8 @@ def test_xisf_is_read(deblur, block, attributes):
 
 
 def test_xisf_is_written_with_its_keywords_and_blocks(deblur):
-    kept = '<FITSKeyword name="OBJECT" value="M31" comment=""/><Property id="P" type="ByteArray" location="attachment:4096:6"/>'
+    kept = '<FITSKeyword name="OBJECT" value="M31" comment=""/>'
+    kept += '<Property id="P" type="ByteArray" location="attachment:4096:6"/>'
     xisf(PLANES.tobytes(), "", kept)
     deblur("restore", "a.xisf", *COPY, "--depth", "float", "-o", "b.xisf")
     content = Path("b.xisf").read_bytes()
@@ -78,7 +79,8 @@ def czi():
     def segment(name, content):
         return struct.pack("<16sqq", name, len(content), len(content)) + content
 
-    channel = "<Channel><AcquisitionMode>WideField</AcquisitionMode><EmissionWavelength>{}</EmissionWavelength></Channel>"
+    channel = "<Channel><AcquisitionMode>WideField</AcquisitionMode>"
+    channel += "<EmissionWavelength>{}</EmissionWavelength></Channel>"
     xml = (
         "<ImageDocument><Metadata><Information><Image><Dimensions><Channels>"
         f"{channel.format(460)}{channel.format(525)}</Channels></Dimensions></Image><Instrument><Objectives>"
@@ -104,10 +106,13 @@ def czi():
 def lif():
     sides = ((1, 20, 1.9e-6, 2), (2, 16, 1.5e-6, 40), (3, 5, 1.2e-6, 640))
     xml = (
-        '<LMSDataContainerHeader Version="2"><Element Name="project"><Children><Element Name="cell" UniqueID="1">'
+        '<LMSDataContainerHeader Version="2"><Element Name="project"><Children>'
+        '<Element Name="cell" UniqueID="1">'
         "<Data><Image><ImageDescription><Channels>"
         + "".join(
-            f'<ChannelDescription DataType="0" ChannelTag="0" Resolution="16" NameOfMeasuredQuantity="" Min="0" Max="65535" Unit="" LUTName="Gray" IsLUTInverted="0" BytesInc="{3200 * c}" BitInc="0"/>'
+            f'<ChannelDescription DataType="0" ChannelTag="0" Resolution="16" NameOfMeasuredQuantity="" '
+            f'Min="0" Max="65535" Unit="" LUTName="Gray" IsLUTInverted="0" '
+            f'BytesInc="{3200 * c}" BitInc="0"/>'
             for c in (0, 1)
         )
         + "</Channels><Dimensions>"
@@ -120,7 +125,8 @@ def lif():
         '<ATLCameraSettingDefinition NumericalAperture="1.2" RefractionIndex="1.333">'
         '<WideFieldChannelInfo EmissionWavelength="460"/><WideFieldChannelInfo EmissionWavelength="525"/>'
         "</ATLCameraSettingDefinition></Attachment></Image></Data>"
-        f'<Memory Size="{STACK.nbytes}" MemoryBlockID="M1"/></Element></Children></Element></LMSDataContainerHeader>'
+        f'<Memory Size="{STACK.nbytes}" MemoryBlockID="M1"/>'
+        "</Element></Children></Element></LMSDataContainerHeader>"
     )
     head = struct.pack("<IIBI", 0x70, 2 * len(xml) + 5, 0x2A, len(xml)) + xml.encode("utf-16-le")
     return (
