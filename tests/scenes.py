@@ -9,6 +9,7 @@ from scipy.signal import fftconvolve
 from skimage import data
 
 from deblur_cli.psf import families
+from deblur_cli.psf.field import Field
 
 
 @cache
@@ -105,3 +106,23 @@ def widefield(half=(6, 10, 10), na=1.1, index=1.33, wavelength=0.5, pixel=0.11, 
         abs(np.fft.fftshift(waves, (1, 2))[:, 64 - half[1] : 65 + half[1], 64 - half[2] : 65 + half[2]]) ** 2
     )
     return light / light.sum()
+
+
+def subject_before(front, back, mask, front_kernel, back_kernel=None, seed=0):
+    """An 8-bit picture of two layers of linear light, each under its own kernel; and the same all sharp."""
+
+    def blurred(light, kernel):
+        return light if kernel is None else ndimage.convolve(light, kernel)
+
+    light = blurred(mask * front, front_kernel) + (1 - blurred(mask * 1.0, front_kernel)) * blurred(
+        back, back_kernel
+    )
+    return photographed(light, np.ones((1, 1)), 20000, 0.3, seed)[0], photographed(
+        np.where(mask, front, back), np.ones((1, 1)), contrast=0.3
+    )[1]
+
+
+def given_field(labels, *cells, scale=1):
+    """As a config holds it."""
+    labels = np.asarray(labels, np.uint8)
+    return {"type": "field", "cells": cells, **Field(labels, np.full(labels.shape, 0.8), scale).to_params()}

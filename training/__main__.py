@@ -10,7 +10,7 @@ from pathlib import Path
 import click
 import torch
 
-from training import critic, drafts, export, judge, noise, polish, prior, weights
+from training import critic, drafts, export, field_prior, judge, mapper, noise, polish, prior, weights
 from training.scenes import Scenes
 
 
@@ -22,6 +22,8 @@ from training.scenes import Scenes
 @click.option("--rounding-steps", default=3100, help="Steps that adapt the prior to 8-bit arithmetic.")
 @click.option("--critic-steps", default=25000)
 @click.option("--polish-steps", default=7000)
+@click.option("--mapper-steps", default=6000)
+@click.option("--field-steps", default=3500, help="Steps that adapt the prior to fields of blurs.")
 @click.option("--drafts", "draft_count", default=2000, help="Pictures for the kernel polisher to learn from.")
 @click.option(
     "--cases", default=330, help="Pictures for fitting the verdict. A third as many more assess it."
@@ -33,6 +35,8 @@ def main(
     rounding_steps: int,
     critic_steps: int,
     polish_steps: int,
+    mapper_steps: int,
+    field_steps: int,
     draft_count: int,
     cases: int,
     seed: int,
@@ -55,6 +59,9 @@ def main(
     export.export_prior(
         prior.in_eight_bits(exact, scenes, held_back, work / "rounded.pt", rounding_steps, seed)
     )
+    export.export_mapper(mapper.train(scenes, held_back, work / "mapper.pt", mapper_steps, seed))
+    adapted = field_prior.train(exact, scenes, held_back, work / "field.pt", field_steps, seed)
+    export.export_prior(field_prior.in_eight_bits(adapted, scenes, seed), "field-")
     judge.assess(judge.records(held_back, work / "assessment.pickle", range(cases, cases * 4 // 3)))
 
 

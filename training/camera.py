@@ -1,6 +1,6 @@
 """A random camera: what happens to linear light between the lens and the file.
 
-Pictures are (3, rows, columns), and wrap around at their borders.
+Pictures are (3, rows, columns), or grey with 1 for 3, and wrap around at their borders.
 """
 
 from __future__ import annotations
@@ -75,10 +75,11 @@ class Camera:
     def _sensed(self, light: Array, rng: np.random.Generator) -> Array:
         rows, cols = np.indices(light.shape[1:]) % 2
         sites = np.arange(3)[:, None, None] == rows + cols
-        variance = (light.clip(0, 1) * self.photons + self.read**2 * self.balance) * self.balance
+        balance = self.balance[: len(light)]
+        variance = (light.clip(0, 1) * self.photons + self.read**2 * balance) * balance
         raw = light + rng.standard_normal(light.shape, np.float32) * np.sqrt(variance) / self.photons
         raw = raw.clip(0, 1)
-        if not self.has_mosaic:
+        if not self.has_mosaic or len(light) == 1:
             return raw
         # Colour varies slowly, so each site's departure from its own colour's mean is detail for all three.
         broad = _smoothed(raw * sites, 1.1) / np.array([0.25, 0.5, 0.25], np.float32)[:, None, None]
@@ -89,7 +90,7 @@ class Camera:
         return shown + self.ripple * np.sin(3 * np.pi * shown)
 
     def _styled(self, shown: Array) -> Array:
-        luma = np.tensordot(_LUMA, shown, 1)
+        luma = np.tensordot(_LUMA, shown, 1) if len(shown) == 3 else shown[0]
         detail = luma - _smoothed(luma, self.sharpening_width)
         colour = self.saturation * _smoothed(shown - luma, self.colour_width)
         return (luma + self.sharpening * detail + colour).clip(0, 1)
@@ -132,6 +133,8 @@ def lit(light: Array, rng: np.random.Generator, night: bool) -> Array:
 
 def compressed(shown: Array, quality: int | None, rng: np.random.Generator) -> Array:
     """As 8 bits, and through JPEG if a quality is given. It may be grey."""
+    if shown.ndim == 3 and len(shown) == 1:
+        return compressed(shown[0], quality, rng)[None]
     pixels = (shown.clip(0, 1) * 255).round().astype(np.uint8)
     if quality:
         shift, file = rng.integers(8, size=2), io.BytesIO()

@@ -14,9 +14,11 @@ from onnx import helper, numpy_helper
 from torch import Tensor, nn
 
 from deblur_cli.analysis.blind import critic_input, polish
+from deblur_cli.analysis.field.mapper_io import mapper_inputs
 from deblur_cli.base.networks import WEIGHTS
 from training.critic import Critic
 from training.integer_graph import stage_models
+from training.mapper import Mapper
 from training.network import Unrolled
 from training.polish import Polisher
 
@@ -30,11 +32,11 @@ class _Part(nn.Module):
         return self.call(*inputs)
 
 
-def export_prior(network: Unrolled) -> None:
+def export_prior(network: Unrolled, prefix: str = "") -> None:
     """Takes the network that `prior.in_eight_bits` gives."""
-    _export("schedule", _Part(network, network.settings), {"conditions": torch.zeros(1, 3)})
+    _export(f"{prefix}schedule", _Part(network, network.settings), {"conditions": torch.zeros(1, 3)})
     for number, model in enumerate(stage_models(list(network.stages))):  # type: ignore[arg-type]
-        onnx.save(model, WEIGHTS / f"stage{number}.onnx")
+        onnx.save(model, WEIGHTS / f"{prefix}stage{number}.onnx")
 
 
 def export_polisher(polisher: Polisher) -> None:
@@ -43,6 +45,11 @@ def export_polisher(polisher: Polisher) -> None:
 
 def export_critic(critic: Critic) -> None:
     _export("critic", critic, {"planes": torch.zeros(1, critic_input.PLANES, 32, 32)})
+
+
+def export_mapper(mapper: Mapper) -> None:
+    inputs = mapper_inputs(np.zeros((128, 128), np.float32))
+    _export("mapper", mapper.frozen(), {key: torch.from_numpy(each[None]) for key, each in inputs.items()})
 
 
 def _export(name: str, module: nn.Module, inputs: dict[str, Tensor]) -> None:

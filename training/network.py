@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
@@ -52,6 +55,46 @@ class Stage(nn.Module):
         return self.tail(fine), fine, middle
 
 
+@dataclass
+class Corrector:
+    """Shows each stage in turn its planes, and applies its answer. `scale` is the unit of a correction."""
+
+    blurred: Tensor
+    scale: Tensor
+    context: Tensor
+    half_precision: bool
+    features: Sequence[Tensor] = ()
+
+    def __call__(
+        self, stage: nn.Module, x: Tensor, steps: list[Tensor], kept: Tensor, *more: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The better estimate, and whatever else the stage answers."""
+        is_colour, scale = x.shape[1] == 3, self.scale
+        if is_colour:
+            x, *steps = (_mixed(OPPONENT, each) for each in (x, *steps))
+            tints = halved(x[:, 1:])
+            colours = [8 * tints.clamp(-0.7, 0.7), *((halved(s[:, 1:]) / scale).clamp(-6, 6) for s in steps)]
+        else:
+            colours = [torch.zeros(len(x), 6, *self.context.shape[2:])]
+        images = [4 * x[:, :1].clamp(max=1.5) - 2, *((step[:, :1] / scale).clamp(-6, 6) for step in steps)]
+        change = (8 * (halved(x[:, :1]) - self.blurred)).clamp(-4, 4)
+        planes = torch.cat(
+            [F.pixel_unshuffle(torch.cat(images, 1), 2), change, *colours, self.context, *more], 1
+        )
+        with torch.autocast("cpu", enabled=self.half_precision):
+            answer, *self.features = stage(
+                planes.contiguous(memory_format=torch.channels_last), *self.features
+            )
+        phases, offset, slope, rest = answer.float().contiguous().tensor_split([4, 6, 8], 1)
+        z = x[:, :1] + scale * F.pixel_shuffle(phases, 2)
+        if is_colour:
+            share = kept[:, None, None, None]
+            guide = (z - enlarged(halved(z))).clamp(-0.25, 0.25)
+            chroma = share * x[:, 1:] + enlarged((1 - share) * tints + scale * offset)
+            z = _mixed(3 * OPPONENT.T, torch.cat([z, chroma + _repeated(slope) * guide], 1))
+        return z, rest
+
+
 class Unrolled(nn.Module):
     def __init__(self) -> None:
         super().__init__()
@@ -79,7 +122,7 @@ class Unrolled(nn.Module):
             for key in ("data", "start", "clipped")
         )
         seen, response = batch["seen"][:, None], batch["response"][:, None]
-        conditions, shape, is_colour = batch["conditions"], data.shape[-2:], data.shape[1] == 3
+        conditions, shape = batch["conditions"], data.shape[-2:]
         rows, cols = torch.fft.fftfreq(shape[0]), torch.fft.rfftfreq(shape[1])
         laplacian = 4 - 2 * (2 * torch.pi * rows[:, None]).cos() - 2 * (2 * torch.pi * cols).cos()
         power, scale = response.abs() ** 2, 0.1 * (0.75 * conditions[:, 0, None, None, None]).exp()
@@ -89,9 +132,9 @@ class Unrolled(nn.Module):
             return curve.to_stored(light).clamp(DARKEST, BRIGHTEST) if linear else light
 
         context = conditions[:, :, None, None].expand(-1, -1, shape[0] // 2, shape[1] // 2)
-        context = torch.cat([1 - _halved(seen), _halved(clipped.float().mean(1, keepdim=True)), context], 1)
-        blurred, (damping, kept) = _halved(to_stored(data).mean(1, keepdim=True)), self.settings(conditions)
-        z, estimates, features = to_stored(z), [], []
+        context = torch.cat([1 - halved(seen), halved(clipped.float().mean(1, keepdim=True)), context], 1)
+        blurred, (damping, kept) = halved(to_stored(data).mean(1, keepdim=True)), self.settings(conditions)
+        z, estimates, corrector = to_stored(z), [], Corrector(blurred, scale, context, half_precision)
         for number, stage in enumerate(self.stages):
             light = curve.to_linear(z.clamp(DARKEST, BRIGHTEST)) if linear else z
             residual = seen * (data - torch.fft.irfft2(torch.fft.rfft2(light) * response, shape))
@@ -99,47 +142,23 @@ class Unrolled(nn.Module):
             firm, loose = (
                 torch.fft.irfft2(each * (1 / (power + a + b * laplacian)), shape)
                 for each, (a, b) in zip(
-                    (_grey(pull) if number in GREY_STAGES else pull, _grey(pull)),
+                    (grey(pull) if number in GREY_STAGES else pull, grey(pull)),
                     damping[:, number].permute(1, 2, 0)[..., None, None, None],
                     strict=True,
                 )
             )
             step = to_stored(light + firm) - z
-            steps = [step, step + to_stored(_grey(light) + loose) - to_stored(_grey(light + firm))]
-            x = z + steps[0]
-            if is_colour:
-                x, *steps = (_mixed(OPPONENT, each) for each in (x, *steps))
-                tints = _halved(x[:, 1:])
-                colours = [
-                    8 * tints.clamp(-0.7, 0.7),
-                    *((_halved(s[:, 1:]) / scale).clamp(-6, 6) for s in steps),
-                ]
-            else:
-                colours = [torch.zeros(len(x), 6, *context.shape[2:])]
-            images = [
-                4 * x[:, :1].clamp(max=1.5) - 2,
-                *((step[:, :1] / scale).clamp(-6, 6) for step in steps),
-            ]
-            change = (8 * (_halved(x[:, :1]) - blurred)).clamp(-4, 4)
-            planes = torch.cat([F.pixel_unshuffle(torch.cat(images, 1), 2), change, *colours, context], 1)
-            with torch.autocast("cpu", enabled=half_precision):
-                answer, *features = stage(planes.contiguous(memory_format=torch.channels_last), *features)
-            phases, offset, slope = answer.float().contiguous().split([4, 2, 2], 1)
-            z = x[:, :1] + scale * F.pixel_shuffle(phases, 2)
-            if is_colour:
-                share = kept[:, number, None, None, None]
-                guide = (z - _enlarged(_halved(z))).clamp(-0.25, 0.25)
-                chroma = share * x[:, 1:] + _enlarged((1 - share) * tints + scale * offset)
-                z = _mixed(3 * OPPONENT.T, torch.cat([z, chroma + _repeated(slope) * guide], 1))
+            steps = [step, step + to_stored(grey(light) + loose) - to_stored(grey(light + firm))]
+            z, _ = corrector(stage, z + step, steps, kept[:, number])
             estimates.append(z)
         return estimates
 
 
-def _grey(x: Tensor) -> Tensor:
+def grey(x: Tensor) -> Tensor:
     return x.mean(1, keepdim=True)
 
 
-def _halved(x: Tensor) -> Tensor:
+def halved(x: Tensor) -> Tensor:
     return F.avg_pool2d(x, 2)
 
 
@@ -147,7 +166,7 @@ def _repeated(x: Tensor) -> Tensor:
     return F.interpolate(x, scale_factor=2.0)
 
 
-def _enlarged(x: Tensor) -> Tensor:
+def enlarged(x: Tensor) -> Tensor:
     return F.interpolate(x, scale_factor=2.0, mode="bilinear")
 
 

@@ -39,7 +39,7 @@ def camera_shot(scene: Array, blur: Blurring, rng: np.random.Generator, night: b
     light = lit(camera.curve.to_linear(scene), rng, night)
     blurred = blur(light)
     data, clean = camera.shoot(blurred, rng), camera.ideal(blurred)
-    return Shot(camera.ideal(light), clean, data, _level((data - clean).mean(0)), camera.curve)
+    return Shot(camera.ideal(light), clean, data, noise_level((data - clean).mean(0)), camera.curve)
 
 
 def plain_shot(
@@ -66,11 +66,11 @@ def plain_shot(
     data = compressed(blurred + 0.75 * noise * grain, quality, rng)
     error = data - blurred.clip(0, 1)
     return Shot(
-        scene.clip(0, 1), blurred.clip(0, 1), data, _level(error if error.ndim == 2 else error.mean(0))
+        scene.clip(0, 1), blurred.clip(0, 1), data, noise_level(error if error.ndim == 2 else error.mean(0))
     )
 
 
-def _level(error: Array) -> float:
+def noise_level(error: Array) -> float:
     basis, (low, high) = Fourier(error.shape, np.float32), _TELLING_BAND
     power = abs(basis.forward(error)[(basis.laplacian > low) & (basis.laplacian < high)]) ** 2
     return max(float(power.mean() / error.size) ** 0.5, 0.2 / 255)

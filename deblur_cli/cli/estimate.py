@@ -9,8 +9,8 @@ import click
 from deblur_cli.cli import options
 
 GROUPS = {
-    "What to look for": "blur region only streak light curve noise mask full-scale config",
-    "Output": "output candidates json quiet",
+    "What to look for": "blur vary region only streak light curve noise mask full-scale config",
+    "Output": "output map candidates json quiet",
 }
 
 
@@ -24,6 +24,7 @@ def estimate(inputs: tuple[str, ...], **given: Any) -> int:
     \b
     Examples:
       deblur estimate photo.jpg --candidates
+      deblur estimate photo.jpg --map blur.png
       deblur estimate car.jpg --blur motion --region 410,620,300,120
       deblur estimate field.fits --blur stars -o psf.fits
     """
@@ -35,4 +36,4 @@ def estimate(inputs: tuple[str, ...], **given: Any) -> int:
     from deblur_cli.cli.running import run_command
     from deblur_cli.jobs.commands.estimate import Estimate
 
-    return run_command(Estimate(given["candidates"]), inputs, given)
+    return run_command(Estimate(given["candidates"], given["map"]), inputs, given)

@@ -75,6 +75,7 @@ _RUN_FLAGS = (
         text="Write a sheet of a crop restored under the best blur and a wide range of others.  "
         "[default: IN.candidates.png]",
     ),
+    _flag("--map", takes="FILE", text="Write a PNG of the blur drawn over the picture."),
     _flag("--sidecar/--no-sidecar", default=True, text="Read IN.deblur.yaml beside each input."),
     _flag("--report", takes="FILE", text="A .json, .csv or .html report of the whole run."),
     _flag("--no-report", text="Leave out each image's own OUTPUT.report.json."),

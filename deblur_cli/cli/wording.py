@@ -74,6 +74,7 @@ def restoration_rows(report: Restoration) -> list[tuple[str, str]]:
         ("Noise", _noise(report) + (f" ({model})" if isinstance(model, str) else "")),
         ("Method", f"{report.method} ({report.method_reason}){weight}, {iterations}"),
     ]
+    rows += _field_rows(report)
     if area := report.area:
         left = f"; {area.sharp_pixels:,} lack the blur and were left" * bool(area.sharp_pixels)
         rows.append(("Part", f"{area.pixels:,} pixels within {','.join(map(str, area.box))}{left}"))
@@ -90,11 +91,11 @@ def restoration_rows(report: Restoration) -> list[tuple[str, str]]:
 
 
 def estimate_rows(report: Estimate) -> list[tuple[str, str]]:
-    rows = [("Blur", report.blur), ("Noise", _noise(report))]
+    rows = [("Blur", report.blur[:100]), *_field_rows(report), ("Noise", _noise(report))]
     if found := report.estimate:
         rows.append(("Confidence", f"{found.confidence:.0%} that {_CLAIMS[str(found.verdict)]}"))
         rows += [("Runner-up", f"{each.blur} ({each.score:+.2f})") for each in found.candidates[1:5]]
-    return rows + [("Wrote", path) for path in (report.output, report.sheet) if path]
+    return rows + [("Wrote", path) for path in (report.output, report.map, report.sheet) if path]
 
 
 def comparison_facts(report: Restoration) -> str:
@@ -117,6 +118,17 @@ def batch_summary(reports: Sequence[Report], seconds: float) -> str:
     if restorations and not any(report.psnr for report in restorations):
         summary += "; for a PSNR, add --reference FOLDER or --simulate"
     return summary
+
+
+def _field_rows(report: Success) -> list[tuple[str, str]]:
+    if not report.layers:
+        return []
+    leading, share = (
+        max(report.layers, key=lambda each: each.share),
+        sum(each.share for each in report.layers),
+    )
+    blurs = f"{len(report.layers)} blur{'s' * (len(report.layers) > 1)}"
+    return [("Field", f"{blurs} over {share:.0%} of the frame; the commonest is {leading.blur}")]
 
 
 def _noise(report: Success) -> str:

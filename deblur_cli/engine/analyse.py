@@ -12,6 +12,7 @@ import numpy as np
 from deblur_cli.analysis.beads import bead_kernel
 from deblur_cli.analysis.blind.contest import Candidate
 from deblur_cli.analysis.blind.finding import Finding, find_blur
+from deblur_cli.analysis.field.choice import blur_of
 from deblur_cli.analysis.screening import screened
 from deblur_cli.analysis.survey import Survey, full_scale_of
 from deblur_cli.base.errors import InputError, SettingsError, about
@@ -72,7 +73,7 @@ def analyse(inputs: Inputs, settings: Settings) -> Analysis:
     else:
         surveys = [originals, *(_surveys(frame, volume, full_scale, core) for frame in others)]
         frames = [
-            [_examined(survey, own, count == 1) for survey in row]
+            [_examined(survey, own, count == 1, only) for survey in row]
             for row, own in zip(surveys, each, strict=True)
         ]
     channels = tuple(map(ChannelAnalysis, zip(*frames, strict=True), originals))
@@ -97,7 +98,7 @@ def _simulated(
     return [Exposure(survey, settings.blur, added=added) for survey in _surveys(degraded, volume, full_scale)]
 
 
-def _examined(survey: Survey, settings: Settings, is_alone: bool) -> Exposure:
+def _examined(survey: Survey, settings: Settings, is_alone: bool, only: Part | None) -> Exposure:
     if not settings.blur.needs_estimate:
         return Exposure(survey, settings.blur)
     if len(survey.planes[0].shape) == 3 and settings.blur.family != "beads":
@@ -108,14 +109,21 @@ def _examined(survey: Survey, settings: Settings, is_alone: bool) -> Exposure:
             kernel, count = bead_kernel(survey.planes[0], survey.ceiling)
             spec = BlurSpec("psf", values=kernel.round(9))
             return Exposure(survey, spec, Finding([Candidate("beads", spec, kernel)], count / (1 + count)))
-        findings, is_photograph = [], is_alone and not survey.measurement
-        for region in _regions(survey, settings):
-            asked = replace(settings, region=region)
-            findings.append(find_blur(asked, survey.planes, survey.full_scale, survey.ceiling, is_photograph))
-            if not findings[-1].leaves_alone and findings[-1].doubt < 1:
-                break
-    finding = max(findings, key=lambda each: (not each.leaves_alone, each.confidence))
+        is_photograph = is_alone and not survey.measurement
+        finding = blur_of(
+            survey, settings, only, is_photograph, partial(_one_blur, survey, settings, is_photograph)
+        )
     return Exposure(survey, for_mosaic(finding.spec) if survey.source.mosaic else finding.spec, finding)
+
+
+def _one_blur(survey: Survey, settings: Settings, is_photograph: bool) -> Finding:
+    findings = []
+    for region in _regions(survey, settings):
+        asked = replace(settings, region=region)
+        findings.append(find_blur(asked, survey.planes, survey.full_scale, survey.ceiling, is_photograph))
+        if not findings[-1].leaves_alone and findings[-1].doubt < 1:
+            break
+    return max(findings, key=lambda each: (not each.leaves_alone, each.confidence))
 
 
 def _regions(survey: Survey, settings: Settings) -> list[Box | None]:

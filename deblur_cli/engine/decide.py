@@ -99,6 +99,8 @@ class _Decider:
         settings = self.settings
         keys, usual_grain = keys_for(method.name, settings.set), method.camera_grain * survey.source.camera
         is_single_picture = len(degradation.blurs) == 1 and len(degradation.kernel_shape) == 2
+        # In the sharp parts of a field, a speck may be real.
+        is_all_blurred = is_single_picture and not degradation.blurs[0].field
         return Recipe(
             degradation,
             method,
@@ -109,7 +111,7 @@ class _Decider:
             settings.strength,
             self.channel.original.span,
             grain=float(usual_grain) if isinstance(settings.grain, str) else settings.grain,
-            mends_hot_pixels=method.mends_hot_pixels and is_single_picture and not survey.measurement,
+            mends_hot_pixels=method.mends_hot_pixels and is_all_blurred and not survey.measurement,
             warnings=(choice.warning,) if choice.warning else (),
             ceiling=survey.ceiling or (survey.burnt_out if method.grows_lamps else None),
         )
@@ -120,7 +122,7 @@ class _Decider:
         exposure, warnings = self.channel.exposures[0], list(recipe.warnings)
         warnings += [note for blur in self.degradation.blurs for note in blur.notes]
         understated = understated_noise(settings.noise, self.degradation.noises[0], exposure.survey)
-        has_sharp_parts = recipe.scope and recipe.scope.sharp is not None
+        has_sharp_parts = self.degradation.blurs[0].field or (recipe.scope and recipe.scope.sharp is not None)
         if evidence.contradicts_blur and not exposure.doubt and not has_sharp_parts:
             warnings.append(understated or _WRONG_BLUR)
         elif not recipe.scope:

@@ -17,6 +17,7 @@ from deblur_cli.engine.report import (
     Area,
     Channel,
     Estimate,
+    Layer,
     Page,
     Restoration,
     Rival,
@@ -24,6 +25,7 @@ from deblur_cli.engine.report import (
     Verdict,
 )
 from deblur_cli.evaluate.metrics import Scaled, best_shift, scores
+from deblur_cli.psf.field import Field
 from deblur_cli.settings.blur import BlurSpec
 from deblur_cli.settings.options import CONFIG_VERSION, Settings
 
@@ -77,6 +79,7 @@ def describe(analysis: Analysis, outcome: Outcome) -> Restoration:
         settings=plan.to_config() | _PROGRAM,
         estimate=verdict,
         area=area,
+        layers=_layers(recipe.degradation.blur_specs[0], analysis),
         frame_shifts=recipe.degradation.shifts if len(analysis.observed) > 1 else None,
         channels=channels if len(channels) > 1 else None,
     )
@@ -142,6 +145,7 @@ def describe_estimate(analysis: Analysis, asked: Settings) -> Estimate:
         noise_model=str(noise),
         full_scale=analysis.full_scale,
         estimate=_verdict(rows),
+        layers=_layers(exposure.blur, analysis),
         seconds=analysis.seconds,
         warnings=(*analysis.warnings, *_found_warnings(rows)),
         # The noise is left out, so that these settings suit every picture of a folder.
@@ -151,6 +155,25 @@ def describe_estimate(analysis: Analysis, asked: Settings) -> Estimate:
 
 def _noise(recipe: Recipe) -> float:
     return 0.0 if recipe.keeps_pixels else recipe.degradation.sigma
+
+
+def _layers(spec: BlurSpec, analysis: Analysis) -> tuple[Layer, ...] | None:
+    if spec.family != "field":
+        return None
+    field, frame = (
+        Field.from_params(spec.params, len(spec.cells)),
+        analysis.leading.survey.planes[0].shape[-2:],
+    )
+    return tuple(
+        Layer(
+            "shake" if cell.family == "psf" and not cell.path else str(cell),
+            round(float(field.areas[label]), 4),
+            field.box(label, frame),
+            round(float(field.supports[label]), 2),
+        )
+        for label, cell in enumerate(spec.cells, 1)
+        if label in field.labels
+    )
 
 
 def _input_psnr(analysis: Analysis) -> float | None:

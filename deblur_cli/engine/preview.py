@@ -162,7 +162,8 @@ def _reduced(recipe: Recipe, channel: ChannelAnalysis, factor: int) -> Recipe:
     noise = replace(
         noise, sigma=max(noise.sigma / loss, least), slope=noise.slope / loss**2, floor=noise.floor / loss**2
     )
-    blur = replace(blur, kernels=_binned_kernels(blur.kernels, factor))
+    field = blur.field and replace(blur.field, scale=max(blur.field.scale // factor, 1))
+    blur = replace(blur, kernels=_binned_kernels(blur.kernels, factor), field=field)
     if scope:
         sharp = None if scope.sharp is None else scope.sharp[::factor, ::factor]
         frame, kernel = channel.original.planes[0].shape[-2:], _binned_kernels(scope.kernel, factor)

@@ -84,6 +84,14 @@ class Area:
 
 
 @dataclass(frozen=True)
+class Layer:
+    blur: str = always("A spec that --blur accepts; shake for a free-form kernel.")
+    share: float = always("Of the frame.")
+    box: tuple[int, ...] = always("X, Y, width and height around all its places.")
+    confidence: float = always("From 0 to 1, that the blur is about right there.")
+
+
+@dataclass(frozen=True)
 class Origin:
     input: str = always("The input's path, from the result's folder.")
     fingerprint: str = always("Of the input's bytes.")
@@ -137,6 +145,7 @@ class Success(Report):
     full_scale: float = always("The value of white.")
     seconds: float = always("For the whole file.")
     warnings: tuple[str, ...] = always("Strings.", ())
+    layers: tuple[Layer, ...] | None = sometimes("Under a field: each blur, and where it holds.")
     settings: dict[str, Any] = always("The config that repeats the run.")
     skipped: bool | None = sometimes("In a run's report: true where the figures are an earlier run's.")
 
@@ -156,6 +165,7 @@ class Estimate(Success):
     noise_model: str = always("A spec that --noise accepts.")
     estimate: Verdict | None = merged_in()
     sheet: str | None = sometimes("With --candidates: the sheet's path.")
+    map: str | None = sometimes("With --map: the map's path.")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -43,9 +43,7 @@ class Curve:
             (power, top, span), slope = self._bend, 1 / self._slope_at_white
             level = _power(light.clip(-inf, 1), -span, top, 1 / power, -1)
             level += _line(light.clip(1, inf), slope, 1 + _HEADROOM - slope)
-        stored = level.clip(min=knee)
-        stored **= 1 / self.gamma
-        stored *= 1 + offset
+        stored = level.clip(min=knee) ** (1 / self.gamma) * (1 + offset)
         stored += _line(level.clip(max=knee), _TOE / knee, -_TOE - offset)
         return stored
 
@@ -92,8 +90,8 @@ def _line(x: Array, slope: Any, offset: Any) -> Array:
 def _power(x: Array, slope: Any, offset: Any, exponent: Any, factor: Any) -> Array:
     x = _line(x, slope, offset)
     x **= exponent
-    x *= factor
-    return x
+    # Training needs the power itself for its gradient.
+    return x * factor
 
 
 SRGB, STRAIGHT = Curve(), Curve(1.0)

@@ -17,6 +17,7 @@ from deblur_cli.methods import tv
 from deblur_cli.methods.method import Method
 from deblur_cli.methods.options import MethodOptions
 from deblur_cli.methods.parts import colour
+from deblur_cli.methods.parts.field_prior import solve_field
 from deblur_cli.methods.parts.normal import Normal, linear_estimate
 from deblur_cli.methods.parts.stages import Stages
 from deblur_cli.methods.parts.unrolled import (
@@ -28,6 +29,7 @@ from deblur_cli.methods.parts.unrolled import (
     first_penalty,
 )
 from deblur_cli.methods.problem import Problem, Step, Steps
+from deblur_cli.operators.layers import Layers
 
 _LEAST_NOISE, _MOST_NOISE = 0.3 / 255, 30 / 255
 # However clean a real picture is, its PSF is not exact enough to trust it below this.
@@ -47,6 +49,12 @@ class Options(MethodOptions):
 
 
 def solve(problem: Problem, options: Options) -> Steps:
+    if isinstance(problem.operator, Layers):
+        return solve_field(problem, problem.operator)
+    return _solve(problem)
+
+
+def _solve(problem: Problem) -> Steps:
     doubt, is_colour = (
         max(problem.doubt, _CURVE_DOUBT if problem.curve else _LEAST_DOUBT),
         len(problem.observed) == 3,

@@ -17,6 +17,7 @@ from deblur_cli.methods.options import Stopping, key, step_limit
 from deblur_cli.methods.parts.total_variation import magnitude
 from deblur_cli.methods.problem import Problem, Step, Steps
 from deblur_cli.operators.gradient import gradient, gradient_adjoint
+from deblur_cli.operators.layers import Layers
 from deblur_cli.settings.values import boolean, number
 
 _STAR_ITERATIONS = 34
@@ -123,6 +124,9 @@ class _Stop:
         error = (problem.data.misfit(prediction) / problem.noise) ** 2
         freedom = float(np.mean(-np.expm1(-self.length * self.power)))
         gain, cost = self.error - error, (freedom - self.freedom) * self.price
+        if isinstance(problem.operator, Layers):
+            # What a field's outlines leave unexplained is noise too.
+            cost *= max(error, 1)
         self.speed = 1 + momentum * self.speed
         self.length, self.error, self.freedom = self.length + self.speed, error, freedom
         return gain - cost

@@ -112,7 +112,8 @@ class _ExactFit:
         data, self.filled = problem.data, filled_data(problem, penalty, 10).copy()
         self.pull = problem.operator.adjoint_spectrum(self.filled)
         self.gaps = np.flatnonzero(~np.broadcast_to(data.exact, data.values.shape))
-        self.guesses, self.least = self.filled.take(self.gaps), -np.inf
+        self.guesses = self.filled.take(self.gaps)
+        self.least: Array | float = -np.inf
         if data.clipped is not None:
             self.least = np.where(data.clipped, data.values, -np.inf).take(self.gaps)
         unseen = 1 - data.count / data.values.size

@@ -18,6 +18,7 @@ from deblur_cli.operators.base import Operator
 from deblur_cli.operators.bases import Basis, Cosine, Fourier
 from deblur_cli.operators.convolution import Convolution
 from deblur_cli.operators.frames import Frames
+from deblur_cli.operators.layers import Layers
 from deblur_cli.operators.padded import Padded
 from deblur_cli.operators.varying import Varying
 from deblur_cli.psf.blur import Blur
@@ -127,4 +128,4 @@ class Layout:
         if not blur.varies:
             return Convolution(blur.kernels[0, 0], basis)
         rows, cols = (self.places(axis, before[axis], basis.shape[axis]) for axis in (-2, -1))
-        return Varying(blur, basis, (rows, cols))
+        return (Layers if blur.field else Varying)(blur, basis, (rows, cols))

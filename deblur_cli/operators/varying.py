@@ -27,13 +27,13 @@ class Varying(Operator):
             interpolation(place, count, blur.layout)
             for place, count in zip(places, (rows, cols), strict=True)
         )
-        # A tile sees only the cells around it, and needs fewer terms than the frame.
-        shares = np.outer(down.mean(0), across.mean(0)).ravel()
+        self.scatters = blur.layout == "sources"
+        # Kernels measured from stars are many and inexact, so a tile keeps fewer terms, for its own cells.
+        shares, least = np.full(len(cells), 1 / len(cells)), 1e-3
+        if self.scatters:
+            shares, least = np.outer(down.mean(0), across.mean(0)).ravel(), 8e-3
         mean, used = shares @ cells, shares > 0
         _, sizes, parts = np.linalg.svd((cells - mean)[used] * shares[used, None] ** 0.5, full_matrices=False)
-        self.scatters = blur.layout == "sources"
-        # Kernels measured from stars are known to no better than this.
-        least = 8e-3 if self.scatters else 1e-3
         self.mean = basis.response(mean.reshape(shape))
         self.terms = [
             (

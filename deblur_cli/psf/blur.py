@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 
 from deblur_cli.base.types import Array, Shape, trailing
+from deblur_cli.psf.field import Field
 
 
 @dataclass(frozen=True)
@@ -17,12 +18,14 @@ class Blur:
     With more than one cell the blur varies over the frame. The kernels then sit at the `centres`
     of equal cells or reach to the `corners` and are blended, or each rules its own of the `regions`.
     `sources` are as `corners`, but the place that the light comes from decides, not the one that it reaches.
+    With a `field` they are one column, whose rows its labels name. The first is no blur.
     """
 
     kernels: Array
     layout: Literal["centres", "corners", "sources", "regions"] = "centres"
     notes: tuple[str, ...] = ()
     """What was done to a recorded PSF to make these kernels."""
+    field: Field | None = None
 
     @classmethod
     def uniform(cls, kernel: Array) -> Blur:
@@ -43,13 +46,16 @@ class Blur:
     @property
     def typical(self) -> Array:
         """One kernel that stands for all."""
-        return self.kernels.mean((0, 1, 2))
+        return self.kernels[self.field.leading, 0, 0] if self.field else self.kernels.mean((0, 1, 2))
 
     @property
     def values(self) -> Array:
-        """The kernels in the shortest form of array that is read back as the same ones."""
+        """The kernels in the shortest form of array that is read back as the same ones.
+
+        No array holds a field, so of that it is the leading kernel.
+        """
         channels, is_flat = self.kernels.shape[2], len(self.shape) == 2
-        if channels == 1 and not self.varies:
+        if self.field or (channels == 1 and not self.varies):
             return self.typical
         if channels == 1 and is_flat:
             return self.kernels[:, :, 0]

@@ -12,6 +12,7 @@ from deblur_cli.base.errors import InputError, SettingsError
 from deblur_cli.base.types import Array, Shape
 from deblur_cli.psf import families, kernels, recorded
 from deblur_cli.psf.blur import Blur
+from deblur_cli.psf.field import Field
 from deblur_cli.psf.microscope import microscope
 from deblur_cli.settings.blur import PARAMETERS, USUAL, BlurSpec
 
@@ -21,7 +22,9 @@ _CORNER_GRID = 9
 def build_blur(spec: BlurSpec, facts: Mapping[str, float] | None = None, frame: Shape | None = None) -> Blur:
     """`facts` come from the image's header, and `frame` is its slices, rows and columns."""
     facts, aspect = facts or {}, frame[2] / frame[1] if frame else 1
-    if spec.family == "grid":
+    if spec.family == "field":
+        blur = _field(spec, [_as_given(cell, facts, frame) for cell in (BlurSpec("none"), *spec.cells)])
+    elif spec.family == "grid":
         blur = _grouped(spec, [_as_given(cell, facts, frame) for cell in spec.cells])
     elif spec.cells:
         blur = _grouped(spec, [build_blur(cell, facts, frame) for cell in spec.cells])
@@ -115,6 +118,13 @@ def _towards_corners(spec: BlurSpec, aspect: float) -> Blur:
     sizes = spec.params[main] + distance.ravel() * (spec.params["corner"] - spec.params[main])
     cells = [Blur.uniform(family_kernel(spec.family, {**spec.params, main: size})) for size in sizes]
     return _grouped(BlurSpec("grid", {"columns": _CORNER_GRID, "layout": "corners"}), cells)
+
+
+def _field(spec: BlurSpec, cells: list[Blur]) -> Blur:
+    if any(cell.kernels.shape[:-2] != (1, 1, 1) for cell in cells):
+        raise SettingsError("a field cannot hold these cells; give each cell one plain 2-D blur")
+    column = _grouped(BlurSpec("grid", {"columns": 1, "layout": "centres"}), cells)
+    return replace(column, field=Field.from_params(spec.params, len(spec.cells)))
 
 
 def _grouped(spec: BlurSpec, cells: list[Blur]) -> Blur:

@@ -13,11 +13,17 @@ import numpy as np
 from deblur_cli.base.types import Array
 
 
-def defocus(radius: float, edge: str = "area", rim: float = 0) -> Array:
+def defocus(radius: float, edge: str = "area", rim: float = 0, soft: float = 0) -> Array:
     """A disk. Each pixel weighs as much as the disk covers of it, or 0 or 1 with a hard edge.
 
     A real lens's disk is uneven: this one is 1 + `rim` times as bright at its edge as in its middle.
+    As `soft` goes to 1 it turns into a Gaussian, and keeps about its spread.
     """
+    if soft:
+        from scipy.ndimage import gaussian_filter
+
+        sigma, core = soft * radius / 2, defocus(max(radius * math.sqrt(1 - soft**2), 0.5), edge, rim)
+        return _unit(gaussian_filter(np.pad(core, math.ceil(2.5 * sigma)), sigma, mode="constant"))
     disk = _disk(radius, edge)
     outwards = np.minimum(_squared_radius(len(disk), 0, 1, 0) / max(radius, 1) ** 2, 1)
     return _unit(disk * (1 + rim * outwards)) if rim else disk

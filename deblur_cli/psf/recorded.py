@@ -109,7 +109,10 @@ def _lies_on_the_corner(kernel: Array) -> bool:
     """As a Fourier transform wants it: one peak on the first pixel, which wraps round to the last ones."""
     if min(kernel.shape[-2:]) < 4 or kernel.flat[0] < 0.5 * kernel.max():
         return False
-    return kernels.spread(np.fft.fftshift(kernel)) < 0.7 * kernels.spread(kernel)
+    profiles = (np.moveaxis(kernel, axis, 0).reshape(kernel.shape[axis], -1).sum(1) for axis in (-2, -1))
+    # A path that starts in the corner goes on through the middle.
+    is_split = all(each[len(each) // 2] <= 0.7 * min(each[1], each[-1]) for each in profiles)
+    return is_split and kernels.spread(np.fft.fftshift(kernel)) < 0.7 * kernels.spread(kernel)
 
 
 def _shift(kernel: Array) -> Array:

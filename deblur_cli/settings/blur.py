@@ -1,4 +1,4 @@
-"""Blur specs: `defocus:radius=3`, PSF files and arrays, and grids, channels or frames of them."""
+"""Blur specs: `defocus:radius=3`, PSF files and arrays, and grids, fields, channels or frames of them."""
 
 from __future__ import annotations
 
@@ -41,7 +41,13 @@ class Family:
 
 FAMILIES = {
     "defocus": Family(
-        {"radius": _RADIUS, "edge": choice("area", "hard"), "rim": number(-1, 10), "corner": _RADIUS},
+        {
+            "radius": _RADIUS,
+            "edge": choice("area", "hard"),
+            "rim": number(-1, 10),
+            "soft": number(0, 1),
+            "corner": _RADIUS,
+        },
         {"radius": 3.0},
     ),
     "gaussian": Family({"sigma": _SIGMA, **_ELLIPSE, "corner": _SIGMA, "sigma-z": _SIGMA}, {"sigma": 1.6}),
@@ -58,6 +64,7 @@ FAMILIES = {
     "shake": Family({"size": integer(3, 151)}, is_measured=True),
     "stars": Family({"grid": integer(1, 9)}, is_measured=True),
     "beads": Family(is_measured=True),
+    "field": Family(is_measured=True),
     "auto": Family(is_measured=True),
     "none": Family(),
 }
@@ -66,7 +73,13 @@ USUAL = {name: family.usual for name, family in FAMILIES.items() if family.usual
 ALIASES = {"out-of-focus": "defocus", "outoffocus": "defocus", "disk": "defocus", "average": "box"}
 _CELLS: dict[str, Parser] = {"cells": lambda cells: cells}
 _LAYOUT = choice("centres", "corners", "sources", "regions", aliases={"centers": "centres"})
-_GROUPS = {"grid": _CELLS | {"layout": _LAYOUT}, "channels": _CELLS, "frames": _CELLS}
+_MAP: dict[str, Parser] = {
+    "scale": integer(1, 16),
+    "rows": integer(1, 4096),
+    "columns": integer(1, 4096),
+    "map": str,
+}
+_GROUPS = {"grid": _CELLS | {"layout": _LAYOUT}, "field": _CELLS | _MAP, "channels": _CELLS, "frames": _CELLS}
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +98,7 @@ class BlurSpec:
     @property
     def needs_estimate(self) -> bool:
         family = FAMILIES.get(self.family, Family())
-        return family.is_measured or (bool(family.usual) and not self.params)
+        return (family.is_measured and not self.cells) or (bool(family.usual) and not self.params)
 
     @property
     def is_optical(self) -> bool:
@@ -119,7 +132,7 @@ class BlurSpec:
             width = self.params["columns"]
             rows = [cells[start : start + width] for start in range(0, len(cells), width)]
             return {"type": "grid", "layout": self.params["layout"], "cells": rows}
-        return {"type": self.family, "cells": cells} if cells else str(self)
+        return {"type": self.family, "cells": cells, **self.params} if cells else str(self)
 
     def __str__(self) -> str:
         if self.path:
@@ -142,7 +155,7 @@ def parse_blur(value: Any) -> BlurSpec:
     if isinstance(value, Mapping) and list(map(values.word, value)) == ["psf"]:
         return parse_psf(next(iter(value.values())))
     name, given = values.named_values(value)
-    if name in _GROUPS:
+    if name in _GROUPS and (given or name not in FAMILIES):
         return _group(name, given)
     family = ALIASES.get(name, name)
     if family not in PARAMETERS:
@@ -187,8 +200,12 @@ def _group(family: str, given: dict[str, Any]) -> BlurSpec:
             raise SettingsError("a grid's 'cells' are rows of equal length, such as [[left, right]]")
         params = {"columns": len(cells[0]), "layout": "centres"} | params
         cells = [cell for row in cells for cell in row]
+    if family == "field" and (missing := [key for key in _MAP if key not in params]):
+        raise SettingsError(
+            f"a field needs its {missing[0]}; copy it whole from a report, or write 'field' alone"
+        )
     specs = tuple(map(parse_blur, cells))
     for spec in specs:
-        if spec.family == "frames" or (family != "frames" and spec.needs_estimate):
+        if spec.family in ("frames", "field") or (family != "frames" and spec.needs_estimate):
             raise SettingsError(f"each of the {family} cells needs one blur with its size, not {spec}")
     return BlurSpec(family, params, cells=specs)

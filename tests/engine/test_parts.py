@@ -92,7 +92,7 @@ def test_a_box_fades_into_the_picture_around_it():
 
 @pytest.mark.parametrize("only", [SUBJECT, BOX], ids=["mask", "box"])
 def test_the_blur_is_estimated_in_the_part(only):
-    found = parse_blur(estimate(scene()[0], only=only).report["blur"])
+    found = parse_blur(estimate(scene()[0], only=only, vary="no").report["blur"])
     assert found.params["radius"] == pytest.approx(3, abs=0.4)
 
 

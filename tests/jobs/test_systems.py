@@ -1,5 +1,6 @@
 """Pipes, links, full disks, signals, the user's home, and clusters short of workers or memory."""
 
+import json
 import os
 import signal
 import subprocess
@@ -11,7 +12,7 @@ import pytest
 
 from deblur_cli.jobs import batch
 from tests.jobs.test_batches import QUICK, SLOW, start, wait_for
-from tests.scenes import photo
+from tests.scenes import given_field, photo
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's devices and signals")
 
@@ -98,6 +99,16 @@ def test_a_cluster_with_no_workers_is_refused(deblur, picture, monkeypatch, coun
     names = [picture(f"{number}.png") for number in range(count)]
     with cluster(n_workers=0) as empty:
         assert "no workers" in deblur("restore", *names, "--scheduler", empty.scheduler_address, status=2).err
+
+
+def test_a_field_on_a_cluster_gives_the_local_pixels(deblur, picture):
+    field = given_field([[0, 1, 2]], "defocus:radius=2", "motion:length=5")
+    Path("field.yaml").write_text(json.dumps({"blur": field, "tile": 48}))
+    words = "restore", picture(pixels=photo(96)), "--config", "field.yaml", "-o"
+    deblur(*words, "local.png")
+    with cluster(n_workers=1, threads_per_worker=2) as workers:
+        deblur(*words, "remote.png", "--scheduler", workers.scheduler_address)
+    assert Path("remote.png").read_bytes() == Path("local.png").read_bytes()
 
 
 def test_work_is_cut_to_the_workers_memory(deblur, picture):

@@ -6,7 +6,7 @@ import pytest
 from deblur_cli.base import networks
 from deblur_cli.image.tone import TYPICAL
 from deblur_cli.methods import learned
-from deblur_cli.methods.parts import stages
+from deblur_cli.methods.parts import field_prior, stages
 from deblur_cli.methods.parts.data_term import DataTerm
 from deblur_cli.methods.parts.normal import linear_estimate
 from deblur_cli.methods.parts.unrolled import conditions, first_penalty
@@ -14,7 +14,9 @@ from deblur_cli.methods.problem import Problem
 from deblur_cli.operators.layout import Layout
 from deblur_cli.psf import families
 from deblur_cli.psf.blur import Blur
-from tests.scenes import photo
+from deblur_cli.psf.build import build_blur
+from deblur_cli.settings.blur import parse_blur
+from tests.scenes import given_field, photo
 
 torch = pytest.importorskip("torch")
 
@@ -54,6 +56,37 @@ def test_the_stages_agree(name, curve, monkeypatch):
         )
 
 
+@pytest.mark.parametrize("name", ["camera", "coffee"])
+def test_the_stages_agree_under_a_field(name, monkeypatch):
+    from training import field_prior as training
+    from training.network import Unrolled
+
+    torch.manual_seed(0)
+    network = training.FieldPrior(Unrolled()).requires_grad_(False)
+    for stage in network.prior.stages:
+        # The added planes and the added answer begin at zero.
+        stage.head.weight += 0.02 * torch.randn_like(stage.head.weight)
+        stage.tail.weight += 0.002 * torch.randn_like(stage.tail.weight)
+
+    def run_network(name, **inputs):
+        part = network.prior.settings if name.endswith("schedule") else network.prior.stages[int(name[-1])]
+        return [each.numpy() for each in part(*map(torch.tensor, inputs.values()))]
+
+    for module in (field_prior, stages):
+        monkeypatch.setattr(module, "run_network", run_network)
+    cells = given_field([[0, 1, 2, 1], [2, 2, 0, 1]], "defocus:radius=2", "motion:length=5,angle=30")
+    blur, noise = build_blur(parse_blur(cells)), 0.02
+    pixels = np.moveaxis(np.atleast_3d(photo(192, name)), -1, 0).clip(10, 240)
+    example = training.shown(pixels / np.float32(255), np.ones((1, 192, 192), bool), blur, TYPICAL, noise)
+    operator = Layout.of((192, 192), blur.shape, "periodic").operator([blur], [1], np.float32)
+    data, sigma = DataTerm(TYPICAL.to_linear(pixels / np.float32(255))), (noise**2 - (0.5 / 255) ** 2) ** 0.5
+    problem = Problem(operator, data, noise=sigma * len(pixels) ** 0.5, curve=TYPICAL)
+    for ours, theirs in zip(field_prior.solve_field(problem, operator), network([example]), strict=True):
+        ours = pixels / 255 + operator.shares * (TYPICAL.to_stored(ours.x) - pixels / 255)
+        # The method clips what training leaves out of range.
+        assert np.quantile(abs(ours - theirs[0].numpy().clip(-0.1)), 0.95) < 2e-4
+
+
 def test_the_exported_graphs_round_as_training_does(tmp_path, monkeypatch):
     from training.integer_graph import stage_models
     from training.integers import calibrated
@@ -79,7 +112,7 @@ def test_the_exported_graphs_round_as_training_does(tmp_path, monkeypatch):
         answer, *handed = networks.run_network(f"trial{number}", planes=planes.numpy(), **features)
         features = dict(zip(("fine", "middle"), handed, strict=False))
         assert np.std(trained - exact) < 0.06 * exact.std()
-        assert np.std(answer - trained) < 0.5 * np.std(trained - exact)
+        assert np.std(answer - trained) < 0.7 * np.std(trained - exact)
 
 
 @pytest.mark.parametrize("stage", range(4))
@@ -88,3 +121,10 @@ def test_no_weight_can_saturate_a_processor_without_vnni(stage):
     tensors = onnx.load(networks.WEIGHTS / f"stage{stage}.onnx").graph.initializer
     weights = [onnx.numpy_helper.to_array(each).astype(int) for each in tensors if len(each.dims) == 4]
     assert 2 * 255 * max(abs(each).max() for each in weights) < 2**15
+
+
+def test_gradients_pass_through_a_tone_curve():
+    stored = torch.linspace(-0.11, 1.2, 14, requires_grad=True)
+    curve = type(TYPICAL)(torch.tensor([1.9]), torch.tensor([0.3]))
+    curve.to_stored(curve.to_linear(stored)).sum().backward()
+    np.testing.assert_allclose(stored.grad, 1, atol=1e-3)

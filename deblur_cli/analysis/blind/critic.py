@@ -85,9 +85,22 @@ class Critic:
         ]
 
     def opinion(self, kernel: Array, curve: Curve, lights: Sequence[Array] | None = None) -> Opinion:
-        response, planes = self.basis.response(kernel), []
-        for view, light in zip(self.views, lights or self.lights(kernel, curve), strict=True):
-            restored = trial(light, curve, self.basis, response, trial_penalty(self.basis, view))
-            planes.append(critic_planes(self.layout.crop(restored)[self.inner], view.part(self.inner)))
+        response, pairs = (
+            self.basis.response(kernel),
+            zip(self.views, lights or self.lights(kernel, curve), strict=True),
+        )
+        return self.opinion_of(
+            [
+                trial(light, curve, self.basis, response, trial_penalty(self.basis, view))
+                for view, light in pairs
+            ]
+        )
+
+    def opinion_of(self, trials: Sequence[Array]) -> Opinion:
+        """Of each view's trial, on the grid."""
+        planes = [
+            critic_planes(self.layout.crop(restored)[self.inner], view.part(self.inner))
+            for view, restored in zip(self.views, trials, strict=True)
+        ]
         (maps,) = run_network("critic", planes=np.stack(planes))
         return Opinion(10 ** (maps[:, 0] / 10), maps[:, 1])

@@ -22,14 +22,16 @@ from deblur_cli.image.tone import STRAIGHT, TYPICAL, Curve
 from deblur_cli.settings.blur import BlurSpec
 from deblur_cli.settings.options import Settings
 
-_NO_BLUR = Candidate("none", BlurSpec("none"), np.ones((1, 1)))
+NO_BLUR = Candidate("none", BlurSpec("none"), np.ones((1, 1)))
 _SMALLEST = 48
 # A picture is restored gently unless that is this likely to help.
 _SURE = 0.8
 # In dB, how far each kind of file favours a tone curve over none.
 _LOSSY_LEAD, _PROCESSED_LEAD, _WHITE_LEAD = 0.3, 0.0, -0.5
 _DOUBT = {"defocus": 0.3, "motion": 0.3, "box": 0.3}
-_SHARP = "the picture looks sharp, so it was left as it is; if a part is blurred, give it as --only X,Y,W,H"
+_SHARP = (
+    "the picture looks sharp, so it was left as it is; for a blurred part, add --vary yes or --only X,Y,W,H"
+)
 _NOT_FOUND = (
     "the picture looks blurred, but no blur was found that would improve it, so it was left as it is; "
     "try --region X,Y,W,H on clear edges, --streak X,Y on a lamp's trail, "
@@ -121,7 +123,7 @@ def _curve_lead(place: Place) -> float:
 
 def _hopeless(cause: str) -> Finding:
     return Finding(
-        [_NO_BLUR],
+        [NO_BLUR],
         0,
         warnings=[f"{cause}, so it was left as it is; give --blur or --psf"],
         is_unexplained=True,
@@ -143,8 +145,8 @@ def _verdict(contest: Contest, asked: bool) -> Finding:
     helps, blurred = (judge.chance(question, signs) for question in ("helps", "blurred"))
     if not (asked or judge.is_worth_undoing(signs)):
         warning = _NOT_FOUND if blurred > 0.5 else _SHARP
-        return Finding([_NO_BLUR, *blurs], max(blurred, 1 - blurred), 0, [warning], curve, blurred > 0.5)
-    ranked = [blurs[0], *sorted([_NO_BLUR, *blurs[1:]], key=lambda each: each.score)]
+        return Finding([NO_BLUR, *blurs], max(blurred, 1 - blurred), 0, [warning], curve, blurred > 0.5)
+    ranked = [blurs[0], *sorted([NO_BLUR, *blurs[1:]], key=lambda each: each.score)]
     if helps < _SURE:
         return Finding(ranked, helps, 1.0, [_UNSURE], curve)
     return Finding(ranked, helps, _DOUBT.get(blurs[0].spec.family, 0.5), [], curve)
@@ -154,7 +156,7 @@ def _from_stars(stars: Stars | None, settings: Settings, plane: Plane, ceiling: 
     if stars is None:
         raise InputError("no isolated, unsaturated stars were found; try another --region, or --blur moffat")
     if settings.blur.family == "auto" and stars.fwhm < 1.7:
-        return Finding([_NO_BLUR], 0.9, warnings=[_SHARP])
+        return Finding([NO_BLUR], 0.9, warnings=[_SHARP])
     vary = "no" if "grid" in settings.blur.params else settings.vary
     found = field_blur(plane, ceiling, stars.fwhm, vary, settings.region)
     spec, kernel = found or (_star_blur(stars), _star_blur(stars).values)

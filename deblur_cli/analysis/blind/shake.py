@@ -73,39 +73,45 @@ class Shake:
         """On the kernel, for each pixel of the view at this scale."""
         return _RIDGE + _NOISE_RIDGE * (self.noise * scale) ** 2
 
+    def price(self, level: int, left: float) -> float:
+        """Of an edge, with this share of the level's rounds left."""
+        return max(
+            _EDGE_PRICE * _PRICE_RISE ** (level + left), _NOISE_PRICE * (self.noise * _STEP**-level) ** 2
+        )
+
     def _refined(self, kernel: Array, level: int, boldness: float) -> Array:
         scale = _STEP**-level
-        light, variance = _shrunk(self.light, scale) * self.gain, (self.noise * scale) ** 2
+        light = shrunk(self.light, scale) * self.gain
         layout = Layout.of(light.shape, kernel.shape, "unknown")
         basis = Fourier(layout.grid, np.float32)
-        data, gaps = layout.extend(light), layout.embed(_shrunk(self.lamps, scale) > 0.5, True)
+        data, gaps = layout.extend(light), layout.embed(shrunk(self.lamps, scale) > 0.5, True)
         ridge = np.count_nonzero(~gaps) * self.ridge(scale)
         for left in reversed(range(_ROUNDS)):
             response = basis.response(kernel)
             data = fill_gaps(data, gaps, basis, abs(response) ** 2, 0.02 * basis.laplacian, 2, rough=True)
-            price = max(_EDGE_PRICE * _PRICE_RISE ** (level + left / _ROUNDS), _NOISE_PRICE * variance)
-            sharp = _cartoon(basis, data, response, price * boldness, _EDGE_SHARE if level else 1)
+            price = boldness * self.price(level, left / _ROUNDS)
+            sharp = cartoon(basis, data, response, price, _EDGE_SHARE if level else 1)
             residual = np.where(gaps, 0, data - basis.filter(sharp, response))
             fit = Match(basis, sharp, residual, kernel.shape).fitted(kernel, ridge)
             kernel = kernels.resized(cleaned(fit, self.haze), kernel.shape)
         return kernels.trimmed(kernel, 2)
 
 
-def _shrunk(image: Array, scale: float) -> Array:
+def shrunk(image: Array, scale: float) -> Array:
     rows, cols = (max(8, round(side * scale)) for side in image.shape)
     return np.asarray(
         Image.fromarray(image.astype(np.float32)).resize((cols, rows), Image.Resampling.BILINEAR)
     )
 
 
-def _cartoon(basis: Fourier, data: Array, response: Array, price: float, most: float) -> Array:
+def cartoon(basis: Fourier, data: Array, response: Array, price: float, most: float) -> Array:
     """min ‖k ∗ x − data‖² + price·‖∇x‖₀ by half-quadratic splitting. `most` caps the share of edges."""
     pull, power = basis.forward(data) * response.conj(), abs(response) ** 2
     x, coupling = data, 2 * price
     while coupling < _LAST_COUPLING:
         edges = gradient(x, basis)
         steepness = np.einsum("i...,i...->...", edges, edges)
-        least = np.quantile(steepness[::5, ::5], 1 - most) if most < 1 else 0
+        least = np.quantile(steepness[..., ::5, ::5], 1 - most) if most < 1 else 0
         edges *= steepness > max(price / coupling, least)
         spectrum = pull + coupling * basis.forward(gradient_adjoint(edges, basis))
         x = basis.inverse(spectrum * (1 / (power + coupling * basis.laplacian)))

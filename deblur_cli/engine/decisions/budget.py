@@ -110,7 +110,7 @@ def tile_bytes(recipe: Recipe, plane: Plane, tile: Shape | None) -> int:
         method.arrays
         + 12 * (len(recipe.degradation.blurs) - 1)
         + 5 * (len(plane.shape) - 2)
-        + 24 * any(blur.varies for blur in recipe.degradation.blurs)
+        + max(36 if blur.field else 24 * blur.varies for blur in recipe.degradation.blurs)
     )
     arrays += (method.arrays_per_colour or arrays) * (plane.channels - 1)
     return int(grid * arrays * np.dtype(method.dtype).itemsize)

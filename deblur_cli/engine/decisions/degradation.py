@@ -33,7 +33,7 @@ def decide_degradation(channel: ChannelAnalysis, settings: Settings) -> Degradat
         noises=tuple(noise for _, noise in noises),
         noise_specs=tuple(spec for spec, _ in noises),
         shifts=((0.0, 0.0), *(shift for _, shift in moved)),
-        boundary=settings.boundary,
+        boundary="unknown" if blurs[0].field else settings.boundary,
         doubt=round(max(map(_doubt, exposures)), 2) if isinstance(settings.doubt, str) else settings.doubt,
         curve=first.lit(settings).curve_for(first.survey.source.camera),
         full_scale=first.survey.full_scale,

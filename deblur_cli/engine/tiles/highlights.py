@@ -13,14 +13,20 @@ import numpy as np
 
 from deblur_cli.base.types import Array
 from deblur_cli.engine.plan import Recipe
+from deblur_cli.engine.tiles.patch import Patch
+from deblur_cli.image.planes import filled
 from deblur_cli.methods.parts.lamps import grown
 from deblur_cli.methods.problem import Problem
+
+# A lamp reaches this share of white, and stands this far above its surroundings.
+_LAMP, _CONTRAST = 0.85, 0.4
 
 
 def without_highlights(recipe: Recipe, problem: Problem) -> tuple[Problem, Array | None]:
     """The problem less the lamps' excess over white, and the lamps, to lay over its result."""
     data, operator = problem.data, problem.operator
-    if data.clipped is None or recipe.method.grows_lamps:
+    # Growing them needs a kernel that is nearly exact, which a field's are not.
+    if data.clipped is None or recipe.method.grows_lamps or recipe.degradation.blurs[0].field:
         return problem, None
     if not (data.clipped[..., 1:, 1:] & data.clipped[..., :-1, 1:] & data.clipped[..., 1:, :-1]).any():
         return problem, None
@@ -42,3 +48,25 @@ def without_highlights(recipe: Recipe, problem: Problem) -> tuple[Problem, Array
     seen = clear if data.seen is None else clear & data.seen
     lamps = np.where(hidden & (scene > 0.9 * white), scene, -np.inf)
     return replace(problem, data=replace(data, values=rest, seen=seen, clipped=data.clipped & clear)), lamps
+
+
+def without_dark_rings(recipe: Recipe, patch: Patch, result: Array) -> Array:
+    """Near a lamp, nothing comes out darker than the data are around it.
+
+    A camera's varying blur is never exact at any one place, and a lamp magnifies its error most.
+    """
+    degradation = recipe.degradation
+    is_inexact = degradation.doubt or degradation.curve or degradation.blurs[0].field
+    if not (degradation.blurs[0].varies and is_inexact) or recipe.method.grows_lamps or result.ndim > 3:
+        return result
+    from scipy import ndimage
+
+    given = filled(patch.values[0], patch.missing[0])
+    white, grey = degradation.full_scale, given.mean(0)
+    side = 2 * max(degradation.kernel_shape) + 1
+    lamps = (grey > _LAMP * white) & (ndimage.white_tophat(grey, side) > _CONTRAST * white)
+    if not lamps.any():
+        return result
+    near = ndimage.uniform_filter(ndimage.maximum_filter(lamps, 3 * side).astype(np.float32), side)
+    floor = ndimage.minimum_filter(given, side, axes=(1, 2)) - degradation.sigma
+    return result + near * np.maximum(floor - result, 0)

@@ -17,7 +17,6 @@ from deblur_cli.methods.problem import Problem
 from deblur_cli.operators.bases import Basis
 from deblur_cli.operators.layout import Layout
 from deblur_cli.operators.varying import interpolation
-from deblur_cli.psf.blur import Blur
 from deblur_cli.psf.kernels import halved
 
 
@@ -146,5 +145,5 @@ def _coarser(recipe: Recipe, patch: Patch) -> Problem | None:
     half = patch.halved()
     if half is None:
         return None
-    blurs = tuple(Blur(halved(blur.kernels), blur.layout) for blur in recipe.degradation.blurs)
+    blurs = tuple(replace(blur, kernels=halved(blur.kernels)) for blur in recipe.degradation.blurs)
     return build_problem(replace(recipe, degradation=replace(recipe.degradation, blurs=blurs)), half)

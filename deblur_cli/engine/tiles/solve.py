@@ -10,9 +10,10 @@ import numpy as np
 
 from deblur_cli.base.types import Array
 from deblur_cli.engine.plan import Recipe
+from deblur_cli.engine.tiles.field import is_reducible, reduced, trusted_shares
 from deblur_cli.engine.tiles.glow import above_glow
 from deblur_cli.engine.tiles.grain import grain_of
-from deblur_cli.engine.tiles.highlights import without_highlights
+from deblur_cli.engine.tiles.highlights import without_dark_rings, without_highlights
 from deblur_cli.engine.tiles.patch import Patch
 from deblur_cli.engine.tiles.problems import build_problem, file_values
 from deblur_cli.image.hot_pixels import without_hot_pixels
@@ -27,6 +28,8 @@ Observer = Callable[[int, float, Snapshot], None]
 def solve_patch(recipe: Recipe, patch: Patch, observe: Observer | None = None) -> tuple[Array, Effort]:
     if _is_its_own_solution(recipe, patch):
         return patch.values[0].clip(*recipe.bounds), Effort()
+    if is_reducible(recipe, patch):
+        return _solve_reduced(recipe, patch, observe)
     if recipe.mends_hot_pixels:
         sigma, kernel = recipe.degradation.sigma, recipe.degradation.blurs[0].typical
         patch = replace(patch, values=[without_hot_pixels(patch.values[0], sigma, kernel, patch.missing[0])])
@@ -44,7 +47,23 @@ def solve_patch(recipe: Recipe, patch: Patch, observe: Observer | None = None) -
                 observe(count, seconds, partial(snapshot, step))
 
         x, effort = drive(recipe.method, problem, recipe.options, watch if observe else None)
-        return pixels(x, grain_of(recipe, problem, x)), effort
+        values, shares = pixels(x, grain_of(recipe, problem, x)), trusted_shares(recipe, problem, x)
+    if shares is not None:
+        given, missing = patch.values[0], patch.missing[0]
+        blend = given + patch.layout.crop(shares) * (values - given)
+        values = blend if missing is None else np.where(missing, values, blend)
+    return without_dark_rings(recipe, patch, values), effort
+
+
+def _solve_reduced(recipe: Recipe, patch: Patch, observe: Observer | None) -> tuple[Array, Effort]:
+    recipe, patch, enlarged = reduced(recipe, patch)
+
+    def watch(count: int, seconds: float, snapshot: Snapshot) -> None:
+        if observe:
+            observe(count, seconds, lambda: (enlarged(snapshot()[0]), None))
+
+    values, effort = solve_patch(recipe, patch, watch)
+    return enlarged(values), effort
 
 
 def _is_its_own_solution(recipe: Recipe, patch: Patch) -> bool:

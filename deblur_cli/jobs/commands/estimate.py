@@ -24,6 +24,7 @@ from deblur_cli.jobs.inputs import Input, stem_of
 from deblur_cli.jobs.job import Command, Job, JobResult, Request
 from deblur_cli.jobs.opening import open_job
 from deblur_cli.psf.blur import Blur
+from deblur_cli.report.blur_map import blur_map
 from deblur_cli.report.sheet import candidate_sheet
 
 _CONFIG_SUFFIXES, _TABLE_SUFFIXES = (".yaml", ".yml"), (".csv", ".txt")
@@ -34,22 +35,30 @@ _NOWHERE = Path(os.devnull)
 class Estimate(Command):
     sheet: str | None
     """Where the sheet of candidates goes: beside the input if empty, and nowhere if None."""
+    map: str | None = None
+    """Where the picture of the blur goes."""
     name = "estimate"
 
     def jobs(self, request: Request, inputs: Sequence[Input], output: str | None) -> list[Job]:
-        if len(inputs) > 1 and (output or self.sheet):
-            raise SettingsError("-o and --candidates FILE take one input; estimate the images one by one")
+        if len(inputs) > 1 and (output or self.sheet or self.map):
+            raise SettingsError(
+                "-o, --map and --candidates FILE take one input; estimate the images one by one"
+            )
         texts = (*_CONFIG_SUFFIXES, *_TABLE_SUFFIXES)
         if output and output != "-" and Path(output).suffix.lower() not in texts:
             formats.output_format(Path(output))
-        if self.sheet and not self.sheet.lower().endswith(".png"):
-            raise SettingsError(f"--candidates {self.sheet}: the sheet is a PNG; end the name in .png")
+        for flag, what, path in (("--candidates", "sheet", self.sheet), ("--map", "map", self.map)):
+            if path and not path.lower().endswith(".png"):
+                raise SettingsError(f"{flag} {path}: the {what} is a PNG; end the name in .png")
         return [Job(request, (each.path,), each.name, Path(output or _NOWHERE)) for each in inputs]
 
     def written(self, job: Job) -> list[Path]:
         return [job.output] * (job.output != _NOWHERE)
 
     def side_files(self, jobs: Sequence[Job]) -> list[Path]:
+        return self._sheets(jobs) + ([Path(self.map)] if self.map else [])
+
+    def _sheets(self, jobs: Sequence[Job]) -> list[Path]:
         images = [] if self.sheet is None else [job.inputs[0] for job in jobs]
         return [Path(self.sheet or image.with_name(f"{stem_of(image)}.candidates.png")) for image in images]
 
@@ -64,21 +73,26 @@ class Estimate(Command):
             elif output:
                 losses = _write_psf(staging, job.output, analysed_blur(analysis), analysis.source.facts)
                 report = replace(report, warnings=(*report.warnings, *losses))
-            for path in self.side_files([job]):
+            for path in self._sheets([job]):
                 shown = candidate_tiles(analysis, settings, context)
                 staging.write(path, candidate_sheet(shown, analysis.full_scale, analysis.is_measurement))
                 report = replace(report, sheet=str(path))
+            if self.map:
+                staging.write(Path(self.map), blur_map(analysis, analysed_blur(analysis)))
+                report = replace(report, map=self.map)
         return JobResult([report])
 
 
 def _write_psf(staging: Staging, path: Path, blur: Blur, facts: dict[str, float]) -> list[str]:
     """Returns what the file cannot hold."""
-    kernel, name = blur.kernels.mean(2) if blur.varies else blur.typical, formats.by_suffix(path)
-    axes = "TQYX"[-kernel.ndim :] if blur.varies else "ZYX"[-kernel.ndim :]
+    is_grid, name = blur.varies and not blur.field, formats.by_suffix(path)
+    kernel = blur.kernels.mean(2) if is_grid else blur.typical
+    axes = "TQYX"[-kernel.ndim :] if is_grid else "ZYX"[-kernel.ndim :]
     if blur.kernels.shape[2] > 1 and name == "tiff" and not blur.varies:
         kernel, axes = blur.kernels[0, 0], "C" + axes
     lost = ["each channel's own blur"] * (blur.kernels.shape[2] > 1 and "C" not in axes)
     lost += ["the grid's layout"] * (blur.varies and blur.layout != "centres")
+    lost += ["the whole field, only its commonest kernel"] * bool(blur.field)
     losses = [f"{path} does not hold {each}; write .yaml to keep it" for each in lost]
     if kernel.ndim > 2 and name not in ("npy", "tiff", "fits"):
         raise InputError(f"{path} cannot hold a PSF grid or volume; write .yaml, .npy, .tif or .fits")

@@ -21,19 +21,21 @@ _UNSEEN, _CLIPPED, _CONDITIONS = 19, 20, slice(21, 24)
 class Stages:
     """The networks were trained on 0..1, which is `low`..`low + width` here. They correct in `unit`s."""
 
+    name, plane_count = "stage", PLANES
+
     def __init__(
         self, data: DataTerm, blurred: Array, conditions: Array, low: float, width: float, unit: float
     ) -> None:
         self.low, self.width, self.unit = low, width, unit
-        self.blurred = _halved(_padded(blurred))
-        self.planes = np.zeros((PLANES, *self.blurred.shape), np.float32)
+        self.blurred = halved(padded(blurred))
+        self.planes = np.zeros((self.plane_count, *self.blurred.shape), np.float32)
         self.planes[_CONDITIONS] = conditions[:, None, None]
         if data.seen is not None:
             seen = data.seen.reshape(-1, *blurred.shape).max(0)
-            self.planes[_UNSEEN] = 1 - _halved(_padded(seen.astype(np.float32)))
+            self.planes[_UNSEEN] = 1 - halved(padded(seen.astype(np.float32)))
         if data.clipped is not None:
-            self.planes[_CLIPPED] = _halved(
-                _padded(data.clipped.reshape(-1, *blurred.shape).mean(0, np.float32))
+            self.planes[_CLIPPED] = halved(
+                padded(data.clipped.reshape(-1, *blurred.shape).mean(0, np.float32))
             )
         self.features: dict[str, Array] = {}
 
@@ -43,22 +45,22 @@ class Stages:
         `kept` is the share of the chroma's finest detail that survives this stage.
         """
         (rows, cols), is_colour = x.shape[-2:], len(x) == 3
-        x, *steps = (_padded(colour.split(each) if len(each) == 3 else each) for each in (x, *steps))
-        half = _halved(x)
+        x, *steps = (padded(colour.split(each) if len(each) == 3 else each) for each in (x, *steps))
+        half = halved(x)
         self._show(x[0], half, steps)
-        answer, *features = run_network(f"stage{stage}", planes=self.planes[None], **self.features)
+        answer, *features = run_network(f"{self.name}{stage}", planes=self.planes[None], **self.features)
         self.features = dict(zip(("fine", "middle"), features, strict=False))
-        phases, offset, slope = np.split(answer[0], [4, 6])
+        phases, offset, slope, self.rest = np.split(answer[0], [4, 6, 8])
         phases *= self.unit
         luminance = x[0] if is_colour else np.empty_like(x[0])
-        for result, phase, change in zip(_phases(luminance), _phases(x[0]), phases, strict=True):
+        for result, phase, change in zip(phases_of(luminance), phases_of(x[0]), phases, strict=True):
             np.add(phase, change, out=result)
         if not is_colour:
             return luminance[None, :rows, :cols]
         half[0] += phases.mean(0)
         half[1:] *= 1 - kept
         half[1:] += self.unit * offset
-        smooth = _enlarged(half)
+        smooth = enlarged(half)
         # Chroma follows the luminance's detail, so colour edges fall where the brightness edges do.
         guide = np.subtract(luminance, smooth[0], out=smooth[0])
         guide.clip(-self.width / 4, self.width / 4, out=guide)
@@ -72,15 +74,15 @@ class Stages:
     def _show(self, luminance: Array, half: Array, steps: list[Array]) -> None:
         planes, (firm, loose) = self.planes, steps
         for number, image in enumerate((luminance, firm[0], loose[0])):
-            np.stack(_phases(image), out=planes[4 * number : 4 * number + 4])
+            np.stack(phases_of(image), out=planes[4 * number : 4 * number + 4])
         planes[_TONES] -= self.low + self.width / 2
         _scale(planes[_TONES], 4 / self.width, -np.inf, 4)
         _scale(planes[_STEPS], 1 / self.unit, -6, 6)
         _scale(np.subtract(half[0], self.blurred, out=planes[_CHANGE]), 8 / self.width, -4, 4)
         if len(half) > 1:
             tints, pull, further = np.split(planes[_COLOURS], 3)
-            tints[...], pull[...] = half[1:], _halved(firm[1:]) if len(firm) > 1 else 0
-            further[...] = _halved(loose[1:]) if len(loose) > 1 else pull
+            tints[...], pull[...] = half[1:], halved(firm[1:]) if len(firm) > 1 else 0
+            further[...] = halved(loose[1:]) if len(loose) > 1 else pull
             _scale(tints, 8 / self.width, -5.6, 5.6)
             _scale(planes[_COLOURS][2:], 1 / self.unit, -6, 6)
 
@@ -90,23 +92,23 @@ def _scale(values: Array, factor: float, low: float, high: float) -> None:
     values.clip(low, high, out=values)
 
 
-def _padded(image: Array) -> Array:
+def padded(image: Array) -> Array:
     pads = [(0, 0)] * (image.ndim - 2) + [(0, -size % 8) for size in image.shape[-2:]]
     return np.pad(image, pads, "symmetric") if any(extra for _, extra in pads) else image
 
 
-def _phases(image: Array) -> list[Array]:
+def phases_of(image: Array) -> list[Array]:
     return [image[..., row::2, col::2] for row, col in np.ndindex(2, 2)]
 
 
-def _halved(image: Array) -> Array:
+def halved(image: Array) -> Array:
     lines = image[..., ::2, :] + image[..., 1::2, :]
     total = lines[..., ::2] + lines[..., 1::2]
     total *= 0.25
     return total
 
 
-def _enlarged(image: Array) -> Array:
+def enlarged(image: Array) -> Array:
     """Bilinear, to twice the size."""
     for axis in (-1, -2):
         shape = list(image.shape)

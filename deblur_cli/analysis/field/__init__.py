@@ -1,0 +1,1 @@
+"""Blur that differs across the frame."""

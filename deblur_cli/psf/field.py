@@ -1,0 +1,106 @@
+"""Which kernel holds where, in a picture whose blur differs from place to place."""
+
+from __future__ import annotations
+
+import base64
+import zlib
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from deblur_cli.base.errors import SettingsError
+from deblur_cli.base.types import Array, Shape
+
+_LEVELS, _GUESS = 15, (0.05, 0.15)
+
+
+@dataclass(frozen=True)
+class Field:
+    """A map of equal cells that spans the frame. Label 0 is a place that is left as it is."""
+
+    labels: Array
+    support: Array
+    """The chance that each cell's kernel is about right."""
+    scale: int = 1
+    """The blur is so wide that the picture, reduced by this factor, holds all that can be restored."""
+
+    @classmethod
+    def from_params(cls, params: Mapping[str, Any], kernel_count: int) -> Field:
+        shape = 2, params["rows"], params["columns"]
+        try:
+            packed = zlib.decompressobj().decompress(base64.b64decode(params["map"]), int(np.prod(shape)) + 1)
+            labels, levels = np.frombuffer(packed, np.uint8).reshape(shape)
+        except (ValueError, zlib.error):
+            raise SettingsError(
+                "the field's map is damaged, or has other rows and columns; copy it again from its report"
+            ) from None
+        if labels.max() > kernel_count:
+            raise SettingsError(f"the field's map uses {labels.max()} blurs; list them all in 'cells'")
+        return cls(labels, (levels / np.float32(_LEVELS)).clip(0, 1), params["scale"])
+
+    def to_params(self) -> dict[str, Any]:
+        levels = np.where(self.labels, (self.support * _LEVELS).round(), 0)
+        packed = zlib.compress(np.array([self.labels, levels], np.uint8).tobytes(), 9)
+        rows, columns = self.labels.shape
+        return {
+            "scale": self.scale,
+            "rows": rows,
+            "columns": columns,
+            "map": base64.b64encode(packed).decode(),
+        }
+
+    @cached_property
+    def areas(self) -> Array:
+        """The share of the frame under each label."""
+        return np.bincount(self.labels.ravel()) / self.labels.size
+
+    @cached_property
+    def supports(self) -> Array:
+        """The mean for each label."""
+        return (
+            np.bincount(self.labels.ravel(), self.support.ravel()) / self.labels.size / self.areas.clip(1e-9)
+        )
+
+    @cached_property
+    def trust(self) -> Array:
+        """How much of a result is kept in each cell: none where its kernel is a mere guess."""
+        return np.where(self.labels, np.interp(self.support, _GUESS, (0, 1)), 1)
+
+    @property
+    def leading(self) -> int:
+        """The label of the blur that covers the most."""
+        return int(np.r_[0, self.areas[1:]].argmax())
+
+    def box(self, label: int, frame: Shape) -> tuple[int, ...]:
+        """X, Y, width and height around a label's surer cells."""
+        own = self.labels == label
+        cells = np.argwhere(own & (self.support >= 0.3 * self.support[own].max()))
+        first, last = (np.array([cells.min(0), cells.max(0) + 1]) * frame // self.labels.shape)[:, ::-1]
+        return (*first.tolist(), *(last - first).tolist())
+
+    def weights(self, places: tuple[Array, Array]) -> Iterator[tuple[int, Array]]:
+        """Each label that occurs at these rows and columns, with its weight there. The weights sum to 1."""
+        rows, cols = (
+            slice(max(int(place.min() * count) - 1, 0), max(int(place.max() * count) + 2, 1))
+            for place, count in zip(places, self.labels.shape, strict=True)
+        )
+        for label in np.unique(self.labels[rows, cols]).tolist():
+            if (weight := spread_over(self.labels == label, places)).any():
+                yield label, weight
+
+
+def spread_over(cells: Array, places: tuple[Array, Array]) -> Array:
+    """Interpolate between the cells' centres. Places run from 0 to 1 across the frame."""
+    positions = [
+        (place * count - 0.5).clip(0, count - 1) for place, count in zip(places, cells.shape, strict=True)
+    ]
+    cells = cells[tuple(slice(int(each.min()), int(each.max()) + 2) for each in positions)].astype(np.float32)
+    for axis in (1, 0):
+        below = positions[axis].astype(int)
+        share = (positions[axis] - below).astype(np.float32).reshape(-1, *[1] * (1 - axis))
+        first, second = (cells.take(below - below.min() + step, axis, mode="clip") for step in (0, 1))
+        cells = first + share * (second - first)
+    return cells
