@@ -51,7 +51,8 @@ def about_plan(preview: Preview, channel: int, is_draft: bool) -> dict[str, Any]
     finding, degradation = exposure.finding, recipe.degradation
     facts = {
         "family": exposure.blur.family,
-        "params": dict(exposure.blur.params),
+        "params": dict(exposure.blur.params) if exposure.blur.family in USUAL else {},
+        "varies": degradation.blurs[0].varies,
         "size": degradation.kernel_shape[::-1],
         "verdict": finding and finding.verdict,
         "confidence": finding and finding.confidence,
@@ -77,8 +78,8 @@ def config_text(tuning: Tuning, choices: Choices, preview: Preview) -> str:
     chosen = {*tuning.opened.job.request.config, *choices.flags}
     names = {"version", *(key.replace("-", "_").replace("psf", "blur").rstrip("_") for key in chosen)}
     config = {key: value for key, value in asked.to_config().items() if key in names}
-    # Each page of a file has its own estimate.
-    if not plan.keeps_pixels and len(tuning.document.pages) == 1:
+    # Each page of a file has its own estimate, and a map of blurs fits no other picture.
+    if not (plan.keeps_pixels or plan.blur.field) and len(tuning.document.pages) == 1:
         decided = plan.to_config()
         kept = ("blur", "doubt", "light", "curve") if asked.blur.needs_estimate else ("blur",)
         config |= {key: decided[key] for key in kept if decided[key] != "auto"}

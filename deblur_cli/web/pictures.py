@@ -8,12 +8,15 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from deblur_cli.base.parallel import Workers
 from deblur_cli.base.types import Array
 from deblur_cli.engine.candidates import sweep
 from deblur_cli.engine.preview import Cut, pieces
 from deblur_cli.engine.render import Context
 from deblur_cli.image.part import inside
+from deblur_cli.report.blur_map import blur_overlay
 from deblur_cli.report.stretch import Stretch
 from deblur_cli.report.views import encoded, kernel_picture
 from deblur_cli.web.choices import Choices
@@ -22,7 +25,7 @@ from deblur_cli.web.lanes import Message
 from deblur_cli.web.memo import Memo
 from deblur_cli.web.tuning import Tuning, identity
 
-_DRAFT_SIDE, _FINAL_SIDE, _SWEEP_TILES = 900, 600, 12
+_DRAFT_SIDE, _FINAL_SIDE, _MAP_SIDE, _SWEEP_TILES = 900, 600, 1000, 12
 Piece = tuple[Array, tuple[str, ...]]
 
 
@@ -67,6 +70,14 @@ class Viewing:
 
         order = range(len(specs))
         yield from self._workers.map(tile, [(is_draft, n) for is_draft in (True, False) for n in order])
+
+    def map(self) -> Iterator[Message]:
+        """The blur over the whole frame, to lay on the picture."""
+        plan = self.tuning.preview(self.choices, self.page, True, self.cancel).plan
+        frame = self.tuning.plain(self.page).channels[0].original.planes[0].shape
+        shape = tuple(max(round(side * _MAP_SIDE / max(frame)), 1) for side in frame)
+        overlay = blur_overlay(plan.recipes[self.channel].degradation.blurs[0], frame, shape)
+        yield Message({}, encoded(np.asarray(overlay), compress_level=0))
 
     def config(self) -> Iterator[Message]:
         preview = self.tuning.preview(self.choices, self.page, False, self.cancel)

@@ -16,8 +16,8 @@ def tune(deblur):
     """Serves a picture in the test's folder, and gives the page's address."""
     with contextlib.ExitStack() as stack:
 
-        def start(image, **flags):
-            tuning = stack.enter_context(open_tuning(Start(str(image), flags), 2))
+        def start(image, config=None, **flags):
+            tuning = stack.enter_context(open_tuning(Start(str(image), flags, config), 2))
             return stack.enter_context(serving(tuning, 0)).address
 
         yield start

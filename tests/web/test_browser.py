@@ -1,6 +1,7 @@
 """The pages, driven as a user would."""
 
 import io
+import json
 import os
 import shlex
 from pathlib import Path
@@ -12,9 +13,10 @@ import tifffile
 
 from deblur_cli import restore
 from deblur_cli.psf import families
-from tests.scenes import beads_and_fibres, observe, photo
+from tests.scenes import beads_and_fibres, given_field, observe, photo
 
 NAME = "<img src=x onerror=alert(1)>&.png" if os.name == "posix" else "a&amp;.png"
+VIEWER = "import('./static/viewer.js')"
 BLURRED, SHARP = observe(photo(134), families.defocus(3), 1)
 
 
@@ -97,6 +99,20 @@ def test_with_the_mouse_from_a_wrong_blur_to_the_saved_picture(page, tune, deblu
     page.fill("#path", NAME)
     page.click("#save")
     page.wait_for_selector("#saved >> text=this run reads it")
+
+
+def test_the_map_tints_what_is_blurred(page, tune, picture):
+    Path("field.yaml").write_text(json.dumps({"blur": given_field([[0, 0, 1, 1]], "defocus:radius=3")}))
+    page.goto(tune(picture(pixels=BLURRED), "field.yaml", method="wiener"))
+    page.click("#actual")
+    settle(page)
+    plain = on_canvas(page)
+    page.click("#map")
+    page.wait_for_function("(viewer) => viewer.layers.map", arg=page.evaluate_handle(VIEWER))
+    page.wait_for_selector("#map-key")
+    settle(page)
+    is_tinted = on_canvas(page) != plain
+    assert is_tinted[:, 90:].mean() > 0.9 and not is_tinted[:, :40].any()
 
 
 def test_with_the_keyboard_on_a_narrow_screen(page, tune, picture):

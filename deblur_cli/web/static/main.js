@@ -3,6 +3,7 @@
 import { $ } from "./common.js";
 import * as choices from "./choices.js";
 import { refresh } from "./fetching.js";
+import { toggleMap } from "./map.js";
 import { openOutput } from "./output.js";
 import { nudgeAngle, nudgeSize } from "./panel.js";
 import { stepSlice } from "./slices.js";
@@ -19,13 +20,14 @@ const BUTTONS = {
   undo: choices.undo,
   redo: choices.redo,
   reset: choices.reset,
+  map: toggleMap,
   keys: () => $("help").showModal(),
 };
 const KEYS = {
   "+": BUTTONS["zoom-in"], "=": BUTTONS["zoom-in"], "-": BUTTONS["zoom-out"], 0: BUTTONS.fit, 1: BUTTONS.actual,
   "[": () => nudgeSize(1 / 1.03), "]": () => nudgeSize(1.03), ",": () => nudgeAngle(1), ".": () => nudgeAngle(-1),
   e: () => toggleTool("region"), o: () => toggleTool("only"), p: () => toggleTool("paint"), l: () => toggleTool("streak"),
-  s: openSweep, r: choices.reset, b: () => peek(true), "?": BUTTONS.keys, escape: () => useTool(""),
+  m: toggleMap, s: openSweep, r: choices.reset, b: () => peek(true), "?": BUTTONS.keys, escape: () => useTool(""),
   "ctrl+z": choices.undo, "ctrl+shift+z": choices.redo, "ctrl+y": choices.redo, "ctrl+s": openOutput,
 };
 // A slider that has the focus needs these itself.

@@ -4,6 +4,7 @@ import { $, about, element, press, rounded } from "./common.js";
 import { NAMES, blurNow, byHand, estimated, isByHand, known, learn, setParameter, spell, startOf } from "./blur.js";
 import { choose, current, onChange } from "./choices.js";
 import { hooks } from "./fetching.js";
+import { refreshMap } from "./map.js";
 import { Slider } from "./slider.js";
 import { brush } from "./tools.js";
 import { frame, redraw } from "./viewer.js";
@@ -44,6 +45,7 @@ function origin() {
 function name() {
   const { family } = blurNow();
   if (family === "none" && known.verdict) return known.verdict === "sharp" ? "Looks sharp" : "No blur found";
+  if (family === "field") return "Differs across the frame";
   return NAMES[family] ?? `${known.verdict && !about.isMeasurement ? "Shake" : "PSF"}, ${known.size.join(" × ")} px`;
 }
 
@@ -55,6 +57,8 @@ function show() {
   $("blur-name").textContent = isPending ? "Finding the blur…" : known.size ? name() : "";
   $("blur-origin").textContent = isPending || !known.size ? "" : origin();
   $("kernel").classList.toggle("stale", isPending || (isByHand() && spell(known) !== spell(blurNow())));
+  $("varying").hidden = about.isMeasurement || isByHand() || (about.hasBlur && !("blur" in knobs));
+  $("vary").value = knobs.vary ?? "auto";
   size.span = about.families[family]?.range ?? size.span;
   size.row.querySelector("label").textContent = SIZES[key] ?? "Size";
   size.show(params[key]);
@@ -70,6 +74,7 @@ hooks.described = ({ facts, file, ...message }) => {
   isEstimating = Boolean(message.isEstimating);
   if (facts) {
     learn(facts);
+    refreshMap();
     URL.revokeObjectURL($("kernel").src);
     $("kernel").src = URL.createObjectURL(file);
   }
@@ -84,6 +89,7 @@ for (const button of $("kinds").children) {
   button.onclick = () => choose(kind in known.rivals || kind === blurNow().family ? byHand(startOf(kind)) : estimated(kind));
 }
 $("method").onchange = () => choose({ method: $("method").value });
+$("vary").onchange = () => choose({ vary: $("vary").value });
 onChange(show);
 brushSlider.show(brush.radius);
 show();

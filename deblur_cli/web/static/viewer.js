@@ -9,7 +9,7 @@ export const canvas = $("view");
 /** `x` and `y` are the picture's point in the middle of the screen. */
 export const view = { x: 0, y: 0, zoom: 1, isFitted: true, split: 0.5, isPeeking: false, page: 0, at: [] };
 /** Pieces, drawn in order: each has an `image`, a `level`, and a `box` in that level's pixels. */
-export const layers = { before: [], after: [] };
+export const layers = { before: [], after: [], map: null };
 export const hooks = { moved() {}, overlay() {} };
 
 export const frame = () => about.pages[view.page];
@@ -96,6 +96,7 @@ function draw() {
   drawPieces(context, layers.after, place, isMagnified);
   context.restore();
   context.scale(ratio, ratio);
+  if (layers.map) context.drawImage(layers.map, ...toScreen([0, 0]), frame().width * view.zoom, frame().height * view.zoom);
   hooks.overlay(context);
 }
 
