@@ -13,7 +13,7 @@ from pathlib import Path
 import click
 
 PEERS = ("learned", "tv", "wiener", "richardson_lucy", "split_bregman", "bounded_least_squares", "blind")
-COMMANDS = ("photograph", "cores", "stack", "batches", "start_up", "memory")
+COMMANDS = ("photograph", "cores", "stack", "field", "batches", "start_up", "memory")
 HEADLINE = (*PEERS[:3], *COMMANDS[:3])
 
 

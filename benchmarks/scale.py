@@ -17,7 +17,8 @@ import psutil
 import tifffile
 from scipy import ndimage
 
-from benchmarks.common import BLUR, Row, picture, write_photograph
+from benchmarks.common import BLUR, NOISE, Row, picture, write_photograph
+from deblur_cli.psf import families
 
 DEBLUR = (sys.executable, "-m", "deblur_cli")
 
@@ -69,6 +70,25 @@ def photograph(folder: Path, against: str | None) -> Iterator[Row]:
         (seconds, _), (theirs, _) = (restoring(dim, "-j1", program=each) for each in (DEBLUR, [against]))
         name = "6 MP with no clipped highlights, one core: the other's time over ours"
         yield Row(name, theirs / seconds, f"{seconds:.1f} s")
+
+
+def field(folder: Path) -> Iterator[Row]:
+    """A fifth is sharp, and the rest is out of focus by two radii. Estimates are included."""
+    times = []
+    for size in (1.2, 12):
+        blurred, sharp = picture(size)
+        noise = NOISE * np.random.default_rng(1).standard_normal(sharp.shape, np.float32)
+        further = ndimage.convolve(sharp, families.defocus(5))
+        place = np.arange(len(blurred)) / len(blurred)
+        parts = np.select([place < 0.4, place < 0.8], [further + noise, blurred], sharp + noise)
+        for name, pixels in (("one", blurred), ("field", parts)):
+            tifffile.imwrite(folder / f"{name}.tif", pixels.round().clip(0, 255).astype(np.uint8))
+        one, _ = restoring(folder / "one.tif", "-j1", "--vary", "no", blur="auto")
+        seconds, peak = restoring(folder / "field.tif", "-j1", "--vary", "yes", blur="auto")
+        detail = f"{seconds:.1f} s, {len(_report(folder / 'field.tif')['layers'])} blurs; peak {peak:.0f} MB"
+        yield Row(f"a field over one blur, {size} MP", seconds / one, detail)
+        times.append(seconds)
+    yield Row("a field: time for 12 MP over that for 1.2 MP", times[1] / times[0], "")
 
 
 def stack(folder: Path) -> Iterator[Row]:
