@@ -15,7 +15,7 @@ from deblur_cli.engine.report import KINDS
 from deblur_cli.methods.method import FEATURES
 from deblur_cli.methods.registry import BUILT_IN, find_method
 from deblur_cli.report.schema import DRAFT, keys_of, report_schema
-from deblur_cli.settings.blur import ALIASES, PARAMETERS, USUAL
+from deblur_cli.settings.blur import ALIASES, GROUPS, PARAMETERS, USUAL
 from deblur_cli.settings.options import CONFIG_VERSION, OPTIONS
 from deblur_cli.settings.values import spec_text
 
@@ -37,7 +37,7 @@ def config_schema() -> dict[str, Any]:
             kind = {"type": "number", "minimum": 0}
         properties[key.replace("-", "_")] = {"description": about["help"], **kind}
     names = {"enum": [*PARAMETERS, *ALIASES, "grid", "channels", "frames"]}
-    keys = {key: {} for family in PARAMETERS.values() for key in (*family, "cells", "layout", "psf")}
+    keys = {key: {} for family in (*PARAMETERS.values(), *GROUPS.values(), ["psf"]) for key in family}
     properties["blur"] |= {
         "examples": [*(spec_text(name, params) for name, params in USUAL.items()), "auto", "shake", "stars"],
         "properties": {"type": names, **keys},

@@ -79,7 +79,7 @@ _MAP: dict[str, Parser] = {
     "columns": integer(1, 4096),
     "map": str,
 }
-_GROUPS = {"grid": _CELLS | {"layout": _LAYOUT}, "field": _CELLS | _MAP, "channels": _CELLS, "frames": _CELLS}
+GROUPS = {"grid": _CELLS | {"layout": _LAYOUT}, "field": _CELLS | _MAP, "channels": _CELLS, "frames": _CELLS}
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,7 +155,7 @@ def parse_blur(value: Any) -> BlurSpec:
     if isinstance(value, Mapping) and list(map(values.word, value)) == ["psf"]:
         return parse_psf(next(iter(value.values())))
     name, given = values.named_values(value)
-    if name in _GROUPS and (given or name not in FAMILIES):
+    if name in GROUPS and (given or name not in FAMILIES):
         return _group(name, given)
     family = ALIASES.get(name, name)
     if family not in PARAMETERS:
@@ -191,7 +191,7 @@ def _numbers(value: Any) -> Any:
 
 
 def _group(family: str, given: dict[str, Any]) -> BlurSpec:
-    params = values.parameters(family, given, _GROUPS[family])
+    params = values.parameters(family, given, GROUPS[family])
     cells = params.pop("cells", None)
     if not isinstance(cells, list | tuple) or not 0 < len(cells) <= 256:
         raise SettingsError(f"{family} needs 'cells': a list of 1 to 256 blurs")

@@ -85,12 +85,12 @@ def test_automatic_choices_beat_the_input_and_come_near_the_best(method, noise, 
     automatic = restore(blurred, psf=DISK, method=method, reference=sharp).report
     assert gains(method, automatic["isnr"], 0.3)
     if find_method(method).weight:
-        # The slowest method is cut short alike in both runs, long after its PSNR has settled.
+        # The slowest methods are cut short alike in both runs, after their PSNR has settled.
         options = {
             "psf": DISK,
             "method": method,
             "reference": sharp,
-            "set": {"as": {"iterations": 40}}.get(method, {}),
+            "set": {"iterations": 40} if method in ("as", "tv-split") else {},
         }
         assert (
             restore(blurred, **options).report["psnr"]

@@ -27,7 +27,7 @@ from deblur_cli.settings.options import Settings
 _VARYING = ("auto", "shake", "motion", "defocus")
 _LEAST_SIDE, _MOST_PIXELS = 96, 400_000_000
 # All set by hand. A picture is plainly in parts with these shares of sharp and of blurred cells.
-_SOME_SHARP, _SOME_BLURRED, _SOME_SUPPORT = 0.15, 0.1, 0.15
+_SOME_SHARP, _SOME_BLURRED, _SOME_SUPPORT = 0.15, 0.15, 0.15
 # A field is worth undoing where one blur is not, with this share of blurred cells.
 _MUCH_BLURRED = 0.25
 # One blur stays if the map is this uniform and this blurred, or if its trial convinces.
@@ -36,8 +36,8 @@ _UNIFORM, _MOSTLY_BLURRED = 0.92, 0.6
 _SOME_MOVED = 0.2
 # A field must lead one path by so many dB.
 _LEAD = 0.3
-# Roll is sought if the map's lines have less support than this, and needs the second share of theirs.
-_WELL_MAPPED, _CREDIBLE = 0.15, 0.1
+# A map of lines is good with this support, if few paths are bent. Roll needs a share of a poor one's.
+_WELL_MAPPED, _FEW_BENT, _CREDIBLE = 0.15, 0.35, 0.1
 # Its kernels are trusted by the dB that each gains in its place; less so where no noise hides their errors.
 _SUPPORT_BY_GAIN, _SUPPORT_BY_NOISE = ((0, 2), (0.15, 0.85)), ((1 / 255, 4 / 255), (0.2, 0.85))
 # The search for roll has room for paths of this size.
@@ -128,7 +128,7 @@ def _shaken(jury: Jury, found: Finding | None, is_blurred: bool) -> Finding:
         rivals.append((jury.trial(mapped.spec).gain - _LEAD, mapped))
         map_support = frame.support_for(build_blur(mapped.spec))
     # The critic sees a linear restoration, and so underrates a map, whose errors the prior was trained on.
-    is_well_mapped = map_support > _WELL_MAPPED
+    is_well_mapped = map_support > _WELL_MAPPED and Traits.of(frame).bent < _FEW_BENT
     if found and (not rivals or (tried and tried.holds) or (_is_path(found) and not is_well_mapped)):
         rivals.append((tried.gain if tried else 0.0, found))
     if frame.part is None and not is_well_mapped:
