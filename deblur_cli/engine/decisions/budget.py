@@ -17,7 +17,8 @@ from deblur_cli.operators.bases import Fourier
 from deblur_cli.settings.options import Settings
 
 PROGRAM_BYTES = 230_000_000
-_WHOLE_PIXELS, _WHOLE_VOXELS, _TILE_SIDE = 1_500_000, 20_000_000, 1024
+_WHOLE_PIXELS, _WHOLE_VOXELS = 1_500_000, 20_000_000
+_TILE_SIDE, _COLOUR_SIDE, _VOLUME_SIDE = 1024, 800, 256
 
 
 @dataclass(frozen=True)
@@ -77,7 +78,7 @@ def choose_tile(recipe: Recipe, plane: Plane, wanted: int | str, memory: Memory)
     shape, volume = plane.shape, len(plane.shape) == 3
     extra = recipe.halo[-1]
     if wanted == "auto":
-        usual = max(_TILE_SIDE // (4 if volume else 1), 4 * extra)
+        usual = max(_VOLUME_SIDE if volume else _COLOUR_SIDE if plane.channels > 1 else _TILE_SIDE, 4 * extra)
         sides = [max(shape)] * (math.prod(shape) <= (_WHOLE_VOXELS if volume else _WHOLE_PIXELS))
         sides += [usual >> halvings for halvings in range(5) if usual >> halvings >= extra]
     else:
