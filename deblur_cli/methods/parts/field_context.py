@@ -16,7 +16,7 @@ FIELD_PLANES = 32
 def first_estimate(operator: Layers, light: Array, seen: Array | bool, noise: float) -> Array:
     """Each place's Wiener filter, reached from the data, so that sharp parts ring into no neighbour."""
     weight = 250 * noise**2 + 0.008
-    roughness = sum(ndimage.correlate1d(light, [1, -2, 1], axis, mode="wrap") for axis in (-2, -1))
+    roughness = np.add(*(ndimage.correlate1d(light, [1, -2, 1], axis, mode="wrap") for axis in (-2, -1)))
     residual = seen * (light - operator.forward(light))
     return light + operator.undone(residual, lambda _, basis: weight * basis.laplacian, -weight * roughness)
 
