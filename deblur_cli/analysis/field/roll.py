@@ -77,13 +77,13 @@ def _middles(counts: Sequence[int]) -> Array:
     return (np.indices(counts).reshape(2, -1).T + 0.5) / counts
 
 
-def find_roll(shake: Shake, size: float, last: int = 0) -> Roll:
+def find_roll(shake: Shake, size: float) -> Roll:
     """`shake` holds the whole frame, and `size` is room for its longest kernel."""
     rows, cols = shake.light.shape
-    first = max(math.ceil(math.log(size / _SEED_SIZE, _STEP)), last)
+    first = max(math.ceil(math.log(size / _SEED_SIZE, _STEP)), 0)
     density = np.pad(np.ones((1, 1, 1), np.float32), 1) + np.float32(0.05)
     roll = Roll(density / density.sum(), (rows / math.hypot(rows, cols), cols / math.hypot(rows, cols)))
-    for level in range(first, last - 1, -1):
+    for level in range(first, -1, -1):
         density = _zoomed(roll.density, _STEP if level < first else 1)
         most = size / _STEP**level + 3
         limits = (0.7 * most / _TURN + 1, most, most)
