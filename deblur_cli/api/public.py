@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,8 @@ from deblur_cli.engine.analyse import analyse
 from deblur_cli.engine.analysis import Analysis, Inputs
 from deblur_cli.engine.comparison import Comparison
 from deblur_cli.engine.decisions.blurs import analysed_blur
-from deblur_cli.engine.describe import describe_estimate, describe_simulation
-from deblur_cli.engine.pipeline import Restored, restored
+from deblur_cli.engine.describe import describe_pages, describe_simulation, is_left_alone
+from deblur_cli.engine.pipeline import Restored, estimate_pages, restore_pages
 from deblur_cli.engine.render import Context
 from deblur_cli.engine.report import Failure
 from deblur_cli.engine.selection import several_methods, single_method
@@ -34,8 +35,10 @@ def restore(image: Any, **options: Any) -> Result:
     """
     call = _Call(image, options)
     settings = single_method([], call.flags)
-    analysis = analyse(call.inputs, settings)
-    return _result(analysis, restored(analysis, settings, call.context))
+    whole = restore_pages(call.inputs, settings, call.context)
+    leading = min(whole.pages, key=lambda page: is_left_alone(page.report))
+    report = describe_pages([page.report for page in whole.pages], settings)
+    return _result(whole.analysis, Restored(replace(leading.outcome, image=whole.image), report))
 
 
 def simulate(image: Any, **options: Any) -> Result:
@@ -51,8 +54,8 @@ def estimate(image: Any, **options: Any) -> Result:
     """Find the blur and the noise. `report["blur"]` or `psf` can be handed to `restore`."""
     call = _Call(image, options)
     settings = combine(call.flags).for_estimating()
-    analysis = analyse(Inputs(call.inputs.frames[:1], only=call.inputs.only), settings)
-    return Result(None, psf_array(analysed_blur(analysis)), describe_estimate(analysis, settings).to_json())
+    analysis, report = estimate_pages([Inputs(call.inputs.frames[:1], only=call.inputs.only)], settings)
+    return Result(None, psf_array(analysed_blur(analysis)), report.to_json())
 
 
 def compare(image: Any, **options: Any) -> list[Result]:

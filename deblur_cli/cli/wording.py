@@ -9,7 +9,17 @@ from rich.table import Table
 from rich.text import Text
 
 from deblur_cli.cli.options import printable
-from deblur_cli.engine.report import Estimate, Failure, Report, Restoration, Simulation, Skipped, Success
+from deblur_cli.engine.report import (
+    Estimate,
+    Failure,
+    Page,
+    PageEstimate,
+    Report,
+    Restoration,
+    Simulation,
+    Skipped,
+    Success,
+)
 from deblur_cli.report.records import FIGURES, Record
 
 _LEFT_ALONE = {"sharp": "sharp", "not found": "with no blur found"}
@@ -74,7 +84,7 @@ def restoration_rows(report: Restoration) -> list[tuple[str, str]]:
         ("Noise", _noise(report) + (f" ({model})" if isinstance(model, str) else "")),
         ("Method", f"{report.method} ({report.method_reason}){weight}, {iterations}"),
     ]
-    rows += _field_rows(report)
+    rows += [*_field_rows(report), *_page_rows(report)]
     if area := report.area:
         left = f"; {area.sharp_pixels:,} lack the blur and were left" * bool(area.sharp_pixels)
         rows.append(("Part", f"{area.pixels:,} pixels within {','.join(map(str, area.box))}{left}"))
@@ -95,6 +105,7 @@ def estimate_rows(report: Estimate) -> list[tuple[str, str]]:
     if found := report.estimate:
         rows.append(("Confidence", f"{found.confidence:.0%} that {_CLAIMS[str(found.verdict)]}"))
         rows += [("Runner-up", f"{each.blur} ({each.score:+.2f})") for each in found.candidates[1:5]]
+    rows += _page_rows(report)
     return rows + [("Wrote", path) for path in (report.output, report.map, report.sheet) if path]
 
 
@@ -129,6 +140,15 @@ def _field_rows(report: Success) -> list[tuple[str, str]]:
     )
     blurs = f"{len(report.layers)} blur{'s' * (len(report.layers) > 1)}"
     return [("Field", f"{blurs} over {share:.0%} of the frame; the commonest is {leading.blur}")]
+
+
+def _page_rows(report: Restoration | Estimate) -> list[tuple[str, str]]:
+    pages: Sequence[Page | PageEstimate] = report.pages or ()
+    return [
+        (f"Page {number}", f"{page.blur!s:.80} ({page.verdict}, confidence {page.confidence:.0%})")
+        for number, page in enumerate(pages, 1)
+        if page.verdict
+    ]
 
 
 def _noise(report: Success) -> str:

@@ -47,7 +47,7 @@ def analyse(inputs: Inputs, settings: Settings) -> Analysis:
     if settings.simulate and settings.frames and settings.blur.family == "frames":
         count = len(settings.blur.cells)
     each = [settings.for_frame(index, count) for index in range(count)]
-    full_scale = full_scale_of(source, settings)
+    full_scale = inputs.full_scale or full_scale_of(source, settings)
     if settings.simulate:
         check_simulation(source, settings)
         each = list(map(with_usual_degradation, each))

@@ -43,6 +43,8 @@ class Inputs:
     """Laid out like the image."""
     only: Array | None = None
     """The mask of the part to restore, where the settings name one."""
+    full_scale: float | None = None
+    """The value of white of the document that this picture is a page of."""
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,7 @@ from deblur_cli.engine.report import (
     Estimate,
     Layer,
     Page,
+    PageEstimate,
     Restoration,
     Rival,
     Simulation,
@@ -102,21 +103,55 @@ def scored(report: Restoration, analysis: Analysis, image: Scaled, align: bool) 
 
 
 def describe_pages(pages: Sequence[Restoration], asked: Settings) -> Restoration:
-    """One report for a file whose pages were planned apart. The first page gives its figures."""
+    """One report for a file whose pages were planned apart. The first restored page gives its figures."""
     if len(pages) == 1:
         return pages[0]
     summed = ("solve_seconds", "transforms", "products", "newton_steps", "cg_steps")
     totals: dict[str, Any] = {key: sum(getattr(page, key) for page in pages) for key in summed}
     worst = min(pages, key=lambda page: page.converged)
     return replace(
-        pages[0],
+        min(pages, key=is_left_alone),
         **totals,
         converged=worst.converged,
         stop=worst.stop,
-        warnings=tuple(dict.fromkeys(text for page in pages for text in page.warnings)),
+        warnings=_page_warnings(pages),
         settings=asked.to_config() | _PROGRAM,
-        pages=tuple(Page(page.method, page.noise, page.lambda_, page.blur, psnr=page.psnr) for page in pages),
+        pages=tuple(
+            Page(page.method, page.noise, page.lambda_, page.blur, psnr=page.psnr, **_page_verdict(page))
+            for page in pages
+        ),
     )
+
+
+def describe_page_estimates(pages: Sequence[Estimate]) -> Estimate:
+    """Join the estimates of a document's pages. The first blurred page gives the figures."""
+    if len(pages) == 1:
+        return pages[0]
+    return replace(
+        min(pages, key=is_left_alone),
+        seconds=sum(page.seconds for page in pages),
+        warnings=_page_warnings(pages),
+        pages=tuple(PageEstimate(blur=page.blur, noise=page.noise, **_page_verdict(page)) for page in pages),
+    )
+
+
+def is_left_alone(report: Restoration | Estimate) -> bool:
+    """Return whether the blur was estimated, and none was found to undo."""
+    return report.estimate is not None and report.estimate.sharp
+
+
+def _page_verdict(page: Restoration | Estimate) -> dict[str, Any]:
+    return {"verdict": page.estimate.verdict, "confidence": page.estimate.confidence} if page.estimate else {}
+
+
+def _page_warnings(pages: Sequence[Restoration | Estimate]) -> tuple[str, ...]:
+    """Give each warning once, with the numbers of its pages unless it holds for all."""
+    warnings = []
+    for text in dict.fromkeys(text for page in pages for text in page.warnings):
+        numbers = [str(number) for number, page in enumerate(pages, 1) if text in page.warnings]
+        place = f"page{'s' * (len(numbers) > 1)} {', '.join(numbers)}: "
+        warnings.append(text if len(numbers) == len(pages) else place + text)
+    return tuple(warnings)
 
 
 def describe_simulation(analysis: Analysis, asked: Settings) -> Simulation:

@@ -59,6 +59,18 @@ class Channel:
 @dataclass(frozen=True, kw_only=True)
 class Page(Channel):
     psnr: float | None = always("Its PSNR.")
+    verdict: str | None = sometimes("If its blur was estimated: found, sharp or not found.")
+    confidence: float | None = sometimes("From 0 to 1, in that verdict.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class PageEstimate:
+    """What `estimate` found on one page of a document."""
+
+    blur: str = always("Its blur.")
+    noise: float = always("Its noise.")
+    verdict: str | None = sometimes("found, sharp or not found.")
+    confidence: float | None = sometimes("From 0 to 1, in that verdict.")
 
 
 @dataclass(frozen=True)
@@ -164,6 +176,9 @@ class Estimate(Success):
 
     noise_model: str = always("A spec that --noise accepts.")
     estimate: Verdict | None = merged_in()
+    pages: tuple[PageEstimate, ...] | None = sometimes(
+        "Blur, noise and verdict of each page. The other keys describe the first that is blurred."
+    )
     sheet: str | None = sometimes("With --candidates: the sheet's path.")
     map: str | None = sometimes("With --map: the map's path.")
 
@@ -209,7 +224,9 @@ class Restoration(Success):
     channels: tuple[Channel, ...] | None = sometimes(
         "Method, noise, lambda and blur of each channel. The other keys describe the first that was restored."
     )
-    pages: tuple[Page, ...] | None = sometimes("The same for pages; the other keys then describe the first.")
+    pages: tuple[Page, ...] | None = sometimes(
+        "The same for pages, with their verdicts. The other keys describe the first that was restored."
+    )
     draws: int | None = sometimes("In a comparison: how many noise draws were averaged.")
     history: tuple[Moment, ...] | None = sometimes("In a comparison: PSNR and objective against solver time.")
     residual: float | None = sometimes(

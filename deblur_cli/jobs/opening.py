@@ -43,7 +43,12 @@ class OpenJob:
     def origin(self, staging: Staging) -> Origin:
         return origin_of(self.job, [self.file, *self.job.inputs[1:]], staging)
 
+    def pages(self) -> list[Inputs]:
+        """Return the engine's inputs for each image of the file."""
+        return [self.page(number) for number in range(len(self.documents[0].pages))]
+
     def page(self, number: int) -> Inputs:
+        """Return the engine's inputs for one image of the file."""
         sharp = self.reference.pages[min(number, len(self.reference.pages) - 1)] if self.reference else None
         return Inputs(tuple(document.pages[number] for document in self.documents), sharp, only=self.only)
 

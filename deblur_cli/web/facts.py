@@ -7,6 +7,7 @@ from typing import Any
 
 from deblur_cli.engine.analysis import Exposure
 from deblur_cli.engine.candidates import size_key, size_ranges
+from deblur_cli.engine.pages import is_split
 from deblur_cli.engine.plan import Degradation
 from deblur_cli.engine.preview import Preview
 from deblur_cli.files import yaml
@@ -18,7 +19,7 @@ from deblur_cli.report.stretch import needs_stretch
 from deblur_cli.settings.blur import USUAL
 from deblur_cli.settings.options import combine
 from deblur_cli.web.choices import Choices
-from deblur_cli.web.tuning import Tuning
+from deblur_cli.web.tuning import PageId, Tuning
 
 # No blur that is set by eye is exact.
 _LEAST_DOUBT = 0.3
@@ -26,12 +27,12 @@ _AXES = {"Z": "Slice", "C": "Channel", "T": "Time"}
 
 
 def about_picture(tuning: Tuning) -> dict[str, Any]:
-    plain, start = tuning.plain(0), tuning.start
+    plain, start = tuning.plain(PageId()), tuning.start
     return {
         "name": Path(start.image).name,
         "pages": list(map(_about_page, tuning.document.pages)),
         "isMeasurement": plain.is_measurement,
-        "isStretched": needs_stretch(tuning.sample(0, 0), plain.is_measurement),
+        "isStretched": needs_stretch(tuning.sample(PageId(), 0), plain.is_measurement),
         "knobs": start.knobs,
         "hasBlur": "psf" in start.flags or combine(*tuning.opened.stored[0]).blur.family != "auto",
         "output": start.output or "",
@@ -79,7 +80,8 @@ def config_text(tuning: Tuning, choices: Choices, preview: Preview) -> str:
     names = {"version", *(key.replace("-", "_").replace("psf", "blur").rstrip("_") for key in chosen)}
     config = {key: value for key, value in asked.to_config().items() if key in names}
     # Each page of a file has its own estimate, and a map of blurs fits no other picture.
-    if not (plan.keeps_pixels or plan.blur.field) and len(tuning.document.pages) == 1:
+    has_pages = len(tuning.document.pages) > 1 or is_split(tuning.opened.page(0), asked)
+    if not (plan.keeps_pixels or plan.blur.field or has_pages):
         decided = plan.to_config()
         kept = ("blur", "doubt", "light", "curve") if asked.blur.needs_estimate else ("blur",)
         config |= {key: decided[key] for key in kept if decided[key] != "auto"}

@@ -13,6 +13,7 @@ import numpy as np
 from deblur_cli.base.parallel import Workers
 from deblur_cli.base.types import Array
 from deblur_cli.engine.candidates import sweep
+from deblur_cli.engine.pages import is_split
 from deblur_cli.engine.preview import Cut, pieces
 from deblur_cli.engine.render import Context
 from deblur_cli.image.part import inside
@@ -23,7 +24,7 @@ from deblur_cli.web.choices import Choices
 from deblur_cli.web.facts import about_plan, config_text
 from deblur_cli.web.lanes import Message
 from deblur_cli.web.memo import Memo
-from deblur_cli.web.tuning import Tuning, identity
+from deblur_cli.web.tuning import PageId, Tuning, identity
 
 _DRAFT_SIDE, _FINAL_SIDE, _MAP_SIDE, _SWEEP_TILES = 900, 600, 1000, 12
 Piece = tuple[Array, tuple[str, ...]]
@@ -55,7 +56,7 @@ class Viewing:
     def sweep(self) -> Iterator[Message]:
         """Drafts of all the tiles, and then their final forms."""
         tuning, (cut,) = self.tuning, self._cuts()
-        centre, source = tuning.settings(self.choices).blur, tuning.document.pages[self.page]
+        centre, source = tuning.settings(self.choices).blur, tuning.document.pages[self.page.number]
         specs = sweep(centre, self.sent["key"], source, _SWEEP_TILES, self.sent["depth"])
         yield Message(
             {"blurs": [{"spec": str(spec), "value": spec.params[self.sent["key"]]} for spec in specs]}
@@ -90,9 +91,11 @@ class Viewing:
     def choices(self) -> Choices:
         return Choices.of(self.tuning.start, self.sent)
 
-    @property
-    def page(self) -> int:
-        return int(self.sent.get("page", 0))
+    @cached_property
+    def page(self) -> PageId:
+        number = int(self.sent.get("page", 0))
+        is_apart = is_split(self.tuning.opened.page(number), self.tuning.settings(self.choices))
+        return PageId(number, int(self.sent.get("at", [0])[0]) if is_apart else None)
 
     @property
     def factor(self) -> int:
@@ -100,7 +103,7 @@ class Viewing:
 
     @property
     def channel(self) -> int:
-        axes = [axis for axis in self.tuning.document.pages[self.page].axes if axis not in "YXS"]
+        axes = [axis for axis in self.tuning.document.pages[self.page.number].axes if axis not in "YXS"]
         return int(self.sent["at"][axes.index("C")]) if "C" in axes else 0
 
     @property
@@ -133,6 +136,7 @@ class Viewing:
 
     def _cuts(self, side: int | None = None) -> Sequence[Cut]:
         source, at = self.tuning.source(self.page, self.factor), tuple(self.sent.get("at", ()))
+        at = at if self.page.picture is None else ()
         boxes = [
             inside(tuple(box), (source.length("Y"), source.length("X")), "view") for box in self.sent["boxes"]
         ]

@@ -9,16 +9,18 @@ import threading
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from deblur_cli.base.errors import SettingsError, about
 from deblur_cli.base.types import Array
 from deblur_cli.engine.analyse import analyse
-from deblur_cli.engine.analysis import Analysis
+from deblur_cli.engine.analysis import Analysis, Inputs
 from deblur_cli.engine.decide import decide
 from deblur_cli.engine.decisions.blurs import blur_for
 from deblur_cli.engine.decisions.budget import allowed_bytes
+from deblur_cli.engine.pages import split_pages
 from deblur_cli.engine.preview import Preview
 from deblur_cli.engine.render import Cancelled
 from deblur_cli.engine.selection import single_method
@@ -38,6 +40,13 @@ from deblur_cli.web.memo import Memo
 
 # The knobs that `analyse` reads; and those that it reads as well when it has a blur to find.
 _ANALYSED, _ESTIMATED = ("only", "light", "curve"), ("blur", "region", "streak", "vary")
+
+
+class PageId(NamedTuple):
+    """An image of the file, and one picture of it where each has a blur of its own."""
+
+    number: int = 0
+    picture: int | None = None
 
 
 def job_for(choices: Choices) -> Job:
@@ -87,23 +96,32 @@ class Tuning:
             Memo[Preview](24),
         )
         self._binned, self._samples = Memo[Source](8), Memo[Array](16)
+        self._pictures = Memo[list[Inputs]](8)
         self.first = Choices(start, start.knobs, [], start.output, start.overwrite)
         # A picture that cannot be restored is refused before the page opens.
-        self.plain(0)
+        self.plain(PageId())
 
     def settings(self, choices: Choices) -> Settings:
         flags = with_psfs(parse_layer(choices.flags, prefix="--"))
         return self.opened.joined([single_method(self.opened.stored[0], flags)])
 
-    def plain(self, page: int) -> Analysis:
+    def inputs(self, page: PageId) -> Inputs:
+        """Return what the engine is given for a page."""
+        whole = self.opened.page(page.number)
+        if page.picture is None:
+            return whole
+        estimating = replace(self.settings(self.first), blur=BlurSpec("auto"))
+        return self._pictures.get(page.number, lambda: split_pages(whole, estimating))[page.picture]
+
+    def plain(self, page: PageId) -> Analysis:
         """With no blur to find."""
         settings = replace(self.settings(self.first), blur=BlurSpec("none"), only=None)
-        return self._analyses.get(page, lambda: analyse(replace(self.opened.page(page), only=None), settings))
+        return self._analyses.get(page, lambda: analyse(replace(self.inputs(page), only=None), settings))
 
-    def source(self, page: int, factor: int) -> Source:
+    def source(self, page: PageId, factor: int) -> Source:
         return self._binned.get((page, factor), lambda: binned(self.plain(page).source, factor))
 
-    def sample(self, page: int, channel: int) -> Array:
+    def sample(self, page: PageId, channel: int) -> Array:
         """Values from all over a channel, as shares of white. One stretch then suits all its slices."""
 
         def gather() -> Array:
@@ -117,16 +135,16 @@ class Tuning:
 
         return self._samples.get((page, channel), gather)
 
-    def must_estimate(self, choices: Choices, page: int) -> bool:
+    def must_estimate(self, choices: Choices, page: PageId) -> bool:
         settings = self.settings(choices)
         return settings.blur.needs_estimate and self._key(choices, settings, page) not in self._estimates
 
-    def analysis(self, choices: Choices, page: int, cancel: threading.Event) -> Analysis:
+    def analysis(self, choices: Choices, page: PageId, cancel: threading.Event) -> Analysis:
         settings = self.settings(choices)
         key = self._key(choices, settings, page)
 
         def work() -> Analysis:
-            inputs = self.opened.page(page)
+            inputs = self.inputs(page)
             if choices.strokes:
                 inputs = replace(inputs, only=choices.mask(inputs.frames[0]))
             return analyse(inputs, settings)
@@ -139,7 +157,7 @@ class Tuning:
                 raise Cancelled
             return self._estimates.get(key, work)
 
-    def preview(self, choices: Choices, page: int, is_draft: bool, cancel: threading.Event) -> Preview:
+    def preview(self, choices: Choices, page: PageId, is_draft: bool, cancel: threading.Event) -> Preview:
         def work() -> Preview:
             analysis, settings = self.analysis(choices, page, cancel), self.settings(choices)
             return (
@@ -150,10 +168,10 @@ class Tuning:
 
         return self._previews.get((identity(choices), page, is_draft), work)
 
-    def _key(self, choices: Choices, settings: Settings, page: int) -> object:
+    def _key(self, choices: Choices, settings: Settings, page: PageId) -> object:
         """Equal wherever one analysis serves."""
         is_estimated = settings.blur.needs_estimate
-        axes = 2 if is_estimated else len(blur_for(settings.blur, self.document.pages[page]).shape)
+        axes = 2 if is_estimated else len(blur_for(settings.blur, self.inputs(page).frames[0]).shape)
         knobs = [choices.knobs.get(key) for key in _ANALYSED + _ESTIMATED * is_estimated]
         return page, axes, choices.painting, *knobs
 

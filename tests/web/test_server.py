@@ -93,6 +93,15 @@ def test_an_estimate_saves_as_its_command_and_its_config_do(tune, deblur, pictur
     np.testing.assert_array_equal(iio.imread("b.png"), saved)
 
 
+def test_a_sharp_page_is_shown_as_it_is_saved(tune):
+    pages = np.stack(observe(photo(86), families.defocus(3), 1))
+    iio.imwrite("in.tif", pages)
+    address = tune("in.tif", method="wiener")
+    shown = [view(address, "final", [0, 0, 80, 80], at=[at], knobs={"method": "wiener"}) for at in (0, 1)]
+    assert (shown[0] != pages[0]).any()
+    np.testing.assert_array_equal(shown[1], pages[1])
+
+
 def test_a_view_is_close_to_the_saved_picture_wherever_it_starts_and_at_any_zoom(tune, deblur, picture):
     blurred = observe(np.pad(photo(256), 3, "symmetric"), families.defocus(3), 2)[0]
     address, knobs = tune(picture(pixels=blurred)), {"blur": "defocus:radius=3"}

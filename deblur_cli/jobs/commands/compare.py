@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from deblur_cli.engine.comparison import Comparison
+from deblur_cli.engine.pages import split_pages
 from deblur_cli.engine.pipeline import Restored
 from deblur_cli.engine.render import Context
 from deblur_cli.engine.report import Failure, plain
@@ -66,12 +67,13 @@ class Compare(Command):
             document, flags, command_line = opened.documents[0], job.request.flags, job.request.command_line
             choices = several_methods(opened.stored[0], flags)
             asked = opened.joined([combine(*stored, flags) for stored in opened.stored])
-            comparison = Comparison.of(opened.page(0), asked)
+            pages = split_pages(opened.page(0), asked)
+            comparison = Comparison.of(pages[0], asked)
             analysis, settings = comparison.draws[0], comparison.settings
-            if len(document.pages) > 1:
+            if len(document.pages) > 1 or len(pages) > 1:
                 notes = (*comparison.notes, "only the first page was compared")
                 comparison = replace(comparison, notes=notes)
-                document = replace(document, format="page")
+                document = replace(document, format="page", timing=None)
             rows = [_saved(row, opened, document, staging) for row in comparison.rows(choices, context)]
             if settings.simulate:
                 name = formats.writable(job.format, "auto" if settings.quantize else "float")

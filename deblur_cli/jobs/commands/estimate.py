@@ -10,10 +10,9 @@ from pathlib import Path
 import numpy as np
 
 from deblur_cli.base.errors import InputError, SettingsError
-from deblur_cli.engine.analyse import analyse
 from deblur_cli.engine.candidates import candidate_tiles
 from deblur_cli.engine.decisions.blurs import analysed_blur
-from deblur_cli.engine.describe import describe_estimate
+from deblur_cli.engine.pipeline import estimate_pages
 from deblur_cli.engine.render import Context
 from deblur_cli.files import formats, yaml
 from deblur_cli.files.atomic import Staging
@@ -65,9 +64,9 @@ class Estimate(Command):
     def run(self, job: Job, context: Context) -> JobResult:
         with open_job(job) as opened, Staging() as staging:
             settings = job.request.settings.for_estimating()
-            analysis = analyse(opened.page(0), settings)
+            analysis, report = estimate_pages(opened.pages(), settings)
             output = None if job.output == _NOWHERE else job.output
-            report = opened.stamped(describe_estimate(analysis, settings), output)
+            report = opened.stamped(report, output)
             if job.output.suffix.lower() in _CONFIG_SUFFIXES:
                 staging.write(job.output, yaml.dump(report.to_json()["settings"]))
             elif output:

@@ -9,10 +9,11 @@ from dataclasses import replace
 from pathlib import Path
 
 from deblur_cli.base.errors import SettingsError
-from deblur_cli.engine.analyse import NEEDS_REFERENCE, analyse
+from deblur_cli.engine.analyse import NEEDS_REFERENCE
 from deblur_cli.engine.analysis import Analysis
 from deblur_cli.engine.describe import describe_pages, scored
-from deblur_cli.engine.pipeline import Restored, restored
+from deblur_cli.engine.pages import page_of
+from deblur_cli.engine.pipeline import RestoredPages, restore_pages, restored
 from deblur_cli.engine.render import Context
 from deblur_cli.engine.selection import single_method
 from deblur_cli.engine.trace import traced
@@ -69,17 +70,20 @@ class Restore(Command):
             name = job.format or formats.writable(document.format, settings.depth)
             depth, notes = formats.fitting_depth(name, document, settings.depth)
             asked, settings = settings, replace(settings, depth=depth)
-            pages = [analyse(opened.page(number), settings) for number in range(len(document.pages))]
-            first = (traced if request.preview else restored)(pages[0], settings, context)
-            results = [first, *(restored(page, settings, context) for page in pages[1:])]
+            parts = [
+                restore_pages(page, settings, context, traced if request.preview and not number else restored)
+                for number, page in enumerate(opened.pages())
+            ]
+            pages, first = [part.analysis for part in parts], parts[0].pages[0]
+            results = [result for part in parts for result in part.pages]
 
             report = opened.stamped(describe_pages([result.report for result in results], settings), output)
-            is_copy = _is_unchanged(opened, name, results, asked)
+            is_copy = _is_unchanged(opened, name, parts, asked)
             if is_copy:
                 notes = []
                 copy_image(staging, opened.file, output, name)
             else:
-                images = [result.outcome.image for result in results]
+                images = [part.image for part in parts]
                 written = replace(document, pages=images, history=history(report, report.method))
                 losses = write_image(staging, output, name, written, settings.quality)
                 notes = [*document.notes, *notes, *losses]
@@ -90,7 +94,10 @@ class Restore(Command):
                 )
             if is_compressed and pages[0].reference:
                 with open_image(staging.staged[-1][0], job.memory) as lossy:
-                    as_written = Scaled(lossy.pages[0], first.outcome.white)
+                    as_written = Scaled(
+                        page_of(lossy.pages[0], 0) if len(parts[0].pages) > 1 else lossy.pages[0],
+                        first.outcome.white,
+                    )
                     report = scored(report, pages[0], as_written, settings.align)
             if settings.simulate and output != STANDARD:
                 degraded = _write_degraded(staging, output, document, pages, settings.quantize)
@@ -100,13 +107,13 @@ class Restore(Command):
             if request.reports and output != STANDARD:
                 report = replace(report, origin=opened.origin(staging))
                 staging.write(report_path(output), json_text(report.to_json()))
-            row = replace(first, report=report)
+            row = replace(first, report=report if len(results) == 1 else opened.stamped(first.report, output))
             scene = scene_of(pages[0], [row], request.preview) if request.preview else None
             card = card_of(row, pages[0].is_measurement) if request.has_card else None
         return JobResult([report], scene, card)
 
 
-def _is_unchanged(opened: OpenJob, name: str, results: Sequence[Restored], asked: Settings) -> bool:
+def _is_unchanged(opened: OpenJob, name: str, parts: Sequence[RestoredPages], asked: Settings) -> bool:
     """Whether the input's own bytes are the result."""
     document, job = opened.documents[0], opened.job
     if not can_copy(document, job.inputs[0], job.output, name):
@@ -120,7 +127,8 @@ def _is_unchanged(opened: OpenJob, name: str, results: Sequence[Restored], asked
         and (page.lossy or asked.depth == "auto")
         and (result.outcome.image.pixels.dtype.name, result.outcome.image.white)
         == (page.pixels.dtype.name, page.white)
-        for page, result in zip(document.pages, results, strict=True)
+        for page, part in zip(document.pages, parts, strict=True)
+        for result in part.pages
     )
 
 
