@@ -157,12 +157,15 @@ def _runs(tiff: Any) -> list[Any]:
             runs[-1].append(page)
         else:
             runs.append([page])
-    return [
-        tifffile.TiffPageSeries(
-            run, (len(run), *run[0].shape), run[0].dtype, "I" + run[0].axes, kind="generic"
-        )
-        for run in runs
-    ]
+    return list(map(_series_of, runs))
+
+
+def _series_of(run: list[Any]) -> Any:
+    """Return like pages as one series. It has the axis I only if there are several."""
+    shape, axes = run[0].shape, run[0].axes
+    if len(run) > 1:
+        shape, axes = (len(run), *shape), "I" + axes
+    return tifffile.TiffPageSeries(run, shape, run[0].dtype, axes, kind="generic")
 
 
 def _orientation(page: Any) -> int:
