@@ -21,6 +21,15 @@ class MemoryBudgetError(InputError):
     """It might be restored with more memory."""
 
 
+class OutputExistsError(InputError):
+    """A file lies where a result would go, and may be replaced only if the user says so."""
+
+    way_out = "; add --overwrite, or choose another place with -o"
+
+    def __str__(self) -> str:
+        return super().__str__().removesuffix(self.way_out) + self.way_out
+
+
 class SettingsError(DeblurError):
     """An option or a config is wrong."""
 

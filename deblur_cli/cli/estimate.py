@@ -10,7 +10,7 @@ from deblur_cli.cli import options
 
 GROUPS = {
     "What to look for": "blur vary region only streak light curve noise mask full-scale config",
-    "Output": "output map candidates json quiet",
+    "Output": "output map candidates overwrite json quiet",
 }
 
 

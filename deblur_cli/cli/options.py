@@ -84,7 +84,7 @@ _RUN_FLAGS = (
     _flag("--recursive", "-r", text="Also take the images in subfolders, and keep the tree."),
     _flag("--jobs", "-j", takes="N", text="Files or tiles to work on at once.  [default: all usable cores]"),
     _flag("--skip-existing", text="Pass over inputs whose result is already there."),
-    _flag("--overwrite", text="Replace files in the output folder that are not this input's own result."),
+    _flag("--overwrite", text="Also replace files that are not this input's own unedited result."),
     _flag("--no-browser", text="Print the page's address, and do not open it."),
     _flag("--port", takes="N", text="The port to listen on, at 127.0.0.1.  [default: any free one]"),
     _flag("--scheduler", takes="ADDRESS", text="Spread files, or one image's tiles, over a Dask cluster."),

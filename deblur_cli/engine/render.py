@@ -40,6 +40,11 @@ class Context:
     cancel: threading.Event = field(default_factory=threading.Event)
     """Once set, `render` raises `Cancelled` after the current step; on a cluster, the current tile."""
 
+    def raise_if_cancelled(self, *_: object) -> None:
+        """Raise `Cancelled` if the caller has asked for it. It can serve as an observer."""
+        if self.cancel.is_set():
+            raise Cancelled
+
     def part(self, number: int, count: int) -> Context:
         """For one of several pieces of work that share the progress bar."""
         return replace(self, progress=lambda share: self.progress((number + share) / count))
@@ -148,7 +153,7 @@ class _Canvas:
     def _copy(self, area: Window, encoder: Encoder) -> Effort:
         for plane, *_ in self.stack:
             for band in plane.bands():
-                self._check()
+                self.context.raise_if_cancelled()
                 core = tuple(
                     slice(max(b.start, a.start), min(b.stop, a.stop)) for b, a in zip(band, area, strict=True)
                 )
@@ -165,17 +170,19 @@ class _Canvas:
         work = [(frames, tile) for frames in self.stack for tile in tiles]
         patches = (read_patch(recipe, frames, tile.outer, self.analysis.per_pixel) for frames, tile in work)
         workers, total = affordable(context.workers, recipe, first, self.plan.spare_bytes), Effort()
-        self._check()
+        self.context.raise_if_cancelled()
         if workers.client is not None:
             solved = workers.map(partial(solve_patch, recipe), patches)
         elif len(work) > 1 or recipe.scope:
-            solved = workers.map(partial(solve_patch, recipe, observe=self._check), patches)
+            solved = workers.map(
+                partial(solve_patch, recipe, observe=self.context.raise_if_cancelled), patches
+            )
         else:
             solved = map(partial(solve_patch, recipe, observe=self._follow), patches)
         for number, (((plane, *others), tile), (values, effort)) in enumerate(
             zip(work, solved, strict=True), 1
         ):
-            self._check()
+            self.context.raise_if_cancelled()
             values = values[trailing(tile.inner)]
             before, missing = plane.read(tile.core)
             shares = recipe.scope.shares(tile.core) if recipe.scope else None
@@ -200,12 +207,8 @@ class _Canvas:
         at = tuple((axis, index - self.window[axis].start) for axis, index in plane.at)
         replace(plane, at=at).write(self.sink, within(core, self._area(plane)), samples)
 
-    def _check(self, *_: object) -> None:
-        if self.context.cancel.is_set():
-            raise Cancelled
-
     def _follow(self, count: int, seconds: float, snapshot: Snapshot) -> None:
-        self._check()
+        self.context.raise_if_cancelled()
         if self.context.observe:
             self.context.observe(count, seconds, snapshot)
         else:

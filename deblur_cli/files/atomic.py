@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import contextlib
 import errno
+import hashlib
 import os
 import re
 import shutil
+import socket
 import sys
 import tempfile
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import BinaryIO
 
@@ -19,26 +21,58 @@ from deblur_cli.base.errors import InputError, reason
 from deblur_cli.files.opening import LINK_LOOP, PIPE_WAIT_SECONDS
 
 STANDARD = Path("-")
-_PARTIAL = re.compile(r"\.deblur-(\d+)-[0-9a-f]{32}\.partial")
+_PARTIAL = re.compile(r"\.deblur-(\d+)-(\w+)-[0-9a-f]{32}\.partial")
+# No result takes this long to write, so another machine's partial file of this age was abandoned.
+_ABANDONED_SECONDS = 7 * 24 * 3600
+# A lock is held only for a few renames, so one that lasts this long belongs to a killed process.
+_LOCK_SECONDS = 5
 
 
 class Staging:
-    """Files are renamed last to first, so an image never appears without the report staged after it."""
+    """Files that are written under temporary names, and renamed when the block ends without an error.
 
-    def __init__(self) -> None:
+    They are renamed last to first, so an image never appears without the report staged after it.
+    `approve` is given their paths. It raises to refuse them, or returns other files to remove with them.
+    `last_check` runs immediately before the first rename, and may raise too.
+    """
+
+    def __init__(
+        self,
+        approve: Callable[[Sequence[Path]], Sequence[Path]] = lambda _paths: (),
+        last_check: Callable[[], None] = lambda: None,
+    ) -> None:
         self.staged: list[tuple[Path, Path]] = []
+        self.approve = approve
+        self.last_check = last_check
 
     def __enter__(self) -> Staging:
         return self
 
     def __exit__(self, kind: object, *_: object) -> None:
         try:
-            for partial, path in reversed(self.staged) if kind is None else ():
-                with _writing(path):
-                    _commit(partial, path)
+            while kind is None and not self._rename_all():
+                pass
         finally:
             for partial, _path in self.staged:
                 _remove(partial)
+
+    def _rename_all(self) -> bool:
+        """Return False, with nothing renamed, if a file changed while it was being approved."""
+        paths = [path for _, path in self.staged if not _is_stream(path)]
+        approved = list(map(_version, paths))
+        obsolete = self.approve(paths)
+        with contextlib.ExitStack() as locks:
+            for place in sorted(set(map(resolved, paths))):
+                locks.enter_context(_lock(place))
+            if list(map(_version, paths)) != approved:
+                return False
+            self.last_check()
+            for partial, path in reversed(self.staged):
+                with _writing(path):
+                    _commit(partial, path)
+            for path in obsolete:
+                _remove(path)
+        return True
 
     @contextlib.contextmanager
     def place(self, path: Path) -> Iterator[Path]:
@@ -47,7 +81,7 @@ class Staging:
             # A link is written through, and a device or pipe is fed: neither is replaced.
             folder = Path(tempfile.gettempdir()) if _is_stream(path) else resolved(path).parent
             folder.mkdir(parents=True, exist_ok=True)
-            partial = folder / f".deblur-{os.getpid()}-{uuid.uuid4().hex}.partial"
+            partial = folder / f".deblur-{os.getpid()}-{_machine()}-{uuid.uuid4().hex}.partial"
             self.staged.append((partial, path))
             yield partial
 
@@ -64,13 +98,50 @@ class Staging:
 
 
 def sweep(folder: Path) -> None:
-    """Remove what killed processes left half written."""
+    """Remove what killed processes left half written. The folder may be shared with other machines."""
     with contextlib.suppress(OSError):
         for path in folder.glob(".deblur-*.partial"):
             import psutil
 
-            if (found := _PARTIAL.fullmatch(path.name)) and not psutil.pid_exists(int(found[1])):
+            found = _PARTIAL.fullmatch(path.name)
+            is_orphan = found and found[2] == _machine() and not psutil.pid_exists(int(found[1]))
+            if is_orphan or time.time() - path.stat().st_mtime > _ABANDONED_SECONDS:
                 _remove(path)
+
+
+def _machine() -> str:
+    """Name the host and, on Linux, the container: within them a process number means one process."""
+    return _short_hash(f"{socket.gethostname()} {os.path.basename(os.path.realpath('/proc/self/ns/pid'))}")
+
+
+def _short_hash(text: str) -> str:
+    return hashlib.sha256(os.fsencode(text)).hexdigest()[:12]
+
+
+def _version(path: Path) -> tuple[int, ...] | None:
+    """Return what changes whenever the file does, or None if there is no file."""
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+
+
+@contextlib.contextmanager
+def _lock(path: Path) -> Iterator[None]:
+    """Keep other runs from renaming onto the path. Making a folder is atomic on network disks too."""
+    lock = path.with_name(f".deblur-{_short_hash(path.name)}.lock")
+    deadline = time.monotonic() + _LOCK_SECONDS
+    with _writing(path):
+        while time.monotonic() < deadline:
+            with contextlib.suppress(FileExistsError):
+                lock.mkdir()
+                break
+            time.sleep(0.01)
+    try:
+        yield
+    finally:
+        _remove(lock)
 
 
 def _is_stream(path: Path) -> bool:

@@ -9,7 +9,13 @@ from pathlib import Path
 
 from deblur_cli.base.errors import InputError
 from deblur_cli.files.atomic import resolved
-from deblur_cli.files.origin import REPORT_SUFFIX, SIDECAR_SUFFIX, read_origin, read_record, vouches
+from deblur_cli.files.origin import (
+    REPORT_SUFFIX,
+    SIDECAR_SUFFIX,
+    is_as_written,
+    origin_from_first_release,
+    read_origin,
+)
 
 CREATOR = {"_creator": {"name": "deblur"}}
 """The attribute that marks a store as ours."""
@@ -31,7 +37,7 @@ def check_outside_stores(path: Path) -> None:
 def check_replaceable(path: Path) -> None:
     """Writing a store deletes the folder of its name. That must be empty, or ours with nothing added."""
     records = [Path(f"{path}{suffix}") for suffix in _COMPANIONS]
-    if not os.path.isdir(path) or any(vouches(read_origin(record), path) for record in records):
+    if not os.path.isdir(path) or any(is_as_written(read_origin(record), path) for record in records):
         return
     names = (
         Path(folder, name).relative_to(path).as_posix()
@@ -56,13 +62,5 @@ def _is_ours(path: Path) -> bool:
             return bool(stated.get("attributes", stated)["_creator"] == CREATOR["_creator"])
         except (OSError, ValueError, LookupError, AttributeError, TypeError):
             continue
-    # Version 0.1.0 marked neither its stores nor their records.
-    records = [record for suffix in _COMPANIONS if os.path.isfile(record := Path(f"{path}{suffix}"))]
-    return any(
-        not read_origin(record) and ("settings" in read_record(record) or _is_a_simulations(record))
-        for record in records
-    )
-
-
-def _is_a_simulations(record: Path) -> bool:
-    return bool(re.match(rb"version: 1\s.*\nnoise: .*\nboundary: ", record.read_bytes(), re.DOTALL))
+    records = [Path(f"{path}{suffix}") for suffix in _COMPANIONS]
+    return any(not read_origin(record) and origin_from_first_release(record, []) for record in records)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -14,7 +13,7 @@ from deblur_cli.files.atomic import STANDARD, sweep
 from deblur_cli.jobs.attempt import Finished, run_job
 from deblur_cli.jobs.cluster import on_cluster
 from deblur_cli.jobs.job import Job, JobResult
-from deblur_cli.jobs.ownership import standing
+from deblur_cli.jobs.ownership import why_skipped
 from deblur_cli.jobs.processes import in_processes
 
 _MEMORY_PER_PROCESS = 900_000_000
@@ -49,14 +48,10 @@ def run_batch(
 
 
 def _skipped(job: Job) -> JobResult | None:
-    if job.record is None or not os.path.exists(job.written[0]):
-        return None
     try:
-        found = standing(job)
+        notices = why_skipped(job)
     except OSError:
         # Running it will report what cannot be read.
         return None
-    if not found.is_done:
-        return None
-    notices = (f"skipped, though {found.reason}",) if found.reason and job.record in job.written else ()
-    return JobResult([Skipped(input=str(job.inputs[0]), output=str(job.output))], notices=notices)
+    report = Skipped(input=str(job.inputs[0]), output=str(job.output))
+    return None if notices is None else JobResult([report], notices=tuple(notices))

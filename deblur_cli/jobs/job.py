@@ -113,7 +113,8 @@ class Job:
     name: Path
     output: Path
     format: str = "tiff"
-    in_folder: bool = False
+    is_named: bool = False
+    """Whether the user named the output with `-o FILE`, and so wants it replaced."""
     memory: int = 2**62
 
     @property

@@ -22,7 +22,7 @@ from deblur_cli.files.opening import open_bytes
 from deblur_cli.jobs.configs import read_sidecar, sidecar_path, with_psfs
 from deblur_cli.jobs.job import Job
 from deblur_cli.jobs.loading import for_top_down, load_mask, reference_for
-from deblur_cli.jobs.ownership import origin_of, sidecar_standing
+from deblur_cli.jobs.ownership import check_sidecar, origin_of
 from deblur_cli.settings.options import Layer, Settings, combine
 
 Stamped = TypeVar("Stamped", bound=Success | Failure)
@@ -122,7 +122,7 @@ def _sidecar(job: Job, path: Path) -> tuple[Layer, list[str]]:
     request = job.request
     if not request.sidecars or path == STANDARD or not os.path.exists(sidecar_path(path)):
         return {}, []
-    applies, warnings = sidecar_standing(path)
+    applies, warnings = check_sidecar(path)
     try:
         layer = read_sidecar(path) if applies else {}
         if "blur" in request.config or "blur" in request.flags:

@@ -54,7 +54,9 @@ class Destination:
             target = Path(output, first.name.with_name(stem + suffix_for(first.path, name)))
         else:
             target, name = Path(output), formats.output_format(Path(output), depth)
-        return Job(request, paths, first.name, target, name, self.is_folder)
+        return Job(
+            request, paths, first.name, target, name, is_named=output is not None and not self.is_folder
+        )
 
 
 def own_format(path: Path, depth: str, lossless: bool) -> str:

@@ -12,20 +12,21 @@ from deblur_cli.engine.report import Recalled, Report, Skipped
 from deblur_cli.files.atomic import Staging
 from deblur_cli.files.origin import read_record
 from deblur_cli.jobs.job import Job, JobResult
+from deblur_cli.jobs.ownership import is_replaceable_report
 from deblur_cli.report import page, records
 from deblur_cli.report.records import Record
 
 
-def check_report(path: Path, may_replace: bool = True) -> None:
-    """Before the work, whose figures would else be lost."""
+def check_report(path: Path, overwrite: bool) -> None:
+    """Refuse a place that cannot be written, or that holds anything but an earlier run's report."""
     folder = next(each for each in Path(os.path.realpath(path)).parents if os.path.exists(each))
     is_new = not os.path.exists(path)
     is_file = not os.path.isdir(path) and not os.path.islink(os.path.realpath(path))
     if not (is_file and os.path.isdir(folder) and (not is_new or os.access(folder, os.W_OK))):
         raise SettingsError(f"{path}: the report cannot be written there; choose another place")
-    if not (may_replace or is_new or _earlier_runs(path)):
+    if not (overwrite or is_replaceable_report(path)):
         raise SettingsError(
-            f"{path} exists, and nothing shows that deblur wrote it; add --overwrite, or change -o"
+            f"{path} exists, and nothing shows that deblur wrote it; add --overwrite, or choose another name"
         )
 
 
@@ -59,7 +60,12 @@ def write_report(path: Path, jobs: Sequence[Job], results: Mapping[int, JobResul
         text = records.csv_text(reports)
     else:
         text = records.json_text(records.run_record(reports, command_line))
-    with Staging() as staging:
+
+    def approve(_paths: Sequence[Path]) -> list[Path]:
+        check_report(path, jobs[0].request.overwrite)
+        return []
+
+    with Staging(approve) as staging:
         staging.write(path, text)
 
 

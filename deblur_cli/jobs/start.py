@@ -45,12 +45,10 @@ def jobs_for(
     jobs = command.jobs(request, inputs, output)
     if not (settings.simulate and settings.frames):
         settings.for_frame(0, len(jobs[0].inputs))
-    summaries = [path for path in command.summaries(jobs, output) if path != report]
-    check_collisions(jobs, read, [*([report] if report else ()), *summaries, *command.side_files(jobs)])
-    for summary in summaries:
-        check_report(summary, request.overwrite)
-    if report:
-        check_report(report)
+    reports = dict.fromkeys([*command.summaries(jobs, output), *([report] if report else ())])
+    check_collisions(jobs, read, [*reports, *command.side_files(jobs)])
+    for each in reports:
+        check_report(each, request.overwrite)
     if report and report.suffix.lower() == ".html":
         # The page of a large batch stays light: smaller previews, and only for the first images.
         side = 768 if len(jobs) == 1 else 384 if len(jobs) <= 8 else 224

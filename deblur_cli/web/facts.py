@@ -10,7 +10,7 @@ from deblur_cli.engine.candidates import size_key, size_ranges
 from deblur_cli.engine.pages import is_split
 from deblur_cli.engine.plan import Degradation
 from deblur_cli.engine.preview import Preview
-from deblur_cli.files import yaml
+from deblur_cli.files import formats, yaml
 from deblur_cli.image.planes import depth_axis
 from deblur_cli.image.source import Source
 from deblur_cli.methods.choice import AUTO_SUMMARY
@@ -19,7 +19,7 @@ from deblur_cli.report.stretch import needs_stretch
 from deblur_cli.settings.blur import USUAL
 from deblur_cli.settings.options import combine
 from deblur_cli.web.choices import Choices
-from deblur_cli.web.tuning import PageId, Tuning
+from deblur_cli.web.tuning import PageId, Tuning, first_output
 
 # No blur that is set by eye is exact.
 _LEAST_DOUBT = 0.3
@@ -27,7 +27,7 @@ _AXES = {"Z": "Slice", "C": "Channel", "T": "Time"}
 
 
 def about_picture(tuning: Tuning) -> dict[str, Any]:
-    plain, start = tuning.plain(PageId()), tuning.start
+    plain, start, job = tuning.plain(PageId()), tuning.start, tuning.opened.job
     return {
         "name": Path(start.image).name,
         "pages": list(map(_about_page, tuning.document.pages)),
@@ -35,8 +35,9 @@ def about_picture(tuning: Tuning) -> dict[str, Any]:
         "isStretched": needs_stretch(tuning.sample(PageId(), 0), plain.is_measurement),
         "knobs": start.knobs,
         "hasBlur": "psf" in start.flags or combine(*tuning.opened.stored[0]).blur.family != "auto",
-        "output": start.output or "",
-        "usualOutput": str(tuning.opened.job.output),
+        "output": first_output(start) or "",
+        "isLossy": formats.is_lossy(job.format, job.request.settings.quality),
+        "usualOutput": str(job.output),
         "overwrite": start.overwrite,
         "methods": {"auto": AUTO_SUMMARY} | {name: each.summary for name, each in load_methods()[0].items()},
         "families": {

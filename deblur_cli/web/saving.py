@@ -7,7 +7,7 @@ import threading
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 
-from deblur_cli.base.errors import InputError
+from deblur_cli.base.errors import InputError, OutputExistsError
 from deblur_cli.base.parallel import Workers
 from deblur_cli.engine.render import Context
 from deblur_cli.engine.report import Failure, Success
@@ -22,29 +22,41 @@ _TICK_SECONDS = 0.2
 
 
 class Saving:
-    """One at a time. It goes on if the page is closed."""
+    """The page's saves, one at a time. A save goes on if the page is closed."""
 
     def __init__(self, tuning: Tuning) -> None:
         self.tuning, self.share, self.cancel = tuning, 0.0, threading.Event()
         self.thread, self.is_running = ThreadPoolExecutor(1), threading.Lock()
+        self.latest: Future[Message] | None = None
 
     def save(self, choices: Choices) -> Iterator[Message]:
+        """Start a save, and yield its progress and then its outcome."""
         if not self.is_running.acquire(blocking=False):
             raise InputError("a save is still running; wait for it, or cancel it")
         self.share, self.cancel = 0.0, threading.Event()
-        future: Future[Message] = self.thread.submit(self._run, choices)
+        self.latest = self.thread.submit(self._run, choices)
+        yield from self._follow(self.latest)
+
+    def rejoin(self) -> Iterator[Message]:
+        """Yield the progress and the outcome of a save that is under way, for a page that was opened anew."""
+        if self.latest and not self.latest.done():
+            yield Message({"progress": self.share})
+            yield from self._follow(self.latest)
+
+    def stop(self) -> None:
+        """Cancel any save, and return once nothing is left half written."""
+        self.cancel.set()
+        self.thread.shutdown()
+
+    def _follow(self, future: Future[Message]) -> Iterator[Message]:
         while not wait([future], _TICK_SECONDS).done:
             yield Message({"progress": self.share})
         yield future.result()
 
-    def stop(self) -> None:
-        """Returns once nothing is left half written."""
-        self.cancel.set()
-        self.thread.shutdown()
-
     def _run(self, choices: Choices) -> Message:
         with contextlib.ExitStack() as always, contextlib.ExitStack() as unless_saved:
             always.callback(self.is_running.release)
+            self.tuning.check_unchanged()
             if choices.strokes and not choices.mask_path.exists():
                 with Staging() as staging:
                     staging.write(choices.mask_path, encoded(choices.mask(self.tuning.document.pages[0])))
@@ -52,6 +64,8 @@ class Saving:
             context = Context(Workers(self.tuning.cores), self._advance, cancel=self.cancel)
             done = run_job(job_for(choices), context)
             (report,) = done.reports
+            if isinstance(report, Failure) and done.cause is OutputExistsError:
+                return Message({"taken": report.error.removesuffix(OutputExistsError.way_out)})
             if isinstance(report, Failure):
                 raise InputError(report.error)
             assert isinstance(report, Success)

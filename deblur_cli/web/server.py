@@ -102,6 +102,10 @@ def _app(tuning: Tuning, token: str, lanes: Lanes, saving: Saving) -> flask.Flas
         sent = request.get_json()
         return _streamed(lanes.stream("save", lambda _: saving.save(Choices.of(tuning.start, sent))))
 
+    @app.post(f"/{token}/rejoin")
+    def rejoin() -> flask.Response:
+        return _streamed(lanes.stream("rejoin", lambda _: saving.rejoin()))
+
     @app.post(f"/{token}/cancel")
     def cancel() -> str:
         saving.cancel.set()

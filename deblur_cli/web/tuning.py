@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deblur_cli.base.errors import SettingsError, about
+from deblur_cli.base.errors import InputError, SettingsError, about
 from deblur_cli.base.types import Array
 from deblur_cli.engine.analyse import analyse
 from deblur_cli.engine.analysis import Analysis, Inputs
@@ -25,11 +25,13 @@ from deblur_cli.engine.preview import Preview
 from deblur_cli.engine.render import Cancelled
 from deblur_cli.engine.selection import single_method
 from deblur_cli.files.ome_zarr import is_zarr
+from deblur_cli.files.origin import REPORT_SUFFIX
 from deblur_cli.image.binning import binned
 from deblur_cli.image.planes import spread_windows
 from deblur_cli.image.source import Source
 from deblur_cli.jobs.commands.restore import Restore
 from deblur_cli.jobs.configs import with_psfs
+from deblur_cli.jobs.inputs import stem_of
 from deblur_cli.jobs.job import Job, Request
 from deblur_cli.jobs.opening import OpenJob, open_job
 from deblur_cli.jobs.start import jobs_for
@@ -63,7 +65,9 @@ def job_for(choices: Choices) -> Job:
         command_line=choices.command,
     )
     (job,) = jobs_for(request, [start.image], choices.output, False, None)
-    return replace(job, memory=allowed_bytes(job.request.settings))
+    # A name that was typed on the page is no consent to replace the file.
+    is_named = job.is_named and choices.output == start.output
+    return replace(job, is_named=is_named, memory=allowed_bytes(job.request.settings))
 
 
 @contextlib.contextmanager
@@ -74,7 +78,7 @@ def open_tuning(start: Start, cores: int) -> Iterator[Tuning]:
     )
     if start.image == "-" or not is_one_file:
         raise SettingsError(f"{path}: tune takes one image file; tune one, then use its config on the rest")
-    job = job_for(Choices(start, start.knobs, [], start.output, start.overwrite))
+    job = job_for(Choices(start, start.knobs, [], first_output(start), start.overwrite))
     with contextlib.ExitStack() as stack:
         with about(path):
             opened = stack.enter_context(open_job(job, scored=True))
@@ -86,9 +90,19 @@ def open_tuning(start: Start, cores: int) -> Iterator[Tuning]:
         yield tuning
 
 
+def first_output(start: Start) -> str | None:
+    """Return the name to offer: that of `-o`, or a new one if the usual name's report is the config."""
+    image = Path(start.image)
+    result = Path(start.config or "").name.removesuffix(REPORT_SUFFIX)
+    if start.output or stem_of(Path(result)) != f"{stem_of(image)}.restored":
+        return start.output
+    return str(image.with_name(result.replace(".restored.", ".tuned.restored.")))
+
+
 class Tuning:
     def __init__(self, start: Start, opened: OpenJob, cores: int) -> None:
         self.start, self.opened, self.cores, self.document = start, opened, cores, opened.documents[0]
+        self._opened_as = self._file_version()
         self._estimating = threading.Lock()
         self._estimates, self._analyses, self._previews = (
             Memo[Analysis](12),
@@ -100,6 +114,15 @@ class Tuning:
         self.first = Choices(start, start.knobs, [], start.output, start.overwrite)
         # A picture that cannot be restored is refused before the page opens.
         self.plain(PageId())
+
+    def check_unchanged(self) -> None:
+        """Refuse to save if the file on disk is no longer the picture that the page shows."""
+        if self._file_version() != self._opened_as:
+            raise InputError(f"{self.start.image} has changed since it was opened; run deblur tune again")
+
+    def _file_version(self) -> tuple[int, int]:
+        status = os.stat(self.start.image)
+        return status.st_size, status.st_mtime_ns
 
     def settings(self, choices: Choices) -> Settings:
         flags = with_psfs(parse_layer(choices.flags, prefix="--"))

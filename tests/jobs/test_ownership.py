@@ -4,13 +4,25 @@ import csv
 import json
 import os
 import shutil
+import socket
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import imageio.v3 as iio
 import pytest
 
+from deblur_cli.engine.render import Cancelled, Context
+from deblur_cli.files.atomic import Staging, sweep
 from deblur_cli.files.origin import fingerprint
 from deblur_cli.jobs import batch
+from deblur_cli.jobs.commands import restore
+from deblur_cli.jobs.job import Request
+from deblur_cli.jobs.start import jobs_for
 from deblur_cli.report.page import page_runs
+from deblur_cli.report.records import json_text
+from deblur_cli.settings.options import parse_layer
 from tests.scenes import photo
 
 QUICK = ("--blur", "gaussian:sigma=1", "--method", "wiener", "-j1")
@@ -86,6 +98,141 @@ def test_just_any_file_of_a_records_name_proves_nothing(deblur, picture, text):
     deblur("simulate", "in.png", "-o", "out/", status=1)
 
 
+@pytest.mark.parametrize("change", ["foreign", "retouched", "read-only", "foreign report"])
+def test_a_users_file_at_the_default_name_is_kept_and_the_others_go_on(deblur, picture, change):
+    mine = Path("a.restored.png.report.json" if "report" in change else "a.restored.png")
+    picture("a.png")
+    if "foreign" not in change:
+        deblur("restore", "a.png", *QUICK)
+    mine.chmod(0o444) if change == "read-only" else mine.write_bytes(b"mine")
+    before, words = mine.read_bytes(), ("restore", "a.png", picture("b.png"), *QUICK)
+    error = deblur(*words, status=1).err
+    assert (str(mine) in error, "--overwrite" in error, error.count("error:")) == (True, True, 1)
+    assert (mine.read_bytes(), os.path.exists("b.restored.png")) == (before, True)
+    deblur(*words, "--overwrite", "--strength", 2)
+    assert mine.read_bytes() != before
+
+
+@pytest.mark.parametrize(
+    ("words", "mine", "status"),
+    [
+        ("restore --simulate -o out.png", "out.degraded.png", 1),
+        ("restore --report notes.csv", "notes.csv", 2),
+        ("restore --report notes.json", "notes.json", 2),
+        ("restore --report notes.html", "notes.html", 2),
+        ("simulate -o out.png", "out.png.deblur.yaml", 1),
+        ("compare --methods wiener", "in.compare/index.html", 1),
+        ("compare --methods wiener", "in.compare/wiener.png.report.json", 1),
+        ("estimate --candidates", "in.candidates.png", 1),
+        ("estimate --map map.png", "map.png", 1),
+    ],
+)
+def test_the_rule_covers_every_file_that_a_command_writes(deblur, picture, words, mine, status):
+    command, *flags = words.split()
+    words = command, picture(pixels=photo(32)), *QUICK[: 4 if command == "restore" else 2], *flags
+    Path(mine).parent.mkdir(exist_ok=True)
+    Path(mine).write_text("noise: 1")
+    assert Path(mine).name in deblur(*words, status=status).err
+    assert Path(mine).read_text() == "noise: 1"
+    deblur(*words, "--overwrite")
+    deblur(*words)
+
+
+@pytest.fixture
+def before_the_rename(monkeypatch):
+    """Runs an action once, when all of a restoration is staged."""
+
+    def arrange(action):
+        def text_after_action(record):
+            monkeypatch.setattr(restore, "json_text", json_text)
+            action()
+            return json_text(record)
+
+        monkeypatch.setattr(restore, "json_text", text_after_action)
+
+    return arrange
+
+
+def test_a_run_that_another_overtakes_loses_no_result(deblur, picture, before_the_rename):
+    words = "restore", "-o", "out/", *QUICK
+    before_the_rename(lambda: deblur(*words, picture("card2/a.png", photo(32))))
+    assert "result of card2" in deblur(*words, picture("card1/a.png", photo(24)), status=1).err
+    assert iio.imread("out/a.png").shape == (32, 32)
+    assert sorted(os.listdir("out")) == ["a.png", "a.png.report.json"]
+
+
+def test_a_cancel_after_the_work_leaves_the_old_file(deblur, picture, before_the_rename):
+    request = Request(restore.Restore(), flags=parse_layer({"blur": "box:size=3", "method": "wiener"}))
+    (job,), context = jobs_for(request, [picture()], picture("old.png"), False, None), Context()
+    before = fingerprint([Path()])
+    before_the_rename(context.cancel.set)
+    with pytest.raises(Cancelled):
+        batch.run_job(job, context)
+    assert fingerprint([Path()]) == before
+
+
+def test_of_writers_that_all_saw_a_free_place_one_gets_it(tmp_path):
+    target, all_have_looked = tmp_path / "a", threading.Barrier(4)
+
+    def approve(_paths):
+        if target.exists():
+            raise FileExistsError
+        all_have_looked.wait()
+        return []
+
+    def write(text):
+        with Staging(approve, lambda: time.sleep(0.02)) as staging:
+            staging.write(target, text)
+        return text
+
+    with ThreadPoolExecutor(4) as pool:
+        writes = [pool.submit(write, text) for text in "abcd"]
+    assert [each.result() for each in writes if not each.exception()] == [target.read_text()]
+    assert os.listdir(tmp_path) == ["a"]
+
+
+def test_a_result_of_the_first_release_is_ours_until_it_is_edited(deblur, picture):
+    stored = Path(__file__).parents[1] / "released/data"
+    shutil.copy(stored / "blurred.png", ".")
+    for seconds_later, status in ((0, 0), (60, 1)):
+        shutil.copy(stored / "from-given.png", "blurred.restored.png")
+        written = os.path.getmtime(
+            shutil.copy(stored / "given.report.json", "blurred.restored.png.report.json")
+        )
+        os.utime("blurred.restored.png", (written + seconds_later,) * 2)
+        deblur(
+            "restore", "blurred.png", *QUICK, "--report", shutil.copy(stored / "run.json", "."), status=status
+        )
+
+
+@pytest.mark.parametrize(
+    "words", [("restore", *QUICK, "--no-report"), ("simulate",), ("estimate", *QUICK[:2])]
+)
+def test_no_false_report_stays_beside_a_replaced_result(deblur, picture, words):
+    deblur("restore", picture(), "-o", "out.png", *QUICK)
+    deblur(*words, "in.png", "-o", "out.png")
+    assert not os.path.exists("out.png.report.json")
+    Path("out.png.report.json").write_text('{"mine": 1}')
+    deblur(*words, "in.png", "-o", "out.png")
+    assert os.path.exists("out.png.report.json")
+
+
+def test_only_this_machines_dead_processes_are_swept_up_after(tmp_path, monkeypatch):
+    def leave_partial(pid, host):
+        with monkeypatch.context() as patch:
+            patch.setattr(os, "getpid", lambda: pid)
+            patch.setattr(socket, "gethostname", lambda: host)
+            (staging := Staging()).write(tmp_path / "a", "half")
+        return staging.staged[0][0]
+
+    unused, here = 2**22 + 1, socket.gethostname()
+    live = {leave_partial(os.getpid(), here), leave_partial(unused, "another node")}
+    leave_partial(unused, here)
+    os.utime(leave_partial(unused, "another node"), (0, 0))
+    sweep(tmp_path)
+    assert set(tmp_path.iterdir()) == live
+
+
 def test_a_named_output_is_replaced_with_a_warning(deblur, picture):
     deblur("restore", picture("a.png"), "-o", "out.png", *QUICK)
     assert "result of a.png" in deblur("restore", picture("b.png", photo(24)), "-o", "out.png", *QUICK).err
@@ -96,7 +243,7 @@ def test_a_wrong_place_is_refused_before_the_work(deblur, picture, monkeypatch):
     picture("theirs.zarr/notes.png")
     picture("out/in.png/notes.png")
     before = fingerprint([Path()])
-    monkeypatch.setattr("deblur_cli.jobs.commands.restore.analyse", None)
+    monkeypatch.setattr("deblur_cli.engine.pipeline.analyse", None)
     for output, cause in (
         ("theirs.zarr", "did not write"),
         ("ours.zarr/a.png", "inside"),

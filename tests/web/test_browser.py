@@ -101,6 +101,45 @@ def test_with_the_mouse_from_a_wrong_blur_to_the_saved_picture(page, tune, deblu
     page.wait_for_selector("#saved >> text=this run reads it")
 
 
+def test_save_asks_before_it_replaces_and_a_yes_covers_one_path(page, tune, picture):
+    page.goto(tune(picture(pixels=BLURRED), blur="defocus:radius=3", method="wiener"))
+    settle(page)
+    page.fill("#strength input[type=number]", "3")
+    page.keyboard.press("Control+s")
+    page.wait_for_selector("#command >> text=--strength 3")
+    for name in ("holiday.png", "gran.png"):
+        before = Path(picture(name)).read_bytes()
+        page.fill("#path", name)
+        assert page.is_hidden("#replace")
+        page.dblclick("#save")
+        page.wait_for_selector(f"text=Not saved: {name} exists")
+        assert Path(name).read_bytes() == before
+        page.click("#replace")
+        page.wait_for_selector(f"text=Saved {name}")
+        assert iio.imread(name).shape == BLURRED.shape
+
+
+def test_a_page_that_is_opened_during_a_save_can_cancel_it(page, tune, picture):
+    page.goto(
+        tune(
+            picture("in.jpg"),
+            blur="defocus:radius=3",
+            method="pbb",
+            set=["iterations=1000000"],
+            only="8,8,100,100",
+        )
+    )
+    page.click("#open-save")
+    assert page.input_value("#path") == "in.restored.png"
+    with page.expect_response("**/save"):
+        page.click("#save")
+    page.reload()
+    page.click("text=Saving…")
+    page.click("#cancel")
+    page.wait_for_selector("text=Cancelled. Nothing was written.")
+    assert os.listdir() == ["in.jpg"]
+
+
 def test_the_map_tints_what_is_blurred(page, tune, picture):
     Path("field.yaml").write_text(json.dumps({"blur": given_field([[0, 0, 1, 1]], "defocus:radius=3")}))
     page.goto(tune(picture(pixels=BLURRED), "field.yaml", method="wiener"))

@@ -148,12 +148,27 @@ def test_a_save_shows_progress_and_leaves_nothing_if_cancelled(tune, picture):
 
 
 def test_saving_keeps_the_rules_on_overwriting(tune, picture):
-    address, sent = tune(picture()), {"knobs": QUICK, "output": "out/"}
-    picture("out/in.png")
-    assert "add --overwrite" in ask(address, "save", **sent)[-1]["error"]
-    assert Path(ask(address, "save", **sent, overwrite=True)[-1]["saved"]) == Path("out/in.png")
+    address = tune(picture())
+    for typed, path in (("out/", "out/in.png"), ("holiday.png",) * 2, ("", "in.restored.png")):
+        sent, before = {"knobs": QUICK, "output": typed}, Path(picture(path)).read_bytes()
+        assert Path(path).name in ask(address, "save", **sent)[-1]["taken"]
+        assert Path(path).read_bytes() == before
+        assert Path(ask(address, "save", **sent, overwrite=True)[-1]["saved"]) == Path(path)
+        assert Path(ask(address, "save", **sent)[-1]["saved"]) == Path(path)
     assert "will not be overwritten" in ask(address, "save", knobs=QUICK, output="in.png")[-1]["error"]
     assert "standard output" in ask(address, "save", knobs=QUICK, output="-")[-1]["error"]
+
+
+def test_an_input_that_changed_on_disk_is_not_saved_unseen(tune, picture):
+    address = tune(picture())
+    picture(pixels=photo(32))
+    assert "has changed" in ask(address, "save", knobs=QUICK)[-1]["error"]
+    assert os.listdir() == ["in.png"]
+
+
+def test_a_results_report_is_a_start_and_another_name_is_offered(tune, deblur, picture):
+    deblur("restore", picture(), "--blur", "box:size=3", "--method", "wiener")
+    assert b'value="in.tuned.restored.png"' in send(tune("in.png", "in.restored.png.report.json")).read()
 
 
 def test_a_fits_cube_is_shown_upright_and_stretched_despite_its_gaps(tune):

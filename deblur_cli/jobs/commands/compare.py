@@ -21,6 +21,7 @@ from deblur_cli.jobs.inputs import Input
 from deblur_cli.jobs.job import Command, Job, JobResult, Request
 from deblur_cli.jobs.opening import OpenJob, open_job
 from deblur_cli.jobs.outputs import Destination, history, output_stem, own_format, report_path
+from deblur_cli.jobs.ownership import staging_for
 from deblur_cli.report.page import html_page
 from deblur_cli.report.plots import convergence_plot
 from deblur_cli.report.records import csv_text, json_text, run_record
@@ -48,13 +49,14 @@ class Compare(Command):
                 folder /= first.name.with_name(stem)
             name = own_format(first.path, request.settings.depth, lossless=True)
             paths = tuple(each.path for each in group)
-            jobs.append(Job(request, paths, first.name, folder, name, output is not None))
+            jobs.append(Job(request, paths, first.name, folder, name))
         return jobs
 
     def written(self, job: Job) -> list[Path]:
         labels = [label for label, _ in several_methods([job.request.config], job.request.flags)]
         pictures = [_picture(job, label, job.format) for label in ("degraded", *labels)]
-        return [*(job.output / name for name in _FILES), *pictures]
+        reports = map(report_path, pictures[1:]) if job.request.reports else ()
+        return [*(job.output / name for name in _FILES), *pictures, *reports]
 
     def summaries(self, jobs: Sequence[Job], output: str | None) -> list[Path]:
         return [Path(output, name) for name in _FILES[:2]] if output and len(jobs) > 1 else []
@@ -63,7 +65,7 @@ class Compare(Command):
         return output / _FILES[0]
 
     def run(self, job: Job, context: Context) -> JobResult:
-        with open_job(job, scored=True) as opened, Staging() as staging:
+        with open_job(job, scored=True) as opened, staging_for(job, context) as staging:
             document, flags, command_line = opened.documents[0], job.request.flags, job.request.command_line
             choices = several_methods(opened.stored[0], flags)
             asked = opened.joined([combine(*stored, flags) for stored in opened.stored])

@@ -18,10 +18,12 @@ from deblur_cli.files import formats, yaml
 from deblur_cli.files.atomic import Staging
 from deblur_cli.files.document import Document
 from deblur_cli.files.images import write_image
+from deblur_cli.files.origin import with_own_fingerprint
 from deblur_cli.image.source import Source
 from deblur_cli.jobs.inputs import Input, stem_of
 from deblur_cli.jobs.job import Command, Job, JobResult, Request
 from deblur_cli.jobs.opening import open_job
+from deblur_cli.jobs.ownership import staging_for
 from deblur_cli.psf.blur import Blur
 from deblur_cli.report.blur_map import blur_map
 from deblur_cli.report.sheet import candidate_sheet
@@ -49,7 +51,9 @@ class Estimate(Command):
         for flag, what, path in (("--candidates", "sheet", self.sheet), ("--map", "map", self.map)):
             if path and not path.lower().endswith(".png"):
                 raise SettingsError(f"{flag} {path}: the {what} is a PNG; end the name in .png")
-        return [Job(request, (each.path,), each.name, Path(output or _NOWHERE)) for each in inputs]
+        return [
+            Job(request, (each.path,), each.name, Path(output or _NOWHERE), is_named=True) for each in inputs
+        ]
 
     def written(self, job: Job) -> list[Path]:
         return [job.output] * (job.output != _NOWHERE)
@@ -62,7 +66,7 @@ class Estimate(Command):
         return [Path(self.sheet or image.with_name(f"{stem_of(image)}.candidates.png")) for image in images]
 
     def run(self, job: Job, context: Context) -> JobResult:
-        with open_job(job) as opened, Staging() as staging:
+        with open_job(job) as opened, staging_for(job, context) as staging:
             settings = job.request.settings.for_estimating()
             analysis, report = estimate_pages(opened.pages(), settings)
             output = None if job.output == _NOWHERE else job.output
@@ -74,10 +78,13 @@ class Estimate(Command):
                 report = replace(report, warnings=(*report.warnings, *losses))
             for path in self._sheets([job]):
                 shown = candidate_tiles(analysis, settings, context)
-                staging.write(path, candidate_sheet(shown, analysis.full_scale, analysis.is_measurement))
+                sheet = candidate_sheet(shown, analysis.full_scale, analysis.is_measurement)
+                staging.write(path, with_own_fingerprint(sheet))
                 report = replace(report, sheet=str(path))
             if self.map:
-                staging.write(Path(self.map), blur_map(analysis, analysed_blur(analysis)))
+                staging.write(
+                    Path(self.map), with_own_fingerprint(blur_map(analysis, analysed_blur(analysis)))
+                )
                 report = replace(report, map=self.map)
         return JobResult([report])
 

@@ -29,6 +29,7 @@ from deblur_cli.jobs.inputs import Input, stem_of
 from deblur_cli.jobs.job import Command, Job, JobResult, Request
 from deblur_cli.jobs.opening import OpenJob, open_job
 from deblur_cli.jobs.outputs import Destination, history, report_path, suffix_for
+from deblur_cli.jobs.ownership import staging_for
 from deblur_cli.methods.choice import check_support
 from deblur_cli.psf.build import build_blur
 from deblur_cli.report.records import json_text
@@ -64,7 +65,7 @@ class Restore(Command):
     def run(self, job: Job, context: Context) -> JobResult:
         began, output, request = time.perf_counter(), job.output, job.request
         context = replace(context, allocate=job.allocate)
-        with open_job(job, scored=True) as opened, Staging() as staging:
+        with open_job(job, scored=True) as opened, staging_for(job, context) as staging:
             document = opened.documents[0]
             settings = opened.joined([single_method(stored, request.flags) for stored in opened.stored])
             name = job.format or formats.writable(document.format, settings.depth)

@@ -13,7 +13,7 @@ from deblur_cli.engine.analysis import Exposure, Inputs
 from deblur_cli.engine.describe import describe_simulation
 from deblur_cli.engine.render import Context
 from deblur_cli.files import formats, yaml
-from deblur_cli.files.atomic import STANDARD, Staging
+from deblur_cli.files.atomic import STANDARD
 from deblur_cli.files.images import write_image
 from deblur_cli.files.origin import as_comment
 from deblur_cli.image.encoding import Encoder, converted
@@ -22,6 +22,7 @@ from deblur_cli.jobs.inputs import Input
 from deblur_cli.jobs.job import Command, Job, JobResult, Request
 from deblur_cli.jobs.opening import open_job
 from deblur_cli.jobs.outputs import Destination, history
+from deblur_cli.jobs.ownership import staging_for
 from deblur_cli.settings.options import CONFIG_VERSION, Settings, combine
 
 
@@ -40,7 +41,7 @@ class Simulate(Command):
 
     def run(self, job: Job, context: Context) -> JobResult:
         output = job.output
-        with open_job(job) as opened, Staging() as staging:
+        with open_job(job) as opened, staging_for(job, context) as staging:
             sharp = opened.documents[0]
             settings = opened.upright(combine(*opened.stored[0], job.request.flags).for_simulating(), sharp)
             pages = [analyse(Inputs((page,)), settings) for page in sharp.pages]

@@ -10,16 +10,27 @@ import { drawPieces, layers, view, visible } from "./viewer.js";
 
 const GAP = 8;
 const lanes = Object.fromEntries(["save", "command", "config"].map((name) => [name, new Lane(name)]));
-const sent = () => ({ ...current(), ...looking(), output: $("path").value.trim(), overwrite: $("overwrite").checked });
+const typedPath = () => $("path").value.trim();
+// `tune --overwrite` covers the name that the page started with, and no other.
+const sent = () => ({ ...current(), ...looking(), output: typedPath(), overwrite: about.overwrite && typedPath() === about.output });
+const losslessPath = about.usualOutput.replace(/\.\w+$/, ".png");
 
 export function openOutput() {
+  // A number that was typed without Enter counts once its field loses the focus.
+  document.activeElement.blur();
   closeSweep();
   useTool("");
-  $("mask-note").hidden = !current().strokes.length;
-  if ($("cancel").hidden) tell("");
+  const { strokes, knobs } = current();
+  $("mask-note").hidden = !strokes.length;
+  // Compression would change the pixels outside the part.
+  if (about.isLossy && !typedPath() && (strokes.length || knobs.only)) $("path").value = losslessPath;
+  showTexts();
+  $("output").showModal();
+}
+
+function showTexts() {
   showText("command");
   showText("config");
-  $("output").showModal();
 }
 
 async function showText(what) {
@@ -35,9 +46,11 @@ async function showText(what) {
 function tell(text, hasFailed = false) {
   $("saved").textContent = text;
   $("saved").classList.toggle("failed", hasFailed);
+  $("replace").hidden = true;
 }
 
 function showSaving(isSaving) {
+  if ($("save").hidden === isSaving) return;
   $("save").hidden = $("path").disabled = isSaving;
   $("cancel").hidden = $("progress").hidden = !isSaving;
   $("progress").removeAttribute("value");
@@ -45,22 +58,28 @@ function showSaving(isSaving) {
   $(isSaving ? "cancel" : "save").focus();
 }
 
-async function save(event) {
-  event.preventDefault();
-  tell("");
-  showSaving(true);
+/** Shows a save from its progress to its outcome, whether this page or an earlier one started it. */
+async function follow(what, request) {
   try {
-    const isDone = await lanes.save.ask("save", sent(), ({ progress, saved, warnings }) => {
+    const isDone = await lanes.save.ask(what, request, ({ progress, saved, warnings, taken }) => {
+      showSaving(true);
       if (progress) $("progress").value = progress;
       if (saved) tell([`Saved ${saved}`, ...warnings.map((text) => `Note: ${text}`)].join("\n"));
+      if (taken) tell(`Not saved: ${taken}. Type another name, or replace it.`, true);
+      $("replace").hidden = !taken || what !== "save";
     });
     if (!isDone) tell("Cancelled. Nothing was written.");
   } catch (error) {
     tell(error.message, true);
-    if (error.message.includes("--overwrite")) $("replacing").hidden = false;
-    if (!$("output").open) $("output").showModal();
   }
+  if ($("save").hidden && !$("output").open) $("output").showModal();
   showSaving(false);
+}
+
+function save(consent = {}) {
+  tell("");
+  showSaving(true);
+  follow("save", { ...sent(), ...consent });
 }
 
 function download(name, blob) {
@@ -97,9 +116,19 @@ async function share() {
 }
 
 $("open-save").onclick = openOutput;
-$("saving").onsubmit = save;
-$("path").oninput = $("overwrite").onchange = () => showText("command");
-$("cancel").onclick = () => {
+$("saving").onsubmit = (event) => {
+  event.preventDefault();
+  save();
+};
+$("replace").onclick = () => save({ overwrite: true });
+$("output").onclose = () => $("cancel").hidden && tell("");
+$("path").oninput = () => {
+  tell("");
+  showTexts();
+};
+$("cancel").onclick = (event) => {
+  // The second click of a double click on Save lands here.
+  if (event.detail > 1) return;
   tell("Cancelling…");
   fetch("cancel", { method: "POST" }).catch(() => {});
 };
@@ -112,3 +141,4 @@ for (const button of document.querySelectorAll("[data-copies]")) {
     setTimeout(() => (button.textContent = "Copy"), 1500);
   };
 }
+follow("rejoin", {});

@@ -12,14 +12,19 @@ export class Slider {
     this.range.oninput = () => set(dragged(), true);
     this.range.onchange = () => set(dragged(), false);
     this.range.ondblclick = reset;
-    this.number.onchange = () => this.number.value !== "" && set(this.number.valueAsNumber, false);
+    this.number.oninput = () => (this.isTyping = true);
+    this.number.onblur = () => (this.isTyping = false);
+    this.number.onchange = () => {
+      this.isTyping = false;
+      if (this.number.value !== "") set(this.number.valueAsNumber, false);
+    };
   }
 
   /** With no value it is disabled. */
   show(value) {
     const [low, high] = this.span ?? [];
     this.range.disabled = this.number.disabled = value === undefined;
-    this.number.value = value ?? "";
+    if (!this.isTyping) this.number.value = value ?? "";
     this.range.setAttribute("aria-valuetext", value ?? "");
     const share = this.span ? Math.log(value / low) / Math.log(high / low) : value;
     // Rounding must not pull back a thumb that is being moved.
