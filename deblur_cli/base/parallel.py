@@ -34,6 +34,10 @@ class Workers:
         pool = ThreadPoolExecutor(self.count)
         try:
             yield from _in_order(lambda item: pool.submit(work, item), items, self.count + 1)
+        except Exception:
+            # No work for a failed input runs on into the next one.
+            pool.shutdown(cancel_futures=True)
+            raise
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
 

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import replace
 from functools import cache
 from importlib.metadata import EntryPoint, entry_points
 
 from deblur_cli.base.errors import SettingsError, reason, shown, suggest
+from deblur_cli.methods.isolation import STDOUT_TO_STDERR, isolate
 from deblur_cli.methods.method import Method
 from deblur_cli.settings.values import word
 
@@ -31,20 +33,23 @@ def plug_ins() -> dict[str, EntryPoint]:
 
 @cache
 def find_method(name: str) -> Method:
+    """Return the method of this name, built in or from a plug-in."""
     entry = BUILT_IN.get(name) or plug_ins().get(name)
     if entry is None:
         known = ["auto", *BUILT_IN, *plug_ins()]
         raise SettingsError(f"method {shown(name)} is not known; {suggest(name, known)}")
     try:
-        method = entry.load()
+        with contextlib.nullcontext() if name in BUILT_IN else STDOUT_TO_STDERR:
+            method = entry.load()
         if not isinstance(method, Method):
             raise TypeError("it is not a Method")
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         raise SettingsError(
             f"method {shown(name)} cannot be loaded from {entry.value} ({reason(error)}); "
             f"repair or uninstall {entry.dist.name if entry.dist else 'deblur-cli'}"
         ) from None
-    return replace(method, name=name)
+    method = replace(method, name=name)
+    return method if name in BUILT_IN else isolate(method)
 
 
 def load_methods() -> tuple[dict[str, Method], list[str]]:

@@ -1,7 +1,9 @@
 """Methods from other packages. They are installed by writing their metadata to a temporary folder."""
 
 import ast
+import os
 import shutil
+import subprocess
 import sys
 import tomllib
 from pathlib import Path
@@ -105,3 +107,71 @@ def test_only_the_methods_know_each_others_names():
         if isinstance(node, ast.Constant) and node.value in registry.BUILT_IN.keys() - {"in"}
     ]
     assert named == []
+
+
+@pytest.fixture
+def extra(install):
+    """Installs the method `extra`, whose module has this source."""
+
+    def call(source):
+        folder = install("extra", {registry.GROUP: {"extra": "extra:METHOD"}})
+        header = "import ctypes, os, sys\nfrom deblur_cli.plugin import Method, Step\n"
+        (folder / "extra.py").write_text(header + source.replace("; ", "\n"))
+        return folder
+
+    yield call
+    sys.modules.pop("extra", None)
+
+
+FAULTS = {
+    "raises": "def solve(p, o): raise RuntimeError('no licence'); METHOD = Method(solve, '')",
+    "exits": "def solve(p, o): yield sys.exit(0); METHOD = Method(solve, '')",
+    "no step": "def solve(p, o): yield p.observed; METHOD = Method(solve, '')",
+    "wrong shape": "def solve(p, o): yield Step(p.observed[0, 1:]); METHOD = Method(solve, '')",
+    "objective": "def solve(p, o): yield Step(p.observed, 0, sys.exit); METHOD = Method(solve, '')",
+    "weight": "def solve(p, o): yield Step(p.observed); METHOD = Method(solve, '', weight=len)",
+}
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_plug_in_that_fails_spoils_only_its_own_row_or_input(extra, deblur, picture, fault):
+    extra(FAULTS[fault])
+    words = picture(pixels=photo(40)), "--blur", "box:size=3", "--json"
+    theirs, ours = deblur("compare", *words, "--methods", "extra,wiener").reports
+    assert ("the plug-in extra failed" in theirs["error"], "error" in ours) == (True, False)
+    (report,) = deblur("restore", *words, "--method", "extra", "--tile", 32, "-j2", status=1).reports
+    assert "the plug-in extra failed" in report["error"]
+
+
+def test_a_plug_in_that_exits_as_it_loads_stops_nothing_else(extra, deblur):
+    extra("print('loading'); sys.exit('no licence')")
+    ran = deblur("methods", "--json")
+    assert ("no licence" in ran.err, len(ran.reports)) == (True, len(registry.BUILT_IN))
+
+
+@pytest.mark.skipif(os.name != "posix", reason="calls the C library")
+def test_what_a_plug_in_prints_stays_out_of_a_piped_image(extra, deblur, picture):
+    folder = extra(
+        "print('a'); def solve(p, o):;     print('b'), os.write(1, b'c'), ctypes.CDLL(None).puts(b'd')"
+        ";     yield Step(p.observed); METHOD = Method(solve, '')"
+    )
+    words = (
+        "restore",
+        picture(),
+        "--blur",
+        "box:size=3",
+        "--method",
+        "extra",
+        "--tile",
+        "32",
+        "-qj2",
+        "-o",
+        "-",
+    )
+    ran = subprocess.run(
+        [sys.executable, "-m", "deblur_cli", *words],
+        capture_output=True,
+        env=os.environ | {"PYTHONPATH": str(folder)},
+    )
+    assert (ran.stdout[:4], ran.stdout[-8:-4]) == (b"\x89PNG", b"IEND")
+    assert set(ran.stderr) == set(b"abcd\n")
