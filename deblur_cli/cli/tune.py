@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import contextlib
 import os
+import tempfile
 import threading
 import time
 import webbrowser
+from pathlib import Path
 from typing import Any
 
 import click
@@ -48,13 +50,20 @@ def tune(image: str, **given: Any) -> None:
     with open_tuning(start, options.cores_allowed(given)) as tuning, serving(tuning, port) as server:
         click.echo(server.address)
         click.echo("Open this address to tune the picture. Ctrl-C ends it.", err=True)
-        if not given["no_browser"]:
-            # Some browsers do not return until they are closed.
-            threading.Thread(target=webbrowser.open, args=[server.address], daemon=True).start()
-        with contextlib.suppress(KeyboardInterrupt):
+        with contextlib.suppress(KeyboardInterrupt), contextlib.ExitStack() as stack:
+            if not given["no_browser"]:
+                _open_browser(server.address, Path(stack.enter_context(tempfile.TemporaryDirectory())))
             # On Windows, Ctrl-C reaches a sleep but not a lock.
             while True:
                 time.sleep(60)
     if server.is_busy:
         # An estimate cannot be stopped, and a network that runs while Python shuts down would abort it.
         os._exit(0)
+
+
+def _open_browser(address: str, private_folder: Path) -> None:
+    """Open a file that redirects to the address, since other users can read a browser's command line."""
+    redirect = private_folder / "deblur-tune.html"
+    redirect.write_text(f'<!doctype html><meta http-equiv="refresh" content="0;url={address}">', "utf-8")
+    # Some browsers do not return until they are closed.
+    threading.Thread(target=webbrowser.open, args=[redirect.as_uri()], daemon=True).start()

@@ -69,9 +69,11 @@ def _submit(pool: ProcessPoolExecutor, job: Job) -> Future[JobResult]:
 
 
 def _start_worker() -> None:
-    """The parent handles Ctrl-C, and no worker outlives it."""
+    """The parent handles Ctrl-C and a closed terminal, and no worker outlives it."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    if hasattr(signal, "SIGHUP"):
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)
     reuse_freed_memory()
 
     def follow_parent() -> None:

@@ -71,6 +71,37 @@ def test_held_ctrl_c_ends_quietly_with_the_report(deblur, picture):
     assert ",tv," in Path("all.csv").read_text()
 
 
+@pytest.mark.parametrize("jobs", ["-j1", "-j2"])
+def test_a_closed_terminal_ends_the_run_with_its_report(deblur, picture, jobs):
+    names = [picture(f"{number}.png", photo(128)) for number in range(20)]
+    words = (
+        sys.executable,
+        "-m",
+        "deblur_cli",
+        "restore",
+        *names,
+        "-o",
+        "out/",
+        *SLOW,
+        jobs,
+        "--report",
+        "all.csv",
+    )
+    window, terminal = os.openpty()
+
+    def log_in():
+        signal.signal(signal.SIGHUP, signal.SIG_DFL)
+        os.login_tty(terminal)
+
+    run = subprocess.Popen(list(map(str, words)), preexec_fn=log_in, pass_fds=[terminal])
+    os.close(terminal)
+    wait_for("out/2.png")
+    os.close(window)
+    assert run.wait(60) == 130
+    assert ",tv," in Path("all.csv").read_text()
+    assert not list(Path("out").glob(".*"))
+
+
 def test_nothing_is_left_under_home_or_in_the_temporary_folder(deblur, picture, tmp_path):
     (home := tmp_path / "home").mkdir()
     deblur("simulate", picture(), "-o", "in.fits")

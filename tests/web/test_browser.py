@@ -12,6 +12,7 @@ import pytest
 import tifffile
 
 from deblur_cli import restore
+from deblur_cli.jobs.attempt import run_job
 from deblur_cli.psf import families
 from tests.scenes import beads_and_fibres, given_field, observe, photo
 
@@ -119,16 +120,13 @@ def test_save_asks_before_it_replaces_and_a_yes_covers_one_path(page, tune, pict
         assert iio.imread(name).shape == BLURRED.shape
 
 
-def test_a_page_that_is_opened_during_a_save_can_cancel_it(page, tune, picture):
-    page.goto(
-        tune(
-            picture("in.jpg"),
-            blur="defocus:radius=3",
-            method="pbb",
-            set=["iterations=1000000"],
-            only="8,8,100,100",
-        )
-    )
+def test_a_page_that_is_opened_during_a_save_can_cancel_it(page, tune, picture, monkeypatch):
+    def once_cancelled(job, context):
+        context.cancel.wait()
+        return run_job(job, context)
+
+    monkeypatch.setattr("deblur_cli.web.saving.run_job", once_cancelled)
+    page.goto(tune(picture("in.jpg", BLURRED), blur="defocus:radius=3", method="wiener", only="8,8,99,99"))
     page.click("#open-save")
     assert page.input_value("#path") == "in.restored.png"
     with page.expect_response("**/save"):

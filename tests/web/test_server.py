@@ -3,6 +3,7 @@
 import http.client
 import json
 import os
+import queue
 import shlex
 import signal
 import socket
@@ -10,7 +11,9 @@ import subprocess
 import sys
 import threading
 from pathlib import Path
+from types import SimpleNamespace
 from urllib.parse import urlsplit
+from urllib.request import url2pathname
 
 import imageio.v3 as iio
 import numpy as np
@@ -227,3 +230,21 @@ def test_ctrl_c_ends_it_cleanly_in_the_middle_of_a_save(deblur, picture):
         watchdog.cancel()
     assert (program.returncode, errors.count("\n")) == (0, 1)
     assert sorted(os.listdir()) == ["in.png", "slow.yaml"]
+
+
+def test_the_browser_is_given_a_private_file_and_not_the_token(deblur, picture, monkeypatch):
+    opened = queue.SimpleQueue()
+    monkeypatch.setattr("webbrowser.open", opened.put)
+    seen = {}
+
+    def look_and_quit(_seconds):
+        seen["uri"] = opened.get(timeout=30)
+        file = Path(url2pathname(urlsplit(seen["uri"]).path))
+        seen.update(file=file, text=file.read_text(), mode=file.parent.stat().st_mode)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("deblur_cli.cli.tune.time", SimpleNamespace(sleep=look_and_quit))
+    address = deblur("tune", picture(), "--blur", "box:size=3").out.strip()
+    assert (urlsplit(address).path in seen["uri"], address in seen["text"]) == (False, True)
+    assert os.name != "posix" or seen["mode"] & 0o077 == 0
+    assert not seen["file"].exists()
