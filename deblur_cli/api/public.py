@@ -16,6 +16,7 @@ from deblur_cli.base.parallel import Workers, usable_cores
 from deblur_cli.engine.analyse import analyse
 from deblur_cli.engine.analysis import Analysis, Inputs
 from deblur_cli.engine.comparison import Comparison
+from deblur_cli.engine.conflicts import reconcile
 from deblur_cli.engine.decisions.blurs import analysed_blur
 from deblur_cli.engine.describe import describe_pages, describe_simulation, is_left_alone
 from deblur_cli.engine.pipeline import Restored, estimate_pages, restore_pages
@@ -86,6 +87,11 @@ class _Call:
         if isinstance(settings.only, str):
             raise SettingsError("only: the API reads no files; pass a box, or the mask as an array")
         self.flags["blur"] = settings.blur.with_leaves(with_layout)
+        # Only a report's settings name the program, and they are as good as a stored config.
+        if "program" in options:
+            (self.flags,), _ = reconcile([self.flags], {})
+        else:
+            reconcile([], self.flags | ({} if reference is None else {"reference": "array"}))
         several = settings.frames and not settings.simulate
         frames = tuple(source_of(each, axes, mask) for each in (image if several else [image]))
         sharp = None if reference is None else source_of(reference, axes)

@@ -52,7 +52,8 @@ def analyse(inputs: Inputs, settings: Settings) -> Analysis:
         check_simulation(source, settings)
         each = list(map(with_usual_degradation, each))
     asked = each[0].blur
-    optics = stated_optics(source) if asked.family == "auto" and count == 1 else None
+    is_open = asked.family == "auto" and settings.vary != "yes" and not settings.streak
+    optics = stated_optics(source) if is_open and count == 1 else None
     if optics or asked.family == "beads":
         volume = bool(depth_axis(source))
     else:
@@ -73,12 +74,18 @@ def analyse(inputs: Inputs, settings: Settings) -> Analysis:
     else:
         surveys = [originals, *(_surveys(frame, volume, full_scale, core) for frame in others)]
         frames = [
-            [_examined(survey, own, count == 1, only) for survey in row]
+            [_examined(survey, _for_boundary(own, survey), count == 1, only) for survey in row]
             for row, own in zip(surveys, each, strict=True)
         ]
     channels = tuple(map(ChannelAnalysis, zip(*frames, strict=True), originals))
     per_pixel = _on_plane(inputs.per_pixel, planes_of(source, volume))
     return Analysis(channels, reference, per_pixel, time.perf_counter() - began, tuple(warnings), only)
+
+
+def _for_boundary(settings: Settings, survey: Survey) -> Settings:
+    """A field takes no border rule, so none is estimated unasked under one. A grid from stars takes any."""
+    is_ruled_out = settings.boundary != "unknown" and settings.vary == "auto" and settings.blur.needs_estimate
+    return replace(settings, vary="no") if is_ruled_out and not survey.is_star_field else settings
 
 
 def _surveys(source: Source, volume: bool, full_scale: float, box: Box | None = None) -> list[Survey]:

@@ -129,8 +129,6 @@ class _Decider:
             warnings += too_wide(self.degradation, exposure)
         if not exposure.finding:
             warnings += hidden_noise(settings.noise, self.degradation.noises[0], exposure.survey)
-        if method.weight is None and settings.lambda_ != "auto":
-            warnings.append(f"{method.name} has no λ, so the one given is ignored; use --strength")
         halo = budget.choose_halo(self.degradation, evidence.quadratic)
         recipe = replace(
             recipe, contrast=evidence.contrast, halo=halo, warnings=tuple(warnings), suspect=understated

@@ -133,6 +133,9 @@ def _stated(recipe: Recipe, asked: Settings) -> Settings:
     ]
     return replace(
         asked.with_frames(blurs, degradation.noise_specs),
+        # Once the blur is written in, there is no estimate left for these to steer.
+        vary=asked.vary if any(blur.needs_estimate for blur in blurs) else "auto",
+        streak=None,
         method=recipe.method.name,
         set=recipe.set_keys,
         doubt=degradation.doubt,

@@ -14,6 +14,7 @@ from deblur_cli.files.origin import SIDECAR_SUFFIX
 from deblur_cli.files.text import read_text
 from deblur_cli.files.yaml import parse_mapping
 from deblur_cli.jobs.loading import load_psf, voxel_size
+from deblur_cli.methods.choice import is_retired_key
 from deblur_cli.psf.build import build_blur
 from deblur_cli.settings.blur import BlurSpec
 from deblur_cli.settings.options import CONFIG_KEYS, FILE_KEYS, SIDECAR_KEYS, Layer, parse_layer
@@ -40,7 +41,17 @@ def read_config(path: Path, allowed: tuple[str, ...] = CONFIG_KEYS) -> Layer:
             given = given["runs"][0]
         if isinstance(given, Mapping) and isinstance(given.get("settings"), Mapping):
             given, lines = dict(given["settings"]), {}
-        return anchored(parse_layer(given, allowed, lines=lines), path.parent)
+        return anchored(_migrate(parse_layer(given, allowed, lines=lines)), path.parent)
+
+
+def _migrate(layer: Layer) -> Layer:
+    """Remove the `set` keys that 0.1.0's multilevel accepted and ignored."""
+    names = (
+        {layer["method"]} if "method" in layer else {entry["method"] for entry in layer.get("methods", ())}
+    )
+    keys = {key: value for key, value in layer.get("set", {}).items() if not is_retired_key(key, names)}
+    layer = layer | ({"set": keys} if "set" in layer else {})
+    return layer | ({"methods": tuple(map(_migrate, layer["methods"]))} if "methods" in layer else {})
 
 
 def sidecar_path(image: Path) -> Path:

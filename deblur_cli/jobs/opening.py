@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 from deblur_cli.base.errors import InputError, SettingsError, about
 from deblur_cli.base.types import Array
 from deblur_cli.engine.analysis import Inputs
+from deblur_cli.engine.conflicts import reconcile
 from deblur_cli.engine.report import Failure, Origin, Restoration, Success
 from deblur_cli.files.atomic import STANDARD, Staging
 from deblur_cli.files.document import Document
@@ -73,7 +74,11 @@ class OpenJob:
         if isinstance(report, Success):
             changes["warnings"] = (*self.warnings, *report.warnings)
         if isinstance(report, Restoration) and report.blur_source == "given":
-            places = {"command line": request.flags, "config": request.config, "sidecar": self.stored[0][0]}
+            places = {
+                "command line": request.flags,
+                "config": self.stored[0][1],
+                "sidecar": self.stored[0][0],
+            }
             changes["blur_source"] = next((name for name in places if "blur" in places[name]), "default")
         return replace(report, input=paths[0], **changes)
 
@@ -81,7 +86,8 @@ class OpenJob:
 @contextlib.contextmanager
 def open_job(job: Job, scored: bool = False) -> Iterator[OpenJob]:
     sidecars = [_sidecar(job, path) for path in job.inputs]
-    stored = [[layer, job.request.config] for layer, _ in sidecars]
+    reconciled = [reconcile([layer, job.request.config], job.request.flags) for layer, _ in sidecars]
+    stored = [layers for layers, _ in reconciled]
     settings = combine(*stored[0], job.request.flags)
     with contextlib.ExitStack() as stack:
 
@@ -104,7 +110,7 @@ def open_job(job: Job, scored: bool = False) -> Iterator[OpenJob]:
         only = None
         if isinstance(settings.only, str):
             only = load_mask(Path(settings.only), documents[0], "only")
-        warnings = tuple(text for _, own in sidecars for text in own)
+        warnings = tuple(text for _, own in (*sidecars, *reconciled) for text in own)
         yield OpenJob(job, file, documents, reference, stored, warnings, only)
 
 

@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from deblur_cli.base.errors import InputError, SettingsError
+from deblur_cli.engine.conflicts import reconcile
 from deblur_cli.jobs import configs
 from deblur_cli.jobs.collisions import check_collisions
 from deblur_cli.jobs.inputs import find_inputs
@@ -34,6 +35,7 @@ def jobs_for(
         if isinstance(path := getattr(settings, key), str) and not os.path.exists(path):
             raise SettingsError(f"{key} {path}: no such file or folder; check the path")
     command.check(request)
+    reconcile([request.config], request.flags)
 
     read = [*configs.files_named(request.config), *configs.files_named(request.flags)]
     read += filter(None, [config_file])

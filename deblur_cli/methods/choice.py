@@ -61,6 +61,18 @@ def choose_method(settings: Settings, subject: Subject, features: Collection[str
     )
 
 
+def is_retired_key(key: str, methods: Collection[str]) -> bool:
+    """Return whether a stored `set` key, meant for these methods, is one that multilevel used to ignore."""
+    owner, _, bare = key.rpartition(".")
+    owners = {owner} if owner else set(methods)
+    return owners == {"multilevel"} and bare in ("iterations", "max-iterations", "tolerance")
+
+
+def restores_stars(name: str) -> bool:
+    """Return whether the method restores stars to a chosen width."""
+    return name == "stellar"
+
+
 def usually_compared() -> list[str]:
     """A few of ours, and every plug-in."""
     return [*_COMPARED, *(name for name in all_methods() if name not in BUILT_IN)]

@@ -66,7 +66,10 @@ class Choices:
         own = {key: self.knobs[key] for key in KNOBS if key in self.knobs}
         if self.strokes:
             own["only"] = str(self.mask_path)
-        replaced = {*self.start.knobs, *own, *["psf"] * ("blur" in own)}
+        replaced = {*self.start.knobs, *own}
+        # A control that was moved takes the place of the flag that it rules out.
+        moved = {key for key in own if own[key] != self.start.knobs.get(key)}
+        replaced |= {flag for key, flag in (("blur", "psf"), ("strength", "lambda")) if key in moved}
         return {key: text for key, text in self.start.flags.items() if key not in replaced} | own
 
     @property

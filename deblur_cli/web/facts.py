@@ -87,6 +87,7 @@ def config_text(tuning: Tuning, choices: Choices, preview: Preview) -> str:
         kept = ("blur", "doubt", "light", "curve") if asked.blur.needs_estimate else ("blur",)
         config |= {key: decided[key] for key in kept if decided[key] != "auto"}
         config.pop("streak", None)
+        config.pop("vary", None)
     return yaml.dump(config)
 
 

@@ -17,6 +17,7 @@ from deblur_cli.base.errors import InputError, SettingsError, about
 from deblur_cli.base.types import Array
 from deblur_cli.engine.analyse import analyse
 from deblur_cli.engine.analysis import Analysis, Inputs
+from deblur_cli.engine.conflicts import reconcile
 from deblur_cli.engine.decide import decide
 from deblur_cli.engine.decisions.blurs import blur_for
 from deblur_cli.engine.decisions.budget import allowed_bytes
@@ -126,7 +127,8 @@ class Tuning:
 
     def settings(self, choices: Choices) -> Settings:
         flags = with_psfs(parse_layer(choices.flags, prefix="--"))
-        return self.opened.joined([single_method(self.opened.stored[0], flags)])
+        stored, _ = reconcile(self.opened.stored[0], flags)
+        return self.opened.joined([single_method(stored, flags)])
 
     def inputs(self, page: PageId) -> Inputs:
         """Return what the engine is given for a page."""

@@ -57,11 +57,7 @@ def test_watching_is_not_counted():
 @pytest.mark.parametrize("method", BUILT_IN)
 def test_a_stopping_key_is_obeyed_or_refused(method, key, value):
     options = {"simulate": True, "noise": 1, "method": method, "set": {key: value}}
-    if method == "multilevel":
-        # Version 0.1.0 took these keys and ignored them.
-        usual = restore(satellite(32), **options | {"set": {}}).image
-        np.testing.assert_array_equal(restore(satellite(32), **options).image, usual)
-    elif key in keys_of(find_method(method).options):
+    if key in keys_of(find_method(method).options):
         assert restore(satellite(32), **options).report["stop"] == key
     else:
         with pytest.raises(DeblurError, match="has no setting"):

@@ -68,6 +68,22 @@ def test_methods_and_their_keys(deblur):
         assert {key: ours[name]["set"][key]["default"] for key in kept} == kept
 
 
+@pytest.mark.parametrize(
+    "config",
+    [
+        "{method: multilevel, set: {iterations: 3, max_iterations: 4, tolerance: 0.1}}",
+        "{method: multilevel, set: {multilevel.iterations: 3}}",
+        "{method: multilevel, methods: [{method: multilevel, set: {tolerance: 1}}]}",
+        "{input: blurred.png, settings: {method: multilevel, set: {iterations: 3}, program: 0.1.0}}",
+    ],
+)
+def test_stored_keys_that_multilevel_ignored_are_migrated(deblur, stored, config):
+    Path("old.yaml").write_text(config)
+    deblur("restore", "blurred.png", "--config", "old.yaml", "-o", "old.png")
+    deblur("restore", "blurred.png", "--method", "multilevel", "-o", "new.png")
+    np.testing.assert_array_equal(iio.imread("old.png"), iio.imread("new.png"))
+
+
 @pytest.mark.parametrize("line", RELEASED["reports"])
 def test_report_keys(deblur, stored, line):
     if "--skip-existing" in line:

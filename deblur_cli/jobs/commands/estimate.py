@@ -27,6 +27,7 @@ from deblur_cli.jobs.ownership import staging_for
 from deblur_cli.psf.blur import Blur
 from deblur_cli.report.blur_map import blur_map
 from deblur_cli.report.sheet import candidate_sheet
+from deblur_cli.settings.options import combine
 
 _CONFIG_SUFFIXES, _TABLE_SUFFIXES = (".yaml", ".yml"), (".csv", ".txt")
 _NOWHERE = Path(os.devnull)
@@ -67,7 +68,7 @@ class Estimate(Command):
 
     def run(self, job: Job, context: Context) -> JobResult:
         with open_job(job) as opened, staging_for(job, context) as staging:
-            settings = job.request.settings.for_estimating()
+            settings = combine(*opened.stored[0], job.request.flags).for_estimating()
             analysis, report = estimate_pages(opened.pages(), settings)
             output = None if job.output == _NOWHERE else job.output
             report = opened.stamped(report, output)

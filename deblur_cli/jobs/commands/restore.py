@@ -11,6 +11,7 @@ from pathlib import Path
 from deblur_cli.base.errors import SettingsError
 from deblur_cli.engine.analyse import NEEDS_REFERENCE
 from deblur_cli.engine.analysis import Analysis
+from deblur_cli.engine.conflicts import reconcile
 from deblur_cli.engine.describe import describe_pages, scored
 from deblur_cli.engine.pages import page_of
 from deblur_cli.engine.pipeline import RestoredPages, restore_pages, restored
@@ -41,7 +42,7 @@ class Restore(Command):
     name = "restore"
 
     def check(self, request: Request) -> None:
-        settings = single_method([request.config], request.flags)
+        settings = single_method(reconcile([request.config], request.flags)[0], request.flags)
         leaf = next(settings.blur.leaves())
         if settings.method != "auto" and not leaf.needs_picture and len(build_blur(leaf).shape) == 3:
             check_support(settings.method, ["volume"])

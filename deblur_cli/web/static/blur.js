@@ -41,13 +41,16 @@ export function startOf(family) {
 /** The knobs for a blur set by hand. It keeps the tone curve and the doubt that came with the estimate. */
 export function byHand(blur) {
   const carried = Object.entries(known.byHand).filter(([key]) => !(key in current().knobs));
-  return { ...Object.fromEntries(carried), blur: spell(blur), region: null, streak: null, vary: null };
+  return { ...Object.fromEntries(carried), blur: spell(blur), streak: null, vary: null };
 }
 
 /** The knobs for finding the blur afresh. What came with an earlier estimate goes. */
 export function estimated(family) {
   const carried = ["light", "curve", ...(current().knobs.doubt === known.byHand.doubt ? ["doubt"] : [])];
   const own = Object.fromEntries(carried.map((key) => [key, about.knobs[key] ?? null]));
+  // The last choice wins over those that it rules out.
+  if (!["auto", "shake"].includes(family)) own.streak = null;
+  if (!["auto", "shake", "motion", "defocus", "stars"].includes(family)) own.vary = null;
   return { ...own, blur: family === "auto" && !about.hasBlur ? null : family };
 }
 

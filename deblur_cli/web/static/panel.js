@@ -89,7 +89,7 @@ for (const button of $("kinds").children) {
   button.onclick = () => choose(kind in known.rivals || kind === blurNow().family ? byHand(startOf(kind)) : estimated(kind));
 }
 $("method").onchange = () => choose({ method: $("method").value });
-$("vary").onchange = () => choose({ vary: $("vary").value });
+$("vary").onchange = () => choose({ vary: $("vary").value, ...($("vary").value === "yes" && { streak: null, region: null }) });
 onChange(show);
 brushSlider.show(brush.radius);
 show();

@@ -60,9 +60,9 @@ function apply(stroke) {
   // A kind that the user chose is kept, and its size is found again.
   const { family } = blurNow(), asked = current().knobs.blur ?? "auto";
   const kind = asked.includes(":") ? (family in about.families ? family : "auto") : asked;
-  if (used === "region") choose({ ...estimated(kind), region: box, streak: null });
+  if (used === "region") choose({ ...estimated(kind), region: box, streak: null, vary: null });
   if (used === "only") choose({ only: box }, { strokes: [] });
-  if (used === "streak") choose({ ...estimated("auto"), streak: point, region: null });
+  if (used === "streak") choose({ ...estimated("auto"), streak: point, region: null, vary: null });
   if (used === "detail") picked(point);
 }
 

@@ -1,0 +1,114 @@
+"""An option is obeyed or refused, never dropped."""
+
+import json
+from functools import cache
+from itertools import combinations
+from pathlib import Path
+
+import imageio.v3 as iio
+import numpy as np
+import pytest
+
+from deblur_cli import DeblurError, estimate, restore
+from deblur_cli.psf import families
+from tests.scenes import given_field, observe, photo
+
+BLURRED, SHARP = observe(photo(46), families.defocus(3), 2)
+FIELD = given_field([[1, 2]], "defocus:radius=3", "defocus:radius=2")
+BASE = {"blur": "defocus:radius=3", "method": "wiener"}
+# Each of these changes the pixels by itself, or is refused by itself.
+OPTIONS = (
+    ("blur", FIELD),
+    ("blur", "defocus:radius=3,corner=2"),
+    ("method", "learned"),
+    ("vary", "yes"),
+    ("streak", "20,20"),
+    ("boundary", "reflect"),
+    ("doubt", 1),
+    ("lambda_", 0.3),
+    ("strength", 2),
+    ("star_width", 3),
+    ("light", "linear"),
+    ("curve", "3,0"),
+    ("noise", 6),
+    ("only", "4,4,32,32"),
+    ("bounds", "40,180"),
+    ("grain", 1),
+    ("background", 50),
+)
+
+
+@cache
+def pixels(*numbers):
+    """Under these of the options, or None if they are refused."""
+    try:
+        return restore(BLURRED, **BASE | dict(OPTIONS[number] for number in numbers)).image
+    except DeblurError as error:
+        assert error.exit_status == 2
+        return None
+
+
+def is_implied(name, other):
+    """A curve implies linear light, and these blurs vary. Noise and doubt steer only wiener's own λ."""
+    return (name, other) in {("light", "curve"), ("vary", "blur"), ("noise", "lambda_"), ("doubt", "lambda_")}
+
+
+@pytest.mark.parametrize("first", range(len(OPTIONS)), ids=[name for name, _ in OPTIONS])
+def test_of_any_two_options_both_are_obeyed_or_the_pair_is_refused(first):
+    name, dropped = OPTIONS[first][0], []
+    for pair in combinations(range(len(OPTIONS)), 2):
+        second = sum(pair) - first
+        if first in pair and name != (other := OPTIONS[second][0]) and not is_implied(name, other):
+            both = pixels(*pair)
+            dropped += [other] * (both is not None and np.array_equal(both, pixels(second)))
+    assert dropped == []
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "--vary yes --blur gaussian",
+        "--vary yes --blur defocus:radius=3",
+        "--vary yes --simulate",
+        "--vary yes --streak 9,9",
+        "--vary no --blur field",
+        "--streak 9,9 --blur motion",
+        "--region 0,0,32,32 --blur field",
+        "--boundary zero --blur field",
+        "--curve srgb --light stored",
+        "--reference in.png --simulate",
+    ],
+)
+def test_a_refusal_names_both_flags_and_comes_before_any_work(deblur, picture, flags):
+    error = deblur("restore", picture(), "missing.png", *flags.split(), status=2).err
+    assert error.count("\n") == 1
+    assert [flag for flag in flags.split() if flag.startswith("--") and flag not in error] == []
+
+
+def test_a_stored_pair_still_opens_and_a_flag_beats_a_stored_value(deblur, picture):
+    deblur("restore", picture(pixels=BLURRED), "--blur", BASE["blur"], "--method", "wiener", "-o", "a.png")
+    report = json.loads(Path("a.png.report.json").read_text())
+    report["settings"] |= {"vary": "yes", "streak": [9, 9]}
+    Path("old.json").write_text(json.dumps(report))
+    assert deblur("restore", "in.png", "--config", "old.json", "-o", "b.png").err.count("set aside") == 2
+    np.testing.assert_array_equal(iio.imread("b.png"), iio.imread("a.png"))
+    np.testing.assert_array_equal(restore(BLURRED, **report["settings"]).image, iio.imread("a.png"))
+    (sharper,) = deblur("restore", "in.png", "--config", "old.json", "--strength", 2, "--json").reports
+    assert sharper["lambda"] == pytest.approx(report["lambda"] / 2, rel=0.01)
+
+
+def test_doubt_calms_the_learned_method_under_a_field():
+    changes = [
+        np.std(restore(BLURRED, blur=FIELD, doubt=doubt).image - BLURRED.astype(float))
+        for doubt in (0, 0.5, 1)
+    ]
+    assert changes[0] > changes[1] > changes[2] > 0
+
+
+def test_no_field_is_estimated_unasked_under_a_chosen_boundary():
+    blurred, sharp = observe(photo(262), families.defocus(3), 1.5)
+    half_blurred = np.hstack([blurred[:, :150], sharp[:, 150:]])
+    assert "layers" in estimate(half_blurred).report
+    assert "layers" not in estimate(half_blurred, boundary="reflect").report
+    with pytest.raises(DeblurError, match="--boundary reflect"):
+        restore(half_blurred, vary="yes", boundary="reflect")
