@@ -7,6 +7,7 @@ import itertools
 import re
 
 from deblur_cli.base.errors import SettingsError, about, shown
+from deblur_cli.files.text import NOT_UTF8, UNDECODED
 from deblur_cli.settings.values import real
 
 Row = tuple[int, list[str]]
@@ -29,7 +30,7 @@ def parse_table(text: str) -> list[list[float]]:
     rows = [(number, cells) for number, line in enumerate(lines, 1) if any(cells := _cells(line, delimiter))]
     inside = [index for index, (_, cells) in enumerate(rows) if _is_data(cells)]
     if not inside:
-        raise SettingsError("it holds no rows of numbers; save the PSF as a table or an image")
+        raise SettingsError("it holds no rows of numbers; save the PSF as a table in UTF-8, or as an image")
     first, last = inside[0], inside[-1]
     width = sum(map(bool, rows[first][1]))
     first -= first > 0 and _is_damaged_data(rows[first - 1][1], width)
@@ -132,6 +133,8 @@ def _values(rows: list[Row]) -> list[list[float]]:
 
 
 def _value(cell: str) -> float:
+    if UNDECODED.search(cell):
+        raise SettingsError(NOT_UTF8)
     if not _NUMBER.fullmatch(cell):
         raise SettingsError(f"{shown(cell)} is not a number; write one such as 2.5 or 1e-3")
     return real(cell[:-1]) / 100 if cell.endswith("%") else real(cell.lower().replace("d", "e"))

@@ -13,6 +13,7 @@ from typing import Any
 
 from deblur_cli.base import limits
 from deblur_cli.base.errors import SettingsError, shown
+from deblur_cli.files.text import NOT_UTF8, UNDECODED
 
 # Pasted from a web page, a no-break space stands for a space. Inside quotes or a name it is itself.
 _PASTED_SPACE = re.compile(r"""("(?:[^"\\\n]|\\.)*+"?|'[^'\n]*'|\w\xa0(?=\w))|\xa0""")
@@ -21,12 +22,14 @@ _PASTED_SPACE = re.compile(r"""("(?:[^"\\\n]|\\.)*+"?|'[^'\n]*'|\w\xa0(?=\w))|\x
 _SURROGATE_ESCAPE = re.compile(r"(?<!\\)\\u([dD][89a-fA-F][0-9a-fA-F]{2})")
 _PRIVATE = 0x100000
 _SURROGATES = {_PRIVATE + code: code for code in range(0xD800, 0xE000)}
+_REPLACEMENT = "\N{REPLACEMENT CHARACTER}"
 
 
 def parse_mapping(text: str) -> tuple[dict[str, Any], dict[str, int]]:
-    """The mapping, and the line of each of its keys. JSON is YAML too."""
+    """Return the mapping, and the line of each of its keys. JSON is YAML too."""
     import yaml
 
+    text, undecoded = UNDECODED.subn(_REPLACEMENT, text)
     text = _PASTED_SPACE.sub(lambda found: found[1] or " ", text)
     text = _SURROGATE_ESCAPE.sub(r"\\U0010\1", text)
     try:
@@ -42,7 +45,9 @@ def parse_mapping(text: str) -> tuple[dict[str, Any], dict[str, int]]:
             f"line {documents[-1].start_mark.line + 1}: expected one set of 'key: value' lines, with a "
             "space after each colon"
         )
-    return _Reader(len(text)).plain(root, 0), {key.value: key.start_mark.line + 1 for key, _ in root.value}
+    return _Reader(len(text), bool(undecoded)).plain(root, 0), {
+        key.value: key.start_mark.line + 1 for key, _ in root.value
+    }
 
 
 def dump(mapping: Mapping[str, Any]) -> str:
@@ -86,7 +91,9 @@ def _explained(error: Exception, text: str) -> SettingsError:
         mark.line if mark else text.encode(errors="replace")[: getattr(error, "position", 0)].count(b"\n")
     )
     line = [*text.split("\n"), ""][min(number, text.count("\n"))]
-    if "\t" in line:
+    if _REPLACEMENT in line:
+        hint = "save the file as UTF-8"
+    elif "\t" in line:
         hint = "indent with spaces, not tabs"
     elif "\\" in line:
         hint = "put a Windows path in single quotes"
@@ -104,7 +111,8 @@ def _with_surrogates(text: str) -> str:
 class _Reader:
     """Aliases are counted each time that they are used, so they cannot multiply without limit."""
 
-    def __init__(self, length: int) -> None:
+    def __init__(self, length: int, has_undecoded: bool) -> None:
+        self.has_undecoded = has_undecoded
         # Without aliases a text holds fewer values than characters.
         self.count, self.most = 0, max(limits.CONFIG_VALUES, length)
 
@@ -119,6 +127,8 @@ class _Reader:
         if "python" in str(node.tag) or str(node.tag).startswith("!"):
             raise SettingsError(f"{place}: the tag {shown(str(node.tag))} is not supported; remove it")
         if node.id == "scalar":
+            if self.has_undecoded and _REPLACEMENT in node.value:
+                raise SettingsError(f"{place}: {NOT_UTF8}")
             return None if str(node.tag).endswith(":null") else _with_surrogates(node.value)
         if node.id == "sequence":
             return [self.plain(item, depth + 1) for item in node.value]
@@ -127,6 +137,7 @@ class _Reader:
         for key, item in node.value:
             if key.id != "scalar":
                 raise SettingsError(f"{place}: a key must be a plain word; check the brackets")
+            self.plain(key, depth)
             if key.value in own:
                 raise SettingsError(
                     f"line {key.start_mark.line + 1}: {shown(key.value)} is given twice; remove one"

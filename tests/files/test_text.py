@@ -20,7 +20,7 @@ TABLE = [[0, 0.125, 0], [0.25, 1, 0.5], [0, 0.001, 0]]
 PLAIN = "0,0.125,0\n0.25,1,0.5\n0,0.001,0\n"
 EUROPEAN = PLAIN.replace(",", ";").replace(".", ",")
 CONFIG = "blur:\n  type: defocus\n  radius: 2.5\nnoise: 0.001\nsimulate: false\nfull_scale: 10\n"
-ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"]
+ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
 
 
 @pytest.mark.parametrize("encoding", ENCODINGS)
@@ -30,6 +30,29 @@ def test_encodings_and_line_ends(tmp_path, encoding, newline):
         (tmp_path / name).write_bytes(f"# Größe\n{text}".replace("\n", newline).encode(encoding))
     assert load_psf(tmp_path / "psf.csv").tolist() == TABLE
     assert str(read_config(tmp_path / "a.yaml")["blur"]) == "defocus:radius=2.5"
+
+
+@pytest.mark.parametrize(
+    ("name", "encoding"), [("ядро", "cp1251"), ("café", "cp1252"), ("měření", "cp1250"), ("写真", "cp932")]
+)
+def test_a_value_in_a_code_page_is_refused_and_never_misread(tmp_path, name, encoding):
+    path = tmp_path / "a.yaml"
+    path.write_bytes(f"seed: 1\nreference: {name}.png\n".encode(encoding))
+    with pytest.raises(SettingsError, match=r"line 2: .*save the file as UTF-8"):
+        read_config(path)
+    path.write_bytes(f"# {name}\n".encode(encoding) + f"reference: {name}.png\n".encode())
+    assert yaml.parse_mapping(read_text(path, 2**20))[0] == {"reference": f"{name}.png"}
+    path.write_bytes(f"{name}\n{PLAIN}".encode(encoding))
+    assert parse_table(read_text(path, 2**20)) == TABLE
+
+
+@pytest.mark.parametrize("line", [0, 1, 2])
+def test_a_stray_byte_in_a_number_names_its_line(tmp_path, line):
+    rows = PLAIN.encode().split()
+    rows[line] += b"\xa0"
+    (tmp_path / "psf.csv").write_bytes(b"\n".join(rows))
+    with pytest.raises(SettingsError, match=f"line {line + 1}: .*UTF-8"):
+        load_psf(tmp_path / "psf.csv")
 
 
 @pytest.mark.parametrize(
