@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+import os
 from typing import TYPE_CHECKING, Any
 
 from deblur_cli.base.errors import DeblurError
@@ -13,6 +14,10 @@ if TYPE_CHECKING:
     from deblur_cli.api.result import Result
 
 __all__ = ["DeblurError", "Result", "__version__", "compare", "estimate", "restore", "simulate"]
+
+# Importing onnxruntime would else store an identifier and start an uploader, whoever imports it: a
+# plug-in or the calling program may do so before any network runs.
+os.environ["ORT_DISABLE_TELEMETRY"] = "1"
 
 
 def __getattr__(name: str) -> Any:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import threading
 from functools import cache, lru_cache
 from pathlib import Path
@@ -41,11 +40,9 @@ def _session(name: str, shapes: tuple[tuple[str, Shape], ...]) -> Any:
 @cache
 def _runtime() -> Any:
     """All sessions draw on one pool of memory: fresh pages for every layer would triple the time."""
-    # Else the import itself stores an identifier under the home folder, and starts an uploader.
-    os.environ["ORT_DISABLE_TELEMETRY"] = "1"
     import onnxruntime
 
-    # Windows's own tracing ignores the variable.
+    # The package's ORT_DISABLE_TELEMETRY comes too late if the caller loaded onnxruntime first.
     onnxruntime.disable_telemetry_events()
     memory = onnxruntime.OrtMemoryInfo(
         "Cpu", onnxruntime.OrtAllocatorType.ORT_ARENA_ALLOCATOR, 0, onnxruntime.OrtMemType.DEFAULT

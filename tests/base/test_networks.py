@@ -37,6 +37,15 @@ with ThreadPoolExecutor(4) as pool:
     list(pool.map(lambda _: (start.wait(), networks.run_network("schedule")), range(4)))
 print(len(made))
 """
+# The caller's own onnxruntime is a stand-in, so that no uploader starts.
+LOADED_FIRST = """
+import sys
+from unittest.mock import MagicMock
+runtime = sys.modules["onnxruntime"] = MagicMock()
+from deblur_cli.base.networks import run_network
+run_network("schedule")
+print(runtime.method_calls[0][0])
+"""
 
 
 def printed(code, home):
@@ -55,3 +64,12 @@ def test_a_network_leaves_nothing_under_the_home_folder(tmp_path):
 
 def test_threads_that_start_together_share_one_session(tmp_path):
     assert printed(RACE, tmp_path) == ["guarded", "1"]
+
+
+def test_a_plug_in_or_a_caller_that_imports_onnxruntime_starts_no_telemetry(tmp_path):
+    assert printed("import deblur_cli, onnxruntime", tmp_path) == ["guarded"]
+    assert not list(tmp_path.iterdir())
+
+
+def test_events_are_switched_off_first_in_a_runtime_that_the_caller_loaded(tmp_path):
+    assert printed(LOADED_FIRST, tmp_path) == ["disable_telemetry_events"]
