@@ -27,14 +27,11 @@ _RIM_SAMPLE = 2**17
 _MOST_SPECKS = 4096
 # One code may hide behind another, as zero does behind −9999.
 _ROUNDS = 5
-# A picture of over this many pixels is first looked at in this many strips of this width, each way.
-_LARGE, _STRIPS, _STRIP_WIDTH = 2**20, 6, 16
 
 
 def find_flaws(source: Source) -> Flaws:
+    """Return the padding and the stuck values of an image. Every pixel is looked at."""
     flaws = Flaws()
-    if _is_plainly_sound(source):
-        return flaws
     for _ in range(_ROUNDS):
         # No-data codes are often the largest numbers that there are.
         with np.errstate(over="ignore", invalid="ignore"):
@@ -43,35 +40,6 @@ def find_flaws(source: Source) -> Flaws:
             break
         flaws = found
     return flaws if flaws.padding is None else _sparing_the_scene(replace(source, flaws=flaws))
-
-
-def _is_plainly_sound(source: Source) -> bool:
-    """Strips across a large picture show no flaw, and no value elsewhere lies far from theirs."""
-    plane, *others = planes_of(source)
-    if others or math.prod(plane.shape) <= _LARGE or min(plane.shape) < _STRIP_WIDTH:
-        return False
-    rows, cols = (
-        np.unique(np.add.outer(np.linspace(0, size - _STRIP_WIDTH, _STRIPS, dtype=int), range(_STRIP_WIDTH)))
-        for size in plane.shape
-    )
-    is_deep, across, down, ends = source.pixels.dtype.itemsize > 1, [], [], []
-    for window in plane.bands():
-        samples, span = plane.samples(window), window[0]
-        across.append(samples[:, rows[(span.start <= rows) & (rows < span.stop)] - span.start])
-        down.append(samples[:, :, cols])
-        if is_deep:
-            ends += [extreme.reduce(samples[: plane.channels], None) for extreme in (np.fmin, np.fmax)]
-    for parts, key in ((across, np.s_[rows, :]), (down, np.s_[:, cols])):
-        mask = None if source.mask is None else source.mask[key]
-        strips = replace(source, pixels=np.concatenate(parts, 1), axes="SYX", mask=mask)
-        with np.errstate(over="ignore", invalid="ignore"):
-            if _next_flaws(strips) != Flaws():
-                return False
-    if not is_deep:
-        return True
-    values = np.concatenate([band[~np.isnan(band)] for band in _bands(strips)]).astype(float)
-    low, high = np.quantile(values, [0.002, 0.998]) if values.size else (0, 0)
-    return bool(2 * low - high <= np.min(ends) and np.max(ends) <= 2 * high - low)
 
 
 def _sparing_the_scene(source: Source) -> Flaws:

@@ -7,7 +7,6 @@ import pytest
 from scipy import ndimage
 
 from deblur_cli import DeblurError, restore
-from deblur_cli.analysis import flaws
 from deblur_cli.analysis.screening import screened
 from deblur_cli.analysis.sky import sky_map
 from deblur_cli.analysis.survey import Survey, full_scale_of
@@ -183,11 +182,9 @@ def test_a_black_border_does_not_take_the_shadows_with_it(border, warned):
 
 
 @pytest.mark.parametrize("dtype", ["uint8", "uint16"])
-def test_a_large_photograph_is_only_sampled_unless_it_has_flaws(dtype, monkeypatch):
-    pixels, sizes, next_flaws = np.tile(BLURRED.clip(1), (9, 9)).astype(dtype), [], flaws._next_flaws
-    monkeypatch.setattr(flaws, "_next_flaws", lambda each: sizes.append(each.pixels.size) or next_flaws(each))
+def test_a_small_flaw_is_found_anywhere_in_a_large_photograph(dtype):
+    pixels = np.tile(BLURRED.clip(1), (9, 9)).astype(dtype)
     assert surveyed(pixels)[0].source.flaws == Flaws()
-    assert sum(sizes) < pixels.size / 5
-    lost = (np.s_[500, :], 0) if dtype == "uint8" else (np.s_[500, 500], 65535)
+    lost = (np.s_[70:110, 60:100], 0) if dtype == "uint8" else (np.s_[500, 500], 65535)
     pixels[lost[0]] = lost[1]
     np.testing.assert_array_equal(left_out(surveyed(pixels)[0]), pixels == lost[1])
