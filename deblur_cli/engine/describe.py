@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -50,6 +49,7 @@ def describe(analysis: Analysis, outcome: Outcome) -> Restoration:
     )
     warnings = [*_found_warnings(rows), *(text for own in plan.recipes for text in own.warnings)]
     warnings += () if plan.keeps_pixels else analysis.warnings
+    warnings += _assumed_pinholes(analysis, rows, plan.asked)
     area = Area(recipe.scope.part.box, *recipe.scope.counts()) if recipe.scope else None
     if area and not area.pixels:
         warnings.append(_NOTHING_RESTORED)
@@ -255,11 +255,26 @@ def _found_warnings(rows: Rows) -> tuple[str, ...]:
     )
 
 
+def _assumed_pinholes(analysis: Analysis, rows: Rows, asked: Settings) -> list[str]:
+    """Return a warning if a confocal PSF has a default pinhole where the file states one in µm."""
+    if any("pinhole" in leaf.params for leaf in asked.blur.leaves()):
+        return []
+    diameters = [
+        analysis.source.facts_of(number).get("diameter")
+        for number, row in enumerate(rows)
+        if row[0].blur.family == "confocal"
+    ]
+    return [
+        f"the file's pinhole of {diameter:.3g} µm cannot be converted to Airy units, so 1 was assumed; "
+        "--blur confocal:pinhole=N sets it"
+        for diameter in diameters
+        if diameter
+    ]
+
+
 def _losses(analysis: Analysis, outcome: Outcome) -> list[str]:
     pixels, losses = outcome.image.pixels, []
-    # A few highlights reach white in most 8-bit photographs, and nobody measures those.
-    unremarkable = 0.01 * math.prod(pixels.shape) if analysis.source.pixels.dtype.itemsize == 1 else 0
-    if outcome.clipped > unremarkable:
+    if outcome.clipped:
         losses.append(f"{outcome.clipped:,} values were clipped to fit {pixels.dtype.name}")
     if outcome.blanked:
         losses.append(f"{outcome.blanked:,} NaN or infinite values cannot be marked in {pixels.dtype.name}")

@@ -26,7 +26,7 @@ def read(opened: Opened) -> Document:
     opened.check_size((count, image.height, image.width, 4), 1 + (bits > 8))
     pixels = imagecodecs.avif_decode(data, numthreads=1)
     if pixels.dtype != np.uint8:
-        pixels = (pixels * np.float32(65535 / (2**bits - 1))).round().astype(np.uint16)
+        pixels = raster.to_16_bits(pixels, bits)
     document = Document(
         "deep avif" if bits > 8 else "avif",
         [raster.source_of(pixels, count > 1, lossy=True)],
@@ -41,8 +41,9 @@ def read(opened: Opened) -> Document:
         durations = [frame.load() and frame.info["duration"] for frame in ImageSequence.Iterator(image)]
         document.timing = {"duration": durations, "loop": 0}
     if b"tmap" in dict(_boxes(data[:_HEAD])).get(b"ftyp", b""):
-        document.notes.append(xmp.not_kept(xmp.GAIN_MAP))
-    return exif.settle(document)
+        document.attachments.append(xmp.GAIN_MAP)
+    # Only the container turns an AVIF, never its XMP. Pillow has put the container's turn into the EXIF.
+    return exif.settle(document, exif.parsed(document.exif).get(exif.ORIENTATION, 1))
 
 
 def write(file: BinaryIO, document: Document) -> None:

@@ -6,6 +6,7 @@ import shutil
 from pathlib import Path
 
 from deblur_cli.files.atomic import Staging
+from deblur_cli.files.disk import copy_folder
 from deblur_cli.files.document import Document
 from deblur_cli.files.formats import PACKED_SUFFIXES
 from deblur_cli.files.images import check_target
@@ -22,11 +23,7 @@ def copy_image(staging: Staging, source: Path, target: Path, name: str) -> None:
     check_target(target, name)
     if source.is_dir():
         with staging.place(target) as folder:
-            # The permissions are not copied: a read-only copy could be neither renamed nor replaced.
-            for path in source.rglob("*"):
-                if path.is_file():
-                    (place := folder / path.relative_to(source)).parent.mkdir(parents=True, exist_ok=True)
-                    shutil.copyfile(path, place)
+            copy_folder(source, folder)
     else:
         with source.open("rb") as original, staging.open(target) as copy:
             shutil.copyfileobj(original, copy)

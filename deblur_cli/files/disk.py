@@ -5,9 +5,11 @@ from __future__ import annotations
 import itertools
 import math
 import os
+import shutil
 import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -91,3 +93,12 @@ def copy_bytes(source: BinaryIO, target: BinaryIO, start: int, stop: int) -> Non
     for place in range(start, stop, 2**24):
         size = min(2**24, stop - place)
         target.write(source.read(size).ljust(size, b"\0"))
+
+
+def copy_folder(source: Path, target: Path) -> None:
+    """Copy a folder's files without their permissions: a read-only copy could not be renamed or replaced."""
+    for path in source.rglob("*"):
+        if path.is_file():
+            place = target / path.relative_to(source)
+            place.parent.mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(path, place)

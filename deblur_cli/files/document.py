@@ -38,6 +38,12 @@ class Document:
     """From 1 to 100, for a lossy writer. None is the format's default."""
     row_order: str | None = None
     """Of a FITS file: TOP-DOWN, BOTTOM-UP, or empty if it does not say."""
+    keywords: list[Any] = field(default_factory=list)
+    """For each page of a FITS or XISF file, an astropy header that describes its rows from the top down."""
+    levels: dict[int, list[dict[str, int]]] = field(default_factory=dict)
+    """For each page that has a pyramid, the size of each reduced level along its axes, largest first."""
+    attachments: list[str] = field(default_factory=list)
+    """The names of what is attached to the picture, such as a gain map. Only JPEG can be written with it."""
     stands_alone: bool = True
     """False if its bytes are packed, or describe other files, so that a copy would not do as a result."""
     as_ome: bool = False

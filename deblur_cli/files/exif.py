@@ -43,11 +43,8 @@ def settle(document: Document, orientation: int | None = None, curved: bool = Tr
         if not document.exif.startswith((b"II*\0", b"MM\0*")) or len(document.exif) < 8:
             document.exif = None
             document.notes.append("the EXIF is damaged, and was not kept")
-    exif, in_xmp = parsed(document.exif), _XMP_ORIENTATION.search(document.xmp or b"")
-    stated = exif.get(ORIENTATION)
-    orientation = (
-        orientation or (stated if isinstance(stated, int) else 0) or (int(in_xmp[2]) if in_xmp else 1)
-    )
+    exif = parsed(document.exif)
+    orientation = orientation or stated_orientation(document)
     camera = curved and bool(exif.get(_MAKE) or exif.get(_MODEL) or exif.get_ifd(EXIF_IFD).get(_EXPOSURE))
     camera = camera and colour.has_display_curve(document)
     document.pages = [replace(upright(page, orientation), camera=camera) for page in document.pages]
@@ -55,10 +52,19 @@ def settle(document: Document, orientation: int | None = None, curved: bool = Tr
         document.exif = _marked_upright(document.exif, transposed=orientation in (5, 6, 7, 8))
     if document.xmp:
         document.xmp, attached = xmp.without_attachments(_XMP_ORIENTATION.sub(rb"\g<1>1", document.xmp))
-        document.notes = list(dict.fromkeys([*document.notes, *map(xmp.not_kept, attached)]))
+        if document.xmp is None:
+            document.notes.append("the XMP is damaged, and was not kept")
+        document.attachments = list(dict.fromkeys([*document.attachments, *attached]))
     if document.dpi and orientation in (5, 6, 7, 8):
         document.dpi = document.dpi[1], document.dpi[0]
     return document
+
+
+def stated_orientation(document: Document) -> int:
+    """Return the orientation in the EXIF, else that in the XMP, else 1."""
+    stated = parsed(document.exif).get(ORIENTATION)
+    in_xmp = _XMP_ORIENTATION.search(document.xmp or b"")
+    return (stated if isinstance(stated, int) else 0) or (int(in_xmp[2]) if in_xmp else 1)
 
 
 def upright(source: Source, orientation: int) -> Source:

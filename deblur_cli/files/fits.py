@@ -52,9 +52,7 @@ def read(opened: Opened) -> Document:
         opened = _unzipped(opened)
     size = opened.file.seek(0, io.SEEK_END)
     opened.file.seek(0)
-    document = Document(
-        "fits", [], native=_Original(opened.file, [], []), native_name="the FITS header and other HDUs"
-    )
+    document = Document("fits", [], native=_Original(opened.file, [], []), native_name="the other FITS HDUs")
     document.stands_alone = not is_zipped
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -74,11 +72,14 @@ def read(opened: Opened) -> Document:
                 name, document.row_order = hdu.name, fits_header.row_order([hdu.header, hdus[0].header])
                 document.native.parts.append(_header_of(hdu, is_first=not document.native.parts))
                 document.native.top_down.append(fits_header.is_top_down([hdu.header, hdus[0].header]))
+                document.keywords.append(_keywords(hdu, hdus[0], document.native.top_down[-1]))
                 document.pages.append(_source(opened, hdu, place["datLoc"], hdus[0].header, document))
             else:
                 document.native.parts.append((place["hdrLoc"], end))
                 if is_image and not _ANCILLARY.match(hdu.name):
                     copied.append(hdu.name or "unnamed")
+    if not any(hdu.size for hdu in hdus if not (hdu.is_image and hdu.name == name)):
+        document.native_name = None
     if copied:
         document.notes.append(
             f"the image HDUs {', '.join(dict.fromkeys(copied))} were copied, not restored; "
@@ -90,6 +91,18 @@ def read(opened: Opened) -> Document:
     if not document.pages:
         raise InputError("it has no image HDU; give a FITS file that holds an image")
     return document
+
+
+def _keywords(hdu: Any, primary: Any, is_top_down: bool) -> Any:
+    """Return the image's keywords with those that it inherits, for its rows from the top down."""
+    cards = fits_header.descriptive_cards(hdu.header)
+    if hdu is not primary and not primary.shape:
+        inherited = fits_header.descriptive_cards(primary.header)
+        cards = [card for card in inherited if card[0] not in hdu.header] + cards
+    header = fits_header.from_cards(cards)
+    if not is_top_down:
+        fits_header.reverse_rows(header, hdu.shape[-2])
+    return header
 
 
 def _header_of(hdu: Any, is_first: bool) -> Any:
@@ -176,6 +189,9 @@ def write(file: BinaryIO, document: Document) -> None:
     else:
         parts = [fits.PrimaryHDU().header, *(fits.ImageHDU().header for _ in document.pages[1:])]
         parts[0]["ROWORDER"] = "BOTTOM-UP"
+        for part, keywords, page in zip(parts, document.keywords, document.pages, strict=False):
+            part.extend(fits_header.descriptive_cards(keywords), end=True)
+            fits_header.reverse_rows(part, page.length("Y"))
     for part in parts:
         if isinstance(part, tuple):
             copy_bytes(document.native.file, file, *part)

@@ -30,14 +30,14 @@ FORMATS = {
         "PNG", (".png", ".apng"), "png.read", "png.write", ("8", "16"), (*_TAGS, "alpha", "frames")
     ),
     "jpeg": Format(
-        "JPEG", (".jpg", ".jpeg", ".jpe", ".jfif"), "raster.read", "raster.write_jpeg", ("8",), _TAGS, 65500
+        "JPEG", (".jpg", ".jpeg", ".jpe", ".jfif"), "jpeg.read", "jpeg.write", ("8",), _TAGS, 65500
     ),
     "tiff": Format(
         "TIFF",
         (".tif", ".tiff", ".btf"),
         "tiff_read.read",
         "tiff_write.write",
-        holds=(*_TAGS, "alpha", "frames", "stack", "pages"),
+        holds=(*_TAGS, "levels", "alpha", "frames", "stack", "pages"),
     ),
     "webp": Format(
         "WebP",
@@ -65,24 +65,37 @@ FORMATS = {
         (".fits", ".fit", ".fts"),
         "fits.read",
         "fits.write",
-        holds=("alpha", "frames", "stack", "pages"),
+        holds=("keywords", "alpha", "frames", "stack", "pages"),
     ),
-    "xisf": Format("XISF", (".xisf",), "xisf.read", "xisf.write", holds=("icc", "alpha", "stack", "pages")),
+    "xisf": Format(
+        "XISF", (".xisf",), "xisf.read", "xisf.write", holds=("icc", "keywords", "alpha", "stack", "pages")
+    ),
     "npy": Format("NPY", (".npy",), "npy.read", "npy.write", holds=("alpha", "frames", "stack")),
     "zarr": Format(
-        "OME-Zarr", (".zarr",), "ome_zarr.read", "ome_zarr.write", holds=("frames", "stack", "pages")
+        "OME-Zarr",
+        (".zarr",),
+        "ome_zarr.read",
+        "ome_zarr.write",
+        holds=("levels", "frames", "stack", "pages"),
     ),
     "gif": Format("GIF", (".gif",), "raster.read", instead="png"),
     "heic": Format("HEIC", (".heic", ".heif", ".hif"), "camera.read_heic"),
     "nd2": Format("ND2", (".nd2",), "microscopes.read_nd2"),
-    "czi": Format("CZI", (".czi",), "microscopes.read_czi"),
+    "czi": Format("CZI", (".czi",), "czi.read"),
     "lif": Format("LIF", (".lif",), "microscopes.read_lif"),
     "raw": Format("camera RAW", _RAW, "camera.read_raw"),
 }
 LOSSY = ("jpeg", "webp", "avif")
 """The formats that take a quality."""
 PACKED_SUFFIXES = (".gz", ".fz")
-_NAMES = {"icc": "the ICC profile", "exif": "EXIF", "xmp": "XMP", "dpi": "the resolution"}
+_NAMES = {
+    "icc": "the ICC profile",
+    "exif": "EXIF",
+    "xmp": "XMP",
+    "dpi": "the resolution",
+    "keywords": "the FITS header",
+    "levels": "the pyramid levels",
+}
 _STARTS = {
     "png": (b"\x89PNG\r\n\x1a\n",),
     "jpeg": (b"\xff\xd8\xff",),
@@ -174,6 +187,7 @@ def fitting_depth(name: str, document: Document, depth: str) -> tuple[str, list[
 
 
 def losses(name: str, document: Document) -> list[str]:
+    """Return warnings that name whatever of the document this format has no room for."""
     kind = FORMATS[name]
     lost = [title for key, title in _NAMES.items() if getattr(document, key) and key not in kind.holds]
     if document.cicp and not document.icc and name != "png":
@@ -182,8 +196,15 @@ def losses(name: str, document: Document) -> list[str]:
         lost.append("transparency")
     if document.native_name and document.format != name:
         lost.append(document.native_name)
-    return (
-        [f"{kind.title} cannot hold {', '.join(lost)}, now dropped; another output format keeps more"]
-        if lost
-        else []
-    )
+    notes = []
+    if lost:
+        notes.append(
+            f"{kind.title} cannot hold {', '.join(lost)}, now dropped; another output format keeps more"
+        )
+    if document.attachments and not name == document.format == "jpeg":
+        remedy = "JPEG output keeps" if document.format == "jpeg" else "hold on to the original if you need"
+        notes.append(
+            f"the {' and the '.join(document.attachments)} cannot be written to {kind.title}; "
+            f"{remedy} {'them' if document.attachments[1:] else 'it'}"
+        )
+    return notes

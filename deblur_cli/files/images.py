@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-import importlib
+import importlib.util
 import io
 import os
 import sys
@@ -101,8 +101,9 @@ def write_image(
 ) -> list[str]:
     """Returns what had to be dropped or changed. `quality`, from 1 to 100, is for the lossy formats."""
     check_target(path, name)
-    # A plain TIFF has no place for the distance between slices.
-    needs_ome = document.format != "tiff" and bool({"step", "na"} & set(document.pages[0].facts))
+    # A plain TIFF has no place for the distance between slices, and runs like pages together into a stack.
+    has_optics = any({"step", "na"} & set(page.facts) for page in document.pages)
+    needs_ome = document.format in ("nd2", "czi", "lif") or (document.format != "tiff" and has_optics)
     as_ome = needs_ome or path.with_suffix("").suffix.lower() == ".ome"
     has_mosaic = any(page.mosaic for page in document.pages)
     document = replace(
@@ -111,13 +112,11 @@ def write_image(
     if document.cicp and not document.icc and name != "png" and "icc" in FORMATS[name].holds:
         document.icc = colour.profile_for(*document.cicp, grey=document.pages[0].length("S") < 3)
     document.notes = formats.losses(name, document)
-    if has_mosaic and name != document.format:
-        document.notes.append(
-            "it is still a Bayer mosaic, but only the input's format keeps the pattern's name"
-        )
+    if has_mosaic and "keywords" not in FORMATS[name].holds:
+        document.notes.append("it is still a Bayer mosaic, but only FITS and XISF keep the pattern's name")
     if quality and name not in formats.LOSSY:
         document.notes.append(f"{FORMATS[name].title} is lossless, so the quality was ignored")
-    if document.xmp and not (name == document.format == "jpeg" and document.native["extension"]):
+    if document.xmp and not (name == document.format == "jpeg" and document.native.extended_xmp):
         document.xmp = xmp.without_extension(document.xmp)
     for number, (page, old) in enumerate(zip(document.pages, document.read_as, strict=False)):
         if page.blank is not None and page.pixels.dtype.kind != "f" and page.pixels.dtype.name != old:
@@ -162,7 +161,7 @@ def _identify(opened: Opened) -> str:
             else "it is empty; copy it again"
         )
     file.seek(0)
-    if name == "tiff" and _function("tiff_read.is_camera_raw")(opened):
+    if name == "tiff" and _function("camera.is_raw")(opened):
         name = "raw"
     file.seek(0)
     return name
@@ -170,6 +169,9 @@ def _identify(opened: Opened) -> str:
 
 def _function(name: str) -> Any:
     module, function = name.split(".")
+    if module in ("fits", "xisf") and not importlib.util.find_spec("astropy"):
+        # It is not installed on Windows for ARM, where one of its own dependencies needs a compiler.
+        raise InputError("FITS and XISF need astropy; run: pip install astropy")
     found = getattr(importlib.import_module(f"deblur_cli.files.{module}"), function)
 
     def quietly(*arguments: Any) -> Any:

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from xml.etree import ElementTree
 
 from deblur_cli.base.errors import InputError
-from deblur_cli.files.optics import IMMERSIONS, channel_facts, known
+from deblur_cli.files.optics import IMMERSIONS, channel_facts, known, voxel_sizes
 from deblur_cli.image.source import Source
 
 MICROMETRES = {"m": 1e6, "cm": 1e4, "mm": 1e3, "millimeter": 1e3, "nm": 1e-3, "nanometer": 1e-3, "Å": 1e-4}
@@ -33,6 +33,7 @@ def optics(xml: str | bytes, number: int) -> dict[str, float]:
             )
 
     take("pixel", image.find("{*}Pixels"), "PhysicalSizeX")
+    take("pixel_y", image.find("{*}Pixels"), "PhysicalSizeY")
     take("step", image.find("{*}Pixels"), "PhysicalSizeZ")
     if len(lenses) == 1:
         take("na", lenses[0], "LensNA")
@@ -49,7 +50,7 @@ def optics(xml: str | bytes, number: int) -> dict[str, float]:
         mode = " ".join(
             channel.get(name, "") for name in ("AcquisitionMode", "IlluminationType", "ContrastMethod")
         )
-        found |= channel_facts(index, mode, found.get("na"), **facts)
+        found |= channel_facts(index, mode, found.get("na"), channel.get("Name"), **facts)
     return found
 
 
@@ -81,12 +82,9 @@ def described(pages: Sequence[Source]) -> str:
             *front, *((axis, page.length(axis)) for axis in "YXS" if axis in page.axes), strict=True
         )
         stored = math.prod(size for _, size in front), 1, 1, *map(page.length, "YXS")
-        facts = {"X": "pixel", "Y": "pixel", "Z": "step"}
-        sizes = {
-            f"PhysicalSize{axis}": page.facts[fact] for axis, fact in facts.items() if fact in page.facts
-        }
+        sizes = {f"PhysicalSize{axis}": size for axis, size in voxel_sizes(page.facts).items()}
         colours = [page.facts.get(f"wavelength{number}") for number in range(page.length("C"))]
-        channels = {"Channel": {"EmissionWavelength": colours}} if all(colours) else {}
+        channels = {"Channel": [{"EmissionWavelength": each} if each else {} for each in colours]}
         xml.addimage(page.pixels.dtype, shape, stored, axes=standard_axes("".join(axes)), **sizes, **channels)
     return str(xml.tostring())
 

@@ -1,10 +1,10 @@
-"""OME-Zarr folders: the full-resolution level is read, and written, a chunk at a time."""
+"""OME-Zarr folders: the full-resolution level is read a chunk at a time, and the others are made anew."""
 
 from __future__ import annotations
 
 import contextlib
 import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +14,10 @@ from deblur_cli.base import limits
 from deblur_cli.base.errors import InputError, reason
 from deblur_cli.base.types import Array, Shape
 from deblur_cli.files import ome
-from deblur_cli.files.disk import Reordered, blocks
+from deblur_cli.files.disk import Reordered, blocks, copy_folder
 from deblur_cli.files.document import Document, require
+from deblur_cli.files.optics import voxel_sizes
+from deblur_cli.files.pyramids import pyramid, reduction
 from deblur_cli.files.zarr_stores import CREATOR, is_zarr
 from deblur_cli.image.source import Source
 
@@ -33,6 +35,8 @@ class _Original:
     images: list[dict[str, Any]]
     root: dict[str, Any] | None = None
     xml: bytes | None = None
+    labels: dict[int, Path] = field(default_factory=dict)
+    """The folder of each image's segmentations, which are copied."""
 
 
 @dataclass(frozen=True)
@@ -78,8 +82,13 @@ def read(path: Path) -> Document:
         with contextlib.suppress(SyntaxError, LookupError, ValueError):
             source = replace(source, facts=ome.optics(original.xml or "", number) | source.facts)
         document.pages.append(source)
-        if len(scales) > 1 or len(scales[0]["datasets"]) > 1 or "labels" in group:
-            document.notes[:] = ["reduced-resolution levels and labels were not kept"]
+        shapes = [group[level["path"]].shape for level in scales[0]["datasets"][1:] if level["path"] in group]
+        if shapes:
+            document.levels[number] = [dict(zip(source.axes, shape, strict=True)) for shape in shapes]
+        if "labels" in group:
+            original.labels[number] = path / group.path / "labels"
+        if len(scales) > 1:
+            document.notes[:] = ["only the first of its multiscale images was restored and kept"]
     return document
 
 
@@ -108,7 +117,11 @@ def _source(group: Any, scale: dict[str, Any]) -> Source:
         for name, axis, step in zip(axes, described, steps, strict=True)
         if axis.get("unit") in ome.MICROMETRES and step > 0
     }
-    facts = {fact: sizes[name] for fact, name in (("pixel", "X"), ("step", "Z")) if name in sizes}
+    facts = {
+        fact: sizes[name]
+        for fact, name in zip(("pixel", "pixel_y", "step"), "XYZ", strict=True)
+        if name in sizes
+    }
     return Source(_Chunks(array, array.shape, array.dtype), axes, measurement="OME-Zarr", facts=facts)
 
 
@@ -134,20 +147,38 @@ def write(path: Path, document: Document) -> None:
         (path / _XML).write_bytes(ome.retyped(original.xml, pages))
     for number, (source, attributes) in enumerate(zip(pages, original.images, strict=False)):
         scales = _ome_part(attributes)["multiscales"]
-        scales[:] = [scales[0] | {"datasets": [scales[0]["datasets"][0] | {"path": "0"}]}]
-        group = group_at(path / str(number) if original.root else path, attributes | CREATOR)
-        shape, rows = source.pixels.shape, source.axes.index("Y")
-        chunks = tuple(
-            min(size, 512) if axis in "YX" else 1 for axis, size in zip(source.axes, shape, strict=True)
-        )
+        levels = [source.pixels, *pyramid(source, document.levels.get(number, []))]
+        stated = scales[0]["datasets"]
+        if len(stated) != len(levels):
+            stated = [_reduced_dataset(stated[0], source.pixels.shape, level.shape) for level in levels]
+        scales[:] = [scales[0] | {"datasets": [each | {"path": str(n)} for n, each in enumerate(stated)]}]
+        folder = path / str(number) if original.root else path
+        group = group_at(folder, attributes | CREATOR)
         style = (
             {"dimension_names": [axis["name"] for axis in scales[0]["axes"]]}
             if version == 3
             else {"chunk_key_encoding": {"name": "v2", "separator": "/"}}
         )
-        array = group.create_array("0", shape=shape, dtype=source.pixels.dtype, chunks=chunks, **style)
-        for key, block in blocks(source.pixels, rows):
-            array[key] = block
+        for name, pixels in enumerate(levels):
+            sizes = zip(source.axes, pixels.shape, strict=True)
+            chunks = tuple(min(size, 512) if axis in "YX" else 1 for axis, size in sizes)
+            array = group.create_array(
+                str(name), shape=pixels.shape, dtype=pixels.dtype, chunks=chunks, **style
+            )
+            for key, block in blocks(pixels, source.axes.index("Y")):
+                array[key] = block
+        if number in original.labels:
+            copy_folder(original.labels[number], folder / "labels")
+
+
+def _reduced_dataset(first: dict[str, Any], full: Shape, shape: Shape) -> dict[str, Any]:
+    """Return the description of a level of this shape, from that of the full resolution."""
+    factors = np.array(list(map(reduction, full, shape)))
+    steps = [
+        each | {"scale": (factors * each["scale"]).tolist()} if "scale" in each else each
+        for each in first.get("coordinateTransformations", ())
+    ]
+    return first | {"coordinateTransformations": steps} if steps else first
 
 
 def _in_order(source: Source) -> Source:
@@ -160,7 +191,7 @@ def _in_order(source: Source) -> Source:
 
 
 def _new_attributes(source: Source) -> dict[str, Any]:
-    sizes = {"Z": source.facts.get("step"), "Y": source.facts.get("pixel"), "X": source.facts.get("pixel")}
+    sizes = voxel_sizes(source.facts)
     axes = [
         {"name": name.lower(), "type": _KINDS.get(name, "space")}
         | ({"unit": "micrometer"} if sizes.get(name) else {})

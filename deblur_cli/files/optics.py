@@ -5,12 +5,15 @@ from __future__ import annotations
 import contextlib
 import math
 import re
+from collections.abc import Mapping
 from typing import Any
 
 IMMERSIONS = {"Oil": 1.515, "Water": 1.333, "WaterDipping": 1.333, "Glycerol": 1.47, "Air": 1.0}
 _UNMODELLED = re.compile(
-    "photon|sted|spim|sheet|structured|sim\\b|airyscan|total|tirf|storm|palm|harmonic|sora"
+    "photon|sted|spim|sheet|structured|sim\\b|airyscan|total|tirf|storm|palm|harmonic|sora|livesr|rcm|vcs"
 )
+# Some programs state the technique only in the channel's name, as in "488 SIM".
+_UNMODELLED_NAME = re.compile("(?<![a-z])(i?sim|sted|tirf|d?storm|palm|airyscan|sora)(?![a-z])")
 _TRANSMITTED = re.compile("transmi|bright ?field|phase|dic\\b|dicontrast|dark ?field")
 
 
@@ -23,25 +26,31 @@ def known(**stated: Any) -> dict[str, float]:
     return {name: value for name, value in facts.items() if 0 < value < math.inf}
 
 
-def channel_facts(number: int, mode: str, na: float | None, **stated: Any) -> dict[str, float]:
-    """`mode` is the file's words for how the channel was taken.
+def channel_facts(
+    number: int, mode: str, na: float | None, name: str | None = None, **stated: Any
+) -> dict[str, float]:
+    """Return one channel's optics, under keys that end in its number.
 
-    Stated may be the `wavelength` and `excitation` in nm, the `pinhole` in Airy units, or else its
-    `diameter` in µm with the objective's `magnification`.
+    `mode` is the file's words for how the channel was taken, and `name` is its label. Stated may be the
+    `wavelength` and `excitation` in nm, the `pinhole` in Airy units, or else its `diameter` in µm with the
+    objective's `magnification`. The diameter is passed on only where the pinhole had to be assumed.
     """
     facts, mode = known(**stated), mode.lower()
     diameter, magnification = facts.pop("diameter", 0), facts.pop("magnification", 0)
     if _TRANSMITTED.search(mode) or not 200 <= facts.get("wavelength", 0) <= 2000:
         return {}
-    if _UNMODELLED.search(mode):
+    if _UNMODELLED.search(mode) or _UNMODELLED_NAME.search((name or "").lower()):
         facts["unmodelled"] = 1
     if "confocal" not in mode and (mode.strip() or not diameter):
-        facts = {name: facts[name] for name in facts.keys() - {"pinhole", "excitation"}}
+        facts = {key: facts[key] for key in facts.keys() - {"pinhole", "excitation"}}
     elif "disk" in mode and diameter and magnification and na:
         facts.setdefault("pinhole", diameter / magnification / (1.22e-3 * facts["wavelength"] / na))
-    else:
+    elif "pinhole" not in facts:
         # A scanner magnifies its pinhole by a factor that no file states, and is usually set to this.
-        facts.setdefault("pinhole", 1)
-    return {
-        f"{name}{number}": min(value, 20) if name == "pinhole" else value for name, value in facts.items()
-    }
+        facts |= known(pinhole=1, diameter=diameter)
+    return {f"{key}{number}": min(value, 20) if key == "pinhole" else value for key, value in facts.items()}
+
+
+def voxel_sizes(facts: Mapping[str, float]) -> dict[str, float]:
+    """Return the stated size of a voxel along X, Y and Z, in µm. Pixels are square unless stated."""
+    return known(X=facts.get("pixel"), Y=facts.get("pixel_y", facts.get("pixel")), Z=facts.get("step"))

@@ -9,17 +9,18 @@ import numpy as np
 from PIL import Image, ImageSequence
 
 from deblur_cli.base.types import Array
-from deblur_cli.files import exif, xmp
+from deblur_cli.files import exif
 from deblur_cli.files.document import Document, Opened
 from deblur_cli.image.source import Source
 
-# A JPEG segment holds 65,533 bytes. XMP's starts with a name of 29.
-_JPEG_ROOM = {"exif": 65533, "xmp": 65504}
-_JPEG_QUALITY = 95
-_EXTENDED_XMP = b"http://ns.adobe.com/xmp/extension/\0"
-
 
 def read(opened: Opened) -> Document:
+    """Read a WebP, BMP or GIF file, upright."""
+    return exif.settle(read_as_stored(opened))
+
+
+def read_as_stored(opened: Opened) -> Document:
+    """Read a JPEG, WebP, BMP or GIF file, and leave its orientation unapplied."""
     is_lossy_webp = _is_lossy_webp(opened.file)
     opened.file.seek(0)
     # Sizes are checked below, against the memory allowed.
@@ -51,9 +52,6 @@ def read(opened: Opened) -> Document:
         document.dpi = float(info["dpi"][0]), float(info["dpi"][1])
     if count > 1:
         document.timing = {"duration": durations, "loop": info.get("loop", 1)}
-    exif.settle(document)
-    if name == "jpeg":
-        _keep_segments(document, image, opened.file)
     return document
 
 
@@ -78,39 +76,17 @@ def _is_lossy_webp(file: BinaryIO) -> bool:
     return head[:4] == b"VP8 "
 
 
-def _keep_segments(document: Document, image: Image.Image, file: BinaryIO) -> None:
-    """Set aside what only JPEG can hold again, and name what was appended to the picture."""
-    segments = [
-        (int(marker[3:]), data) for marker, data in getattr(image, "applist", ()) if marker[:3] == "APP"
-    ]
-    iptc = [each for each in segments if each[0] == 13]
-    extension = [each for each in segments if each[1].startswith(_EXTENDED_XMP)]
-    document.native = {"comment": image.info.get("comment"), "iptc": iptc, "extension": extension}
-    titles = {
-        "the JPEG comment and IPTC fields": iptc or image.info.get("comment"),
-        "the extended XMP": extension,
-    }
-    document.native_name = ", ".join(title for title, present in titles.items() if present) or None
-    attached = []
-    if any(data.startswith(b"MPF\0") for _, data in segments):
-        is_hdr = any(data.startswith(b"urn:iso:std:iso:ts:21496:-1") for _, data in segments)
-        if is_hdr or xmp.not_kept(xmp.GAIN_MAP) in document.notes:
-            attached.append(xmp.not_kept(xmp.GAIN_MAP))
-        else:
-            attached.append("the previews, gain map or depth maps embedded in the JPEG were not kept")
-    # Samsung lists what it appends at the very end, and need not say so in the XMP.
-    file.seek(-4, 2)
-    if file.read() == b"SEFT" and file.seek(0) == 0 and b"MotionPhoto_Data" in file.read():
-        attached.append(xmp.not_kept(xmp.VIDEO))
-    document.notes = list(dict.fromkeys([*document.notes, *attached]))
-
-
 def source_of(pixels: Array, frames: bool = False, lossy: bool = False) -> Source:
     coloured = pixels.ndim - frames == 3
     alpha = coloured and pixels.shape[-1] in (2, 4)
     return Source(
         pixels, "T" * frames + "YX" + "S" * coloured, alpha="straight" if alpha else None, lossy=lossy
     )
+
+
+def to_16_bits(pixels: Array, bits: int) -> Array:
+    """Scale samples of this many bits so that white is 65,535."""
+    return (pixels * np.float32(65535 / (2**bits - 1))).round().astype(np.uint16)
 
 
 def interleaved(source: Source) -> Array:
@@ -121,29 +97,9 @@ def interleaved(source: Source) -> Array:
     return pixels[..., 0] if "S" in source.axes and pixels.shape[-1] == 1 else pixels
 
 
-def write_jpeg(file: BinaryIO, document: Document) -> None:
-    options = metadata(document)
-    for key, room in _JPEG_ROOM.items():
-        if len(options.get(key, b"")) > room:
-            document.notes.append(
-                f"the {key.upper()} block is too large for JPEG and was dropped; PNG and TIFF keep it"
-            )
-            del options[key]
-    if document.format == "jpeg":
-        segments = document.native["iptc"] + document.native["extension"] * ("xmp" in options)
-        # Pillow would put its XMP after these, and readers expect the main packet before its extension.
-        if "xmp" in options:
-            segments.insert(0, (1, b"http://ns.adobe.com/xap/1.0/\0" + options.pop("xmp")))
-        options["extra"] = b"".join(
-            bytes([0xFF, 0xE0 + number]) + (len(data) + 2).to_bytes(2, "big") + data
-            for number, data in segments
-        )
-        options["comment"] = document.native["comment"]
-    _write_still(file, document, "JPEG", quality=document.quality or _JPEG_QUALITY, subsampling=0, **options)
-
-
 def write_bmp(file: BinaryIO, document: Document) -> None:
-    _write_still(file, document, "BMP", **({"dpi": document.dpi} if document.dpi else {}))
+    """Write the first frame as BMP."""
+    file.write(encode_still(document.pages[0], "BMP", **({"dpi": document.dpi} if document.dpi else {})))
 
 
 def write_webp(file: BinaryIO, document: Document) -> None:
@@ -159,15 +115,15 @@ def write_webp(file: BinaryIO, document: Document) -> None:
     first.save(file, "WEBP", exact=True, **coding, **frames, **metadata(document))
 
 
-def _write_still(file: BinaryIO, document: Document, name: str, **options: Any) -> None:
-    source = document.pages[0]
+def encode_still(source: Source, name: str, **options: Any) -> bytes:
+    """Return the first frame, without its alpha, as a file of this format."""
     pixels = interleaved(source)[0]
     if source.alpha:
         pixels = pixels[..., 0] if pixels.shape[-1] == 2 else pixels[..., :-1]
     # Given a real file, Pillow writes past Python, and misses a disk that fills up.
     encoded = io.BytesIO()
     Image.fromarray(pixels).save(encoded, name, **options)
-    file.write(encoded.getbuffer())
+    return encoded.getvalue()
 
 
 def metadata(document: Document) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from typing import BinaryIO
 from PIL import Image
 
 from deblur_cli.files import tiff_metadata
-from deblur_cli.files.exif import EXIF_IFD, GPS_IFD, parsed
+from deblur_cli.files.exif import EXIF_IFD, GPS_IFD, byte_order, parsed
 
 _HEAD = 2**22
 _IN_PREVIEW = re.compile(rb"\xff\xe1(..)Exif\0\0(?=II\*\0|MM\0\*)", re.DOTALL)
@@ -32,14 +32,24 @@ def read(file: BinaryIO) -> bytes | None:
 def _from_cr3(head: bytes) -> bytes | None:
     """Each directory is a small TIFF in a box of its own."""
 
-    def directory(name: bytes) -> dict[int, object]:
+    def box(name: bytes) -> bytes:
         start = head.find(name)
         size = int.from_bytes(head[start - 4 : start], "big")
-        return dict(parsed(head[start + 4 : start - 4 + size])) if start >= 4 else {}
+        return head[start + 4 : start - 4 + size] if start >= 4 else b""
+
+    def directory(name: bytes) -> dict[int, object]:
+        return dict(parsed(box(name)))
 
     exif = Image.Exif()
     exif.update({tag: value for tag, value in directory(b"CMT1").items() if tag in tiff_metadata.TEXT_TAGS})
     exif.update(
         {tag: found for tag, box in ((EXIF_IFD, b"CMT2"), (GPS_IFD, b"CMT4")) if (found := directory(box))}
     )
+    if len(notes := box(b"CMT3")) > 8:
+        # The maker note is this directory, at the place from which its offsets count.
+        exif.endian = byte_order(notes)
+        exif[EXIF_IFD] = exif.get(EXIF_IFD, {})
+        place = int.from_bytes(notes[4:8], "little" if exif.endian == "<" else "big")
+        if 8 <= place < len(notes):
+            return tiff_metadata.around_note(exif, notes[place:], place)
     return exif.tobytes() if exif else None

@@ -37,12 +37,12 @@ def read_exif(file: BinaryIO) -> bytes | None:
             entries[_INTEROPERABILITY] = whole.get_ifd(_INTEROPERABILITY)
         note = entries.get(_MAKER_NOTE)
         if isinstance(note, bytes) and len(note) > 4 and (place := head.find(note[:256], _HEADER, _NEAR)) > 0:
-            return _around_note(kept, note, place)
+            return around_note(kept, note, place)
         return kept.tobytes() if kept else None
 
 
-def _around_note(exif: Image.Exif, note: bytes, place: int) -> bytes:
-    """A block whose maker note lies at `place`, with the directories after it."""
+def around_note(exif: Image.Exif, note: bytes, place: int) -> bytes:
+    """Return an EXIF block whose maker note lies at `place`, with the directories after it."""
     exif[EXIF_IFD][_MAKER_NOTE] = b"\0"
     front = (bytes(place) + note).ljust(place + len(note) + (place + len(note)) % 2, b"\0")
     packed = exif.tobytes(len(front)).removeprefix(b"Exif\0\0")

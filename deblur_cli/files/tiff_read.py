@@ -12,6 +12,7 @@ import numpy as np
 import tifffile
 
 from deblur_cli.base.errors import InputError
+from deblur_cli.base.types import Shape
 from deblur_cli.files import exif, ome, ome_sets, tiff_colour, tiff_extras, tiff_metadata
 from deblur_cli.files.disk import DiskArray
 from deblur_cli.files.document import Document, Opened
@@ -40,10 +41,12 @@ class _Complaints(logging.Handler):
         logging.getLogger("tifffile").addHandler(self)
 
     def emit(self, record: logging.LogRecord) -> None:
-        self.broken |= any(
-            sign in record.getMessage()
-            for sign in ("invalid page offset", "corrupted", "invalid offset to first")
-        )
+        message = record.getMessage()
+        # A description that does not match the pages is no damage; they are then read without it.
+        if "invalid shaped series metadata" not in message:
+            self.broken |= any(
+                sign in message for sign in ("invalid page offset", "corrupted", "invalid offset to first")
+            )
 
     def __exit__(self, *_: object) -> None:
         logging.getLogger("tifffile").removeHandler(self)
@@ -51,8 +54,8 @@ class _Complaints(logging.Handler):
             raise InputError("it is cut short or damaged; copy it again")
 
 
-def is_camera_raw(opened: Opened) -> bool:
-    """Most RAW formats are TIFF files with a preview in front."""
+def has_sensor_data(opened: Opened) -> bool:
+    """Return whether the tags mark it as a camera's RAW file, most of which have a preview in front."""
     with _Complaints(), tifffile.TiffFile(opened.file, name="image.tif") as tiff:
         first = tiff.pages.first
         kinds = {page.keyframe.photometric for page in (first, *(first.pages or ()))}
@@ -64,7 +67,8 @@ def read(opened: Opened) -> Document:
     with _Complaints():
         tiff = _opened(opened, document.notes)
         document.stands_alone = _ONE_OF_A_SET not in document.notes
-        every, first = _series(tiff, document.notes), tiff.pages.first
+        every, levels = _series(tiff, document.notes)
+        first = tiff.pages.first
         turns = [_orientation(series.keyframe) for series in every]
         for number, (series, turn) in enumerate(zip(every, turns, strict=True)):
             kept.append(tiff_extras.of_page(series.keyframe, transposed=turn >= 5))
@@ -72,6 +76,9 @@ def read(opened: Opened) -> Document:
             source = replace(
                 source, blank=_no_data(series.keyframe, kept[-1]), **_science(tiff, series, number)
             )
+            if levels[number]:
+                axes = "XY" if turn >= 5 else "YX"
+                document.levels[number] = [dict(zip(axes, size, strict=True)) for size in levels[number]]
             document.pages.append(exif.upright(source, turn) if number else source)
         if (
             sum(math.prod(s.shape) // s.keyframe.size for s in every)
@@ -124,16 +131,35 @@ def _opened(opened: Opened, notes: list[str]) -> Any:
     return reopened(is_ome=False)
 
 
-def _series(tiff: Any, notes: list[str]) -> list[Any]:
+def _series(tiff: Any, notes: list[str]) -> tuple[list[Any], list[list[Shape]]]:
+    """Return the series to restore, and for each the rows and columns of its pyramid's reduced levels."""
     found = tiff.series if any(getattr(tiff, f"is_{kind}") for kind in _DESCRIBED) else []
     if not found or found[0].kind in ("generic", "uniform"):
         found = _runs(tiff)
     every = [
         series for series in found if not (series.keyframe.is_reduced or series.keyframe.is_mask)
     ] or found
-    if len(every) < len(found) or any(series.is_pyramidal or series.keyframe.subifds for series in every):
-        notes.append("reduced-resolution copies and mask pages were not kept")
-    return every
+    others = [series.keyframe for series in found if not any(series is each for each in every)]
+    pyramids: list[list[Shape]] = []
+    for series in every:
+        page = series.keyframe
+        reduced = [level.keyframe for level in series.levels[1:]]
+        reduced += [child.keyframe for child in page.pages or () if child.keyframe.size < page.size]
+        # GDAL puts the overviews of its one picture after it, as pages.
+        reduced += others if len(every) == 1 else []
+        levels = [each for each in reduced if _is_level(each, page)]
+        pyramids.append(sorted({(each.imagelength, each.imagewidth) for each in levels}, reverse=True))
+        if len(levels) < len(reduced) or (others and len(every) > 1):
+            notes.append("previews and mask pages were not kept")
+    return every, pyramids
+
+
+def _is_level(reduced: Any, page: Any) -> bool:
+    """Return whether a page is the same picture at a lower resolution, and not a preview or a mask."""
+    is_alike = (reduced.dtype, reduced.samplesperpixel) == (page.dtype, page.samplesperpixel)
+    factor = page.imagewidth / reduced.imagewidth
+    has_its_shape = abs(page.imagelength / factor - reduced.imagelength) <= 2
+    return bool(is_alike and has_its_shape and factor > 1 and not reduced.is_mask)
 
 
 def _runs(tiff: Any) -> list[Any]:
@@ -260,8 +286,10 @@ def _science(tiff: Any, series: Any, number: int) -> dict[str, Any]:
     if series.kind == "ome":
         return {"facts": ome.optics(tiff.ome_metadata, number), "measurement": "OME-TIFF"}
     imagej, facts = tiff.imagej_metadata or {}, {}
-    if imagej.get("unit") in ome.MICROMETRES and series.keyframe.resolution[0]:
-        facts["pixel"] = ome.MICROMETRES[imagej["unit"]] / series.keyframe.resolution[0]
+    units = {"pixel": imagej.get("unit"), "pixel_y": imagej.get("yunit", imagej.get("unit"))}
+    for (key, unit), resolution in zip(units.items(), series.keyframe.resolution, strict=True):
+        if unit in ome.MICROMETRES and resolution:
+            facts[key] = ome.MICROMETRES[unit] / resolution
     depth_unit = ome.MICROMETRES.get(imagej.get("zunit", imagej.get("unit", "")))
     # ImageJ leaves out a spacing of 1.
     spacing = imagej.get("spacing", 1 if "Z" in series.axes else 0)

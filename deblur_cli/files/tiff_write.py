@@ -15,6 +15,8 @@ from deblur_cli.base.types import Array
 from deblur_cli.files import ome, tiff_extras, tiff_metadata
 from deblur_cli.files.document import Document
 from deblur_cli.files.exif import ByteOrder, byte_order
+from deblur_cli.files.optics import voxel_sizes
+from deblur_cli.files.pyramids import pyramid
 from deblur_cli.files.tiff_extras import NO_DATA, PageExtras, TiffExtras
 from deblur_cli.image.source import Source
 
@@ -31,14 +33,16 @@ def write(file: BinaryIO, document: Document) -> None:
         for page, own in zip(document.pages, extras.pages, strict=False)
     ]
     document, first = replace(document, pages=pages), pages[0]
-    if document.as_ome and not extras.ome:
-        if extras.imagej or extras.description:
-            document.notes.append("OME-XML with the voxel size took the place of the TIFF's own description")
+    # tifffile's own way of naming axes does not allow for a pyramid.
+    is_named = extras.shaped or any(set(page.axes) - set("IYXS") for page in pages)
+    needs_ome = document.as_ome or (document.levels and is_named and not extras.imagej)
+    if needs_ome and not extras.ome:
+        if extras.imagej or extras.description or extras.shaped:
+            document.notes.append("OME-XML took the place of the TIFF's own description")
         extras = replace(extras, ome=ome.described(pages), imagej=None)
-    big = (
-        sum(math.prod(page.pixels.shape) * page.pixels.dtype.itemsize for page in document.pages)
-        > 2**32 - 2**26
-    )
+    size = sum(math.prod(page.pixels.shape) * page.pixels.dtype.itemsize for page in pages)
+    # Reduced levels, and the padding of their tiles, add less than the picture's own size.
+    big = size * (2 if document.levels else 1) > 2**32 - 2**26
     imagej = (
         bool(extras.imagej)
         and not extras.ome
@@ -48,6 +52,8 @@ def write(file: BinaryIO, document: Document) -> None:
     )
     if extras.imagej and not imagej and not extras.ome:
         document.notes.append("ImageJ's format cannot hold this image, so its metadata were dropped")
+    if imagej and document.levels:
+        document.notes.append("ImageJ's format cannot hold the pyramid levels; a name in .ome.tif keeps them")
     exif = None if big else document.exif
     if document.exif and big:
         document.notes.append("EXIF was dropped, because the file is over 4 GB")
@@ -70,21 +76,25 @@ def write(file: BinaryIO, document: Document) -> None:
             # The block is a TIFF itself. Under this file's header, every offset in it stays true.
             tiff.filehandle.write(exif[8:] + bytes(len(exif) % 2))
         for number, (page, own) in enumerate(zip(pages, extras.pages, strict=False)):
-            options = (
-                _layout(page, extras, imagej, order)
-                | _colours(page, own, imagej)
-                | _resolution(document, own)
-                | _description(document, extras, imagej, number, order)
-            )
+            sizes = [] if imagej else document.levels.get(number, [])
+            shared = {"iccprofile": own.icc, "software": "deblur", "maxworkers": 1, "buffersize": 2**24}
+            shared |= _colours(page, own, imagej)
+            layout = _layout(page, extras, imagej, order, is_pyramid=bool(sizes))
             tiff.write(
-                _pieces(page, "tile" in options, order),
-                iccprofile=own.icc,
+                _pieces(page, "tile" in layout, order),
                 extratags=[*_carried(page, own, order), *(() if number else file_tags)],
-                software="deblur",
-                maxworkers=1,
-                buffersize=2**24,
-                **options,
+                subifds=len(sizes) or None,
+                **shared,
+                **layout,
+                **_resolution(document, page, own),
+                **_description(document, extras, imagej, number, order),
             )
+            # A level has as many planes as its picture, so only its rows and columns are reduced.
+            for pixels in pyramid(page, [{axis: size[axis] for axis in "YX"} for size in sizes]):
+                level = replace(page, pixels=pixels)
+                layout = _layout(level, extras, imagej, order, is_pyramid=True)
+                pieces = _pieces(level, "tile" in layout, order)
+                tiff.write(pieces, subfiletype=1, metadata=None, **shared, **layout)
     if exif:
         tiff_metadata.link(file, exif)
 
@@ -119,7 +129,9 @@ def _stored_axes(page: Source) -> str:
     return "".join(axis for axis in page.axes if axis not in "YXS") + "YX" + "S" * ("S" in page.axes)
 
 
-def _layout(page: Source, extras: TiffExtras, imagej: bool, order: ByteOrder) -> dict[str, Any]:
+def _layout(
+    page: Source, extras: TiffExtras, imagej: bool, order: ByteOrder, is_pyramid: bool
+) -> dict[str, Any]:
     front = [size for axis, size in zip(page.axes, page.pixels.shape, strict=True) if axis not in "YXS"]
     options: dict[str, Any] = {
         "shape": (*front, *(page.length(axis) for axis in "YXS" if axis in page.axes)),
@@ -128,7 +140,9 @@ def _layout(page: Source, extras: TiffExtras, imagej: bool, order: ByteOrder) ->
     }
     if page.white and page.pixels.dtype.kind == "u":
         return options | {"bitspersample": int(page.white).bit_length()}
-    if not imagej and not isinstance(page.pixels, np.ndarray) and page.length("Y") * page.length("X") > 2**22:
+    area = page.length("Y") * page.length("X")
+    is_streamed = not isinstance(page.pixels, np.ndarray) and area > 2**22
+    if not imagej and (is_streamed or (is_pyramid and area > _TILE**2)):
         options["tile"] = (_TILE, _TILE)
     if extras.compressed and not imagej:
         options |= {
@@ -139,13 +153,15 @@ def _layout(page: Source, extras: TiffExtras, imagej: bool, order: ByteOrder) ->
     return options
 
 
-def _resolution(document: Document, extras: PageExtras) -> dict[str, Any]:
+def _resolution(document: Document, page: Source, extras: PageExtras) -> dict[str, Any]:
     if extras.resolution:
         return {"resolution": extras.resolution[:2], "resolutionunit": extras.resolution[2]}
     if document.dpi:
         return {"resolution": document.dpi, "resolutionunit": "inch"}
-    pixel = document.pages[0].facts.get("pixel")
-    return {"resolution": (1e4 / pixel,) * 2, "resolutionunit": "centimeter"} if pixel else {}
+    sizes = voxel_sizes(page.facts)
+    if "X" not in sizes:
+        return {}
+    return {"resolution": (1e4 / sizes["X"], 1e4 / sizes["Y"]), "resolutionunit": "centimeter"}
 
 
 def _description(

@@ -6,6 +6,7 @@ Its one library is under the GPL. The header is kept whole, with every block tha
 from __future__ import annotations
 
 import base64
+import contextlib
 import copy
 import datetime
 import itertools
@@ -28,7 +29,8 @@ _TYPES = {"UInt8": "u1", "UInt16": "u2", "UInt32": "u4", "UInt64": "u8", "Float3
 _CODECS = {"zlib": "zlib_decode", "lz4": "lz4_decode", "lz4hc": "lz4_decode", "zstd": "zstd_decode"}
 _OF_THE_BLOCK = ("compression", "subblocks", "checksum", "byteOrder", "pixelStorage")
 # PixInsight stores these beside an integration.
-_ANCILLARY = ("Rejection", "SlopeMap", "WeightMap", "rejection", "slope", "weight")
+_ANCILLARY = ("Rejection", "SlopeMap", "WeightMap", "rejection", "slope", "weight", "crop_mask")
+_COMMENTARY = ("HISTORY", "COMMENT")
 
 
 @dataclass
@@ -38,12 +40,22 @@ class _Original:
 
 
 def read(opened: Opened) -> Document:
+    """Read the first picture and those like it. The writer copies the others, such as masks and maps."""
     (length,) = struct.unpack("<8xI4x", opened.file.read(16))
     opened.check_size((length,), 8)
     root = ElementTree.fromstring(opened.file.read(length).rstrip(b"\0"))
     document = Document("xisf", [], native=_Original(root, opened.file), native_name="the XISF properties")
-    for image in _pictures(root):
-        document.pages.append(_source(opened, image, document))
+    pictures = _pictures(root)
+    for image in pictures:
+        document.keywords.append(_keywords(image))
+        document.pages.append(_source(opened, image, document.keywords[-1], document.notes))
+    if others := [each for each in root.findall("{*}Image") if each not in pictures]:
+        document.native_name = "the XISF properties and other images"
+    if copied := [each.get("id", "unnamed") for each in others if not _is_ancillary(each)]:
+        document.notes.append(
+            f"the images {', '.join(copied)} differ from the first in size or type, so they were not "
+            "restored; give them files of their own"
+        )
     if not document.pages:
         raise InputError("it holds no image; give an XISF file that does")
     if (profile := root.find("{*}Image/{*}ICCProfile")) is not None:
@@ -53,12 +65,30 @@ def read(opened: Opened) -> Document:
 
 def _pictures(root: ElementTree.Element) -> list[ElementTree.Element]:
     images = root.findall("{*}Image")
-    return [
-        each for each in images if not each.get("imageType", each.get("id", "")).startswith(_ANCILLARY)
-    ] or images
+    images = [each for each in images if not _is_ancillary(each)] or images
+    kinds = [(each.get("geometry"), each.get("imageType")) for each in images]
+    return [each for each, kind in zip(images, kinds, strict=True) if kind == kinds[0]]
 
 
-def _source(opened: Opened, image: ElementTree.Element, document: Document) -> Source:
+def _is_ancillary(image: ElementTree.Element) -> bool:
+    return any(image.get(key, "").startswith(_ANCILLARY) for key in ("imageType", "id"))
+
+
+def _keywords(image: ElementTree.Element) -> Any:
+    """Return an image's FITS keywords as a header, with its colour filter array as BAYERPAT."""
+    cards = []
+    for each in image.iterfind("{*}FITSKeyword"):
+        name, comment = each.get("name", "").strip(), each.get("comment", "")
+        cards.append(
+            (name, comment, "") if name in _COMMENTARY else (name, _value(each.get("value", "")), comment)
+        )
+    if (filters := image.find("{*}ColorFilterArray")) is not None:
+        cards = [card for card in cards if card[0] != "BAYERPAT"]
+        cards.append(("BAYERPAT", filters.get("pattern", ""), ""))
+    return fits_header.from_cards(cards)
+
+
+def _source(opened: Opened, image: ElementTree.Element, header: Any, notes: list[str]) -> Source:
     *sides, count = map(int, image.attrib["geometry"].split(":"))
     if image.get("sampleFormat") not in _TYPES or len(sides) not in (2, 3):
         raise InputError("its samples are complex, or not a picture or a stack; save it as 32-bit floats")
@@ -70,9 +100,6 @@ def _source(opened: Opened, image: ElementTree.Element, document: Document) -> S
         pixels = np.moveaxis(samples.reshape(count, *sides[::-1]), 0, -1)
     else:
         pixels = samples.reshape(*sides[::-1], count)
-    header = {each.get("name"): _value(each.get("value", "")) for each in image.iterfind("{*}FITSKeyword")}
-    if (filters := image.find("{*}ColorFilterArray")) is not None:
-        header["BAYERPAT"] = filters.get("pattern")
     is_scaled, axes = dtype.kind == "f", "ZYX"[-len(sides) :] + "S" * (count > 1)
     source = Source(
         pixels if count > 1 else pixels[..., 0],
@@ -82,14 +109,27 @@ def _source(opened: Opened, image: ElementTree.Element, document: Document) -> S
         # Floats have been scaled to 0..1, and the camera's keywords have not.
         facts={} if is_scaled else fits_header.facts([header]),
     )
-    return mosaic.parted(source, fits_header.bayer_pattern([header]), document.notes)
+    return mosaic.parted(source, fits_header.bayer_pattern([header]), notes)
 
 
 def _value(text: str) -> Any:
-    try:
-        return float(text)
-    except ValueError:
-        return text.strip("' ")
+    """Return what a keyword's value means. It is spelled as on a FITS card."""
+    text = text.strip()
+    if text in ("T", "F"):
+        return text == "T"
+    for number in (int, float):
+        with contextlib.suppress(ValueError):
+            return number(text)
+    return text.removeprefix("'").removesuffix("'").replace("''", "'").rstrip()
+
+
+def _spelled(value: Any) -> str:
+    """Return a keyword's value as a FITS card spells it."""
+    if isinstance(value, bool):
+        return "T" if value else "F"
+    if isinstance(value, str):
+        return "'" + value.replace("'", "''") + "'"
+    return repr(value).upper() if isinstance(value, int | float) else ""
 
 
 def _block(opened: Opened, element: ElementTree.Element) -> bytes:
@@ -132,7 +172,8 @@ def _attached(file: BinaryIO, place: list[str]) -> bytes:
 def write(file: BinaryIO, document: Document) -> None:
     root = copy.deepcopy(document.native.root) if document.format == "xisf" else _new_header(document)
     blocks: dict[ElementTree.Element, Any] = {}
-    for image, page in zip(_pictures(root), document.pages, strict=True):
+    images = _pictures(root) if document.format == "xisf" else root.findall("{*}Image")
+    for image, page in zip(images, document.pages, strict=True):
         blocks[image] = _describe(image, page, document).data
         for old in image.findall("{*}Thumbnail") + image.findall("{*}Data"):
             image.remove(old)
@@ -156,8 +197,11 @@ def write(file: BinaryIO, document: Document) -> None:
 
 def _new_header(document: Document) -> ElementTree.Element:
     root = ElementTree.Element(f"{{{_SPACE}}}xisf", version="1.0")
-    for _ in document.pages:
+    for _, header in itertools.zip_longest(document.pages, document.keywords):
         image = _add(root, "Image")
+        for name, value, comment in fits_header.descriptive_cards(header) if header else ():
+            value, comment = ("", value) if name in _COMMENTARY else (_spelled(value), comment)
+            _add(image, "FITSKeyword", name=name, value=value, comment=comment)
         if document.icc:
             _add(image, "ICCProfile", location="inline:base64").text = base64.b64encode(document.icc).decode()
     about, now = _add(root, "Metadata"), datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
@@ -182,16 +226,24 @@ def _describe(image: ElementTree.Element, page: Source, document: Document) -> A
     image.attrib.update(geometry=geometry, sampleFormat=name)
     image.attrib.setdefault("colorSpace", "RGB" if len(pixels) >= 3 else "Gray")
     if name.startswith("Float"):
-        # A reader clips to the bounds, and sharpened stars outgrow the old ones.
-        low, high = map(float, image.get("bounds", f"0:{page.white or 1}").split(":"))
-        finite = np.isfinite(pixels)
-        low, high = (
-            float(pixels.min(initial=low, where=finite)),
-            float(pixels.max(initial=high, where=finite)),
-        )
-        image.set("bounds", f"{low!r}:{high!r}")
+        _set_bounds(image, pixels, page.white, document.notes)
     else:
         image.attrib.pop("bounds", None)
     if document.history:
         _add(image, "FITSKeyword", name="HISTORY", value="", comment=document.history)
     return np.ascontiguousarray(pixels, "<" + _TYPES[name])
+
+
+def _set_bounds(image: ElementTree.Element, pixels: Array, white: float | None, notes: list[str]) -> None:
+    """State the values of black and white. A reader maps them onto 0..1, so the input's own must stay."""
+    finite = np.isfinite(pixels)
+    if "bounds" not in image.attrib:
+        low = 0.0 if white else float(pixels.min(initial=0, where=finite))
+        high = float(white or pixels.max(initial=1, where=finite))
+        image.set("bounds", f"{low!r}:{high!r}")
+    low, high = map(float, image.attrib["bounds"].split(":"))
+    if beyond := np.count_nonzero(finite & ((pixels < low) | (pixels > high))):
+        notes.append(
+            f"{beyond:,} values lie outside the XISF bounds {low:g}:{high:g}; the file keeps them, but "
+            "PixInsight clips them on opening; write FITS to rescale them there instead"
+        )

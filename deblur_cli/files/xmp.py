@@ -29,10 +29,6 @@ def without_attachments(xmp: bytes) -> tuple[bytes | None, list[str]]:
     return _without(xmp, _POINTERS)
 
 
-def not_kept(attachment: str) -> str:
-    return f"the {attachment} was not kept; hold on to the original if you need it"
-
-
 def without_extension(xmp: bytes) -> bytes | None:
     return _without(xmp, _EXTENSION_POINTERS)[0] if b"HasExtendedXMP" in xmp else xmp
 
@@ -46,7 +42,7 @@ def _without(xmp: bytes, pointers: tuple[tuple[str, str, str | None], ...]) -> t
         tree = minidom.parseString(re.sub(rb"\A[^<]*", b"", xmp[: xmp.rfind(b">") + 1]))
         elements = tree.getElementsByTagName("*")
     except (ExpatError, ValueError, LookupError, RecursionError):
-        return None, ["damaged XMP", *dict.fromkeys(title for *_, title in present if title)]
+        return None, list(dict.fromkeys(title for *_, title in present if title))
     named: list[str] = []
 
     def is_pointer(node: Any) -> bool:

@@ -88,18 +88,19 @@ class Source:
         return replace(self, flaws=Flaws(), pedestal=0)
 
     def masked(self, mask: Array) -> Source:
+        """Return the image with these pixels left out, besides those that its file leaves out."""
         size = self.mosaic or (self.length("Y"), self.length("X"))
         if mask.shape != size:
             raise InputError(
                 f"the mask has shape {mask.shape} but the image {size}; give a mask of the same size"
             )
         if not self.mosaic:
-            return replace(self, mask=mask)
+            return replace(self, mask=mask if self.mask is None else mask | self.mask)
         cells = np.pad(mask, [(0, side % 2) for side in size]).reshape(self.length("Y"), 2, -1, 2)
         return replace(self, mask=cells.sum((1, 3)) > 0)
 
     def facts_of(self, channel: int) -> dict[str, float]:
-        names = ("wavelength", "excitation", "pinhole", "unmodelled")
+        names = ("wavelength", "excitation", "pinhole", "diameter", "unmodelled")
         own = {name: self.facts[f"{name}{channel}"] for name in names if f"{name}{channel}" in self.facts}
         return self.facts | own
 

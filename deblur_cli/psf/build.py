@@ -108,7 +108,11 @@ def _optics(spec: BlurSpec, facts: Mapping[str, float], slices: int) -> Array:
             f"{spec.family}:na=1.4,wavelength=520,index=1.515,pixel=0.065,step=0.2 (nm and µm)"
         )
     optics = {key: known[key] for key in PARAMETERS[spec.family] if key in known}
-    return microscope(**optics, confocal=spec.family == "confocal", slices=slices)
+    kernel = microscope(**optics, confocal=spec.family == "confocal", slices=slices)
+    aspect = facts["pixel"] / facts["pixel_y"] if {"pixel", "pixel_y"} <= facts.keys() else 1
+    if abs(aspect - 1) < 0.01:
+        return kernel
+    return kernels.normalised(recorded.resampled(kernel, (1, aspect, 1)[-kernel.ndim :]), kernel.ndim)
 
 
 def _towards_corners(spec: BlurSpec, aspect: float) -> Blur:

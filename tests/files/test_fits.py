@@ -89,3 +89,26 @@ def test_a_psf_that_states_no_row_order_has_its_images(deblur, rows):
         deblur("restore", f"{name}.fits", *words)
         results.append(fits.getdata(f"{name}.restored.fits"))
     np.testing.assert_allclose(*results, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("cards", "gain"),
+    [
+        ({"GAIN": 1.6}, 1.6),
+        ({"GAIN": 2, "RDNOISE": 5}, 2),
+        ({"GAIN": (2, "[e-/ADU]"), "XPIXSZ": 9}, 2),
+        ({"GAIN": 100, "EGAIN": 0.25, "OFFSET": 50}, 0.25),
+        ({"GAIN": 3, "CCDGAIN": 1.4}, 1.4),
+        ({"GAIN": 100}, None),
+        ({"GAIN": (1, "Sensor gain")}, None),
+        ({"GAIN": 2.5, "SWCREATE": "a capture program"}, None),
+    ],
+)
+def test_a_camera_s_gain_setting_is_not_taken_for_electrons(deblur, cards, gain):
+    hdu = fits.PrimaryHDU(np.ones((8, 8), np.uint16))
+    hdu.header.update(cards)
+    hdu.writeto("a.fits")
+    deblur("restore", "a.fits", *COPY, "-o", "b.xisf")
+    for name in ("a.fits", "b.xisf"):
+        with open_image(Path(name), 2**30) as document:
+            assert document.pages[0].facts.get("gain") == gain

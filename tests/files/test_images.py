@@ -17,6 +17,7 @@ from astropy.io import fits
 from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image, ImageCms, ImageOps, ImageSequence
+from scipy import ndimage
 
 from deblur_cli.base.errors import InputError
 from deblur_cli.files.atomic import Staging
@@ -266,7 +267,7 @@ def test_fits_keeps_its_header_its_other_hdus_and_its_nans(deblur, name):
         fits.PrimaryHDU(),
         fits.ImageHDU(science, fits.Header({"CRVAL1": 12.5}), "SCI"),
         fits.ImageHDU(photo(32), name="DQ"),
-        fits.ImageHDU(photo(32) * np.uint16(250), name="SCI"),
+        fits.ImageHDU(blurred := ndimage.gaussian_filter(photo(32) * np.uint16(50), 1), name="SCI"),
         table,
     ]
     fits.HDUList(hdus).writeto(name, checksum=True)
@@ -281,7 +282,7 @@ def test_fits_keeps_its_header_its_other_hdus_and_its_nans(deblur, name):
         assert "deblur" in str(after[1].header["HISTORY"])
         np.testing.assert_array_equal(np.isfinite(after[1].data), np.isfinite(science))
         np.testing.assert_array_equal(after[2].data, photo(32))
-        assert 0 < abs(after[3].data / 250 - photo(32)).mean() < 40
+        assert abs(after[3].data / 50 - photo(32)).mean() < abs(blurred / 50 - photo(32)).mean()
 
 
 def test_fits_names_the_pictures_that_it_only_copies(deblur):

@@ -35,10 +35,10 @@ def as_srgb(image):
     return np.asarray(ImageCms.profileToProfile(image, profile, ImageCms.createProfile("sRGB")))
 
 
-def save_dng(pixels):
+def save_dng(pixels, *more):
     tags = [(50706, "B", 4, (1, 4, 0, 0)), (33421, "H", 2, (2, 2)), (33422, "B", 4, (0, 1, 1, 2))]
     tags += [(50717, "I", 1, 4000), (271, "s", 0, "Maker"), (50708, "s", 0, "Maker One")]
-    tifffile.imwrite("a.dng", pixels, photometric=32803, extratags=tags, metadata=None)
+    tifffile.imwrite("a.dng", pixels, photometric=32803, extratags=[*tags, *more], metadata=None)
 
 
 @pytest.mark.parametrize(("gamma", "curved"), [(1.0, False), (2.2, True)])
@@ -64,6 +64,56 @@ def test_a_raw_level_does_not_depend_on_the_highlights(deblur):
         save_dng(np.tile(np.repeat(np.uint16([1000, highlight]), 32), (64, 1)))
         levels.append(source_of("a.dng").pixels[32, 12, 1])
     assert levels == pytest.approx([65535 / 4] * 2, rel=0.01)
+
+
+@pytest.mark.parametrize("orientation", [1, 3, 6, 8])
+def test_a_dng_is_cut_to_its_default_crop(deblur, orientation):
+    sensor = noise((96, 128), np.uint16) % 4000
+    save_dng(sensor)
+    expected = source_of("a.dng").pixels[4:84, 10:122]
+    save_dng(sensor, (50719, "I", 2, (10, 4)), (50720, "I", 2, (112, 80)), (274, "H", 1, orientation))
+    turns = {1: 0, 8: 1, 3: 2, 6: 3}[orientation]
+    np.testing.assert_array_equal(source_of("a.dng").pixels, np.rot90(expected, turns))
+
+
+def test_libraw_is_asked_about_a_tiff_with_a_raw_suffix(deblur, monkeypatch):
+    tifffile.imwrite("plain.arw", RGB)
+    np.testing.assert_array_equal(source_of("plain.arw").pixels, RGB)
+    # As in Sony's small files, no tag shows the sensor data.
+    monkeypatch.setattr("deblur_cli.files.tiff_read.has_sensor_data", lambda _: False)
+    save_dng(np.full((64, 64), 2000, np.uint16))
+    assert source_of(Path("a.dng").rename("a.arw")).pixels.shape == (64, 64, 3)
+
+
+@pytest.mark.parametrize("suffix", ["tif", "png"])
+def test_a_cr3_s_maker_note_keeps_its_offsets(deblur, suffix):
+    canon = Image.Exif()
+    canon.endian = "<"
+    canon[6] = "Canon EOS, as the note says"
+    boxes = ((b"CMT1", camera_exif().tobytes()[6:]), (b"CMT3", canon.tobytes()[6:]))
+    head = b"\0\0\0\x10ftypcrx \0\0\0\0" + b"".join(struct.pack(">I", len(d) + 8) + n + d for n, d in boxes)
+    Image.fromarray(RGB).save("a.png", exif=b"Exif\0\0" + raw_exif.read(io.BytesIO(head)))
+    deblur("restore", "a.png", *COPY, "-o", f"b.{suffix}")
+    image = Image.open(f"b.{suffix}")
+    block = Path("b.tif").read_bytes() if suffix == "tif" else image.info["exif"][6:]
+    tag, _, length, offset = struct.unpack_from("<HHII", image.getexif().get_ifd(34665)[37500], 2)
+    assert (tag, block[offset : offset + length - 1].decode()) == (6, canon[6])
+
+
+@pytest.mark.parametrize("bits", [10, 12])
+@pytest.mark.parametrize("mode", ["RGB;16", "I;16"])
+def test_white_in_a_deep_heic_is_full_scale(deblur, monkeypatch, mode, bits):
+    monkeypatch.setattr(pillow_heif.options, "SAVE_HDR_TO_12_BIT", bits == 12)
+    white = np.full((64, 64, 3 if mode == "RGB;16" else 1), 65535, np.uint16)
+    pillow_heif.from_bytes(mode, (64, 64), white.tobytes()).save("a.heic", quality=-1)
+    assert source_of("a.heic").pixels.min() == 65535
+
+
+def test_an_avif_is_not_turned_by_its_xmp(deblur):
+    packet = PACKET.format(space="http://ns.adobe.com/tiff/1.0/", name="Orientation", inside="")
+    packet = packet.replace('p:Orientation="1"', 'tiff:Orientation="6"').replace("xmlns:p=", "xmlns:tiff=")
+    Image.fromarray(RGB).save("a.avif", xmp=packet.encode())
+    assert source_of("a.avif").pixels.shape == RGB.shape
 
 
 def raw_heads():
@@ -123,16 +173,62 @@ def test_premultiplied_heic_is_known_as_such(deblur):
         ("http://ns.adobe.com/hdr-gain-map/1.0/", "Version", "gain map"),
         ("http://ns.google.com/photos/1.0/camera/", "MotionPhoto", "video"),
         ("http://ns.google.com/photos/1.0/camera/", "MicroVideoOffset", "video"),
+        ("http://ns.google.com/photos/dd/1.0/device", "Profiles", "depth map"),
     ],
 )
-def test_what_is_appended_to_a_jpeg_is_named_and_no_longer_pointed_at(deblur, space, name, words):
+def test_what_is_appended_to_a_jpeg_stays_in_jpeg_and_elsewhere_is_named(deblur, space, name, words):
     packet = PACKET.format(
         space=space, name=name, inside="<Container:Directory><rdf:Seq/></Container:Directory>"
-    )
-    Path("a.jpg").write_bytes(encoded("JPEG", xmp=packet.encode()) + encoded("JPEG"))
-    assert words in warned(deblur("restore", "a.jpg", *QUICK, "--json"))
-    description = ElementTree.fromstring(Image.open("a.restored.jpg").info["xmp"]).find(".//{*}Description")
+    ).encode()
+    appended = encoded("JPEG", RGB[::2, ::2])
+    Path("a.jpg").write_bytes(encoded("JPEG", xmp=packet, progressive=True) + appended)
+    assert words not in deblur("restore", "a.jpg", *QUICK, "-o", "b.jpg").err
+    assert Path("b.jpg").read_bytes().endswith(b"\xff\xd9" + appended)
+    assert Image.open("b.jpg").info["xmp"] == packet
+    assert f"{words} cannot be written to PNG" in deblur("restore", "a.jpg", *QUICK, "-o", "b.png").err
+    description = ElementTree.fromstring(Image.open("b.png").info["xmp"]).find(".//{*}Description")
     assert (description.attrib, len(description)) == ({"{http://ns.adobe.com/xap/1.0/}Rating": "5"}, 0)
+
+
+@pytest.mark.parametrize("orientation", range(1, 9))
+def test_an_indexed_picture_is_found_again_and_still_lies_as_the_main_one(deblur, orientation):
+    second = Image.fromarray(RGB[::2, ::2, 0])
+    Image.fromarray(RGB).save(
+        "a.jpg", "MPO", save_all=True, append_images=[second], exif=camera_exif(orientation)
+    )
+    deblur("restore", "a.jpg", *COPY, "-o", "b.jpg")
+    before, after = Image.open("a.jpg"), Image.open("b.jpg")
+    assert (after.n_frames, after.getexif()[274]) == (2, orientation)
+    assert psnr(np.asarray(after), np.asarray(before)) > 38
+    assert sum(entry["Size"] for entry in after.mpinfo[0xB002]) == Path("b.jpg").stat().st_size
+    before, after = Image.open("a.jpg"), Image.open("b.jpg")
+    before.seek(1)
+    after.seek(1)
+    np.testing.assert_array_equal(after, before)
+
+
+@pytest.mark.skipif(not imagecodecs.ULTRAHDR.available, reason="imagecodecs was built without libultrahdr")
+def test_an_ultra_hdr_photograph_is_still_hdr_to_its_own_library(deblur):
+    light = np.dstack([(RGB / 255) ** 2.2 * 6, np.ones(RGB.shape[:2])]).astype(np.float16)
+    Path("a.jpg").write_bytes(imagecodecs.ultrahdr_encode(light))
+    deblur("restore", "a.jpg", *COPY, "-o", "b.jpg")
+    before, after = (imagecodecs.ultrahdr_decode(Path(name).read_bytes()) for name in ("a.jpg", "b.jpg"))
+    assert Path("a.jpg").read_bytes() != Path("b.jpg").read_bytes()
+    assert after.max() > 3
+    assert abs(after.astype(float) - before).mean() < 0.03 * before.mean(dtype=float)
+
+
+def test_samsung_s_video_is_kept_though_no_xmp_names_it(deblur):
+    tail = b"\0\0\x30\x0a\x10\0\0\0MotionPhoto_Data" + bytes(range(256)) + b"SEFT"
+    Path("a.jpg").write_bytes(encoded("JPEG") + tail)
+    deblur("restore", "a.jpg", *QUICK, "-o", "b.jpg")
+    assert Path("b.jpg").read_bytes().endswith(b"\xff\xd9" + tail)
+
+
+def test_bytes_after_a_jpeg_that_nothing_names_are_not_passed_on(deblur):
+    Path("a.jpg").write_bytes(encoded("JPEG") + b"what a crop left behind")
+    deblur("restore", "a.jpg", *QUICK, "-o", "b.jpg")
+    assert Path("b.jpg").read_bytes().endswith(b"\xff\xd9")
 
 
 def test_extended_xmp_stays_in_jpeg_and_elsewhere_leaves_no_pointer(deblur):
