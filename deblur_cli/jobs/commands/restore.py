@@ -72,10 +72,15 @@ class Restore(Command):
             name = job.format or formats.writable(document.format, settings.depth)
             depth, notes = formats.fitting_depth(name, document, settings.depth)
             asked, settings = settings, replace(settings, depth=depth)
-            parts = [
-                restore_pages(page, settings, context, traced if request.preview and not number else restored)
-                for number, page in enumerate(opened.pages())
-            ]
+            parts = _restore(opened, settings, context)
+            if depth == "auto" and "float" in formats.FORMATS[name].depths and _clips_measurement(parts):
+                notes.append(
+                    "the restored values outgrew the input's integers, so they are written as floats"
+                )
+                settings = replace(settings, depth="float")
+                # Both results would not fit the memory that was planned for one.
+                del parts
+                parts = _restore(opened, settings, context)
             pages, first = [part.analysis for part in parts], parts[0].pages[0]
             results = [result for part in parts for result in part.pages]
 
@@ -113,6 +118,19 @@ class Restore(Command):
             scene = scene_of(pages[0], [row], request.preview) if request.preview else None
             card = card_of(row, pages[0].is_measurement) if request.has_card else None
         return JobResult([report], scene, card)
+
+
+def _restore(opened: OpenJob, settings: Settings, context: Context) -> list[RestoredPages]:
+    is_traced = opened.job.request.preview
+    return [
+        restore_pages(page, settings, context, traced if is_traced and not number else restored)
+        for number, page in enumerate(opened.pages())
+    ]
+
+
+def _clips_measurement(parts: Sequence[RestoredPages]) -> bool:
+    """Return whether an instrument's values, such as a sharpened star's, were cut off to fit their type."""
+    return any(part.analysis.is_measurement and page.outcome.clipped for part in parts for page in part.pages)
 
 
 def _is_unchanged(opened: OpenJob, name: str, parts: Sequence[RestoredPages], asked: Settings) -> bool:
