@@ -31,6 +31,11 @@ _LAGS, _MOST_USUAL = (1, 2, 4, 8, 16), 0.05
 # However clean a picture is, detail under this share of its range may be the kernel's own error.
 _LEAST_NOISE = 0.005
 _ISLAND = 2
+# The measures of neighbouring cells are averaged by a Gaussian of this σ, which reaches this many cells.
+_SMOOTHING = 0.8
+_SMOOTHING_REACH = 3
+# A band is held in about ten arrays of doubles, which must stay small beside the program itself.
+_BAND_PIXELS = 2**18
 # From this lag on, a finding must be borne out by the spectrum of a window.
 _WEAK_LAG, _LEAST_WINDOW, _TROUGH, _FILLED = 8, 96, 0.15, 0.55
 
@@ -38,43 +43,55 @@ _WEAK_LAG, _LEAST_WINDOW, _TROUGH, _FILLED = 8, 96, 0.15, 0.55
 def sharp_cells(
     plane: Plane, area: Window, kernel: Array, noise: Noise, ceiling: float | None, is_expected: bool
 ) -> Array:
-    """True for each cell of the area that lacks the blur. If some are expected to, less will do."""
+    """Return True for each cell of the area that lacks the blur. If some are expected to, less will do."""
     from scipy import ndimage
 
-    probe, (down, across) = _Probe.of(kernel), area
-    rows = CELL * max(1, 2**20 // CELL // (across.stop - across.start))
-    bands = [(slice(top, min(top + rows, down.stop)), across) for top in range(down.start, down.stop, rows)]
-    detail, contrast, level, is_clipped = np.hstack(
-        [_cell_means(plane, band, probe, ceiling) for band in bands]
+    probe = _Probe.of(kernel)
+    is_plain, is_likely = _detail_in_cells(
+        plane, area, probe, noise, ceiling, _EXPECTED_SIGMAS if is_expected else _PLAIN_SIGMAS
     )
-    detail, contrast = ndimage.gaussian_filter(detail, 0.8), ndimage.gaussian_filter(contrast, 0.8)
-    variance = np.maximum(noise.slope * level + noise.floor, noise.sigma**2)
-    gain, floor = (probe.filters**2).sum() / _FILTERS, (_LEAST_NOISE * np.ptp(level)) ** 2
-
-    def exceeds(share: float, sigmas: float, least_variance: float = 0) -> Array:
-        in_noise = gain * np.maximum(variance, least_variance)
-        return np.asarray(detail - sigmas**2 * in_noise > share * (contrast + variance))
-
-    sigmas = _EXPECTED_SIGMAS if is_expected else _PLAIN_SIGMAS
-    is_plain = exceeds(max(_PLAIN, _MARGIN * probe.usual), sigmas, floor)
-    # Clipping gives a blurred lamp a hard edge.
-    is_plain &= ndimage.maximum_filter(is_clipped, 3) == 0
-    is_likely = ndimage.grey_closing(
-        exceeds(max(_LIKELY, _LIKELY_MARGIN * probe.usual), _LIKELY_SIGMAS), 2 * _BRIDGE + 1
-    )
+    is_likely = ndimage.grey_closing(is_likely, 2 * _BRIDGE + 1)
     parts, count = ndimage.label(is_likely)
-    if np.bincount(parts[is_plain], minlength=count + 1).max() < (
-        _EXPECTED_CELLS if is_expected else _PLAIN_CELLS
-    ):
+    plain_cells = np.bincount(parts[is_plain], minlength=count + 1)
+    if plain_cells.max() < (_EXPECTED_CELLS if is_expected else _PLAIN_CELLS):
         return np.zeros_like(is_likely)
     if probe.lag >= _WEAK_LAG and not _fills_the_troughs(plane, area, is_plain, kernel, noise.sigma):
         return np.zeros_like(is_likely)
     # The picture is not under one blur, so less evidence will do for its other parts.
-    is_sharp = np.isin(parts, parts[is_plain])
+    is_sharp = (plain_cells > 0)[parts]
     # An island that is hardly wider than the blur is a gap in the evidence.
-    islands, _ = ndimage.label(~is_sharp)
-    is_small = np.bincount(islands.ravel()) * CELL**2 < (_ISLAND * max(kernel.shape)) ** 2
-    return np.asarray(is_sharp | is_small[islands])
+    ndimage.label(~is_sharp, output=parts)
+    is_small = np.bincount(parts.ravel()) * CELL**2 < (_ISLAND * max(kernel.shape)) ** 2
+    return np.asarray(is_sharp | is_small[parts])
+
+
+def _detail_in_cells(
+    plane: Plane, area: Window, probe: _Probe, noise: Noise, ceiling: float | None, sigmas: float
+) -> tuple[Array, Array]:
+    """Return the cells with plain detail, and those with likely detail. It works a band at a time."""
+    from scipy import ndimage
+
+    down, across = area
+    shape = [-(-(span.stop - span.start) // CELL) for span in area]
+    surplus, is_likely = np.empty(shape, np.float32), np.empty(shape, bool)
+    gain = (probe.filters**2).sum() / _FILTERS
+    rows = max(_BAND_PIXELS // CELL**2 // shape[1], 2 * _SMOOTHING_REACH)
+    levels = []
+    for first in range(0, shape[0], rows):
+        above = min(first, _SMOOTHING_REACH)
+        bottom = min(down.start + CELL * (first + rows + _SMOOTHING_REACH), down.stop)
+        band = slice(down.start + CELL * (first - above), bottom), across
+        detail, contrast, level, is_clipped = _cell_means(plane, band, probe, ceiling)
+        detail, contrast = ndimage.gaussian_filter([detail, contrast], _SMOOTHING, axes=(1, 2))
+        variance = np.maximum(noise.slope * level + noise.floor, noise.sigma**2)
+        plain = detail - max(_PLAIN, _MARGIN * probe.usual) * (contrast + variance)
+        likely = detail - max(_LIKELY, _LIKELY_MARGIN * probe.usual) * (contrast + variance)
+        # Clipping gives a blurred lamp a hard edge.
+        plain *= (plain > sigmas**2 * gain * variance) & (ndimage.maximum_filter(is_clipped, 3) == 0)
+        surplus[first : first + rows] = (plain / noise.sigma**2)[above : above + rows]
+        is_likely[first : first + rows] = (likely > _LIKELY_SIGMAS**2 * gain * variance)[above : above + rows]
+        levels += [level.min(), level.max()]
+    return surplus > gain * (sigmas * _LEAST_NOISE * np.ptp(levels) / noise.sigma) ** 2, is_likely
 
 
 def _fills_the_troughs(plane: Plane, area: Window, suspects: Array, kernel: Array, sigma: float) -> bool:
@@ -85,7 +102,7 @@ def _fills_the_troughs(plane: Plane, area: Window, suspects: Array, kernel: Arra
     from scipy import ndimage
 
     side = max(_LEAST_WINDOW, 4 * max(kernel.shape))
-    crowd = ndimage.gaussian_filter(suspects * 1.0, side / CELL / 6, mode="constant")
+    crowd = ndimage.gaussian_filter(suspects, side / CELL / 6, output=np.float32, mode="constant")
     cell = np.unravel_index(crowd.argmax(), crowd.shape)
     row, col = (span.start + CELL * int(at) for span, at in zip(area, cell, strict=True))
     box = resized((col, row, 0, 0), 1, side, plane.shape)

@@ -41,10 +41,18 @@ def decide(
 ) -> Plan:
     """The settings may differ from those analysed with: a blur that they give beats the one found."""
     began = time.perf_counter()
-    held = sum(each.pixels.nbytes for each in analysis.observed if isinstance(each.pixels, np.ndarray))
-    if holds_output:
-        held += math.prod(analysis.source.pixels.shape) * analysis.encoder(settings.depth).dtype.itemsize
-    memory, recipes = budget.Memory(budget.allowed_bytes(settings), held, worker_bytes), []
+    source = analysis.source
+    has_outline = analysis.only is not None and analysis.only.outline is not None
+    memory = budget.Memory(
+        allowed=budget.allowed_bytes(settings),
+        images=sum(each.pixels.nbytes for each in analysis.observed if isinstance(each.pixels, np.ndarray)),
+        result=holds_output
+        * math.prod(source.pixels.shape)
+        * analysis.encoder(settings.depth).dtype.itemsize,
+        masks=(has_outline + (source.mask is not None)) * source.length("Y") * source.length("X"),
+        per_worker=worker_bytes,
+    )
+    recipes = []
     channels = [each.as_asked(settings) for each in analysis.channels]
     degradations = [decide_degradation(channel, settings) for channel in channels]
     width = star_width([each.blurs[0] for each in degradations], settings, bool(analysis.source.mosaic))
@@ -82,7 +90,7 @@ class _Decider:
             warnings = (why,) * (degradation.blur_specs[0].family != "none")
             return replace(recipe, reason="not run: there is nothing to undo", warnings=warnings)
         survey = self.channel.exposures[0].survey
-        scope = choose_scope(degradation, survey, self.analysis.only, bool(self.settings.region))
+        scope = choose_scope(degradation, survey, self.analysis.only, bool(self.settings.region), self.memory)
         if scope and scope.sharp is not None:
             # The sharp parts would make the blurred ones seem to hold detail.
             survey = replace(survey, box=self.settings.region or scope.core() or survey.box)

@@ -17,6 +17,8 @@ from deblur_cli.image.part import Box, Part, resized
 
 _PURE = 0.97
 _LEAST_CORE = 32
+# Counting works on bands of this size, so that it takes little memory.
+_BAND_PIXELS = 2**18
 # A pixel is wholly restored once this share of its light falls on data that are used. An outline is an
 # edge in the scene, and is kept sharp. A box's sides are not, so there the result fades into the input.
 _AT_AN_OUTLINE, _ELSEWHERE = 0.04, 0.4
@@ -68,7 +70,7 @@ class Scope:
     def counts(self) -> tuple[int, int]:
         """Of the part's pixels: those that are restored, and those that are sharp."""
         (down, across), restored, sharp = self.part.window, 0, 0
-        rows = max(2**20 // self.part.box[2], 2 * len(self.kernel))
+        rows = max(_BAND_PIXELS // self.part.box[2], 2 * len(self.kernel))
         for top in range(down.start, down.stop, rows):
             band = slice(top, min(top + rows, down.stop)), across
             inside, blurred = self._layers(band, 0)
@@ -98,6 +100,8 @@ class Scope:
 
 
 def _blurred(layer: Array, kernel: Array) -> Array:
+    if layer.all():
+        return np.ones(np.subtract(layer.shape, kernel.shape) + 1)
     from scipy.signal import fftconvolve
 
     # Rounding errors would make the answer depend on the window.

@@ -33,9 +33,7 @@ class Part:
         if not given.any():
             raise InputError("only: the mask is empty; make it white where the picture is to be restored")
         (top, bottom), (left, right) = (np.flatnonzero(given.any(axis))[[0, -1]].tolist() for axis in (1, 0))
-        return cls(
-            (left, top, right + 1 - left, bottom + 1 - top), given[top : bottom + 1, left : right + 1].copy()
-        )
+        return cls((left, top, right + 1 - left, bottom + 1 - top), given[top : bottom + 1, left : right + 1])
 
     @property
     def window(self) -> Window:

@@ -11,6 +11,7 @@ import numpy as np
 from deblur_cli.base import limits
 from deblur_cli.base.errors import InputError, SettingsError, about
 from deblur_cli.base.types import Array
+from deblur_cli.engine.decisions.budget import PROGRAM_BYTES
 from deblur_cli.files import formats
 from deblur_cli.files.document import Document
 from deblur_cli.files.images import format_of, open_image
@@ -71,15 +72,22 @@ def for_top_down(spec: BlurSpec) -> BlurSpec:
     return replace(spec, values=np.flip(np.pad(spec.values, pads), (0, 2) if spec.values.ndim == 4 else -2))
 
 
-def load_mask(path: Path, image: Document, role: str = "mask") -> Array:
-    with about(f"{role} {path}"), open_image(path, _SMALL_FILE_MEMORY) as document:
+def load_mask(path: Path, image: Document, memory: int, role: str = "mask") -> Array:
+    """Read a mask for the image: True where the file is neither black nor transparent."""
+    with about(f"{role} {path}"), open_image(path, max(memory - PROGRAM_BYTES, memory // 8)) as document:
         plane = planes_of(document.pages[0])[0]
-        samples = plane.samples(plane.whole)
-        colours = samples[: plane.channels]
-        # Compression leaves ripples around a painted outline.
-        mask = (colours > colours.max() / 2 if plane.source.lossy else colours != 0).any(0)
-        if plane.source.alpha and samples[-1].any():
-            mask &= samples[-1] > 0
+        source, bands = plane.source, list(plane.bands(2**20))
+        peaks = np.max([plane.samples(band).max((1, 2)) for band in bands], 0)
+        mask = np.empty(plane.shape, bool)
+        for band in bands:
+            samples = plane.samples(band)
+            colours = samples[: plane.channels]
+            # Compression leaves ripples around a painted outline.
+            mask[band] = (colours > peaks[: plane.channels].max() / 2 if source.lossy else colours != 0).any(
+                0
+            )
+            if source.alpha and peaks[-1]:
+                mask[band] &= samples[-1] > 0
         return mask[::-1] if (image.row_order, document.row_order) == ("TOP-DOWN", "") else mask
 
 

@@ -101,7 +101,7 @@ def open_job(job: Job, scored: bool = False) -> Iterator[OpenJob]:
             file.write_bytes(_piped(job.inputs[0], job.memory // 2))
         documents, reference = [opened(file, None), *(opened(path, "frame") for path in job.inputs[1:])], None
         if settings.mask:
-            mask = load_mask(Path(settings.mask), documents[0])
+            mask = load_mask(Path(settings.mask), documents[0], job.memory)
             documents = [
                 replace(each, pages=[page.masked(mask) for page in each.pages]) for each in documents
             ]
@@ -109,7 +109,7 @@ def open_job(job: Job, scored: bool = False) -> Iterator[OpenJob]:
             reference = opened(reference_for(Path(settings.reference), job.name), "reference")
         only = None
         if isinstance(settings.only, str):
-            only = load_mask(Path(settings.only), documents[0], "only")
+            only = load_mask(Path(settings.only), documents[0], job.memory, "only")
         warnings = tuple(text for _, own in (*sidecars, *reconciled) for text in own)
         yield OpenJob(job, file, documents, reference, stored, warnings, only)
 

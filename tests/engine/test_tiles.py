@@ -1,7 +1,10 @@
+import tracemalloc
+
 import numpy as np
 import pytest
 
 from deblur_cli import DeblurError, restore, simulate
+from deblur_cli.engine.decisions.budget import PROGRAM_BYTES
 from deblur_cli.methods.parts import gaps
 from deblur_cli.psf import families
 from deblur_cli.settings.options import BOUNDARIES
@@ -57,3 +60,24 @@ def test_strips_fill_a_margin_as_well_as_the_whole_picture_does(kernel, monkeypa
     by_strips = restore(blurred, psf=kernel, method="wiener").image
     monkeypatch.setattr(gaps, "_margins", lambda *_: [])
     assert psnr(by_strips, sharp) > psnr(restore(blurred, psf=kernel, method="wiener").image, sharp) - 0.1
+
+
+@pytest.mark.parametrize("part", ["only", "region"])
+def test_restoring_a_part_keeps_to_the_memory_allowed(part):
+    blurred, sharp = observe(photo(262), families.defocus(3), 1.5)
+    image = np.pad(blurred, (0, 850), "symmetric")
+    image[300:556, 300:556] = sharp
+    options = {"blur": "defocus:radius=3", "method": "wiener", "jobs": 1}
+    # This loads the libraries, which the budget counts as the program's.
+    restore(blurred, **options, only="8,8,99,99")
+    options[part] = np.pad(np.ones((1000, 1000), bool), 53) if part == "only" else "0,0,200,200"
+    with pytest.raises(DeblurError, match="larger --memory"):
+        restore(image, **options, memory=f"{PROGRAM_BYTES // 10**6 + 2}MB")
+    tracemalloc.start()
+    try:
+        report = restore(image, **options, memory=f"{PROGRAM_BYTES // 10**6 + 40}MB").report
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert report["area"]["pixels"] > report["area"]["sharp_pixels"] > 0
+    assert peak < 40_000_000

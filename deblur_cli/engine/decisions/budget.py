@@ -19,20 +19,33 @@ from deblur_cli.settings.options import Settings
 PROGRAM_BYTES = 230_000_000
 _WHOLE_PIXELS, _WHOLE_VOXELS = 1_500_000, 20_000_000
 _TILE_SIDE, _COLOUR_SIDE, _VOLUME_SIDE = 1024, 800, 256
+# For each pixel of a tile, to blur the mask of a part and blend by it.
+_SCOPE_BYTES = 48
 
 
 @dataclass(frozen=True)
 class Memory:
+    """The bytes that a restoration may take, and those that it holds throughout."""
+
     allowed: int
-    held: int
-    """Bytes of the images that stay in memory."""
+    images: int
+    """Of the inputs that are in memory."""
+    result: int
+    """Of the result, unless it is on disk."""
+    masks: int
     per_worker: int | None = None
     """What a tile may take, where it is solved on a cluster."""
 
     @property
     def available(self) -> int:
+        """The bytes that are left for solving."""
         # Encoding the result takes about as much again as the result itself.
-        return self.allowed - PROGRAM_BYTES - int(1.5 * self.held)
+        return self.allowed - PROGRAM_BYTES - int(1.5 * (self.images + self.result)) - self.masks
+
+    def require(self, needed: int, way_out: str) -> None:
+        """Refuse a step that comes before the result is filled in, if it needs more bytes than are left."""
+        if (total := PROGRAM_BYTES + self.images + self.masks + needed) > self.allowed:
+            raise _too_large(total, self.allowed, way_out)
 
 
 def allowed_bytes(settings: Settings) -> int:
@@ -114,4 +127,4 @@ def tile_bytes(recipe: Recipe, plane: Plane, tile: Shape | None) -> int:
         + max(36 if blur.field else 24 * blur.varies for blur in recipe.degradation.blurs)
     )
     arrays += (method.arrays_per_colour or arrays) * (plane.channels - 1)
-    return int(grid * arrays * np.dtype(method.dtype).itemsize)
+    return int(grid * (arrays * np.dtype(method.dtype).itemsize + _SCOPE_BYTES * bool(recipe.scope)))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from deblur_cli.analysis.sharp_parts import CELL, sharp_cells
 from deblur_cli.analysis.survey import Survey
 from deblur_cli.base.types import Array
+from deblur_cli.engine.decisions.budget import Memory
 from deblur_cli.engine.plan import Degradation
 from deblur_cli.engine.scope import Scope
 from deblur_cli.image.part import Part
@@ -16,11 +18,14 @@ from deblur_cli.image.part import Part
 _AROUND_CELLS, _RIM_CELLS = 12, 2
 # A mask is no outline if sharp detail reaches past those cells along this share of its edge.
 _LOOSE = 0.25
+# The search for sharp parts holds a few maps of the cells, the largest of them their labels.
+_BYTES_PER_CELL = 20
 
 
 def choose_scope(
-    degradation: Degradation, survey: Survey, only: Part | None, has_region: bool
+    degradation: Degradation, survey: Survey, only: Part | None, has_region: bool, memory: Memory
 ) -> Scope | None:
+    """Return the part of the picture to restore, or None for all of it."""
     if only is None and not has_region:
         return None
     plane, (blur, *other_frames), noise = survey.planes[0], degradation.blurs, degradation.noises[0]
@@ -37,6 +42,8 @@ def choose_scope(
             slice(span.start - CELL * count, min(span.stop + CELL * _AROUND_CELLS, size))
             for span, count, size in zip(part.window, before, frame, strict=True)
         )
+        needed = _BYTES_PER_CELL * math.prod(span.stop - span.start for span in area) // CELL**2
+        memory.require(needed, "give a larger --memory, or a smaller part with --only")
         cells = sharp_cells(plane, area, kernel, noise, survey.ceiling, is_expected=only is not None)
         cells = cells[before[0] :, before[1] :][: -(-part.box[3] // CELL), : -(-part.box[2] // CELL)]
         if part.outline is not None:
