@@ -34,7 +34,7 @@ def restore(image: Any, **options: Any) -> Result:
     arrays in `bounds=(low, high)`, and `target`, the d of a quadratic method's penalty ‖Bx − d‖².
     With `frames=True`, `image` is a list of arrays.
     """
-    call = _Call(image, options)
+    call = _Call(image, options, one_method=True)
     settings = single_method([], call.flags)
     whole = restore_pages(call.inputs, settings, call.context)
     leading = min(whole.pages, key=lambda page: is_left_alone(page.report))
@@ -70,7 +70,7 @@ def compare(image: Any, **options: Any) -> list[Result]:
 class _Call:
     """A call's keywords, sorted into inputs and settings."""
 
-    def __init__(self, image: Any, options: dict[str, Any]) -> None:
+    def __init__(self, image: Any, options: dict[str, Any], one_method: bool = False) -> None:
         axes, mask, reference, jobs, target = (
             options.pop(name, None) for name in ("axes", "mask", "reference", "jobs", "target")
         )
@@ -89,9 +89,9 @@ class _Call:
         self.flags["blur"] = settings.blur.with_leaves(with_layout)
         # Only a report's settings name the program, and they are as good as a stored config.
         if "program" in options:
-            (self.flags,), _ = reconcile([self.flags], {})
+            (self.flags,), _ = reconcile([self.flags], {}, one_method)
         else:
-            reconcile([], self.flags | ({} if reference is None else {"reference": "array"}))
+            reconcile([], self.flags | ({} if reference is None else {"reference": "array"}), one_method)
         several = settings.frames and not settings.simulate
         frames = tuple(source_of(each, axes, mask) for each in (image if several else [image]))
         sharp = None if reference is None else source_of(reference, axes)

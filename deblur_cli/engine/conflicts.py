@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,67 +12,73 @@ from deblur_cli.methods.choice import restores_stars
 from deblur_cli.methods.registry import find_method
 from deblur_cli.settings.blur import BlurSpec
 from deblur_cli.settings.options import Layer, Settings, combine
+from deblur_cli.settings.values import word
 
 # The estimates that can differ across the frame, and those that can come from a lamp's streak.
 _MAY_VARY = ("auto", "field", "shake", "motion", "defocus", "stars")
 _FROM_STREAK = ("auto", "shake")
 
 
-@dataclass(frozen=True)
-class Conflict:
-    """An `option` that would have no effect because of an `other`. Both are fields of `Settings`."""
+class Conflict(NamedTuple):
+    """An `option` that would have no effect because of an `other`: fields of `Settings`, or "set KEY"."""
 
     option: str
     other: str
     reason: str
 
 
-def reconcile(stored: Sequence[Layer], flags: Layer) -> tuple[list[Layer], list[str]]:
+def reconcile(
+    stored: Sequence[Layer], flags: Layer, one_method: bool = True
+) -> tuple[list[Layer], list[str]]:
     """Return the sidecar's and the config's layers without what cannot be obeyed, and a warning of each.
 
     Two flags that conflict are refused. A stored value gives way instead, so that a flag beats it and
-    the file that holds it still opens.
+    the file that holds it still opens. Without `one_method`, as in a comparison, each method takes
+    those options that it has.
     """
     layers, warnings = [dict(layer) for layer in stored], []
-    while conflict := next(_conflicts(combine(*layers, flags), flags), None):
-        names = conflict.option, conflict.other
-        loser = next((name for name in names if name not in flags and _holds(layers, name)), None)
-        if loser is None:
+    while conflict := next(_conflicts(combine(*layers, flags), flags, one_method), None):
+        for name in (conflict.option, conflict.other):
+            if name not in _names(flags) and any(name in _names(layer) for layer in layers):
+                break
+        else:
             raise SettingsError(f"{conflict.reason}; leave one of them out")
         for layer in layers:
-            layer.pop(loser, None)
-        key = loser.rstrip("_").replace("_", "-")
-        warnings.append(f"{conflict.reason}, so the {key} of the config or sidecar was set aside")
+            layer.pop(name, None)
+            layer["set"] = {key: value for key, value in layer.get("set", {}).items() if f"set {key}" != name}
+        warnings.append(
+            f"{conflict.reason}, so the stored {word(name.rstrip('_')).removeprefix('set-')} was set aside"
+        )
     return layers, warnings
 
 
-def _holds(layers: Sequence[Layer], name: str) -> bool:
-    return any(name in layer for layer in layers)
+def _names(layer: Layer) -> set[str]:
+    return {*layer, *(f"set {key}" for key in layer.get("set", ()))}
 
 
-def _conflicts(settings: Settings, flags: Layer) -> Iterator[Conflict]:
+def _conflicts(settings: Settings, flags: Layer, one_method: bool) -> Iterator[Conflict]:
     for blur in settings.blur.cells if settings.blur.family == "frames" else [settings.blur]:
         yield from _blur_conflicts(settings, blur)
     if settings.light == "stored" and settings.curve != "auto":
         yield Conflict("curve", "light", "--curve has no effect under --light stored")
     if settings.reference and settings.simulate:
         yield Conflict("reference", "simulate", "--simulate scores against the input, not a --reference")
-    # A comparison gives each option to those of its methods that take it.
-    if not settings.methods:
+    if one_method:
         yield from _method_conflicts(settings, flags)
 
 
 def _blur_conflicts(settings: Settings, blur: BlurSpec) -> Iterator[Conflict]:
     is_estimated = blur.needs_estimate and not settings.simulate
     cause = "simulate" if blur.needs_estimate and settings.simulate else "blur"
-    named = "--simulate" if cause == "simulate" else f"--blur {blur.family}".replace("--blur psf", "--psf")
-    given = named if is_estimated or cause == "simulate" else f"a blur that is given ({named})"
+    named = "--simulate" if cause == "simulate" else _as_flag(blur)
     if settings.vary == "yes" and not (_varies(blur) or (is_estimated and blur.family in _MAY_VARY)):
-        yield Conflict("vary", cause, f"--vary yes cannot estimate a spatially varying blur beside {given}")
+        yield Conflict(
+            "vary", cause, f"--vary yes estimates a spatially varying blur, which {named} rules out"
+        )
     if settings.vary == "no" and _varies(blur):
         yield Conflict("vary", "blur", f"--vary no contradicts {named}, which varies across the frame")
     if settings.streak and not (is_estimated and blur.family in _FROM_STREAK):
-        yield Conflict("streak", cause, f"--streak cannot give the blur beside {given}")
+        yield Conflict("streak", cause, f"--streak takes the blur from a lamp, which {named} rules out")
     if settings.streak and settings.vary == "yes":
         yield Conflict("vary", "streak", "--streak gives one blur, and --vary yes one that varies")
     if settings.region and _varies(blur):
@@ -83,15 +89,27 @@ def _blur_conflicts(settings: Settings, blur: BlurSpec) -> Iterator[Conflict]:
 
 def _method_conflicts(settings: Settings, flags: Layer) -> Iterator[Conflict]:
     name, has_lambda = settings.method, settings.lambda_ != "auto"
-    if has_lambda and name != "auto" and find_method(name).weight is None:
+    method = None if name == "auto" else find_method(name)
+    if has_lambda and method and not method.weight:
         yield Conflict("lambda_", "method", f"--method {name} has no --lambda, and is steered by --strength")
-    # A report holds both, and its λ already includes its strength.
-    if has_lambda and flags.get("strength", 1) != 1:
-        yield Conflict("strength", "lambda_", "--strength scales the automatic λ, which --lambda replaces")
-    if settings.star_width != "auto" and name != "auto" and not restores_stars(name):
-        yield Conflict("star_width", "method", f"--method {name} has no --star-width")
-    if settings.star_width != "auto" and has_lambda:
-        yield Conflict("star_width", "lambda_", "no method takes both --star-width and --lambda")
+    steered = {f"set {key}": f"--set {key}" for key in method.strength_keys} if method else {}
+    is_fixed = steered.keys() <= _names({"set": settings.set})
+    if method is None or method.weight:
+        steered, is_fixed = {"lambda_": "--lambda"} | steered, is_fixed and has_lambda
+    # A report holds its strength as well as what that decided, so only a flag is in conflict.
+    for other, flag in steered.items() if is_fixed and flags.get("strength", 1) != 1 else ():
+        yield Conflict("strength", other, f"--strength scales the automatic choice that {flag} replaces")
+    if settings.star_width != "auto":
+        if method and not restores_stars(name):
+            yield Conflict("star_width", "method", f"--method {name} has no --star-width")
+        if has_lambda:
+            yield Conflict("star_width", "lambda_", "no method takes both --star-width and --lambda")
+        if "fwhm" in settings.set and "star_width" in flags:
+            yield Conflict("star_width", "set fwhm", "--star-width and --set fwhm give the same width")
+
+
+def _as_flag(blur: BlurSpec) -> str:
+    return "--psf" if blur.family == "psf" else f"--blur {blur.family if blur.cells else blur}"
 
 
 def _varies(blur: BlurSpec) -> bool:

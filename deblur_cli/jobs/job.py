@@ -37,6 +37,7 @@ class Command(ABC):
 
     name: ClassVar[str]
     runs_side_by_side: ClassVar[bool] = True
+    runs_one_method: ClassVar[bool] = False
 
     def check(self, request: Request) -> None:
         """Refuse wrong settings before any input is looked for."""

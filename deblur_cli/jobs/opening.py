@@ -86,7 +86,11 @@ class OpenJob:
 @contextlib.contextmanager
 def open_job(job: Job, scored: bool = False) -> Iterator[OpenJob]:
     sidecars = [_sidecar(job, path) for path in job.inputs]
-    reconciled = [reconcile([layer, job.request.config], job.request.flags) for layer, _ in sidecars]
+    request = job.request
+    reconciled = [
+        reconcile([layer, request.config], request.flags, request.command.runs_one_method)
+        for layer, _ in sidecars
+    ]
     stored = [layers for layers, _ in reconciled]
     settings = combine(*stored[0], job.request.flags)
     with contextlib.ExitStack() as stack:

@@ -35,7 +35,7 @@ def jobs_for(
         if isinstance(path := getattr(settings, key), str) and not os.path.exists(path):
             raise SettingsError(f"{key} {path}: no such file or folder; check the path")
     command.check(request)
-    reconcile([request.config], request.flags)
+    reconcile([request.config], request.flags, command.runs_one_method)
 
     read = [*configs.files_named(request.config), *configs.files_named(request.flags)]
     read += filter(None, [config_file])

@@ -74,6 +74,8 @@ class Method:
     """The `FEATURES` that it cannot use."""
     stops_early: bool = False
     """Stopping is what regularises it, so all tiles must stop alike."""
+    strength_keys: tuple[str, ...] = ()
+    """The `--set` keys that `--strength` steers. Once these and any λ are given, it has no effect."""
     scale: float = 255
     """The value of white while solving: λ, `--set` and the objective are on this scale."""
     dtype: str = "float64"

@@ -20,5 +20,6 @@ METHOD = Method(
     source="Morigi, Plemmons, Reichel and Sgallari (2011)",
     options=CascadeOptions,
     stops_early=True,
+    strength_keys=("schedule",),
     slope_power=-2,
 )

@@ -38,5 +38,6 @@ METHOD = Method(
     source="Dai and Fletcher (2005)",
     options=Options,
     stops_early=True,
+    strength_keys=("iterations",),
     slope_power=-2,
 )

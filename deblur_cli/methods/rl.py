@@ -140,6 +140,7 @@ METHOD = Method(
     tune=tune,
     lacks=("pixel-bounds",),
     stops_early=True,
+    strength_keys=("iterations",),
     slope_power=-2,
     scale=1,
     dtype="float32",

@@ -204,6 +204,7 @@ METHOD = Method(
     tune=tune,
     lacks=("pixel-bounds",),
     stops_early=True,
+    strength_keys=("iterations", "sieve"),
     slope_power=-2,
     scale=1,
     dtype="float32",

@@ -153,6 +153,7 @@ METHOD = Method(
     source="Högbom (1974), Lucy (1974), Magain, Courbin and Sohy (1998)",
     options=Options,
     tune=tune,
+    strength_keys=("fwhm",),
     lacks=("pixel-bounds", "frames", "volume"),
     slope_power=-2,
     scale=1,

@@ -125,5 +125,6 @@ METHOD = Method(
     source="Wang and Ma (2009)",
     options=Options,
     stops_early=True,
+    strength_keys=("iterations",),
     slope_power=-2,
 )

@@ -80,6 +80,7 @@ METHOD = Method(
     options=Options,
     weight=COUPLING,
     tune=tune,
+    strength_keys=("mu",),
     arrays=40,
     slope_power=-1,
 )

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 from deblur_cli import DeblurError, estimate, restore
+from deblur_cli.methods.registry import BUILT_IN
 from deblur_cli.psf import families
 from tests.scenes import given_field, observe, photo
 
@@ -75,12 +76,14 @@ def test_of_any_two_options_both_are_obeyed_or_the_pair_is_refused(first):
         "--streak 9,9 --blur motion",
         "--region 0,0,32,32 --blur field",
         "--boundary zero --blur field",
+        "--strength 2 --set iterations=3",
+        "--lambda 1 --method rl",
         "--curve srgb --light stored",
         "--reference in.png --simulate",
     ],
 )
 def test_a_refusal_names_both_flags_and_comes_before_any_work(deblur, picture, flags):
-    error = deblur("restore", picture(), "missing.png", *flags.split(), status=2).err
+    error = deblur("restore", picture(), "missing.png", "--method", "rl", *flags.split(), status=2).err
     assert error.count("\n") == 1
     assert [flag for flag in flags.split() if flag.startswith("--") and flag not in error] == []
 
@@ -95,6 +98,25 @@ def test_a_stored_pair_still_opens_and_a_flag_beats_a_stored_value(deblur, pictu
     np.testing.assert_array_equal(restore(BLURRED, **report["settings"]).image, iio.imread("a.png"))
     (sharper,) = deblur("restore", "in.png", "--config", "old.json", "--strength", 2, "--json").reports
     assert sharper["lambda"] == pytest.approx(report["lambda"] / 2, rel=0.01)
+
+
+@pytest.mark.parametrize("method", BUILT_IN)
+def test_strength_acts_on_a_report_of_any_method(deblur, picture, method):
+    """A tiled run's report also fixes where each tile stops."""
+    words = (
+        "restore",
+        picture(pixels=BLURRED),
+        "--blur",
+        BASE["blur"],
+        "--method",
+        method,
+        "--tile",
+        32,
+        "-j1",
+    )
+    deblur(*words, "-o", "a.png")
+    deblur(*words, "-o", "b.png", "--config", "a.png.report.json", "--strength", 0.1)
+    assert (iio.imread("a.png") != iio.imread("b.png")).any()
 
 
 def test_doubt_calms_the_learned_method_under_a_field():

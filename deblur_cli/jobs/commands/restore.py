@@ -40,6 +40,7 @@ from deblur_cli.settings.options import Settings, combine
 
 class Restore(Command):
     name = "restore"
+    runs_one_method = True
 
     def check(self, request: Request) -> None:
         settings = single_method(reconcile([request.config], request.flags)[0], request.flags)
