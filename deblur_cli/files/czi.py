@@ -186,7 +186,7 @@ def _decode(opened: Opened, block: _SubBlock) -> Array:
     xml_size, data_size = struct.unpack_from("<i4xq", head)
     header_size = len(head) + _ENTRY.unpack_from(head, 16)[-1] * _DIMENSION.size
     file.seek(max(header_size, _SUB_BLOCK_HEADER_BYTES) - len(head) + xml_size, 1)
-    data = _take(file, data_size)
+    data: bytes | bytearray = _take(file, data_size)
     if block.compression in (_JPEG, _JPEG_XR) and len(data) != size:
         decode = imagecodecs.jpeg8_decode if block.compression == _JPEG else imagecodecs.jpegxr_decode
         return decode(data).reshape(shape)[..., :3]
