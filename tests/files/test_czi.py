@@ -4,6 +4,7 @@ import contextlib
 import struct
 from pathlib import Path
 
+import imagecodecs
 import numpy as np
 import pytest
 import tifffile
@@ -111,3 +112,19 @@ def test_a_damaged_file_is_read_or_refused(deblur):
             assert pages()
             refused -= 1
     assert 0 < refused < 150
+
+
+@pytest.mark.parametrize(("dtype", "samples"), [(np.uint8, 1), (np.uint16, 1), (np.uint16, 3)])
+def test_jpeg_xr_is_decoded_as_zeiss_decodes_it(deblur, dtype, samples):
+    """Zeiss's library reads JPEG XR but does not write it, so the tile is put in afterwards."""
+    pixels = noise((24, 32, samples), dtype) % 8 + np.arange(samples, dtype=dtype) * 50
+    save((pixels, {}))
+    content, packed = bytearray(Path("a.czi").read_bytes()), imagecodecs.jpegxr_encode(pixels.squeeze())
+    block, data = content.index(b"ZISRAWSUBBLOCK"), content.index(pixels.tobytes())
+    content[data : data + len(packed)] = packed
+    struct.pack_into("<q", content, block + 40, len(packed))
+    for start in (block, content.index(b"ZISRAWDIRECTORY")):
+        struct.pack_into("<i", content, content.index(b"DV", start) + 18, 4)
+    Path("a.czi").write_bytes(content)
+    with zeiss.open_czi("a.czi") as file:
+        np.testing.assert_array_equal(pages()[0].pixels, file.read()[..., ::-1].squeeze())
