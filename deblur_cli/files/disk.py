@@ -30,13 +30,14 @@ class DiskArray:
 
     @classmethod
     def within(cls, path: os.PathLike[str], shape: Shape, dtype: np.dtype[Any], offset: int) -> DiskArray:
+        """Return the array that starts at this offset of a file."""
         if offset + math.prod(shape) * dtype.itemsize > os.path.getsize(path):
             raise InputError("it is cut short; copy it again")
         return cls(path, shape, dtype, offset)
 
     @classmethod
     def scratch(cls, shape: Shape, dtype: np.dtype[Any]) -> DiskArray:
-        """In the temporary folder, and gone when it is no longer used."""
+        """Return a new array in the temporary folder. It is deleted when it is no longer used."""
         file, size = tempfile.TemporaryFile(), math.prod(shape) * dtype.itemsize  # noqa: SIM115
         # Space is claimed now: running out of it under a memory map would kill the process.
         if hasattr(os, "posix_fallocate"):
@@ -62,10 +63,12 @@ class Reordered:
 
     @property
     def shape(self) -> Shape:
+        """The size along each axis, in the new order."""
         return tuple(self.pixels.shape[axis] for axis in self.order)
 
     @property
     def dtype(self) -> np.dtype[Any]:
+        """The type of the samples."""
         return self.pixels.dtype
 
     def __getitem__(self, key: tuple[Any, ...]) -> Array:
@@ -76,7 +79,7 @@ class Reordered:
 
 
 def blocks(pixels: Pixels, row_axis: int, upwards: bool = False) -> Iterator[tuple[tuple[Any, ...], Array]]:
-    """The array in storage order, a few rows at a time, each block with its index."""
+    """Yield the array in storage order, a few rows at a time, each block with its index."""
     height = pixels.shape[row_axis]
     rows = max(1, 2**22 // math.prod(pixels.shape[row_axis + 1 :]))
     tops = range(0, height, rows)
@@ -89,6 +92,7 @@ def blocks(pixels: Pixels, row_axis: int, upwards: bool = False) -> Iterator[tup
 
 
 def copy_bytes(source: BinaryIO, target: BinaryIO, start: int, stop: int) -> None:
+    """Copy a span of a file. Whatever lies past its end is written as zeros."""
     source.seek(start)
     for place in range(start, stop, 2**24):
         size = min(2**24, stop - place)

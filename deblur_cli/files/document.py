@@ -16,6 +16,8 @@ from deblur_cli.image.source import Source
 
 @dataclass
 class Document:
+    """The pages of an image file, with the metadata that a writer can put back."""
+
     format: str
     pages: list[Source]
     icc: bytes | None = None
@@ -59,7 +61,7 @@ class Opened:
     memory: int
 
     def check_size(self, shape: Sequence[int], itemsize: int) -> None:
-        """For an image that must be decoded whole."""
+        """Refuse an image that must be decoded whole and would not fit the memory allowed."""
         limits.check_samples(shape)
         if (needed := 2 * math.prod(shape) * itemsize) > self.memory:
             raise MemoryBudgetError(
@@ -69,16 +71,18 @@ class Opened:
             )
 
     def streams(self, shape: Sequence[int], itemsize: int) -> bool:
+        """Return whether an image of this size is to stay on disk. One past the limit is refused."""
         limits.check_samples(shape)
         return is_large(math.prod(shape) * itemsize, self.memory)
 
 
 def is_large(size: int, memory: int) -> bool:
-    """Whether an image of this many bytes is kept on disk."""
+    """Return whether an image of this many bytes is kept on disk."""
     return size > min(memory // 12, 2**28)
 
 
 def require(module: str, extra: str, purpose: str) -> Any:
+    """Import an optional module, or say which extra installs it."""
     try:
         return importlib.import_module(module)
     except ImportError:

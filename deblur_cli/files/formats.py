@@ -12,6 +12,8 @@ from deblur_cli.files.document import Document
 
 @dataclass(frozen=True)
 class Format:
+    """A file format: its names, the functions that read and write it, and what it can hold."""
+
     title: str
     suffixes: tuple[str, ...]
     reader: str
@@ -27,23 +29,34 @@ _TAGS = ("icc", "exif", "xmp", "dpi")
 _RAW = (".dng", ".cr2", ".cr3", ".nef", ".nrw", ".arw", ".orf", ".raf", ".rw2", ".pef", ".srw")
 FORMATS = {
     "png": Format(
-        "PNG", (".png", ".apng"), "png.read", "png.write", ("8", "16"), (*_TAGS, "alpha", "frames")
+        "PNG",
+        (".png", ".apng"),
+        "photo.png.read",
+        "photo.png.write",
+        ("8", "16"),
+        (*_TAGS, "alpha", "frames"),
     ),
     "jpeg": Format(
-        "JPEG", (".jpg", ".jpeg", ".jpe", ".jfif"), "jpeg.read", "jpeg.write", ("8",), _TAGS, 65500
+        "JPEG",
+        (".jpg", ".jpeg", ".jpe", ".jfif"),
+        "photo.jpeg.read",
+        "photo.jpeg.write",
+        ("8",),
+        _TAGS,
+        65500,
     ),
     "tiff": Format(
         "TIFF",
         (".tif", ".tiff", ".btf"),
-        "tiff_read.read",
-        "tiff_write.write",
+        "tiff.reader.read",
+        "tiff.writer.write",
         holds=(*_TAGS, "levels", "alpha", "frames", "stack", "pages"),
     ),
     "webp": Format(
         "WebP",
         (".webp",),
-        "raster.read",
-        "raster.write_webp",
+        "photo.raster.read",
+        "photo.raster.write_webp",
         ("8",),
         ("icc", "exif", "xmp", "alpha", "frames"),
         16383,
@@ -51,39 +64,43 @@ FORMATS = {
     "avif": Format(
         "AVIF",
         (".avif", ".avifs"),
-        "avif.read",
-        "avif.write",
+        "photo.avif.read",
+        "photo.avif.write",
         ("8",),
         ("icc", "exif", "xmp", "alpha", "frames"),
         16384,
     ),
     # Its 10 or 12 bits cannot be written together with metadata, so by default it becomes TIFF.
-    "deep avif": Format("AVIF", (), "avif.read"),
-    "bmp": Format("BMP", (".bmp",), "raster.read", "raster.write_bmp", ("8",), ("dpi",)),
+    "deep avif": Format("AVIF", (), "photo.avif.read"),
+    "bmp": Format("BMP", (".bmp",), "photo.raster.read", "photo.raster.write_bmp", ("8",), ("dpi",)),
     "fits": Format(
         "FITS",
         (".fits", ".fit", ".fts"),
-        "fits.read",
-        "fits.write",
+        "astronomy.fits.read",
+        "astronomy.fits.write",
         holds=("keywords", "alpha", "frames", "stack", "pages"),
     ),
     "xisf": Format(
-        "XISF", (".xisf",), "xisf.read", "xisf.write", holds=("icc", "keywords", "alpha", "stack", "pages")
+        "XISF",
+        (".xisf",),
+        "astronomy.xisf.read",
+        "astronomy.xisf.write",
+        holds=("icc", "keywords", "alpha", "stack", "pages"),
     ),
     "npy": Format("NPY", (".npy",), "npy.read", "npy.write", holds=("alpha", "frames", "stack")),
     "zarr": Format(
         "OME-Zarr",
         (".zarr",),
-        "ome_zarr.read",
-        "ome_zarr.write",
+        "microscopy.ome_zarr.read",
+        "microscopy.ome_zarr.write",
         holds=("levels", "frames", "stack", "pages"),
     ),
-    "gif": Format("GIF", (".gif",), "raster.read", instead="png"),
-    "heic": Format("HEIC", (".heic", ".heif", ".hif"), "camera.read_heic"),
-    "nd2": Format("ND2", (".nd2",), "microscopes.read_nd2"),
-    "czi": Format("CZI", (".czi",), "czi.read"),
-    "lif": Format("LIF", (".lif",), "microscopes.read_lif"),
-    "raw": Format("camera RAW", _RAW, "camera.read_raw"),
+    "gif": Format("GIF", (".gif",), "photo.raster.read", instead="png"),
+    "heic": Format("HEIC", (".heic", ".heif", ".hif"), "photo.heic.read"),
+    "nd2": Format("ND2", (".nd2",), "microscopy.nd2.read"),
+    "czi": Format("CZI", (".czi",), "microscopy.czi.read"),
+    "lif": Format("LIF", (".lif",), "microscopy.lif.read"),
+    "raw": Format("camera RAW", _RAW, "photo.raw.read"),
 }
 LOSSY = ("jpeg", "webp", "avif")
 """The formats that take a quality."""
@@ -115,10 +132,12 @@ _BRANDS = dict.fromkeys((b"heic", b"heix", b"heim", b"heis", b"hevc", b"mif1", b
 
 
 def is_lossy(name: str, quality: int | None) -> bool:
+    """Return whether writing this format, at this quality, changes pixels."""
     return name in LOSSY and (name != "webp" or quality is not None)
 
 
 def by_content(head: bytes) -> str | None:
+    """Return the format that a file's first bytes show, or None."""
     if head[:4] == b"RIFF" and head[8:12] == b"WEBP":
         return "webp"
     if head[:2] == b"BM" and head[15:18] == b"\0\0\0":
@@ -130,18 +149,20 @@ def by_content(head: bytes) -> str | None:
 
 
 def by_suffix(path: Path) -> str | None:
+    """Return the format that a file's name suggests, or None."""
     if path.suffix.lower() in PACKED_SUFFIXES:
         return "fits" if by_suffix(path.with_suffix("")) == "fits" else None
     return next((name for name, kind in FORMATS.items() if path.suffix.lower() in kind.suffixes), None)
 
 
 def writable(name: str, depth: str = "auto") -> str:
-    """The format that an input of this one is written in by default."""
+    """Return the format that an input of this one is written in by default."""
     name = name if FORMATS[name].writer else FORMATS[name].instead
     return name if depth in ("auto", *FORMATS[name].depths) else "tiff"
 
 
 def output_format(path: Path, depth: str = "auto") -> str:
+    """Return the format that an output's name asks for. It must be writable at this depth."""
     name = by_suffix(path)
     if name is None or not FORMATS[name].writer or path.suffix.lower() in PACKED_SUFFIXES:
         known = ", ".join(kind.suffixes[0] for kind in FORMATS.values() if kind.writer)
@@ -155,7 +176,7 @@ def output_format(path: Path, depth: str = "auto") -> str:
 
 
 def fitting_depth(name: str, document: Document, depth: str) -> tuple[str, list[str]]:
-    """The depth to write, and what to say of it. Raises if the format cannot hold the image at all."""
+    """Return the depth to write, with any warnings. Raise if the format cannot hold the image at all."""
     kind, page = FORMATS[name], document.pages[0]
     planes = math.prod(page.pixels.shape) // math.prod(map(page.length, "YXS"))
     needs = (

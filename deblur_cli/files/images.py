@@ -6,6 +6,7 @@ import contextlib
 import importlib.util
 import io
 import os
+import shutil
 import sys
 import warnings
 from collections.abc import Iterator
@@ -16,10 +17,13 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from deblur_cli.base.errors import DeblurError, InputError, reason
-from deblur_cli.files import colour, formats, mosaic, xmp, zarr_stores
+from deblur_cli.files import formats, zarr_stores
+from deblur_cli.files.astronomy import mosaic
 from deblur_cli.files.atomic import STANDARD, Staging
+from deblur_cli.files.disk import copy_folder
 from deblur_cli.files.document import Document, Opened
-from deblur_cli.files.formats import FORMATS
+from deblur_cli.files.formats import FORMATS, PACKED_SUFFIXES
+from deblur_cli.files.metadata import colour, xmp
 from deblur_cli.files.opening import open_bytes
 from deblur_cli.image.source import Source
 
@@ -28,7 +32,7 @@ _HEAD = 64
 
 @contextlib.contextmanager
 def open_image(path: Path, memory: int) -> Iterator[Document]:
-    """Large images are read from the file as they are needed, so it stays open for the block."""
+    """Open an image of any format. A large one is read as it is needed, so only within the block."""
     with contextlib.ExitStack() as stack:
         name = None
         try:
@@ -70,7 +74,7 @@ def open_image(path: Path, memory: int) -> Iterator[Document]:
 
 
 def format_of(path: Path) -> str | None:
-    """A cheap guess from the first bytes, for naming the output before the file is decoded."""
+    """Guess the format from the first bytes, to name the output before the file is decoded."""
     try:
         if path.is_dir():
             return "zarr"
@@ -78,7 +82,7 @@ def format_of(path: Path) -> str | None:
             return formats.by_suffix(path)
         with path.open("rb") as file:
             found = formats.by_content(file.read(_HEAD))
-            if found == "avif" and _function("avif.is_deep")(file):
+            if found == "avif" and _function("photo.avif.is_deep")(file):
                 return "deep avif"
     except OSError:
         found = None
@@ -99,12 +103,15 @@ def check_target(path: Path, name: str) -> None:
 def write_image(
     staging: Staging, path: Path, name: str, document: Document, quality: int | None = None
 ) -> list[str]:
-    """Returns what had to be dropped or changed. `quality`, from 1 to 100, is for the lossy formats."""
+    """Stage the document in this format, and return warnings of what had to be dropped or changed.
+
+    `quality`, from 1 to 100, is for the lossy formats.
+    """
     check_target(path, name)
     # A plain TIFF has no place for the distance between slices, and runs like pages together into a stack.
     has_optics = any({"step", "na"} & set(page.facts) for page in document.pages)
     needs_ome = document.format in ("nd2", "czi", "lif") or (document.format != "tiff" and has_optics)
-    as_ome = needs_ome or path.with_suffix("").suffix.lower() == ".ome"
+    as_ome = needs_ome or _is_named_ome(path)
     has_mosaic = any(page.mosaic for page in document.pages)
     document = replace(
         document, pages=list(map(mosaic.joined, document.pages)), quality=quality, as_ome=as_ome
@@ -161,15 +168,15 @@ def _identify(opened: Opened) -> str:
             else "it is empty; copy it again"
         )
     file.seek(0)
-    if name == "tiff" and _function("camera.is_raw")(opened):
+    if name == "tiff" and _function("photo.raw.is_raw")(opened):
         name = "raw"
     file.seek(0)
     return name
 
 
 def _function(name: str) -> Any:
-    module, function = name.split(".")
-    if module in ("fits", "xisf") and not importlib.util.find_spec("astropy"):
+    module, function = name.rsplit(".", 1)
+    if module.startswith("astronomy.") and not importlib.util.find_spec("astropy"):
         # It is not installed on Windows for ARM, where one of its own dependencies needs a compiler.
         raise InputError("FITS and XISF need astropy; run: pip install astropy")
     found = getattr(importlib.import_module(f"deblur_cli.files.{module}"), function)
@@ -191,3 +198,25 @@ def _near_miss(path: Path) -> str:
         ):
             return f" (did you mean '{near[0]}'?)"
     return ""
+
+
+def can_copy(document: Document, source: Path, target: Path, name: str) -> bool:
+    """Return whether the source's bytes suit the target's name, and are whole without other files."""
+    is_packed = source.suffix.lower() in PACKED_SUFFIXES
+    becomes_ome = name == "tiff" and _is_named_ome(target) and not _is_named_ome(source)
+    return name == document.format and document.stands_alone and not is_packed and not becomes_ome
+
+
+def copy_image(staging: Staging, source: Path, target: Path, name: str) -> None:
+    """Stage a byte-for-byte copy of a picture that was left as it is."""
+    check_target(target, name)
+    if source.is_dir():
+        with staging.place(target) as folder:
+            copy_folder(source, folder)
+    else:
+        with source.open("rb") as original, staging.open(target) as copy:
+            shutil.copyfileobj(original, copy)
+
+
+def _is_named_ome(path: Path) -> bool:
+    return path.with_suffix("").suffix.lower() == ".ome"

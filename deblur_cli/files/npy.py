@@ -15,6 +15,7 @@ from deblur_cli.image.source import Pixels, Source
 
 
 def read(opened: Opened) -> Document:
+    """Read an array of real numbers, and guess its axes from its shape."""
     old = layout.read_magic(opened.file) == (1, 0)
     shape, fortran, dtype = (layout.read_array_header_1_0 if old else layout.read_array_header_2_0)(
         opened.file
@@ -42,6 +43,7 @@ def read(opened: Opened) -> Document:
 
 
 def write(file: BinaryIO, document: Document) -> None:
+    """Write the first page as an array, with any colours last."""
     source = document.pages[0]
     pixels = source.pixels
     if "S" in source.axes[:-1]:

@@ -18,7 +18,7 @@ LINK_LOOP = "it is a link that leads back to itself; remove it, or point it at a
 
 
 def open_bytes(path: Path, limit: int) -> BinaryIO:
-    """A pipe that something feeds is read to just past `limit`. One that nothing feeds is refused."""
+    """Open a file to read. A pipe is read to just past `limit`, and is refused if nothing feeds it."""
     try:
         mode = path.stat().st_mode
     except OSError as error:

@@ -23,7 +23,7 @@ _INDEX_TITLES = ("", "index", "row", "y")
 
 
 def parse_table(text: str) -> list[list[float]]:
-    """Titles, headers, notes, blank rows, and empty or label columns are passed over."""
+    """Return a table's numbers. Titles, headers, notes, blank rows and label columns are passed over."""
     lines = [_COMMENT.sub("", line).strip(" []") for line in text.replace("\xa0", " ").split("\n")]
     sample = list(itertools.islice((line for line in lines if re.search(r"\d", line)), 200))
     delimiter = max(_DELIMITERS, key=lambda mark: _numbers_found(sample, mark))
@@ -55,7 +55,7 @@ def _cells(line: str, delimiter: str) -> list[str]:
 
 
 def _numbers_found(lines: list[str], delimiter: str) -> tuple[int, int]:
-    """With this delimiter: the numbers in rows that hold nothing else but a label, and all the numbers."""
+    """Count the numbers under this delimiter: those in rows with at most a label besides, and all."""
     rows = [[cell for cell in _cells(line, delimiter) if cell] for line in lines]
     counts = [sum(bool(_NUMBER.fullmatch(cell)) for cell in row) for row in rows]
     clean = (
@@ -71,7 +71,7 @@ def _is_value(cell: str) -> bool:
 
 
 def _is_data(cells: list[str]) -> bool:
-    """All its cells are values, but for one label or slip."""
+    """Return whether all of a row's cells are values, but for one label or slip."""
     used = [cell for cell in cells if cell]
     return sum(map(_is_value, used)) >= min(len(used), max(2, len(used) - 1))
 

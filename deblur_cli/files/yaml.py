@@ -51,6 +51,7 @@ def parse_mapping(text: str) -> tuple[dict[str, Any], dict[str, int]]:
 
 
 def dump(mapping: Mapping[str, Any]) -> str:
+    """Return the mapping as YAML, in its own order, with each row of numbers on one line."""
     import yaml
 
     class Dumper(yaml.SafeDumper):

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from deblur_cli.files import formats
-from deblur_cli.files.ome_zarr import is_zarr
+from deblur_cli.files.zarr_stores import is_zarr
 
 _OURS = re.compile(r"\.(restored|degraded(\.\d+)?|candidates|mask-[0-9a-f]{8})(\.ome)?\.\w+$|\.compare$")
 

@@ -25,8 +25,8 @@ from deblur_cli.engine.pages import split_pages
 from deblur_cli.engine.preview import Preview
 from deblur_cli.engine.render import Cancelled
 from deblur_cli.engine.selection import single_method
-from deblur_cli.files.ome_zarr import is_zarr
 from deblur_cli.files.origin import REPORT_SUFFIX
+from deblur_cli.files.zarr_stores import is_zarr
 from deblur_cli.image.binning import binned
 from deblur_cli.image.planes import spread_windows
 from deblur_cli.image.source import Source

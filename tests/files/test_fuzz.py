@@ -11,9 +11,11 @@ import tifffile
 from PIL import Image
 
 from deblur_cli.base.errors import DeblurError
-from deblur_cli.files import ome, png, yaml
+from deblur_cli.files import yaml
 from deblur_cli.files.atomic import Staging
 from deblur_cli.files.images import open_image, write_image
+from deblur_cli.files.microscopy import ome
+from deblur_cli.files.photo import png
 from deblur_cli.files.table import parse_table
 from deblur_cli.settings.options import parse_layer
 from tests.files.samples import RGB, camera_exif, encoded, png_chunk, with_chunks

@@ -24,7 +24,7 @@ from deblur_cli.files.atomic import Staging
 from deblur_cli.files.document import Document
 from deblur_cli.files.formats import FORMATS
 from deblur_cli.files.images import open_image, write_image
-from deblur_cli.files.raster import source_of
+from deblur_cli.files.photo.raster import source_of
 from tests.files.samples import COPY, QUICK, RGB, camera_exif, noise
 from tests.scenes import photo
 

@@ -14,7 +14,7 @@ from astropy.wcs import WCS
 
 from deblur_cli.engine.decisions.blurs import blur_for, stated_optics
 from deblur_cli.files.images import open_image
-from deblur_cli.files.optics import channel_facts
+from deblur_cli.files.microscopy.optics import channel_facts
 from deblur_cli.settings.blur import BlurSpec
 from tests.files.samples import COPY, QUICK
 

@@ -12,9 +12,10 @@ import pytest
 import tifffile
 from PIL import Image, ImageCms, ImageOps, ImageSequence
 
-from deblur_cli.files import exif, raw_exif
 from deblur_cli.files.atomic import Staging
 from deblur_cli.files.images import open_image, write_image
+from deblur_cli.files.metadata import exif
+from deblur_cli.files.photo import raw
 from tests.files.samples import COPY, QUICK, RGB, camera_exif, encoded, noise, warned, with_chunks
 from tests.scenes import psnr
 
@@ -80,7 +81,7 @@ def test_libraw_is_asked_about_a_tiff_with_a_raw_suffix(deblur, monkeypatch):
     tifffile.imwrite("plain.arw", RGB)
     np.testing.assert_array_equal(source_of("plain.arw").pixels, RGB)
     # As in Sony's small files, no tag shows the sensor data.
-    monkeypatch.setattr("deblur_cli.files.tiff_read.has_sensor_data", lambda _: False)
+    monkeypatch.setattr("deblur_cli.files.tiff.reader.has_sensor_data", lambda _: False)
     save_dng(np.full((64, 64), 2000, np.uint16))
     assert source_of(Path("a.dng").rename("a.arw")).pixels.shape == (64, 64, 3)
 
@@ -92,7 +93,7 @@ def test_a_cr3_s_maker_note_keeps_its_offsets(deblur, suffix):
     canon[6] = "Canon EOS, as the note says"
     boxes = ((b"CMT1", camera_exif().tobytes()[6:]), (b"CMT3", canon.tobytes()[6:]))
     head = b"\0\0\0\x10ftypcrx \0\0\0\0" + b"".join(struct.pack(">I", len(d) + 8) + n + d for n, d in boxes)
-    Image.fromarray(RGB).save("a.png", exif=b"Exif\0\0" + raw_exif.read(io.BytesIO(head)))
+    Image.fromarray(RGB).save("a.png", exif=b"Exif\0\0" + raw.read_exif(io.BytesIO(head)))
     deblur("restore", "a.png", *COPY, "-o", f"b.{suffix}")
     image = Image.open(f"b.{suffix}")
     block = Path("b.tif").read_bytes() if suffix == "tif" else image.info["exif"][6:]
@@ -128,7 +129,7 @@ def raw_heads():
 
 @pytest.mark.parametrize("head", list(raw_heads()), ids=["cr3", "raf", "rw2", "orf"])
 def test_each_raw_family_gives_up_its_exif(head):
-    found = exif.parsed(raw_exif.read(io.BytesIO(head)))
+    found = exif.parsed(raw.read_exif(io.BytesIO(head)))
     assert (found[271], float(found.get_ifd(34665)[33434])) == ("Maker", 0.01)
 
 

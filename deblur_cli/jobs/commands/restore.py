@@ -21,9 +21,8 @@ from deblur_cli.engine.trace import traced
 from deblur_cli.evaluate.metrics import Scaled
 from deblur_cli.files import formats
 from deblur_cli.files.atomic import STANDARD, Staging
-from deblur_cli.files.copying import can_copy, copy_image
 from deblur_cli.files.document import Document
-from deblur_cli.files.images import open_image, write_image
+from deblur_cli.files.images import can_copy, copy_image, open_image, write_image
 from deblur_cli.jobs.collisions import foreseen_sidecar
 from deblur_cli.jobs.configs import sidecar_path
 from deblur_cli.jobs.inputs import Input, stem_of

@@ -12,8 +12,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import BinaryIO
 
-from deblur_cli.files import exif, raster, xmp
 from deblur_cli.files.document import Document, Opened
+from deblur_cli.files.metadata import exif, xmp
+from deblur_cli.files.photo import raster
 
 Segment = tuple[int, bytes]
 """A marker's code, and the data that follow its length."""

@@ -12,12 +12,14 @@ import numpy as np
 import tifffile
 
 from deblur_cli.base.types import Array
-from deblur_cli.files import ome, tiff_extras, tiff_metadata
 from deblur_cli.files.document import Document
-from deblur_cli.files.exif import ByteOrder, byte_order
-from deblur_cli.files.optics import voxel_sizes
+from deblur_cli.files.metadata.exif import ByteOrder, byte_order
+from deblur_cli.files.microscopy import ome
+from deblur_cli.files.microscopy.optics import voxel_sizes
 from deblur_cli.files.pyramids import pyramid
-from deblur_cli.files.tiff_extras import NO_DATA, PageExtras, TiffExtras
+from deblur_cli.files.tiff import exif_tags
+from deblur_cli.files.tiff import extras as tiff_extras
+from deblur_cli.files.tiff.extras import NO_DATA, PageExtras, TiffExtras
 from deblur_cli.image.source import Source
 
 _TILE = 512
@@ -26,6 +28,7 @@ _IMAGEJ_OWN = ("ImageJ", "images", "channels", "slices", "frames", "hyperstack")
 
 
 def write(file: BinaryIO, document: Document) -> None:
+    """Write each page as a series, with any pyramid under it. Past 4 GB the file is BigTIFF."""
     fresh = TiffExtras([PageExtras(document.icc) for _ in document.pages])
     extras: TiffExtras = document.native if document.format == "tiff" else fresh
     pages = [
@@ -63,9 +66,9 @@ def write(file: BinaryIO, document: Document) -> None:
         and any(page.white and page.pixels.dtype.kind == "u" for page in pages)
     ):
         # tifffile packs 12-bit samples wrongly in a big-endian file.
-        exif = tiff_metadata.little_endian(exif)
+        exif = exif_tags.little_endian(exif)
         document.notes.append("any maker notes were dropped to write packed samples; --depth 16 keeps them")
-    file_tags = tiff_metadata.exif_tags(exif)
+    file_tags = exif_tags.for_writer(exif)
     if document.xmp:
         file_tags.append((700, "B", len(document.xmp), document.xmp, True))
     order = byte_order(exif) if exif else "<"
@@ -96,7 +99,7 @@ def write(file: BinaryIO, document: Document) -> None:
                 pieces = _pieces(level, "tile" in layout, order)
                 tiff.write(pieces, subfiletype=1, metadata=None, **shared, **layout)
     if exif:
-        tiff_metadata.link(file, exif)
+        exif_tags.link(file, exif)
 
 
 def _carried(page: Source, own: PageExtras, order: ByteOrder) -> list[tuple[Any, ...]]:
@@ -125,7 +128,7 @@ def _colours(page: Source, own: PageExtras, imagej: bool) -> dict[str, Any]:
 
 
 def _stored_axes(page: Source) -> str:
-    """Pages first, and colours interleaved."""
+    """Return the axes as they are stored: planes first, and colours interleaved."""
     return "".join(axis for axis in page.axes if axis not in "YXS") + "YX" + "S" * ("S" in page.axes)
 
 

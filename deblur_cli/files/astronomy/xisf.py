@@ -20,7 +20,7 @@ import numpy as np
 
 from deblur_cli.base.errors import InputError
 from deblur_cli.base.types import Array
-from deblur_cli.files import fits_header, mosaic
+from deblur_cli.files.astronomy import fits_header, mosaic
 from deblur_cli.files.document import Document, Opened
 from deblur_cli.image.source import Source
 
@@ -170,6 +170,7 @@ def _attached(file: BinaryIO, place: list[str]) -> bytes:
 
 
 def write(file: BinaryIO, document: Document) -> None:
+    """Write a monolithic, uncompressed file, with the properties and other images of an XISF input."""
     root = copy.deepcopy(document.native.root) if document.format == "xisf" else _new_header(document)
     blocks: dict[ElementTree.Element, Any] = {}
     images = _pictures(root) if document.format == "xisf" else root.findall("{*}Image")
@@ -215,7 +216,7 @@ def _add(parent: ElementTree.Element, tag: str, **attributes: str) -> ElementTre
 
 
 def _describe(image: ElementTree.Element, page: Source, document: Document) -> Array:
-    """Sets the element's attributes, and returns its samples as they are stored."""
+    """Set the element's attributes, and return its samples as they are stored."""
     pixels = np.asarray(page.pixels[...])
     pixels = np.moveaxis(pixels, page.axes.index("S"), 0) if "S" in page.axes else pixels[None]
     name = next((name for name, code in _TYPES.items() if pixels.dtype.newbyteorder("=") == code), None)

@@ -20,8 +20,7 @@ import numpy as np
 from deblur_cli.base.errors import InputError
 from deblur_cli.base.types import Array
 from deblur_cli.files.document import Document, Opened
-from deblur_cli.files.microscopes import SETTINGS_NOTE, split_pages
-from deblur_cli.files.optics import IMMERSIONS, channel_facts, known
+from deblur_cli.files.microscopy.optics import IMMERSIONS, SETTINGS_NOTE, channel_facts, known, split_pages
 from deblur_cli.image.source import Source
 
 # For each code, the type of a sample and the samples in a pixel.

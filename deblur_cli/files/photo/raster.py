@@ -9,8 +9,8 @@ import numpy as np
 from PIL import Image, ImageSequence
 
 from deblur_cli.base.types import Array
-from deblur_cli.files import exif
 from deblur_cli.files.document import Document, Opened
+from deblur_cli.files.metadata import exif
 from deblur_cli.image.source import Source
 
 
@@ -56,7 +56,7 @@ def read_as_stored(opened: Opened) -> Document:
 
 
 def frames_of(image: Image.Image, count: int) -> tuple[list[Array], list[float]]:
-    """The first frames as grey or RGB, with any alpha, and how long each is shown."""
+    """Return the first frames as grey or RGB, with any alpha, and how long each is shown."""
     mode = ("L" if image.mode in ("1", "L", "LA") else "RGB") + "A" * image.has_transparency_data
     frames, durations = [], []
     for _, frame in zip(range(count), ImageSequence.Iterator(image), strict=False):
@@ -66,7 +66,7 @@ def frames_of(image: Image.Image, count: int) -> tuple[list[Array], list[float]]
 
 
 def _is_lossy_webp(file: BinaryIO) -> bool:
-    """The first picture decides. Any amount of alpha or of profile may come before it."""
+    """Return whether the first picture of a WebP is lossy. Alpha or a profile may come before it."""
     if file.read(12)[8:] != b"WEBP":
         return False
     while len(head := file.read(8)) == 8 and head[:4] not in (b"VP8 ", b"VP8L"):
@@ -77,6 +77,7 @@ def _is_lossy_webp(file: BinaryIO) -> bool:
 
 
 def source_of(pixels: Array, frames: bool = False, lossy: bool = False) -> Source:
+    """Name the axes of an array that has any frames first and any colours last."""
     coloured = pixels.ndim - frames == 3
     alpha = coloured and pixels.shape[-1] in (2, 4)
     return Source(
@@ -90,7 +91,7 @@ def to_16_bits(pixels: Array, bits: int) -> Array:
 
 
 def interleaved(source: Source) -> Array:
-    """As (frames, rows, columns) with any colours last."""
+    """Return the pixels as (frames, rows, columns), with any colours last."""
     inner = [source.axes.index(axis) for axis in "YXS" if axis in source.axes]
     pixels = np.moveaxis(np.asarray(source.pixels[...]), inner, range(-len(inner), 0))
     pixels = pixels.reshape(-1, *pixels.shape[-len(inner) :])
@@ -103,6 +104,7 @@ def write_bmp(file: BinaryIO, document: Document) -> None:
 
 
 def write_webp(file: BinaryIO, document: Document) -> None:
+    """Write a WebP picture or animation. It is lossless unless the document has a quality."""
     first, *rest = map(Image.fromarray, interleaved(document.pages[0]))
     if first.mode in ("L", "LA") and document.icc:
         document.notes.append("WebP has no grey mode, so the grey ICC profile was dropped; PNG keeps it")
@@ -127,6 +129,7 @@ def encode_still(source: Source, name: str, **options: Any) -> bytes:
 
 
 def metadata(document: Document) -> dict[str, Any]:
+    """Return the document's profile, EXIF, XMP and resolution as options for Pillow's writers."""
     found = {
         "icc_profile": document.icc,
         "exif": document.exif and b"Exif\0\0" + document.exif,

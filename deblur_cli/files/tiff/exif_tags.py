@@ -11,7 +11,7 @@ from typing import Any, BinaryIO
 
 from PIL import Image
 
-from deblur_cli.files.exif import EXIF_IFD, GPS_IFD, byte_order, directory, parsed
+from deblur_cli.files.metadata.exif import EXIF_IFD, GPS_IFD, byte_order, directory, parsed
 
 # Document name, make, model, date, artist, host and copyright.
 TEXT_TAGS = (269, 271, 272, 306, 315, 316, 33432)
@@ -22,6 +22,7 @@ _NEAR = 2**15
 
 
 def read_exif(file: BinaryIO) -> bytes | None:
+    """Return a TIFF's EXIF, GPS and text tags as a block of their own, or None if it has none."""
     whole, kept = Image.Exif(), Image.Exif()
     file.seek(0)
     head = file.read(2 * _NEAR)
@@ -54,7 +55,7 @@ def around_note(exif: Image.Exif, note: bytes, place: int) -> bytes:
 
 
 def little_endian(block: bytes) -> bytes:
-    """The same tags written anew, less the maker note, whose own byte order cannot be changed."""
+    """Return the block in little-endian order, less the maker note, whose order cannot be changed."""
     old, new = parsed(block), Image.Exif()
     new.endian = "<"
     new.update({tag: old[tag] for tag in TEXT_TAGS if tag in old})
@@ -63,8 +64,8 @@ def little_endian(block: bytes) -> bytes:
     return new.tobytes().removeprefix(b"Exif\0\0")
 
 
-def exif_tags(block: bytes | None) -> list[tuple[Any, ...]]:
-    """Tags for tifffile, for a file that starts with `block`.
+def for_writer(block: bytes | None) -> list[tuple[Any, ...]]:
+    """Return tags for tifffile, for a file that starts with `block`.
 
     tifffile will not write the two tags that point at the EXIF and GPS directories. So each is written
     under the unused code just below its own, which sorts into the same place, for `link` to correct.
@@ -77,7 +78,7 @@ def exif_tags(block: bytes | None) -> list[tuple[Any, ...]]:
 
 
 def link(file: BinaryIO, block: bytes) -> None:
-    """Give the pointers from `exif_tags` their real codes, in a classic TIFF."""
+    """Give the pointers from `for_writer` their real codes, in a classic TIFF."""
     order = byte_order(block)
     file.seek(4)
     file.seek(start := struct.unpack(order + "I", file.read(4))[0])

@@ -1,4 +1,4 @@
-"""The facts of a microscope, from what the formats call its parts."""
+"""What the microscopes' formats share: their optics under one set of names, and their axes."""
 
 from __future__ import annotations
 
@@ -8,6 +8,12 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
+from deblur_cli.base.types import Array
+from deblur_cli.image.source import Source
+
+SETTINGS_NOTE = "of the microscope's settings, only voxel sizes and wavelengths are kept"
 IMMERSIONS = {"Oil": 1.515, "Water": 1.333, "WaterDipping": 1.333, "Glycerol": 1.47, "Air": 1.0}
 _UNMODELLED = re.compile(
     "photon|sted|spim|sheet|structured|sim\\b|airyscan|total|tirf|storm|palm|harmonic|sora|livesr|rcm|vcs"
@@ -18,7 +24,7 @@ _TRANSMITTED = re.compile("transmi|bright ?field|phase|dic\\b|dicontrast|dark ?f
 
 
 def known(**stated: Any) -> dict[str, float]:
-    """Those that are positive numbers. Files hold blanks, zeros and −1 for what they do not know."""
+    """Return the values that are positive numbers. Files hold blanks, 0 and −1 for what is unknown."""
     facts = {}
     for name, value in stated.items():
         with contextlib.suppress(TypeError, ValueError):
@@ -54,3 +60,15 @@ def channel_facts(
 def voxel_sizes(facts: Mapping[str, float]) -> dict[str, float]:
     """Return the stated size of a voxel along X, Y and Z, in µm. Pixels are square unless stated."""
     return known(X=facts.get("pixel"), Y=facts.get("pixel_y", facts.get("pixel")), Z=facts.get("step"))
+
+
+def split_pages(pixels: Array, axes: Any, facts: dict[str, float]) -> list[Source]:
+    """Return a page for each index along the axes that OME lacks, such as the stage position."""
+    kept = [number for axis in "TCZYXS" for number, name in enumerate(axes) if name == axis]
+    kept = [number for number in kept if pixels.shape[number] > 1 or axes[number] in "YX"]
+    others = [number for number in range(pixels.ndim) if number not in kept]
+    pixels, names = pixels.transpose(others + kept), "".join(axes[number] for number in kept)
+    return [
+        Source(pixels[index], names, measurement="a microscope's file", facts=facts)
+        for index in np.ndindex(pixels.shape[: len(others)])
+    ]

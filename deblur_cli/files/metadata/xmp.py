@@ -25,11 +25,12 @@ _EXTENSION_POINTERS = (
 
 
 def without_attachments(xmp: bytes) -> tuple[bytes | None, list[str]]:
-    """The packet less its pointers to a gain map, a video or a depth map, and which of those it named."""
+    """Return the packet without its pointers to a gain map, video or depth map, and their names."""
     return _without(xmp, _POINTERS)
 
 
 def without_extension(xmp: bytes) -> bytes | None:
+    """Return the packet without its pointers to a JPEG's extended XMP."""
     return _without(xmp, _EXTENSION_POINTERS)[0] if b"HasExtendedXMP" in xmp else xmp
 
 

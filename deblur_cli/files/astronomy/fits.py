@@ -19,7 +19,7 @@ from astropy.io import fits
 
 from deblur_cli.base.errors import InputError
 from deblur_cli.base.types import Array
-from deblur_cli.files import fits_header, mosaic
+from deblur_cli.files.astronomy import fits_header, mosaic
 from deblur_cli.files.disk import DiskArray, blocks, copy_bytes
 from deblur_cli.files.document import Document, Opened
 from deblur_cli.image.source import Source
@@ -48,6 +48,7 @@ class _Borrowed:
 
 
 def read(opened: Opened) -> Document:
+    """Read the first image HDU and those that share its name, with row 0 at the top."""
     if is_zipped := opened.file.read(2) == b"\x1f\x8b":
         opened = _unzipped(opened)
     size = opened.file.seek(0, io.SEEK_END)
@@ -106,7 +107,7 @@ def _keywords(hdu: Any, primary: Any, is_top_down: bool) -> Any:
 
 
 def _header_of(hdu: Any, is_first: bool) -> Any:
-    """fpack moves a primary image into an extension, whose header astropy shows as a primary's again."""
+    """Return the header to write again. astropy shows that of an fpacked primary image as a primary's."""
     header = hdu.header.copy()
     if not is_first and "SIMPLE" in header:
         for key in ("SIMPLE", "EXTEND", "XTENSION", "PCOUNT", "GCOUNT"):
@@ -182,6 +183,7 @@ def _source(opened: Opened, hdu: Any, offset: int, primary: Any, document: Docum
 
 
 def write(file: BinaryIO, document: Document) -> None:
+    """Write the pages as image HDUs, among the other HDUs of a FITS input."""
     top_down = document.native.top_down if document.format == "fits" else [False] * len(document.pages)
     pages = zip(document.pages, top_down, strict=False)
     if document.format == "fits":

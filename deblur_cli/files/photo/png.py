@@ -16,8 +16,9 @@ from PIL import Image
 
 from deblur_cli.base.errors import InputError
 from deblur_cli.base.types import Array
-from deblur_cli.files import colour, exif, raster
 from deblur_cli.files.document import Document, Opened
+from deblur_cli.files.metadata import colour, exif
+from deblur_cli.files.photo import raster
 
 _SIGNATURE, _XMP = b"\x89PNG\r\n\x1a\n", b"XML:com.adobe.xmp\0"
 _PIXELS = (b"IHDR", b"PLTE", b"tRNS", b"IDAT", b"IEND")
@@ -29,6 +30,7 @@ _GREY, _RGB = 0, 2
 
 
 def read(opened: Opened) -> Document:
+    """Read a PNG picture or animation, upright, with its text and colour chunks."""
     width, height, bits, kind = struct.unpack(">IIBB", opened.file.read(26)[16:])
     opened.check_size((height, width, 1 if kind == 0 else 4), 1 + (bits > 8))
     opened.file.seek(0)
@@ -88,6 +90,7 @@ def _animation(
 
 
 def write(file: BinaryIO, document: Document) -> None:
+    """Write 8- or 16-bit PNG, animated if there are several frames."""
     pixels = raster.interleaved(document.pages[0])
     pixels = np.ascontiguousarray(pixels, pixels.dtype.newbyteorder("="))
     if len(pixels) > 1:
@@ -117,7 +120,7 @@ def write(file: BinaryIO, document: Document) -> None:
 
 
 def _timed(chunks: list[tuple[bytes, bytes]], timing: dict[str, Any] | None) -> Iterator[tuple[bytes, bytes]]:
-    """The encoder takes one delay for all frames, so each frame's own is patched in."""
+    """Yield the chunks with each frame's own delay, since the encoder takes one delay for all."""
     durations = iter(timing["duration"] if timing else ())
     for name, data in chunks:
         if timing and name == b"acTL":

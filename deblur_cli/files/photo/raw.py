@@ -1,49 +1,26 @@
-"""HEIC and camera RAW. Both are read only."""
+"""Camera RAW files, developed by LibRaw. They are read only."""
 
 from __future__ import annotations
 
-from dataclasses import replace
+import io
+import re
 from typing import Any, BinaryIO
 
 import numpy as np
 import tifffile
+from PIL import Image
 
 from deblur_cli.base.types import Array
-from deblur_cli.files import colour, exif, formats, raster, raw_exif, tiff_read, xmp
+from deblur_cli.files import formats
 from deblur_cli.files.document import Document, Opened, require
+from deblur_cli.files.metadata import colour, exif
+from deblur_cli.files.metadata.exif import EXIF_IFD, GPS_IFD, byte_order, parsed
+from deblur_cli.files.tiff import exif_tags
+from deblur_cli.files.tiff import reader as tiff_read
 from deblur_cli.image.source import Source
 
-
-def read_heic(opened: Opened) -> Document:
-    """Read every picture of a HEIC file, at its full depth."""
-    heif = require("pillow_heif", "heic", "reading HEIC").open_heif(opened.file, convert_hdr_to_8bit=False)
-    for image in heif:
-        opened.check_size((len(heif), *image.size[::-1], 4), 2)
-    pages = [raster.source_of(_heic_pixels(image), lossy=True) for image in heif]
-    pages = [
-        replace(page, alpha="premultiplied") if image.premultiplied_alpha else page
-        for page, image in zip(pages, heif, strict=True)
-    ]
-    info = heif.info
-    document = Document("heic", pages, info.get("icc_profile"), info.get("exif"), info.get("xmp"))
-    if nclx := info.get("nclx_profile"):
-        document.cicp = colour.code_points(nclx["color_primaries"], nclx["transfer_characteristics"])
-    opened.file.seek(0)
-    if b"tmap" in opened.file.read(64) or any("gainmap" in (kind or "") for kind in info.get("aux", ())):
-        document.attachments.append(xmp.GAIN_MAP)
-    if info.get("depth_images"):
-        document.attachments.append(xmp.DEPTH_MAP)
-    # libheif has turned the pixels already, though the EXIF still asks for it.
-    return exif.settle(document, orientation=1)
-
-
-def _heic_pixels(image: Any) -> Array:
-    pixels = np.array(image)
-    if pixels.dtype == np.uint8:
-        return pixels
-    # pillow-heif only shifts the bits up, which leaves white short of 65,535.
-    bits = image.info["bit_depth"]
-    return raster.to_16_bits(pixels >> (16 - bits), bits)
+_HEAD = 2**22
+_IN_PREVIEW = re.compile(rb"\xff\xe1(..)Exif\0\0(?=II\*\0|MM\0\*)", re.DOTALL)
 
 
 def is_raw(opened: Opened) -> bool:
@@ -61,7 +38,7 @@ def is_raw(opened: Opened) -> bool:
     return True
 
 
-def read_raw(opened: Opened) -> Document:
+def read(opened: Opened) -> Document:
     """Develop a RAW file to linear 16 bits, with the camera's white balance."""
     rawpy = require("rawpy", "raw", "reading camera RAW")
     with rawpy.imread(opened.file) as raw:
@@ -81,7 +58,7 @@ def read_raw(opened: Opened) -> Document:
         ],
     )
     try:
-        document.exif = raw_exif.read(opened.file)
+        document.exif = read_exif(opened.file)
     except Exception:
         document.notes.append("the RAW file's EXIF could not be read, and was not kept")
     return exif.settle(document, orientation=1, curved=False)
@@ -110,3 +87,44 @@ def _default_crop(pixels: Array, sizes: Any) -> Array:
         return pixels
     rows, cols = (slice(start, size - end) for (start, end), size in zip(spans, shape, strict=True))
     return pixels[rows, cols]
+
+
+def read_exif(file: BinaryIO) -> bytes | None:
+    """Return the EXIF of a RAW file, which each family keeps in another place."""
+    file.seek(0)
+    head = file.read(_HEAD)
+    if head[4:8] == b"ftyp":
+        return _from_cr3(head)
+    # RAF and RW2 have it whole only in their JPEG preview.
+    if head.startswith((b"FUJIFILM", b"IIU")) and (found := _IN_PREVIEW.search(head)):
+        return head[found.end() : found.start(1) + int.from_bytes(found[1], "big")]
+    if head[2:4] in (b"*\0", b"\0*"):
+        return exif_tags.read_exif(file)
+    # ORF is TIFF under another magic number.
+    return exif_tags.read_exif(io.BytesIO((b"II*\0" if head[:2] == b"II" else b"MM\0*") + head[4:]))
+
+
+def _from_cr3(head: bytes) -> bytes | None:
+    """Return the EXIF of a CR3, which has each directory as a small TIFF in a box of its own."""
+
+    def box(name: bytes) -> bytes:
+        start = head.find(name)
+        size = int.from_bytes(head[start - 4 : start], "big")
+        return head[start + 4 : start - 4 + size] if start >= 4 else b""
+
+    def directory(name: bytes) -> dict[int, object]:
+        return dict(parsed(box(name)))
+
+    tags = Image.Exif()
+    tags.update({tag: value for tag, value in directory(b"CMT1").items() if tag in exif_tags.TEXT_TAGS})
+    tags.update(
+        {tag: found for tag, box in ((EXIF_IFD, b"CMT2"), (GPS_IFD, b"CMT4")) if (found := directory(box))}
+    )
+    if len(notes := box(b"CMT3")) > 8:
+        # The maker note is this directory, at the place from which its offsets count.
+        tags.endian = byte_order(notes)
+        tags[EXIF_IFD] = tags.get(EXIF_IFD, {})
+        place = int.from_bytes(notes[4:8], "little" if tags.endian == "<" else "big")
+        if 8 <= place < len(notes):
+            return exif_tags.around_note(tags, notes[place:], place)
+    return tags.tobytes() if tags else None

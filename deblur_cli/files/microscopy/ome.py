@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from xml.etree import ElementTree
 
 from deblur_cli.base.errors import InputError
-from deblur_cli.files.optics import IMMERSIONS, channel_facts, known, voxel_sizes
+from deblur_cli.files.microscopy.optics import IMMERSIONS, channel_facts, known, voxel_sizes
 from deblur_cli.image.source import Source
 
 MICROMETRES = {"m": 1e6, "cm": 1e4, "mm": 1e3, "millimeter": 1e3, "nm": 1e-3, "nanometer": 1e-3, "Å": 1e-4}
@@ -18,6 +18,7 @@ _TYPES = {"float32": "float", "float64": "double"}
 
 
 def optics(xml: str | bytes, number: int) -> dict[str, float]:
+    """Return the voxel size and the optics that the XML states for the image of this number."""
     root, facts = ElementTree.fromstring(xml), {}
     image = root.findall("{*}Image")[number]
     used = image.find("{*}ObjectiveSettings")
@@ -55,7 +56,7 @@ def optics(xml: str | bytes, number: int) -> dict[str, float]:
 
 
 def standard_axes(axes: str) -> str:
-    """OME knows only T, C, Z, Y, X and S. The innermost other axis becomes Z, the next T."""
+    """Rename the axes to OME's T, C, Z, Y, X and S. The innermost other axis becomes Z, the next T."""
     free = [axis for axis in "ZTC" if axis not in axes]
     named = ""
     for axis in reversed(axes):
@@ -68,7 +69,7 @@ def standard_axes(axes: str) -> str:
 
 
 def described(pages: Sequence[Source]) -> str:
-    """New XML for images that had none."""
+    """Return new XML, with voxel sizes and wavelengths, for images that had none."""
     import tifffile
 
     xml = tifffile.OmeXml(Creator="deblur")
@@ -90,7 +91,7 @@ def described(pages: Sequence[Source]) -> str:
 
 
 def retyped(xml: bytes, pages: Sequence[Source]) -> bytes:
-    """The same description, for these images' sample types. XML that cannot be parsed passes as it is."""
+    """Return the XML with these images' sample types. XML that cannot be parsed passes as it is."""
     try:
         root = ElementTree.fromstring(xml)
     except (SyntaxError, LookupError, ValueError):
@@ -101,7 +102,7 @@ def retyped(xml: bytes, pages: Sequence[Source]) -> bytes:
 
 
 def repointed(xml: str, pages: Sequence[Source], order: str = "<") -> bytes:
-    """The same description, for these images' planes stored one after another in one file."""
+    """Return the XML for these images' planes, stored one after another in one file."""
     root, first = ElementTree.fromstring(xml), 0
     root.attrib.pop("UUID", None)
     for pixels, page in zip(root.iterfind("{*}Image/{*}Pixels"), pages, strict=False):

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from deblur_cli.base.types import Array
-from deblur_cli.files import tiff_colour
-from deblur_cli.files.exif import ByteOrder
+from deblur_cli.files.metadata.exif import ByteOrder
+from deblur_cli.files.tiff import photometric
 
 NO_DATA = 42113
 # Page name, IPTC, Photoshop's resources, and the GeoTIFF and GDAL tags.
@@ -22,6 +22,8 @@ _BYTE_TYPES = (1, 2, 7)
 
 @dataclass
 class PageExtras:
+    """The profile, resolution and other tags of one series of pages."""
+
     icc: bytes | None = None
     resolution: tuple[Any, Any, int] | None = None
     tags: dict[int, tuple[int, Array]] = field(default_factory=dict)
@@ -34,6 +36,8 @@ class PageExtras:
 
 @dataclass
 class TiffExtras:
+    """The description of a whole TIFF, in whichever flavour it has, and each series' tags."""
+
     pages: list[PageExtras]
     imagej: dict[str, Any] | None = None
     ome: str | None = None
@@ -43,6 +47,7 @@ class TiffExtras:
 
     @property
     def title(self) -> str | None:
+        """What a warning calls the part that other formats cannot hold."""
         kinds = {
             "the OME metadata": self.ome,
             "the ImageJ metadata": self.imagej,
@@ -52,6 +57,7 @@ class TiffExtras:
 
 
 def of_file(tiff: Any, kind: str, pages: list[PageExtras]) -> TiffExtras:
+    """Gather the description of a TIFF whose first series is of this kind."""
     first, extras = tiff.pages.first, TiffExtras(pages, tiff.imagej_metadata)
     extras.compressed = first.compression != 1
     if kind == "ome":
@@ -65,9 +71,10 @@ def of_file(tiff: Any, kind: str, pages: list[PageExtras]) -> TiffExtras:
 
 
 def of_page(page: Any, transposed: bool) -> PageExtras:
+    """Gather a page's tags. `transposed` says that its orientation swaps rows and columns."""
     x, y = (page.tags.valueof(code) for code in ((283, 282) if transposed else (282, 283)))
     stated = all(isinstance(ratio, tuple) and len(ratio) == 2 and min(ratio) > 0 for ratio in (x, y))
-    converted = page.photometric in (tiff_colour.CMYK, tiff_colour.LAB, tiff_colour.ICC_LAB)
+    converted = page.photometric in (photometric.CMYK, photometric.LAB, photometric.ICC_LAB)
     return PageExtras(
         None if converted else page.iccprofile,
         (x, y, int(page.tags.valueof(296, 2))) if stated else None,
@@ -76,7 +83,7 @@ def of_page(page: Any, transposed: bool) -> PageExtras:
             for tag in page.tags
             if tag.code in _CARRIED and tag.dtype in (*_BYTE_TYPES, *_NUMBER_TYPES)
         },
-        tiff_colour.lookup_table(page),
+        photometric.lookup_table(page),
         tuple(map(int, page.extrasamples)),
     )
 
@@ -90,7 +97,7 @@ def _values(tag: Any, tiff: Any) -> tuple[int, Array]:
 
 
 def packed(tags: dict[int, tuple[int, Array]], order: ByteOrder) -> list[tuple[Any, ...]]:
-    """As tifffile takes them, for a file of this byte order."""
+    """Return the tags as tifffile takes them, for a file of this byte order."""
     return [
         (
             code,

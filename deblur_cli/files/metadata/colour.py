@@ -28,13 +28,13 @@ _TAG_TABLE = 132
 
 
 def code_points(primaries: int, transfer: int) -> tuple[int, int] | None:
-    """None for what is assumed of any file without them."""
+    """Return the pair of code points, or None if they say what is assumed of any file without them."""
     primaries = BT709 if primaries == UNSPECIFIED else primaries
     return None if primaries == BT709 and transfer in _LIKE_SRGB else (primaries, transfer)
 
 
 def has_display_curve(document: Document) -> bool:
-    """Whether the values lie behind a curve like sRGB's, and are neither linear nor HDR."""
+    """Return whether the values lie behind a curve like sRGB's, and are neither linear nor HDR."""
     if points := document.cicp or code_points_in(document.icc):
         return points[1] not in (LINEAR, PQ, HLG)
     # In sRGB, half of linear white shows as 188.
@@ -42,7 +42,7 @@ def has_display_curve(document: Document) -> bool:
 
 
 def code_points_in(icc: bytes | None) -> tuple[int, int] | None:
-    """Version 4.4 of ICC lets a profile carry them, which is how TIFF and JPEG state HDR."""
+    """Return the code points in an ICC 4.4 profile, which is how TIFF and JPEG state HDR."""
     for name, start, _size in _tags(icc or b""):
         if name == b"cicp" and icc and len(icc) >= start + 12:
             return code_points(icc[start + 8], icc[start + 9])
@@ -50,6 +50,7 @@ def code_points_in(icc: bytes | None) -> tuple[int, int] | None:
 
 
 def profile_for(primaries: int, transfer: int, grey: bool = False) -> bytes | None:
+    """Return an ICC profile that matches these code points, or None if they are not known."""
     import imagecodecs
 
     light = _light(np.linspace(0, 1, 1024), transfer)
@@ -73,7 +74,7 @@ def profile_for(primaries: int, transfer: int, grey: bool = False) -> bytes | No
 
 
 def _light(signal: Array, transfer: int) -> Array | None:
-    """HDR is scaled so that its reference white (ITU-R BT.2408) is white to a viewer that knows no better."""
+    """Return the linear light of a signal. For HDR, 1 is the reference white of ITU-R BT.2408."""
     if transfer == PQ:
         root = signal ** (1 / 78.84375)
         return ((root - 0.8359375).clip(0) / (18.8515625 - 18.6875 * root)) ** (16384 / 2610) * 10000 / 203

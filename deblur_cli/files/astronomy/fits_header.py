@@ -53,15 +53,17 @@ def _detector_gain(headers: Sequence[Any]) -> float | None:
 
 
 def row_order(headers: Sequence[Any]) -> str:
-    """Empty if it is not stated."""
+    """Return ROWORDER in capitals, or an empty string if it is not stated."""
     return _text(headers, "ROWORDER").upper()
 
 
 def is_top_down(headers: Sequence[Any]) -> bool:
+    """Return whether the first stored row is the top of the picture."""
     return row_order(headers) == "TOP-DOWN"
 
 
 def bayer_pattern(headers: Sequence[Any]) -> str:
+    """Return the colour filter pattern, such as RGGB, or an empty string if none is stated."""
     pattern = (_text(headers, "BAYERPAT") or _text(headers, "COLORTYP")).upper()
     return pattern if re.fullmatch("[RGBCMY]{4,36}", pattern) else ""
 

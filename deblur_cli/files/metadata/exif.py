@@ -11,8 +11,8 @@ from typing import Literal
 import numpy as np
 from PIL import Image
 
-from deblur_cli.files import colour, xmp
 from deblur_cli.files.document import Document
+from deblur_cli.files.metadata import colour, xmp
 from deblur_cli.image.source import Source
 
 ByteOrder = Literal["<", ">"]
@@ -24,7 +24,7 @@ _XMP_ORIENTATION = re.compile(rb"(tiff:Orientation(?:=[\"']|>))([1-8])")
 
 
 def parsed(block: bytes | None) -> Image.Exif:
-    """Damaged EXIF reads as empty: it is no reason to refuse the picture."""
+    """Return the tags of an EXIF block. A damaged one reads as empty, and does not cost the picture."""
     exif = Image.Exif()
     try:
         with warnings.catch_warnings():
@@ -68,6 +68,7 @@ def stated_orientation(document: Document) -> int:
 
 
 def upright(source: Source, orientation: int) -> Source:
+    """Return the image turned and mirrored as this EXIF orientation asks."""
     if orientation not in range(2, 9):
         return source
     pixels, y, x = np.asarray(source.pixels[...]), source.axes.index("Y"), source.axes.index("X")
@@ -78,11 +79,12 @@ def upright(source: Source, orientation: int) -> Source:
 
 
 def byte_order(block: bytes | bytearray) -> ByteOrder:
+    """Return the byte order of a TIFF structure, as `struct` spells it."""
     return "<" if block[:2] == b"II" else ">"
 
 
 def directory(block: bytes | bytearray, pointer: int) -> tuple[dict[int, int], int]:
-    """Where each tag's type, count and value start, and where the directory ends."""
+    """Return where each tag's type, count and value start, and where the directory ends."""
     order = byte_order(block)
     (start,) = struct.unpack_from(order + "I", block, pointer)
     count = struct.unpack_from(order + "H", block, start)[0] if start + 2 <= len(block) else 0
@@ -92,7 +94,7 @@ def directory(block: bytes | bytearray, pointer: int) -> tuple[dict[int, int], i
 
 
 def without_orientation(block: bytes) -> bytes:
-    """The entry is taken out in place, so nothing that it is followed by moves but the other entries."""
+    """Return the block without its orientation. Only the other entries move, so offsets stay true."""
     data, order = bytearray(block), byte_order(block)
     while ORIENTATION in (places := directory(data, 4))[0]:
         entry, end = places[0][ORIENTATION] - 2, places[1] + 4
@@ -103,7 +105,7 @@ def without_orientation(block: bytes) -> bytes:
 
 
 def _marked_upright(block: bytes, transposed: bool) -> bytes:
-    """Patched in place: writing EXIF anew would break the offsets inside maker notes."""
+    """Return the block with orientation 1. It is patched, since writing it anew would break maker notes."""
     data, order = bytearray(block), byte_order(block)
     places, end = directory(data, 4)
     if ORIENTATION in places:

@@ -14,7 +14,7 @@ _LEAST_PATTERN = 0.5
 
 
 def parted(source: Source, pattern: str, notes: list[str]) -> Source:
-    """The header's `pattern` often outlives the mosaic, so the data decide."""
+    """Return a Bayer mosaic as four channels. The header's `pattern` may be stale, so the data decide."""
     *front, height, width = source.pixels.shape
     if not pattern or "S" in source.axes or min(height, width) < 8:
         return source
@@ -34,6 +34,7 @@ def parted(source: Source, pattern: str, notes: list[str]) -> Source:
 
 
 def joined(source: Source) -> Source:
+    """Return the four channels of a Bayer mosaic as one plane again. Other images pass unchanged."""
     if source.mosaic is None:
         return source
     colours = np.asarray(source.pixels[...])

@@ -14,7 +14,7 @@ _MOST_XML = 2**28
 
 
 def own_part(xml: str, path: Path | None, pages: int) -> str | None:
-    """None if the XML speaks of no other file, or the planes that are here form no regular stack."""
+    """Return the XML of this file's planes, or None if it is alone or they form no regular stack."""
     root = ElementTree.fromstring(xml)
     uuid, name = root.get("UUID"), path and path.name
     if (pointer := root.find("{*}BinaryOnly")) is not None and path:
@@ -38,7 +38,7 @@ def own_part(xml: str, path: Path | None, pages: int) -> str | None:
 
 
 def _companion(path: Path) -> Element:
-    """The set's XML, in a file of its own or in the first TIFF."""
+    """Return the set's XML, from a file of its own or from the first TIFF."""
     if not path.is_file():
         return Element("OME")
     if path.suffix.lower() in (".ome", ".xml"):

@@ -13,15 +13,13 @@ import numpy as np
 from deblur_cli.base import limits
 from deblur_cli.base.errors import InputError, reason
 from deblur_cli.base.types import Array, Shape
-from deblur_cli.files import ome
 from deblur_cli.files.disk import Reordered, blocks, copy_folder
 from deblur_cli.files.document import Document, require
-from deblur_cli.files.optics import voxel_sizes
+from deblur_cli.files.microscopy import ome
+from deblur_cli.files.microscopy.optics import voxel_sizes
 from deblur_cli.files.pyramids import pyramid, reduction
-from deblur_cli.files.zarr_stores import CREATOR, is_zarr
+from deblur_cli.files.zarr_stores import CREATOR
 from deblur_cli.image.source import Source
-
-__all__ = ["is_zarr", "read", "write"]
 
 _KINDS = {"T": "time", "C": "channel"}
 _ORDER = "TCZYX"
@@ -60,6 +58,7 @@ class _Chunks:
 
 
 def read(path: Path) -> Document:
+    """Open an OME-Zarr image, or each image under a bioformats2raw root."""
     zarr = require("zarr", "zarr", "reading OME-Zarr")
     root = zarr.open_group(zarr.storage.LocalStore(path, read_only=True), mode="r")
     groups, original = [root], _Original([])
@@ -126,6 +125,7 @@ def _source(group: Any, scale: dict[str, Any]) -> Source:
 
 
 def write(path: Path, document: Document) -> None:
+    """Write a store with a group for each page, in the input's version of Zarr or else in version 2."""
     zarr, pages = require("zarr", "zarr", "writing OME-Zarr"), document.pages
     if document.format == "zarr":
         original = copy.deepcopy(document.native)
@@ -182,7 +182,7 @@ def _reduced_dataset(first: dict[str, Any], full: Shape, shape: Shape) -> dict[s
 
 
 def _in_order(source: Source) -> Source:
-    """The format fixes the order of the axes, and has channels where others have colours."""
+    """Return the image with the axes in the format's fixed order, and its colours as channels."""
     axes = ome.standard_axes(source.axes if "C" in source.axes else source.axes.replace("S", "C"))
     if "S" in axes:
         raise InputError("OME-Zarr cannot hold both channels and colours; write TIFF instead")

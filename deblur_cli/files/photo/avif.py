@@ -9,14 +9,16 @@ from typing import BinaryIO
 import numpy as np
 from PIL import Image, ImageSequence
 
-from deblur_cli.files import colour, exif, raster, xmp
 from deblur_cli.files.document import Document, Opened
+from deblur_cli.files.metadata import colour, exif, xmp
+from deblur_cli.files.photo import raster
 
 _HEAD = 2**20
 _QUALITY = 90
 
 
 def read(opened: Opened) -> Document:
+    """Read an AVIF picture or animation, upright and at its full depth."""
     import imagecodecs
 
     data = opened.file.read()
@@ -47,6 +49,7 @@ def read(opened: Opened) -> Document:
 
 
 def write(file: BinaryIO, document: Document) -> None:
+    """Write 8-bit AVIF without chroma subsampling."""
     first, *rest = map(Image.fromarray, raster.interleaved(document.pages[0]))
     frames = {"save_all": True, "append_images": rest} if rest else {}
     if rest and document.timing:
@@ -60,6 +63,7 @@ def write(file: BinaryIO, document: Document) -> None:
 
 
 def is_deep(file: BinaryIO) -> bool:
+    """Return whether the file's primary picture has more than 8 bits a sample."""
     file.seek(0)
     return _bits(_properties(file.read(_HEAD))) > 8
 
@@ -73,7 +77,7 @@ def _bits(boxes: list[tuple[bytes, bytes]]) -> int:
 
 
 def _properties(data: bytes) -> list[tuple[bytes, bytes]]:
-    """The boxes that describe the primary picture. A gain map or a thumbnail has others."""
+    """Return the boxes that describe the primary picture. A gain map or a thumbnail has others."""
     meta = dict(_boxes(dict(_boxes(data)).get(b"meta", b"")[4:]))
     primary, inner = int.from_bytes(meta.get(b"pitm", b"")[4:], "big"), dict(_boxes(meta.get(b"iprp", b"")))
     every, links = list(_boxes(inner.get(b"ipco", b""))), io.BytesIO(inner.get(b"ipma", b""))

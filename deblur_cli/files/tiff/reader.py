@@ -13,11 +13,14 @@ import tifffile
 
 from deblur_cli.base.errors import InputError
 from deblur_cli.base.types import Shape
-from deblur_cli.files import exif, ome, ome_sets, tiff_colour, tiff_extras, tiff_metadata
 from deblur_cli.files.disk import DiskArray
 from deblur_cli.files.document import Document, Opened
-from deblur_cli.files.tiff_colour import GREY, JPEG, PALETTE, RGB
-from deblur_cli.files.tiff_extras import NO_DATA, PageExtras
+from deblur_cli.files.metadata import exif
+from deblur_cli.files.microscopy import ome, ome_sets
+from deblur_cli.files.tiff import exif_tags, photometric
+from deblur_cli.files.tiff import extras as tiff_extras
+from deblur_cli.files.tiff.extras import NO_DATA, PageExtras
+from deblur_cli.files.tiff.photometric import GREY, JPEG, PALETTE, RGB
 from deblur_cli.image.source import Pixels, Source
 
 _CFA, _LINEAR_RAW = 32803, 34892
@@ -63,6 +66,7 @@ def has_sensor_data(opened: Opened) -> bool:
 
 
 def read(opened: Opened) -> Document:
+    """Read each series of a TIFF as a page, upright. A large one stays on disk."""
     document, kept = Document("tiff", []), []
     with _Complaints():
         tiff = _opened(opened, document.notes)
@@ -89,7 +93,7 @@ def read(opened: Opened) -> Document:
     document.native_name, document.icc, xmp = document.native.title, kept[0].icc, first.tags.valueof(700)
     document.xmp = xmp.encode() if isinstance(xmp, str) else xmp if isinstance(xmp, bytes) else None
     with contextlib.suppress(Exception):
-        document.exif = tiff_metadata.read_exif(opened.file)
+        document.exif = exif_tags.read_exif(opened.file)
     # Microscopes and scanners also name their maker, and their data are linear.
     photograph = (
         bool(exif.parsed(document.exif).get_ifd(exif.EXIF_IFD))
@@ -109,7 +113,7 @@ def read(opened: Opened) -> Document:
 
 
 def _opened(opened: Opened, notes: list[str]) -> Any:
-    """Only this file's pixels are read, even if its OME-XML names others."""
+    """Open the TIFF so that only its own pixels are read, even if its OME-XML names other files."""
 
     def reopened(**options: Any) -> Any:
         opened.file.seek(0)
@@ -163,7 +167,7 @@ def _is_level(reduced: Any, page: Any) -> bool:
 
 
 def _runs(tiff: Any) -> list[Any]:
-    """Like pages that follow one another. tifffile would reorder pages, and take small ones for previews."""
+    """Return each run of like pages as a series. tifffile would reorder them, or see previews in them."""
 
     def continues(first: Any, page: Any) -> bool:
         looks = [(each.hash, each.is_reduced, _orientation(each)) for each in (first, page)]
@@ -220,14 +224,14 @@ def _page(opened: Opened, tiff: Any, series: Any, document: Document) -> Source:
     source = Source(pixels, axes, lossy=page.compression in JPEG)
     if series.dtype.kind in "bu" and 8 < page.bitspersample < 8 * series.dtype.itemsize:
         source = replace(source, white=white)
-    source = source if plain else tiff_colour.developed(source, page, document.notes)
+    source = source if plain else photometric.developed(source, page, document.notes)
     if len(page.extrasamples) > 1 and any(page.extrasamples):
         document.notes.append("its alpha is one of several extra samples, so it was restored like the others")
     return source
 
 
 def _with_samples_named(source: Source, page: Any, kept: PageExtras) -> Source:
-    """One extra sample may be alpha. Any others are bands, such as infrared, and each is a channel."""
+    """Mark one extra sample as alpha, or make channels of extra bands such as infrared."""
     extra, samples = kept.extra_samples, source.length("S")
     if not extra:
         return replace(source, alpha="straight") if page.photometric == RGB and samples == 4 else source
@@ -240,7 +244,7 @@ def _with_samples_named(source: Source, page: Any, kept: PageExtras) -> Source:
 
 
 def _is_filler(source: Source) -> bool:
-    """Some programs pad RGB to four samples with white."""
+    """Return whether the last sample is all white, as when a program pads RGB to four samples."""
     pixels, axis = source.pixels, source.axes.index("S")
     return isinstance(pixels, np.ndarray) and bool((pixels.take(-1, axis) == source.nominal_white).all())
 

@@ -19,7 +19,7 @@ _TO_SRGB = np.array([[3.1339, -1.6169, -0.4906], [-0.9788, 1.9161, 0.0335], [0.0
 
 
 def lookup_table(page: Any) -> Array | None:
-    """A microscope's false colours. The indices under them are measurements, and are restored as such."""
+    """Return a microscope's false colours, if the palette is that. Its indices are then measurements."""
     table = page.colormap
     if table is None or page.samplesperpixel > 1 or not (page.parent.is_imagej or page.parent.is_ome):
         return None
@@ -28,6 +28,7 @@ def lookup_table(page: Any) -> Array | None:
 
 
 def developed(source: Source, page: Any, notes: list[str]) -> Source:
+    """Return a page's pixels as plain grey or RGB, whatever its photometric interpretation."""
     kind, place = page.photometric, source.axes.find("S")
     if kind == PALETTE and lookup_table(page) is not None:
         return source

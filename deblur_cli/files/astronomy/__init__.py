@@ -1,0 +1,1 @@
+"""FITS and XISF, and the raw Bayer mosaics that they may hold."""

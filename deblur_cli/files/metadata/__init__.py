@@ -1,0 +1,1 @@
+"""EXIF, XMP and colour spaces, which several formats share."""

@@ -1,0 +1,1 @@
+"""The formats of microscopes, and the OME metadata that describe them."""

@@ -1,0 +1,1 @@
+"""TIFF, in its plain, ImageJ and OME flavours."""
