@@ -46,3 +46,10 @@ def test_even_a_few_clipped_values_of_an_8_bit_picture_are_counted(deblur, pictu
     count = np.count_nonzero(np.asarray(Image.open("in.restored.png")) == 255)
     assert 0 < count < 0.01 * pixels.size
     assert f"{count} values were clipped" in said
+
+
+def test_an_8_bit_colour_slide_stays_one(deblur):
+    tifffile.imwrite("a.ome.tif", np.dstack([star(200, np.uint8)] * 3), photometric="rgb")
+    ran = deblur("restore", "a.ome.tif", *SHARPEN)
+    assert "clipped" in warned(ran)
+    assert tifffile.imread(ran.reports[0]["output"]).dtype == np.uint8

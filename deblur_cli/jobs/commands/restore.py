@@ -129,8 +129,16 @@ def _restore(opened: OpenJob, settings: Settings, context: Context) -> list[Rest
 
 
 def _clips_measurement(parts: Sequence[RestoredPages]) -> bool:
-    """Return whether an instrument's values, such as a sharpened star's, were cut off to fit their type."""
-    return any(part.analysis.is_measurement and page.outcome.clipped for part in parts for page in part.pages)
+    """Return whether an instrument's values, such as a sharpened star's, were cut off to fit their type.
+
+    8-bit colour, as of a stained slide, is for display: white is its true limit, and viewers need its type.
+    """
+    return any(
+        part.analysis.is_measurement
+        and (part.image.is_deep or "S" not in part.image.axes)
+        and any(page.outcome.clipped for page in part.pages)
+        for part in parts
+    )
 
 
 def _is_unchanged(opened: OpenJob, name: str, parts: Sequence[RestoredPages], asked: Settings) -> bool:
