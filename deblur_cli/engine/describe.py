@@ -273,9 +273,11 @@ def _assumed_pinholes(analysis: Analysis, rows: Rows, asked: Settings) -> list[s
 
 
 def _losses(analysis: Analysis, outcome: Outcome) -> list[str]:
+    """Return warnings that count the values which the output's type could not hold."""
     pixels, losses = outcome.image.pixels, []
     if outcome.clipped:
-        losses.append(f"{outcome.clipped:,} values were clipped to fit {pixels.dtype.name}")
+        counted = "1 value was" if outcome.clipped == 1 else f"{outcome.clipped:,} values were"
+        losses.append(f"{counted} clipped to fit {pixels.dtype.name}")
     if outcome.blanked:
         losses.append(f"{outcome.blanked:,} NaN or infinite values cannot be marked in {pixels.dtype.name}")
     return [f"{loss}; --depth float keeps them" for loss in losses]
