@@ -10,16 +10,20 @@ from dataclasses import replace
 from deblur_cli.base.errors import DeblurError, MemoryBudgetError, reason
 from deblur_cli.engine.render import Cancelled, Context
 from deblur_cli.jobs.job import Job, JobResult
-from deblur_cli.jobs.ownership import claim
+from deblur_cli.jobs.opening import open_job
+from deblur_cli.jobs.ownership import claim, staging_for
 
 Finished = Generator[tuple[int, JobResult], None, None]
 """Each job's number and result, as it finishes."""
 
 
 def run_job(job: Job, context: Context | None = None) -> JobResult:
+    """Run a job under the rule on replacing files. Any error but a cancel becomes its report."""
+    context = context or Context()
     try:
         notices = claim(job)
-        done = job.request.command.run(job, context or Context())
+        with open_job(job) as opened, staging_for(job, context) as staging:
+            done = job.request.command.run(opened, staging, context)
         return replace(done, notices=(*notices, *done.notices))
     except Cancelled:
         raise
@@ -28,7 +32,7 @@ def run_job(job: Job, context: Context | None = None) -> JobResult:
 
 
 def explained(error: Exception) -> str:
-    """The cause and the way out."""
+    """Return one line that gives an error's cause and the way out."""
     if isinstance(error, DeblurError):
         return str(error)
     if isinstance(error, MemoryError):
@@ -43,7 +47,7 @@ def explained(error: Exception) -> str:
 
 
 def with_second_tries(jobs: dict[int, Job], run: Callable[[dict[int, Job], bool], Finished]) -> Finished:
-    """Jobs whose share of the memory was too small are run again, each alone."""
+    """Run the jobs, and then run alone each one whose share of the memory was too small."""
     again = []
     with contextlib.closing(run(jobs, False)) as finished:
         for number, done in finished:

@@ -22,7 +22,7 @@ _MEMORY_PER_PROCESS = 900_000_000
 def run_batch(
     jobs: Sequence[Job], cores: int, memory: int, progress: Progress, scheduler: str | None = None
 ) -> Finished:
-    """Files run side by side, or else tiles do."""
+    """Yield each job's number and result as it finishes. Either files run side by side, or tiles do."""
     pending = {}
     for number, job in enumerate(jobs):
         if job.request.skip_existing and (skipped := _skipped(job)):

@@ -62,12 +62,13 @@ class _Cluster:
     patience: float
 
     def submit(self, work: Callable[..., Any], *arguments: Any) -> Any:
-        """Something with a `result()`, as `Workers` wants it."""
+        """Submit a task, and return an object with a `result()`, as `Workers` expects."""
         future, finished = self.client.submit(work, *arguments, pure=False), queue.SimpleQueue[Any]()
         future.add_done_callback(finished.put)
         return SimpleNamespace(future=future, result=lambda: self.next_of(finished).result())
 
     def by_path(self, jobs: dict[int, Job], alone: bool) -> Finished:
+        """Send the jobs to the workers, which read and write the files themselves."""
         finished, numbers = queue.SimpleQueue[Any](), {}
         for index, job in jobs.items():
             future = self.client.submit(_run_on_worker, job.anywhere(), alone, pure=False)
@@ -80,6 +81,7 @@ class _Cluster:
             yield index, future.result() if future.status == "finished" else lost
 
     def next_of(self, finished: queue.SimpleQueue[Any]) -> Any:
+        """Wait for the next finished future, unless the cluster stays without workers."""
         staffed = time.monotonic()
         while True:
             with contextlib.suppress(queue.Empty):

@@ -21,6 +21,7 @@ from deblur_cli.settings.options import CONFIG_KEYS, FILE_KEYS, SIDECAR_KEYS, La
 
 
 def config_path(name: str) -> Path:
+    """Return the file of this name, or else the bundled config."""
     if os.path.lexists(name):
         return Path(name)
     short = name.replace("\\", "/").removeprefix("configs/").removesuffix(".yaml")
@@ -32,7 +33,7 @@ def config_path(name: str) -> Path:
 
 
 def read_config(path: Path, allowed: tuple[str, ...] = CONFIG_KEYS) -> Layer:
-    """A YAML config, or the settings in a run's JSON report."""
+    """Read a YAML config, or the settings in a run's JSON report."""
     with about(path, SettingsError):
         given, lines = parse_mapping(read_text(path, limits.CONFIG_BYTES))
         if isinstance(given.get("runs"), list):
@@ -55,10 +56,12 @@ def _migrate(layer: Layer) -> Layer:
 
 
 def sidecar_path(image: Path) -> Path:
+    """Return where an image's sidecar would be."""
     return image.with_name(image.name + SIDECAR_SUFFIX)
 
 
 def read_sidecar(image: Path) -> Layer:
+    """Read an image's sidecar. With none, the layer is empty."""
     path = sidecar_path(image)
     return read_config(path, SIDECAR_KEYS) if os.path.exists(path) else {}
 
@@ -78,12 +81,13 @@ def with_psfs(layer: Layer) -> Layer:
 
 
 def files_named(layer: Layer) -> Iterator[Path]:
+    """Yield the paths of the PSFs, masks and reference that a layer names."""
     yield from (Path(layer[key]) for key in FILE_KEYS if isinstance(layer.get(key), str))
     yield from (Path(leaf.path) for leaf in layer.get("blur", BlurSpec("none")).leaves() if leaf.path)
 
 
 def relative_to(config: Mapping[str, Any], folder: Path) -> dict[str, Any]:
-    """A config to be saved in `folder`, with its absolute paths made relative where that is possible."""
+    """Return a config to save in `folder`, with its absolute paths made relative where that is possible."""
 
     def moved(key: str, value: Any) -> Any:
         if isinstance(value, Mapping):
@@ -99,6 +103,8 @@ def relative_to(config: Mapping[str, Any], folder: Path) -> dict[str, Any]:
 
 
 def anchored(layer: Layer, folder: Path) -> Layer:
+    """Return the layer with its relative paths taken from `folder`."""
+
     def path(text: str) -> str:
         found = folder / os.path.expanduser(text)
         # A config saved on Windows has backslashes.

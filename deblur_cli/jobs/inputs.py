@@ -17,6 +17,8 @@ _OURS = re.compile(r"\.(restored|degraded(\.\d+)?|candidates|mask-[0-9a-f]{8})(\
 
 @dataclass(frozen=True)
 class Input:
+    """An image that the command line names or matches."""
+
     path: Path
     name: Path
     """Its place in an output folder."""
@@ -25,7 +27,7 @@ class Input:
 
 
 def find_inputs(arguments: Sequence[str], recursive: bool, avoid: Collection[str]) -> list[Input]:
-    """Folders and patterns leave out our own outputs, and whatever is in `avoid` (resolved paths)."""
+    """Return the images meant. Folders and patterns omit our outputs and the resolved paths in `avoid`."""
     found: list[Input] = []
     for argument in arguments:
         path = Path(argument)
@@ -50,7 +52,7 @@ def find_inputs(arguments: Sequence[str], recursive: bool, avoid: Collection[str
 
 
 def stem_of(path: Path) -> str:
-    """The name without its extension, which may be a double one such as .ome.tif or .fits.gz."""
+    """Return the name without its extension, which may be a double one such as .ome.tif or .fits.gz."""
     return re.sub(r"(?i)(\.ome)?\.[^.]+?(\.gz|\.fz)?$", "", path.name) or path.name
 
 

@@ -10,14 +10,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
 from deblur_cli.base.types import Shape
 from deblur_cli.engine.render import Context
 from deblur_cli.engine.report import Failure, Report
-from deblur_cli.files.atomic import STANDARD
+from deblur_cli.files.atomic import STANDARD, Staging
 from deblur_cli.files.disk import DiskArray
 from deblur_cli.files.document import is_large
 from deblur_cli.image.source import Sink
@@ -26,9 +26,12 @@ from deblur_cli.jobs.inputs import Input
 from deblur_cli.report.views import Card, Scene
 from deblur_cli.settings.options import Layer, Settings, combine
 
+if TYPE_CHECKING:
+    from deblur_cli.jobs.opening import OpenJob
+
 
 def as_typed(words: Sequence[str]) -> str:
-    """Quoted for this system's shell."""
+    """Return the words as one command line, quoted for this system's shell."""
     return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
 
 
@@ -38,32 +41,36 @@ class Command(ABC):
     name: ClassVar[str]
     runs_side_by_side: ClassVar[bool] = True
     runs_one_method: ClassVar[bool] = False
+    is_scored: ClassVar[bool] = False
+    """Whether it reads the reference."""
 
     def check(self, request: Request) -> None:
         """Refuse wrong settings before any input is looked for."""
         return None
 
     @abstractmethod
-    def jobs(self, request: Request, inputs: Sequence[Input], output: str | None) -> list[Job]: ...
+    def jobs(self, request: Request, inputs: Sequence[Input], output: str | None) -> list[Job]:
+        """Return the jobs for these inputs, given the value of `-o`."""
 
     @abstractmethod
     def written(self, job: Job) -> list[Path]:
-        """The files that go with the job's output. The first shows that the job is done."""
+        """Return the paths that a job writes. The first shows that it is done."""
 
     def side_files(self, jobs: Sequence[Job]) -> list[Path]:
-        """Files that are written whatever the output is."""
+        """Return the files that are written whatever the output is."""
         return []
 
     def summaries(self, jobs: Sequence[Job], output: str | None) -> list[Path]:
-        """Reports of the whole run that need no --report."""
+        """Return the reports of the whole run that need no --report."""
         return []
 
     def record(self, output: Path) -> Path | None:
-        """The file that says what the output was made from."""
+        """Return the file that says what the output was made from, if the command writes one."""
         return None
 
     @abstractmethod
-    def run(self, job: Job, context: Context) -> JobResult: ...
+    def run(self, opened: OpenJob, staging: Staging, context: Context) -> JobResult:
+        """Do the work of one job, and write its files to the staging."""
 
 
 @dataclass(frozen=True)
@@ -86,12 +93,14 @@ class Request:
 
     @property
     def settings(self) -> Settings:
-        """Without any sidecar."""
+        """The settings of the config and the flags, without any sidecar."""
         return combine(self.config, self.flags)
 
 
 @dataclass(frozen=True)
 class JobResult:
+    """The reports of one job, and its pictures for an HTML report."""
+
     reports: list[Report]
     scene: Scene | None = None
     card: Card | None = None
@@ -108,6 +117,8 @@ class JobResult:
 
 @dataclass(frozen=True)
 class Job:
+    """One input, or one scene's frames, and the place for its result."""
+
     request: Request
     inputs: tuple[Path, ...]
     """One image, or the frames of one scene."""
@@ -120,23 +131,26 @@ class Job:
 
     @property
     def written(self) -> list[Path]:
+        """Return the paths that a job writes. The first shows that it is done."""
         return [] if self.output == STANDARD else self.request.command.written(self)
 
     @property
     def record(self) -> Path | None:
+        """Return the file that says what the output was made from, if the command writes one."""
         return None if self.output == STANDARD else self.request.command.record(self.output)
 
     def failure(self, message: str, cause: type[Exception] | None = None) -> JobResult:
+        """Return the result of this job if it failed with this message."""
         return JobResult([Failure(input=str(self.inputs[0]), error=message)], cause=cause)
 
     def allocate(self, shape: Shape, dtype: np.dtype[Any]) -> Sink:
-        """Room for the result: on disk if it is large and its format can be written from there."""
+        """Make room for the result: on disk if it is large and its format can be written from there."""
         large = is_large(math.prod(shape) * dtype.itemsize, self.memory)
         streams = self.format in ("tiff", "fits", "npy", "zarr")
         return DiskArray.scratch(shape, dtype) if large and streams else np.empty(shape, dtype)
 
     def anywhere(self) -> Job:
-        """The same job for a worker in another folder."""
+        """Return the same job with absolute paths, for a worker in another folder."""
         here = Path.cwd()
         config, flags = (anchored(layer, here) for layer in (self.request.config, self.request.flags))
         request = replace(self.request, config=config, flags=flags)

@@ -53,7 +53,7 @@ def load_psf(path: Path) -> Array:
 
 
 def voxel_size(path: Path) -> dict[str, float]:
-    """The `pixel` and the `step`, where the file states them."""
+    """Return a PSF's `pixel` and `step`, where its file states them."""
     if format_of(path) is None:
         return {}
     with open_image(path, _SMALL_FILE_MEMORY) as document:
@@ -92,7 +92,7 @@ def load_mask(path: Path, image: Document, memory: int, role: str = "mask") -> A
 
 
 def reference_for(reference: Path, name: Path) -> Path:
-    """The file itself, or in a folder the one of the same name, whatever its format."""
+    """Return the reference itself, or in a folder the file of the same name, whatever its format."""
     if not reference.is_dir() or formats.by_suffix(reference) == "zarr":
         return reference
     for candidate in (reference / name, reference / name.name):

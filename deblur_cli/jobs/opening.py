@@ -31,6 +31,8 @@ Stamped = TypeVar("Stamped", bound=Success | Failure)
 
 @dataclass(frozen=True)
 class OpenJob:
+    """A job whose files are open."""
+
     job: Job
     file: Path
     """Holds the first input's bytes, even if they came through a pipe."""
@@ -42,6 +44,7 @@ class OpenJob:
     only: Array | None
 
     def origin(self, staging: Staging) -> Origin:
+        """Return the record of the input and of all that is staged."""
         return origin_of(self.job, [self.file, *self.job.inputs[1:]], staging)
 
     def pages(self) -> list[Inputs]:
@@ -55,11 +58,12 @@ class OpenJob:
 
     @staticmethod
     def upright(settings: Settings, image: Document) -> Settings:
+        """Return the settings with their PSFs in the image's row order."""
         is_top_down = image.row_order == "TOP-DOWN"
         return replace(settings, blur=settings.blur.with_leaves(for_top_down)) if is_top_down else settings
 
     def joined(self, each: Sequence[Settings]) -> Settings:
-        """The settings of the whole job, from those of each input: a frame has its own blur and noise."""
+        """Return the job's settings from those of each input, since a frame has its own blur and noise."""
         each = [self.upright(own, document) for own, document in zip(each, self.documents, strict=True)]
         settings = replace(each[0], memory=self.job.memory)
         if len(each) == 1:
@@ -68,7 +72,7 @@ class OpenJob:
         return settings.with_frames([own.blur for own in frames], [own.noise for own in frames])
 
     def stamped(self, report: Stamped, output: Path | None) -> Stamped:
-        """The report with its paths, and with where its blur came from."""
+        """Return the report with its paths, and with where its blur came from."""
         paths, request = tuple(map(str, self.job.inputs)), self.job.request
         changes: dict[str, Any] = {"output": output and str(output), "frames": paths if paths[1:] else None}
         if isinstance(report, Success):
@@ -84,7 +88,8 @@ class OpenJob:
 
 
 @contextlib.contextmanager
-def open_job(job: Job, scored: bool = False) -> Iterator[OpenJob]:
+def open_job(job: Job) -> Iterator[OpenJob]:
+    """Open all that a job reads. Large images stay on disk, so they can be read only within the block."""
     sidecars = [_sidecar(job, path) for path in job.inputs]
     request = job.request
     reconciled = [
@@ -109,7 +114,7 @@ def open_job(job: Job, scored: bool = False) -> Iterator[OpenJob]:
             documents = [
                 replace(each, pages=[page.masked(mask) for page in each.pages]) for each in documents
             ]
-        if scored and settings.reference and not settings.simulate:
+        if request.command.is_scored and settings.reference and not settings.simulate:
             reference = opened(reference_for(Path(settings.reference), job.name), "reference")
         only = None
         if isinstance(settings.only, str):

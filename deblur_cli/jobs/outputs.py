@@ -30,6 +30,7 @@ class Destination:
 
     @classmethod
     def of(cls, request: Request, inputs: Sequence[Input], output: str | None) -> Destination:
+        """Group the inputs into jobs, and find whether `-o` names a file or a folder."""
         frames = request.settings.frames
         groups: list[tuple[Input, ...]] = [tuple(inputs)] if frames else [(each,) for each in inputs]
         many = len(groups) > 1 or (not frames and any(each.found for each in inputs))
@@ -43,7 +44,7 @@ class Destination:
         return cls(groups, output, many, in_folder)
 
     def image_job(self, request: Request, group: Sequence[Input], depth: str, lossless: bool = False) -> Job:
-        """For a command that writes one image."""
+        """Return the job for a command that writes one image."""
         first, paths, output = group[0], tuple(each.path for each in group), self.output
         name, stem = own_format(first.path, depth, lossless), output_stem(first.path)
         if output == "-" or (output is None and first.path == STANDARD):
@@ -60,26 +61,28 @@ class Destination:
 
 
 def own_format(path: Path, depth: str, lossless: bool) -> str:
-    """The input's format, or the nearest that can be written."""
+    """Return the input's format, or the nearest that can be written."""
     name = formats.writable(format_of(path) or "tiff", depth)
     return "png" if lossless and name in ("jpeg", "avif") else name
 
 
 def output_stem(path: Path) -> str:
+    """Return the stem that an input's results are named by."""
     return "stdin" if path == STANDARD else stem_of(path)
 
 
 def report_path(output: Path) -> Path:
+    """Return where an output's own report goes."""
     return output.with_name(output.name + REPORT_SUFFIX)
 
 
 def history(report: Success, method: str) -> str:
-    """A line for the image's own header."""
+    """Return a line for the image's own header that says how it was made."""
     return f"deblur {__version__}: {method}, blur {report.blur[:200]}, noise {report.noise:.4g}"
 
 
 def suffix_for(path: Path, name: str) -> str:
-    """The path's own extension if it suits the format, and else the format's usual one."""
+    """Return the path's own extension if it suits the format, and else the format's usual one."""
     own = path.name[len(stem_of(path)) :]
     for packed in formats.PACKED_SUFFIXES:
         own = own.removesuffix(packed)

@@ -20,6 +20,7 @@ _KILLED = "its worker was killed, perhaps for lack of memory; try a smaller --me
 
 
 def in_processes(jobs: dict[int, Job], count: int) -> Finished:
+    """Run the jobs in `count` worker processes, which share the memory equally."""
     return with_second_tries(jobs, lambda some, alone: _in_pool(some, 1 if alone else count))
 
 

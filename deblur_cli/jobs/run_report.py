@@ -31,7 +31,7 @@ def check_report(path: Path, overwrite: bool) -> None:
 
 
 def write_report(path: Path, jobs: Sequence[Job], results: Mapping[int, JobResult]) -> None:
-    """`results` lacks the jobs that an interrupted run did not reach."""
+    """Write the report of a run. `results` lacks the jobs that an interrupted run did not reach."""
     earlier = defaultdict(list)
     for run in _earlier_runs(path):
         if isinstance(run.get("output"), str) and "blur" in run:

@@ -82,7 +82,7 @@ def open_tuning(start: Start, cores: int) -> Iterator[Tuning]:
     job = job_for(Choices(start, start.knobs, [], first_output(start), start.overwrite))
     with contextlib.ExitStack() as stack:
         with about(path):
-            opened = stack.enter_context(open_job(job, scored=True))
+            opened = stack.enter_context(open_job(job))
             if combine(*opened.stored[0]).simulate:
                 # The page shows the picture as it is, so a blur that is only to be simulated is set aside.
                 found = {"noise": "auto"} | ({} if "psf" in start.flags else {"blur": "auto"})

@@ -19,9 +19,8 @@ from deblur_cli.files.document import Document
 from deblur_cli.files.images import write_image
 from deblur_cli.jobs.inputs import Input
 from deblur_cli.jobs.job import Command, Job, JobResult, Request
-from deblur_cli.jobs.opening import OpenJob, open_job
+from deblur_cli.jobs.opening import OpenJob
 from deblur_cli.jobs.outputs import Destination, history, output_stem, own_format, report_path
-from deblur_cli.jobs.ownership import staging_for
 from deblur_cli.report.page import html_page
 from deblur_cli.report.plots import convergence_plot
 from deblur_cli.report.records import csv_text, json_text, run_record
@@ -33,7 +32,10 @@ _FILES = ("results.json", "results.csv", "sheet.png", "convergence.png", "index.
 
 
 class Compare(Command):
+    """`deblur compare` writes a folder of pictures, tables and a page."""
+
     name = "compare"
+    is_scored = True
     # Its timings would not be comparable.
     runs_side_by_side = False
 
@@ -64,31 +66,31 @@ class Compare(Command):
     def record(self, output: Path) -> Path:
         return output / _FILES[0]
 
-    def run(self, job: Job, context: Context) -> JobResult:
-        with open_job(job, scored=True) as opened, staging_for(job, context) as staging:
-            document, flags, command_line = opened.documents[0], job.request.flags, job.request.command_line
-            choices = several_methods(opened.stored[0], flags)
-            asked = opened.joined([combine(*stored, flags) for stored in opened.stored])
-            pages = split_pages(opened.page(0), asked)
-            comparison = Comparison.of(pages[0], asked)
-            analysis, settings = comparison.draws[0], comparison.settings
-            if len(document.pages) > 1 or len(pages) > 1:
-                notes = (*comparison.notes, "only the first page was compared")
-                comparison = replace(comparison, notes=notes)
-                document = replace(document, format="page", timing=None)
-            rows = [_saved(row, opened, document, staging) for row in comparison.rows(choices, context)]
-            if settings.simulate:
-                name = formats.writable(job.format, "auto" if settings.quantize else "float")
-                degraded = replace(document, pages=analysis.observed[:1])
-                write_image(staging, _picture(job, "degraded", name), name, degraded)
-            scene = scene_of(analysis, rows, 640)
-            reports = [row.report if isinstance(row, Restored) else row for row in rows]
-            staging.write(job.output / "results.csv", csv_text(reports))
-            staging.write(job.output / "sheet.png", contact_sheet(scene))
-            staging.write(job.output / "convergence.png", convergence_plot(scene))
-            staging.write(job.output / "index.html", html_page([scene], reports, command_line))
-            record = run_record(reports, command_line) | {"origin": plain(opened.origin(staging))}
-            staging.write(self.record(job.output), json_text(record))
+    def run(self, opened: OpenJob, staging: Staging, context: Context) -> JobResult:
+        job = opened.job
+        document, flags, command_line = opened.documents[0], job.request.flags, job.request.command_line
+        choices = several_methods(opened.stored[0], flags)
+        asked = opened.joined([combine(*stored, flags) for stored in opened.stored])
+        pages = split_pages(opened.page(0), asked)
+        comparison = Comparison.of(pages[0], asked)
+        analysis, settings = comparison.draws[0], comparison.settings
+        if len(document.pages) > 1 or len(pages) > 1:
+            notes = (*comparison.notes, "only the first page was compared")
+            comparison = replace(comparison, notes=notes)
+            document = replace(document, format="page", timing=None)
+        rows = [_saved(row, opened, document, staging) for row in comparison.rows(choices, context)]
+        if settings.simulate:
+            name = formats.writable(job.format, "auto" if settings.quantize else "float")
+            degraded = replace(document, pages=analysis.observed[:1])
+            write_image(staging, _picture(job, "degraded", name), name, degraded)
+        scene = scene_of(analysis, rows, 640)
+        reports = [row.report if isinstance(row, Restored) else row for row in rows]
+        staging.write(job.output / "results.csv", csv_text(reports))
+        staging.write(job.output / "sheet.png", contact_sheet(scene))
+        staging.write(job.output / "convergence.png", convergence_plot(scene))
+        staging.write(job.output / "index.html", html_page([scene], reports, command_line))
+        record = run_record(reports, command_line) | {"origin": plain(opened.origin(staging))}
+        staging.write(self.record(job.output), json_text(record))
         return JobResult(list(reports), scene if job.request.preview else None)
 
 

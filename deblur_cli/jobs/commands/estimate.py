@@ -22,8 +22,7 @@ from deblur_cli.files.origin import with_own_fingerprint
 from deblur_cli.image.source import Source
 from deblur_cli.jobs.inputs import Input, stem_of
 from deblur_cli.jobs.job import Command, Job, JobResult, Request
-from deblur_cli.jobs.opening import open_job
-from deblur_cli.jobs.ownership import staging_for
+from deblur_cli.jobs.opening import OpenJob
 from deblur_cli.psf.blur import Blur
 from deblur_cli.report.blur_map import blur_map
 from deblur_cli.report.sheet import candidate_sheet
@@ -35,6 +34,8 @@ _NOWHERE = Path(os.devnull)
 
 @dataclass(frozen=True)
 class Estimate(Command):
+    """`deblur estimate` writes a PSF or a config, and pictures of the blur, as asked."""
+
     sheet: str | None
     """Where the sheet of candidates goes: beside the input if empty, and nowhere if None."""
     map: str | None = None
@@ -66,27 +67,25 @@ class Estimate(Command):
         images = [] if self.sheet is None else [job.inputs[0] for job in jobs]
         return [Path(self.sheet or image.with_name(f"{stem_of(image)}.candidates.png")) for image in images]
 
-    def run(self, job: Job, context: Context) -> JobResult:
-        with open_job(job) as opened, staging_for(job, context) as staging:
-            settings = combine(*opened.stored[0], job.request.flags).for_estimating()
-            analysis, report = estimate_pages(opened.pages(), settings)
-            output = None if job.output == _NOWHERE else job.output
-            report = opened.stamped(report, output)
-            if job.output.suffix.lower() in _CONFIG_SUFFIXES:
-                staging.write(job.output, yaml.dump(report.to_json()["settings"]))
-            elif output:
-                losses = _write_psf(staging, job.output, analysed_blur(analysis), analysis.source.facts)
-                report = replace(report, warnings=(*report.warnings, *losses))
-            for path in self._sheets([job]):
-                shown = candidate_tiles(analysis, settings, context)
-                sheet = candidate_sheet(shown, analysis.full_scale, analysis.is_measurement)
-                staging.write(path, with_own_fingerprint(sheet))
-                report = replace(report, sheet=str(path))
-            if self.map:
-                staging.write(
-                    Path(self.map), with_own_fingerprint(blur_map(analysis, analysed_blur(analysis)))
-                )
-                report = replace(report, map=self.map)
+    def run(self, opened: OpenJob, staging: Staging, context: Context) -> JobResult:
+        job = opened.job
+        settings = combine(*opened.stored[0], job.request.flags).for_estimating()
+        analysis, report = estimate_pages(opened.pages(), settings)
+        output = None if job.output == _NOWHERE else job.output
+        report = opened.stamped(report, output)
+        if job.output.suffix.lower() in _CONFIG_SUFFIXES:
+            staging.write(job.output, yaml.dump(report.to_json()["settings"]))
+        elif output:
+            losses = _write_psf(staging, job.output, analysed_blur(analysis), analysis.source.facts)
+            report = replace(report, warnings=(*report.warnings, *losses))
+        for path in self._sheets([job]):
+            shown = candidate_tiles(analysis, settings, context)
+            sheet = candidate_sheet(shown, analysis.full_scale, analysis.is_measurement)
+            staging.write(path, with_own_fingerprint(sheet))
+            report = replace(report, sheet=str(path))
+        if self.map:
+            staging.write(Path(self.map), with_own_fingerprint(blur_map(analysis, analysed_blur(analysis))))
+            report = replace(report, map=self.map)
         return JobResult([report])
 
 

@@ -12,10 +12,12 @@ from deblur_cli.base.errors import SettingsError
 from deblur_cli.engine.analyse import NEEDS_REFERENCE
 from deblur_cli.engine.analysis import Analysis
 from deblur_cli.engine.conflicts import reconcile
-from deblur_cli.engine.describe import describe_pages, scored
+from deblur_cli.engine.decisions.budget import allowed_bytes
+from deblur_cli.engine.describe import describe_pages, is_left_alone, scored
 from deblur_cli.engine.pages import page_of
 from deblur_cli.engine.pipeline import RestoredPages, restore_pages, restored
 from deblur_cli.engine.render import Context
+from deblur_cli.engine.report import Restoration
 from deblur_cli.engine.selection import single_method
 from deblur_cli.engine.trace import traced
 from deblur_cli.evaluate.metrics import Scaled
@@ -23,23 +25,27 @@ from deblur_cli.files import formats
 from deblur_cli.files.atomic import STANDARD, Staging
 from deblur_cli.files.document import Document
 from deblur_cli.files.images import can_copy, copy_image, open_image, write_image
-from deblur_cli.jobs.collisions import foreseen_sidecar
 from deblur_cli.jobs.configs import sidecar_path
 from deblur_cli.jobs.inputs import Input, stem_of
 from deblur_cli.jobs.job import Command, Job, JobResult, Request
-from deblur_cli.jobs.opening import OpenJob, open_job
+from deblur_cli.jobs.opening import OpenJob
 from deblur_cli.jobs.outputs import Destination, history, report_path, suffix_for
-from deblur_cli.jobs.ownership import staging_for
+from deblur_cli.jobs.start import foreseen_sidecar
 from deblur_cli.methods.choice import check_support
 from deblur_cli.psf.build import build_blur
 from deblur_cli.report.records import json_text
 from deblur_cli.report.views import card_of, scene_of
 from deblur_cli.settings.options import Settings, combine
 
+_OUTSIDE_CHANGED = "compression changes the pixels outside --only a little; PNG or TIFF keeps them exactly"
+
 
 class Restore(Command):
+    """`deblur restore` writes an image and its report."""
+
     name = "restore"
     runs_one_method = True
+    is_scored = True
 
     def check(self, request: Request) -> None:
         settings = single_method(reconcile([request.config], request.flags)[0], request.flags)
@@ -63,69 +69,80 @@ class Restore(Command):
     def record(self, output: Path) -> Path:
         return report_path(output)
 
-    def run(self, job: Job, context: Context) -> JobResult:
-        began, output, request = time.perf_counter(), job.output, job.request
-        context = replace(context, allocate=job.allocate)
-        with open_job(job, scored=True) as opened, staging_for(job, context) as staging:
-            document = opened.documents[0]
-            settings = opened.joined([single_method(stored, request.flags) for stored in opened.stored])
-            name = job.format or formats.writable(document.format, settings.depth)
-            depth, notes = formats.fitting_depth(name, document, settings.depth)
-            asked, settings = settings, replace(settings, depth=depth)
-            parts = _restore(opened, settings, context)
-            if depth == "auto" and "float" in formats.FORMATS[name].depths and _clips_measurement(parts):
-                notes.append(
-                    "the restored values outgrew the input's integers, so they are written as floats"
-                )
-                settings = replace(settings, depth="float")
-                # Both results would not fit the memory that was planned for one.
-                del parts
-                parts = _restore(opened, settings, context)
-            pages, first = [part.analysis for part in parts], parts[0].pages[0]
-            results = [result for part in parts for result in part.pages]
+    def run(self, opened: OpenJob, staging: Staging, context: Context) -> JobResult:
+        began, job, document = time.perf_counter(), opened.job, opened.documents[0]
+        asked = opened.joined([single_method(stored, job.request.flags) for stored in opened.stored])
+        name = job.format or formats.writable(document.format, asked.depth)
+        parts, settings, notes = _restore(opened, asked, name, replace(context, allocate=job.allocate))
+        results = [result for part in parts for result in part.pages]
+        report = opened.stamped(describe_pages([result.report for result in results], settings), job.output)
 
-            report = opened.stamped(describe_pages([result.report for result in results], settings), output)
-            is_copy = _is_unchanged(opened, name, parts, asked)
-            if is_copy:
-                notes = []
-                copy_image(staging, opened.file, output, name)
-            else:
-                images = [part.image for part in parts]
-                written = replace(document, pages=images, history=history(report, report.method))
-                losses = write_image(staging, output, name, written, settings.quality)
-                notes = [*document.notes, *notes, *losses]
-            is_compressed = formats.is_lossy(name, settings.quality) and not is_copy
-            if is_compressed and settings.only:
-                notes.append(
-                    "compression changes the pixels outside --only a little; PNG or TIFF keeps them exactly"
-                )
-            if is_compressed and pages[0].reference:
-                with open_image(staging.staged[-1][0], job.memory) as lossy:
-                    as_written = Scaled(
-                        page_of(lossy.pages[0], 0) if len(parts[0].pages) > 1 else lossy.pages[0],
-                        first.outcome.white,
-                    )
-                    report = scored(report, pages[0], as_written, settings.align)
-            if settings.simulate and output != STANDARD:
-                degraded = _write_degraded(staging, output, document, pages, settings.quantize)
-                report = replace(report, degraded=degraded)
-            warnings = tuple(dict.fromkeys([*report.warnings, *notes]))
-            report = replace(report, warnings=warnings, seconds=time.perf_counter() - began)
-            if request.reports and output != STANDARD:
-                report = replace(report, origin=opened.origin(staging))
-                staging.write(report_path(output), json_text(report.to_json()))
-            row = replace(first, report=report if len(results) == 1 else opened.stamped(first.report, output))
-            scene = scene_of(pages[0], [row], request.preview) if request.preview else None
-            card = card_of(row, pages[0].is_measurement) if request.has_card else None
+        if _is_unchanged(opened, name, parts, asked):
+            notes = []
+            copy_image(staging, opened.file, job.output, name)
+        else:
+            images = [part.image for part in parts]
+            written = replace(document, pages=images, history=history(report, report.method))
+            notes = [
+                *document.notes,
+                *notes,
+                *write_image(staging, job.output, name, written, settings.quality),
+            ]
+            if formats.is_lossy(name, settings.quality):
+                notes += [_OUTSIDE_CHANGED] if settings.only else []
+                report = _scored_as_written(report, parts[0], staging.staged[-1][0], settings)
+        if settings.simulate and job.output != STANDARD:
+            analyses = [part.analysis for part in parts]
+            report = replace(
+                report, degraded=_write_degraded(staging, job.output, document, analyses, settings.quantize)
+            )
+
+        warnings = tuple(dict.fromkeys([*report.warnings, *notes]))
+        report = replace(report, warnings=warnings, seconds=time.perf_counter() - began)
+        if job.request.reports and job.output != STANDARD:
+            report = replace(report, origin=opened.origin(staging))
+            staging.write(report_path(job.output), json_text(report.to_json()))
+        first = replace(
+            results[0], report=opened.stamped(results[0].report, job.output) if results[1:] else report
+        )
+        scene = scene_of(parts[0].analysis, [first], job.request.preview) if job.request.preview else None
+        card = card_of(first, parts[0].analysis.is_measurement) if job.request.has_card else None
         return JobResult([report], scene, card)
 
 
-def _restore(opened: OpenJob, settings: Settings, context: Context) -> list[RestoredPages]:
-    is_traced = opened.job.request.preview
-    return [
-        restore_pages(page, settings, context, traced if is_traced and not number else restored)
-        for number, page in enumerate(opened.pages())
-    ]
+def _restore(
+    opened: OpenJob, asked: Settings, name: str, context: Context
+) -> tuple[list[RestoredPages], Settings, list[str]]:
+    """Restore each image of the file at a depth that the format holds. Also return the settings and notes."""
+
+    def at_depth(depth: str) -> list[RestoredPages]:
+        settings, is_traced = replace(asked, depth=depth), opened.job.request.preview
+        return [
+            restore_pages(page, settings, context, traced if is_traced and not number else restored)
+            for number, page in enumerate(opened.pages())
+        ]
+
+    depth, notes = formats.fitting_depth(name, opened.documents[0], asked.depth)
+    parts = at_depth(depth)
+    if depth == "auto" and "float" in formats.FORMATS[name].depths and _clips_measurement(parts):
+        notes.append("the restored values outgrew the input's integers, so they are written as floats")
+        depth = "float"
+        # Both results would not fit the memory that was planned for one.
+        del parts
+        parts = at_depth(depth)
+    return parts, replace(asked, depth=depth), notes
+
+
+def _scored_as_written(
+    report: Restoration, part: RestoredPages, file: Path, settings: Settings
+) -> Restoration:
+    """Score the first page again after lossy compression, since a report describes the file."""
+    # The report's figures are those of the first page that was restored.
+    if not part.analysis.reference or (len(part.pages) > 1 and is_left_alone(part.pages[0].report)):
+        return report
+    with open_image(file, allowed_bytes(settings)) as lossy:
+        image = page_of(lossy.pages[0], 0) if len(part.pages) > 1 else lossy.pages[0]
+        return scored(report, part.analysis, Scaled(image, part.pages[0].outcome.white), settings.align)
 
 
 def _clips_measurement(parts: Sequence[RestoredPages]) -> bool:

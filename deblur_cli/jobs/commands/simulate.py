@@ -13,20 +13,21 @@ from deblur_cli.engine.analysis import Exposure, Inputs
 from deblur_cli.engine.describe import describe_simulation
 from deblur_cli.engine.render import Context
 from deblur_cli.files import formats, yaml
-from deblur_cli.files.atomic import STANDARD
+from deblur_cli.files.atomic import STANDARD, Staging
 from deblur_cli.files.images import write_image
 from deblur_cli.files.origin import as_comment
 from deblur_cli.image.encoding import Encoder, converted
 from deblur_cli.jobs.configs import relative_to, sidecar_path
 from deblur_cli.jobs.inputs import Input
 from deblur_cli.jobs.job import Command, Job, JobResult, Request
-from deblur_cli.jobs.opening import open_job
+from deblur_cli.jobs.opening import OpenJob
 from deblur_cli.jobs.outputs import Destination, history
-from deblur_cli.jobs.ownership import staging_for
 from deblur_cli.settings.options import CONFIG_VERSION, Settings, combine
 
 
 class Simulate(Command):
+    """`deblur simulate` writes a degraded image and its sidecar."""
+
     name = "simulate"
 
     def jobs(self, request: Request, inputs: Sequence[Input], output: str | None) -> list[Job]:
@@ -39,31 +40,29 @@ class Simulate(Command):
     def record(self, output: Path) -> Path:
         return sidecar_path(output)
 
-    def run(self, job: Job, context: Context) -> JobResult:
+    def run(self, opened: OpenJob, staging: Staging, context: Context) -> JobResult:
+        job = opened.job
         output = job.output
-        with open_job(job) as opened, staging_for(job, context) as staging:
-            sharp = opened.documents[0]
-            settings = opened.upright(combine(*opened.stored[0], job.request.flags).for_simulating(), sharp)
-            pages = [analyse(Inputs((page,)), settings) for page in sharp.pages]
-            name = job.format or formats.writable(sharp.format, _depth(settings))
-            document = replace(sharp, pages=[page.observed[0] for page in pages])
-            depth, notes = formats.fitting_depth(name, document, settings.depth)
-            encoders = [Encoder.to(depth, page.observed[0], page.full_scale) for page in pages]
-            report = opened.stamped(describe_simulation(pages[0], settings), output)
-            images = list(map(converted, document.pages, encoders))
-            exif = None if sharp.pages[0].camera and settings.light != "linear" else document.exif
-            if document.exif and not exif:
-                notes.append(
-                    "EXIF was dropped, so that the file is not taken for one blurred in linear light"
-                )
-            written = replace(document, pages=images, exif=exif, history=history(report, self.name))
-            notes += write_image(staging, output, name, written, settings.quality)
-            if output != STANDARD:
-                sidecar = _sidecar(pages[0].leading, settings.boundary, encoders[0].factor)
-                if job.inputs[0] != STANDARD:
-                    sidecar["reference"] = os.path.abspath(job.inputs[0])
-                text = yaml.dump(relative_to(sidecar, output.parent)) + as_comment(opened.origin(staging))
-                staging.write(sidecar_path(output), text)
+        sharp = opened.documents[0]
+        settings = opened.upright(combine(*opened.stored[0], job.request.flags).for_simulating(), sharp)
+        pages = [analyse(Inputs((page,)), settings) for page in sharp.pages]
+        name = job.format or formats.writable(sharp.format, _depth(settings))
+        document = replace(sharp, pages=[page.observed[0] for page in pages])
+        depth, notes = formats.fitting_depth(name, document, settings.depth)
+        encoders = [Encoder.to(depth, page.observed[0], page.full_scale) for page in pages]
+        report = opened.stamped(describe_simulation(pages[0], settings), output)
+        images = list(map(converted, document.pages, encoders))
+        exif = None if sharp.pages[0].camera and settings.light != "linear" else document.exif
+        if document.exif and not exif:
+            notes.append("EXIF was dropped, so that the file is not taken for one blurred in linear light")
+        written = replace(document, pages=images, exif=exif, history=history(report, self.name))
+        notes += write_image(staging, output, name, written, settings.quality)
+        if output != STANDARD:
+            sidecar = _sidecar(pages[0].leading, settings.boundary, encoders[0].factor)
+            if job.inputs[0] != STANDARD:
+                sidecar["reference"] = os.path.abspath(job.inputs[0])
+            text = yaml.dump(relative_to(sidecar, output.parent)) + as_comment(opened.origin(staging))
+            staging.write(sidecar_path(output), text)
         return JobResult([replace(report, warnings=(*report.warnings, *document.notes, *notes))])
 
 
