@@ -67,9 +67,9 @@ class Choices:
         if self.strokes:
             own["only"] = str(self.mask_path)
         replaced = {*self.start.knobs, *own}
-        # A control that was moved takes the place of the flag that it rules out.
-        moved = {key for key in own if own[key] != self.start.knobs.get(key)}
-        replaced |= {flag for key, flag in (("blur", "psf"), ("strength", "lambda")) if key in moved}
+        # A blur that is chosen on the page takes the place of the PSF.
+        if own.get("blur") != self.start.knobs.get("blur"):
+            replaced.add("psf")
         return {key: text for key, text in self.start.flags.items() if key not in replaced} | own
 
     @property

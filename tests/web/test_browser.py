@@ -138,6 +138,16 @@ def test_a_page_that_is_opened_during_a_save_can_cancel_it(page, tune, picture, 
     assert os.listdir() == ["in.jpg"]
 
 
+def test_the_last_choice_wins_over_one_that_it_rules_out(page, tune, picture):
+    page.goto(tune(picture(pixels=BLURRED), method="wiener", streak="60,60"))
+    page.select_option("#vary", "yes")
+    settle(page)
+    assert command(page).endswith("in.png --vary yes --method wiener")
+    page.click("#kinds >> text=Soft")
+    settle(page)
+    assert ("--blur gaussian" in (text := command(page)), "--vary" in text) == (True, False)
+
+
 def test_the_map_tints_what_is_blurred(page, tune, picture):
     Path("field.yaml").write_text(json.dumps({"blur": given_field([[0, 0, 1, 1]], "defocus:radius=3")}))
     page.goto(tune(picture(pixels=BLURRED), "field.yaml", method="wiener"))
