@@ -275,9 +275,20 @@ def _assumed_pinholes(analysis: Analysis, rows: Rows, asked: Settings) -> list[s
 def _losses(analysis: Analysis, outcome: Outcome) -> list[str]:
     """Return warnings that count the values which the output's type could not hold."""
     pixels, losses = outcome.image.pixels, []
-    if outcome.clipped:
+    if outcome.clipped and _is_clipping_a_loss(analysis, outcome.plan.asked):
         counted = "1 value was" if outcome.clipped == 1 else f"{outcome.clipped:,} values were"
         losses.append(f"{counted} clipped to fit {pixels.dtype.name}")
     if outcome.blanked:
         losses.append(f"{outcome.blanked:,} NaN or infinite values cannot be marked in {pixels.dtype.name}")
-    return [f"{loss}; --depth float keeps them" for loss in losses]
+    # Lossy formats hold no floats, and their values are no exact measurement to begin with.
+    return [loss + "; --depth float keeps them" * (not analysis.source.lossy) for loss in losses]
+
+
+def _is_clipping_a_loss(analysis: Analysis, asked: Settings) -> bool:
+    """Return whether values past black or white matter.
+
+    They are a photograph's true limits, unless its own values or the bounds asked for go past them.
+    """
+    spans = [(each.original.range.low, each.original.range.high) for each in analysis.channels]
+    spans += [asked.bounds] if isinstance(asked.bounds, tuple) else []
+    return analysis.is_measurement or any(low < 0 or high > analysis.full_scale for low, high in spans)

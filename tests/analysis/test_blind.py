@@ -82,7 +82,7 @@ def test_a_blur_that_the_picture_lacks_gets_a_warning():
         for image in (photo(192), blurred)
     )
     assert any("check the blur" in text for text in wrong)
-    assert [text for text in right if "clipped to fit uint8" not in text] == []
+    assert right == []
 
 
 def test_stars_give_their_psf_and_a_grid_of_them():

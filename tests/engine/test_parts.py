@@ -47,7 +47,7 @@ def test_a_mask_is_restored_up_to_its_outline_and_no_further(name):
     np.testing.assert_array_equal(result.image[~SUBJECT], blurred[~SUBJECT])
     assert gain(result.image, SUBJECT, name) > 2
     assert gain(result.image, SUBJECT & (DISTANCE > 54), name) > 0
-    assert [text for text in result.report["warnings"] if "clipped to fit uint8" not in text] == []
+    assert result.report["warnings"] == []
 
 
 @pytest.mark.parametrize("name", KERNELS)

@@ -8,6 +8,7 @@ from PIL import Image
 from scipy import ndimage
 
 from tests.files.samples import QUICK, warned
+from tests.scenes import photo
 
 SHARPEN = ("--blur", "gaussian:sigma=2", "--method", "rl", "--json")
 
@@ -40,12 +41,22 @@ def test_integers_stay_where_the_star_fits_or_they_are_asked_for(deblur):
     assert "clipped" in warned(deblur("restore", "bright.fits", *SHARPEN, "-o", "b.png"))
 
 
-def test_even_a_few_clipped_values_of_an_8_bit_picture_are_counted(deblur, picture):
+def test_a_photograph_that_reaches_white_has_lost_nothing_unless_more_was_asked_for(deblur, picture):
     pixels = ndimage.gaussian_filter(np.pad(np.full((2, 2), 330.0), 31), 1).astype(np.uint8) + 100
-    said = warned(deblur("restore", picture(pixels=pixels), *QUICK, "--noise", 0.3, "--json"))
+    words = "restore", picture(pixels=pixels), *QUICK, "--noise", 0.3, "--json"
+    assert "clipped" not in warned(deblur(*words))
+    assert np.asarray(Image.open("in.restored.png")).max() == 255
+    said = warned(deblur(*words, "--bounds", "none"))
     count = np.count_nonzero(np.asarray(Image.open("in.restored.png")) == 255)
     assert 0 < count < 0.01 * pixels.size
     assert f"{count} values were clipped" in said
+
+
+def test_a_photograph_s_own_values_past_white_are_counted(deblur):
+    tifffile.imwrite("a.tif", photo(64).astype(np.float32))
+    assert "clipped" in warned(
+        deblur("restore", "a.tif", *QUICK, "--full-scale", 100, "--depth", 8, "--json")
+    )
 
 
 def test_an_8_bit_colour_slide_stays_one(deblur):
