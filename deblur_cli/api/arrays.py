@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from deblur_cli.base.errors import InputError, SettingsError, shown
+from deblur_cli.base.errors import InputError, SettingsError
 from deblur_cli.base.types import Array, Shape
 from deblur_cli.engine.analysis import PerPixel
 from deblur_cli.image.planes import guess_axes, planes_of
@@ -28,20 +28,11 @@ def source_of(image: Any, axes: str | None, mask: Any = None) -> Source:
                 f"axes: an array of shape {pixels.shape} is ambiguous; "
                 "name its axes, as in axes='ZYX' or 'CYX'"
             )
-    axes = str(axes).upper()
-    if not (len(axes) == len(set(axes)) == pixels.ndim and {"X", "Y"} <= set(axes) <= set("TCZYXSIQ")):
-        raise SettingsError(
-            f"axes: {shown(axes)} does not fit shape {pixels.shape}; "
-            "give one letter of TCZYXS for each axis, with Y and X"
-        )
-    if axes.endswith("YXC") and pixels.shape[-1] == 3 and "S" not in axes:
-        axes = axes[:-1] + "S"
-    alpha = "S" in axes and pixels.shape[axes.index("S")] in (2, 4)
-    source = Source(pixels, axes, alpha="straight" if alpha else None)
+    source = Source(pixels, "").labelled(str(axes))
     if mask is not None:
         source = source.masked(np.asarray(mask) != 0)
     if np.ma.is_masked(image):
-        own = _flat_mask(Source(np.ma.getmaskarray(image), axes))
+        own = _flat_mask(Source(np.ma.getmaskarray(image), source.axes))
         source = source.masked(own if source.mask is None else own | source.mask)
     return source
 

@@ -74,6 +74,8 @@ class _Call:
         axes, mask, reference, jobs, target = (
             options.pop(name, None) for name in ("axes", "mask", "reference", "jobs", "target")
         )
+        if any(map(str.isdigit, str(axes))):
+            raise SettingsError("axes: the API takes one letter for each axis; reshape the array to part one")
         only = np.asarray(options.pop("only")) != 0 if np.ndim(options.get("only", ())) > 1 else None
         bounds = options.get("bounds")
         if isinstance(bounds, Sequence) and len(bounds) == 2 and any(np.ndim(end) for end in bounds):

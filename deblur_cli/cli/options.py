@@ -91,7 +91,8 @@ _RUN_FLAGS = (
 )  # fmt: skip
 _FLAGS = {flag.opts[0].removeprefix("--"): flag for flag in (*_RUN_FLAGS, *map(_setting, OPTIONS))}
 DEGRADATION = (
-    "blur psf noise doubt boundary vary region only streak light curve full-scale background mask fill frames"
+    "blur psf noise doubt boundary vary region only streak light curve full-scale background "
+    "axes mask fill frames"
 )
 SOLVING = "lambda strength star-width grain bounds set"
 SCORING = "reference align simulate quantize seed"

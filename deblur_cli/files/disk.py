@@ -45,6 +45,10 @@ class DiskArray:
         file.truncate(size)
         return cls(file, shape, dtype)
 
+    def reshape(self, shape: Shape) -> DiskArray:
+        """Return the same samples in another shape."""
+        return DiskArray(self.file, shape, self.dtype, self.offset)
+
     def __getitem__(self, key: Any) -> Array:
         return np.array(
             np.memmap(self.file, self.dtype, "r", self.offset, self.shape)[key], self.dtype.newbyteorder("=")

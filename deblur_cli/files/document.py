@@ -5,12 +5,12 @@ from __future__ import annotations
 import importlib
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
 from deblur_cli.base import limits
-from deblur_cli.base.errors import InputError, MemoryBudgetError
+from deblur_cli.base.errors import InputError, MemoryBudgetError, SettingsError
 from deblur_cli.image.source import Source
 
 
@@ -50,6 +50,26 @@ class Document:
     """False if its bytes are packed, or describe other files, so that a copy would not do as a result."""
     as_ome: bool = False
     """Whether a TIFF is to be written with OME-XML, whatever it came from."""
+    as_stored: list[Source] = field(default_factory=list)
+    """The pages with the file's own axes, where `labelled` has replaced those."""
+
+    def labelled(self, axes: str) -> Document:
+        """Return the document with the axes of each page named by these letters."""
+        try:
+            return replace(self, pages=[page.labelled(axes) for page in self.pages], as_stored=self.pages)
+        except SettingsError as error:
+            # The same axes may fit the other inputs of a batch.
+            raise InputError(str(error)) from None
+
+    def with_stored_axes(self) -> Document:
+        """Undo `labelled`, so that a result is laid out like its input and fits the input's metadata."""
+        pages = list(self.pages)
+        for number, (page, old) in enumerate(zip(pages, self.as_stored, strict=False)):
+            pixels: Any = page.pixels
+            if len(pixels.shape) > len(old.axes):
+                pixels = pixels.reshape(old.pixels.shape)
+            pages[number] = replace(page, pixels=pixels, axes=old.axes, alpha=old.alpha)
+        return replace(self, pages=pages)
 
 
 @dataclass(frozen=True)

@@ -108,6 +108,7 @@ def write_image(
     `quality`, from 1 to 100, is for the lossy formats.
     """
     check_target(path, name)
+    document = document.with_stored_axes()
     # A plain TIFF has no place for the distance between slices, and runs like pages together into a stack.
     has_optics = any({"step", "na"} & set(page.facts) for page in document.pages)
     needs_ome = document.format in ("nd2", "czi", "lif") or (document.format != "tiff" and has_optics)

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Protocol
 
 import numpy as np
 
-from deblur_cli.base.errors import InputError
+from deblur_cli.base.errors import InputError, SettingsError, shown
 from deblur_cli.base.types import Array, Shape
 
 
@@ -55,6 +56,8 @@ class Source:
     mask: Array | None = None
     blank: float | None = None
     measurement: str | None = None
+    is_micrograph: bool = False
+    """The file is a microscope's, or in a format of microscopy."""
     camera: bool = False
     lossy: bool = False
     facts: dict[str, float] = field(default_factory=dict)
@@ -98,6 +101,33 @@ class Source:
             return replace(self, mask=mask if self.mask is None else mask | self.mask)
         cells = np.pad(mask, [(0, side % 2) for side in size]).reshape(self.length("Y"), 2, -1, 2)
         return replace(self, mask=cells.sum((1, 3)) > 0)
+
+    def labelled(self, axes: str) -> Source:
+        """Return the image with its axes named by these letters, such as ZCYX.
+
+        Pages that interleave two axes are parted by the length of the faster one, as in ZC2YX.
+        """
+        pixels: Any = self.pixels
+        shape, letters = pixels.shape, axes.upper()
+        if (parted := re.fullmatch(r"(\D\D)([1-9]\d{0,8})(\D+)", letters)) and hasattr(pixels, "reshape"):
+            length = int(parted[2])
+            if shape[0] % length == 0:
+                pixels, letters = (
+                    pixels.reshape((shape[0] // length, length, *shape[1:])),
+                    parted[1] + parted[3],
+                )
+        is_one_each = len(letters) == len(set(letters)) == len(pixels.shape)
+        if not (is_one_each and {"X", "Y"} <= set(letters) <= set("TCZYXSIQ")):
+            raise SettingsError(
+                f"axes: {shown(axes)} does not fit shape {shape}; "
+                "give one letter of TCZYXS for each axis, with Y and X"
+            )
+        if letters.endswith("YXC") and shape[-1] == 3 and "S" not in letters:
+            letters = letters[:-1] + "S"
+        has_alpha = "S" in letters and pixels.shape[letters.index("S")] in (2, 4)
+        return replace(
+            self, pixels=pixels, axes=letters, alpha=(self.alpha or "straight") if has_alpha else None
+        )
 
     def facts_of(self, channel: int) -> dict[str, float]:
         names = ("wavelength", "excitation", "pinhole", "diameter", "unmodelled")

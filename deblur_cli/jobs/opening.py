@@ -102,7 +102,8 @@ def open_job(job: Job) -> Iterator[OpenJob]:
 
         def opened(path: Path, role: str | None) -> Document:
             with about(f"{role} {path}") if role else contextlib.nullcontext():
-                return stack.enter_context(open_image(path, job.memory))
+                document = stack.enter_context(open_image(path, job.memory))
+                return document.labelled(settings.axes) if settings.axes else document
 
         file = job.inputs[0]
         if file == STANDARD or file.is_fifo():

@@ -131,6 +131,13 @@ class Settings:
         "NUMBER|auto|none",
         "The sky or camera offset, which the result stays above. rl estimates it.",
     )
+    axes: str | None = option(
+        None,
+        lambda letters: str(letters).strip().upper(),
+        "LETTERS",
+        "The axes of a file that labels them wrongly or not at all, such as ZCYX: T time, Z depth, "
+        "C channels, S colours. ZC2YX parts pages that alternate between two channels.",
+    )
     mask: str | None = option(
         None, values.path, "FILE", "An image that is non-zero at dead pixels; they are left out of the fit."
     )
