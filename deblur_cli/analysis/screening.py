@@ -11,7 +11,8 @@ import numpy as np
 from deblur_cli.analysis.flaws import find_flaws
 from deblur_cli.analysis.noise import photon_noise
 from deblur_cli.analysis.survey import Range, Survey, is_plain_copy
-from deblur_cli.image.planes import planes_of
+from deblur_cli.base.errors import InputError
+from deblur_cli.image.planes import depth_axis, filled, planes_of, spread_windows
 from deblur_cli.image.source import Source
 from deblur_cli.settings.noise import NoiseSpec
 from deblur_cli.settings.options import Settings
@@ -22,7 +23,12 @@ _LARGE_OFFSET = 1000
 _FEW = 0.002
 # The gain that is fitted to the data may be off by up to this factor.
 _GAIN_TOLERANCE = 3
+# A border of padding up to this many pixels wide gets no warning.
 _HAIRLINE = 2
+# Beside its saturated core, a well-sampled star has over this share of the saturation level.
+_FAINT_RIM = 0.1
+# Pages of one channel differ by less than this share of the mean square difference between channels.
+_INTERLEAVED = 0.5
 
 
 def screened(
@@ -37,7 +43,7 @@ def screened(
         return list(sources), []
     frames, warnings = [], []
     for source in sources:
-        source = _with_flaws(source)
+        source = _without_bleed_trails(_with_flaws(source))
         warnings += _flaw_warnings(source)
         if "gain" in source.facts and _takes_header_gain(settings.noise) and _contradicts_gain(source):
             warnings.append(
@@ -60,6 +66,67 @@ def _with_flaws(source: Source) -> Source:
         count = sum(np.count_nonzero(np.isin(part, flaws.stuck)) for part in parts)
         flaws = replace(flaws, mends_stuck=bool(count <= _FEW * math.prod(source.pixels.shape)))
     return replace(source, flaws=flaws)
+
+
+def _without_bleed_trails(source: Source) -> Source:
+    """Mask the charge that saturated stars have spilt along a CCD's columns.
+
+    It never passed through the optics, so it meets the sky in one step, where a star's core has a bright rim.
+    """
+    if not source.is_deep or source.camera or source.is_micrograph or source.mosaic:
+        return source
+    survey = Survey(planes_of(source), source.nominal_white or 1)
+    if survey.ceiling is None or not survey.instrument:
+        return source
+    from scipy import ndimage
+
+    trails, level = np.zeros(survey.planes[0].shape, bool), survey.ceiling
+    for plane in survey.planes:
+        for window in plane.bands():
+            values = filled(*plane.read(window)).max(0)
+            if (saturated := values >= level).any():
+                sky = np.median(values)
+                is_abrupt = ndimage.minimum_filter(values, 3) - sky < _FAINT_RIM * (level - sky)
+                spilt = ndimage.binary_propagation(saturated & is_abrupt, mask=saturated)
+                # The pixel at each end of a column is only partly filled.
+                trails[window] |= ndimage.binary_dilation(spilt)
+    return source.masked(trails) if trails.any() else source
+
+
+def check_not_interleaved(source: Source) -> None:
+    """Refuse unlabelled pages as a volume if each is far more like a later page than like the next."""
+    if depth_axis(source) not in ("I", "Q") or len(planes := planes_of(source)) < 6:
+        return
+    window = spread_windows(planes[0].shape, 128, 1)[0]
+    pages = np.array([plane.read(window)[0] for plane in planes[:48]], float)
+    changes = {lag: np.mean((pages[lag:] - pages[:-lag]) ** 2) for lag in range(1, min(len(pages) // 2, 6))}
+    period = min(changes, key=changes.__getitem__)
+    if changes[period] < _INTERLEAVED * changes[1]:
+        raise InputError(
+            f"its pages have no labels, and seem to alternate between {period} channels; "
+            f"add --axes ZC{period}YX if they do, or --axes ZYX if they are all slices"
+        )
+
+
+def missing_optics(survey: Survey) -> str | None:
+    """Return what to ask for, if the picture is a specimen from which no PSF can be estimated."""
+    source = survey.source
+    optics = "--blur widefield:na=1.4,wavelength=520" + ",pixel=0.065" * ("pixel" not in source.facts)
+    axis = depth_axis(source)
+    is_unlabelled = axis and not source.measurement and survey.is_series and not survey.is_star_field
+    if axis == "Z" or is_unlabelled:
+        optics += ",step=0.2" * ("step" not in source.facts)
+        others = "; if the pages are not slices, add --axes TYX or --frames" * (axis != "Z")
+        cause = "a stack's PSF cannot be estimated from the specimen"
+    elif survey.shows_cells:
+        others = "; if the spots are true points, add --blur stars"
+        cause = "it seems to show cells, whose own softness cannot be told from the blur"
+    else:
+        return None
+    return (
+        f"{cause}, so it was left as it is; give the objective's NA and the emission wavelength, "
+        f"as in {optics} (nm and µm), or a measured --psf{others}"
+    )
 
 
 def _flaw_warnings(source: Source) -> list[str]:

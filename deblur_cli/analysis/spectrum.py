@@ -107,9 +107,8 @@ def sparsity(windows: Sequence[Array]) -> float:
     return float(np.log(np.sqrt(np.mean(steps**2)) / steps.mean())) if steps.any() else 0.0
 
 
-def without_lamps(window: Array, ceiling: float) -> Array:
-    """Small clipped patches, smoothed away. Their rims are sharper than any blur allows."""
-    clipped = window >= ceiling
+def without_spots(window: Array, clipped: Array) -> Array:
+    """Return the window with a few small bright patches replaced by the mean of their surroundings."""
     if not 3e-4 < clipped.mean() < 0.05:
         return window
     from scipy import ndimage

@@ -9,9 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from deblur_cli.analysis.sky import sky_level
 from deblur_cli.base.types import Array
-from deblur_cli.psf.kernels import centroid, resized
+from deblur_cli.image.background import sky_level
+from deblur_cli.psf.kernels import centroid, resized, widths
+
+_OVERSAMPLING = 5
+# A narrower spot, in pixels, has too few of them to show the shape of its top.
+_LEAST_CELL = 5
+# The area at 20% of the peak over that at 70% is 4.6 for a Gaussian, 4.1 for an Airy disk, 3.4 for cells.
+_FLAT_TOP = 3.8
 
 
 @dataclass(frozen=True)
@@ -35,6 +41,21 @@ class Stars:
     @property
     def fill_the_field(self) -> bool:
         return len(self.fluxes) >= 4 and self.likeness >= 0.5 and self.empty >= 0.5
+
+    @property
+    def widths(self) -> tuple[float, ...]:
+        """The FWHM of the median star along each axis, in pixels."""
+        from scipy.ndimage import zoom
+
+        fine = zoom(np.median(self.cutouts, 0), _OVERSAMPLING, grid_mode=True, mode="nearest")
+        return tuple(width / _OVERSAMPLING for width in widths(fine))
+
+    @property
+    def are_flat_topped(self) -> bool:
+        """Whether the spots are wide, round and less peaked than a Gaussian, as cells and nuclei are."""
+        typical = np.median(self.cutouts, 0)
+        foot, top = (np.clip(typical / typical.max() - level, 0, 0.2).sum() for level in (0.1, 0.6))
+        return self.fwhm > _LEAST_CELL and foot < _FLAT_TOP * top and np.ptp(self.widths) < 0.2 * self.fwhm
 
 
 def find_stars(windows: Sequence[Array], ceiling: float = np.inf, may_glow: bool = False) -> Stars | None:
@@ -107,7 +128,10 @@ def _stars(windows: Sequence[Array], ceiling: float, on_glow: bool) -> Stars | N
 
 def star_kernel(cutouts: Array, fluxes: Array, fwhm: float) -> Array:
     """The stars' flux-weighted median; rings of equal value in the wings, where it is noisy."""
-    weights = np.minimum(fluxes, np.quantile(fluxes, 0.85)) ** 2
+    from scipy.ndimage import binary_propagation
+
+    # Five stars share the top weight, so that none can bring its neighbour into the middle half.
+    weights = np.minimum(fluxes, min(np.quantile(fluxes, 0.85), np.sort(fluxes)[-5:][0])) ** 2
     order = np.argsort(cutouts, axis=0)
     shares = np.cumsum(weights[order], axis=0) / weights.sum()
     # The middle half by weight: as robust to neighbours as a median, with less noise.
@@ -130,6 +154,8 @@ def star_kernel(cutouts: Array, fluxes: Array, fwhm: float) -> Array:
     wings = trust * seen + (1 - trust) * model
     kernel = np.pad(kernel + lost, half)
     trust = np.clip(np.maximum(kernel, wings) / (0.01 * kernel.max()) - 0.3, 0, 1) * (wide <= half)
+    # Light that is cut off from the core is a neighbour's.
+    trust *= binary_propagation(wide == 0, mask=trust > 0)
     kernel = np.maximum(trust * kernel + (1 - trust) * wings, 0) * (wide <= 2 * half)
     if kernel[wide > half].sum() < 1e-3 * kernel.sum():
         kernel = resized(kernel * (wide <= half + 0.5), radius.shape)

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from deblur_cli.analysis.gaps import bridged
-from deblur_cli.analysis.noise import Blocks, photograph_noise
+from deblur_cli.analysis.noise import Blocks, photograph_noise, photon_noise
 from deblur_cli.analysis.stars import Stars, find_stars
 from deblur_cli.base.errors import InputError
 from deblur_cli.base.types import Array
@@ -27,6 +27,16 @@ _LEAST_SIZE, _MOST_SIZE, _MOST_OFFSET = 1e-41, 1e34, 1e5
 _DIM, _HEADROOM = 0.3, 1.2
 # An offset of this many times the values' spread is a bias level.
 _BIAS = 4
+# Fewer spots than this in a colour picture are more likely the lamps of a street at night.
+_LEAST_COLOUR_STARS = 10
+# A dark background covers at least this share of the frame.
+_DARK_SHARE = 0.4
+# It varies by less than this share of the picture's range.
+_EVEN = 0.025
+# That cannot be told from fewer 4×4 blocks than this.
+_LEAST_BLOCKS = 100
+# Noise plainly follows the signal if its variance rises by this many times its least value.
+_PLAIN_RISE = 1.5
 
 
 @dataclass(frozen=True)
@@ -181,20 +191,71 @@ class Survey:
             return source.measurement
         if "Z" in source.axes or "C" in source.axes or len(self.planes[0].shape) > 2:
             return "a stack"
-        if not (source.is_deep and self.stars and self.is_star_field):
+        if not source.is_deep:
             return None
-        # A few lamps in a colour picture are more likely a street at night.
-        return "a star field" if "S" not in source.axes or len(self.stars.fluxes) >= 10 else None
+        is_grey = "S" not in source.axes
+        if self.stars and self.is_star_field and (is_grey or len(self.stars.fluxes) >= _LEAST_COLOUR_STARS):
+            return "a star field"
+        if source.camera:
+            return None
+        if self._is_mostly_dark():
+            return "objects on a dark background"
+        # A camera's response curve evens out photon noise, so where it still rises the values are linear.
+        return (
+            "photon counts"
+            if (is_grey or source.pixels.dtype.kind != "u") and photon_noise(self.blocks, _PLAIN_RISE).slope
+            else None
+        )
+
+    def _is_mostly_dark(self) -> bool:
+        """Return whether much of the frame is one even level, with everything else above it."""
+        from scipy.ndimage import uniform_filter
+
+        values = np.concatenate(
+            [uniform_filter(window, 4)[::4, ::4].ravel() for window in self.windows()] or [[]]
+        )
+        if values.size < _LEAST_BLOCKS:
+            return False
+        darkest, background, brightest = np.quantile(values, [0.01, _DARK_SHARE, 0.999])
+        return bool(background - darkest < _EVEN * (brightest - darkest))
 
     @property
     def measurement(self) -> str | None:
         """Why these are measurement data and not a photograph, or None."""
-        dtype = self.source.pixels.dtype
-        return self.instrument or (f"{dtype.name} data" if dtype.kind != "u" or dtype.itemsize > 2 else None)
+        source, dtype = self.source, self.source.pixels.dtype
+        # A photograph in 16 bits has been scaled to fill them; a detector's counts seldom do.
+        is_raw = source.is_deep and "S" not in source.axes and not source.camera
+        is_raw = is_raw and (len(self.planes) > 1 or self.span[1] < _DIM)
+        is_numeric = dtype.kind != "u" or dtype.itemsize > 2 or is_raw
+        return self.instrument or (f"{dtype.name} data" if is_numeric else None)
+
+    @property
+    def is_series(self) -> bool:
+        """Whether the planes are measurements that will be compared: time points, or the layers of a cube."""
+        is_repeated = any(index and self.source.axes[axis] in "TIQ" for axis, index in self.planes[-1].at)
+        return is_repeated and bool(self.measurement)
+
+    @property
+    def has_spots(self) -> bool:
+        """Whether the picture is made of small, like spots on an even background."""
+        return self.stars is not None and (self.stars.fill_the_field or self.stars.are_all_there_is)
+
+    @property
+    def shows_cells(self) -> bool:
+        """Whether the bright objects have a size of their own, so that they are not images of the PSF.
+
+        Under a microscope that is the rule. In a file of unknown origin, their flat tops show it.
+        """
+        source = self.source
+        if source.is_micrograph:
+            return len(self.planes[0].shape) > 2 or self.has_spots or self._is_mostly_dark()
+        is_unknown = source.is_deep and not (source.measurement or source.camera)
+        return bool(is_unknown and self.stars and self.has_spots and self.stars.are_flat_topped)
 
     @property
     def is_star_field(self) -> bool:
-        return self.stars is not None and (self.stars.fill_the_field or self.stars.are_all_there_is)
+        """Whether the picture is made of point sources."""
+        return self.has_spots and not self.shows_cells
 
     @property
     def burnt_out(self) -> float | None:

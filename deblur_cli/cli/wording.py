@@ -85,6 +85,9 @@ def restoration_rows(report: Restoration) -> list[tuple[str, str]]:
         ("Method", f"{report.method} ({report.method_reason}){weight}, {iterations}"),
     ]
     rows += [*_field_rows(report), *_page_rows(report)]
+    if stars := report.stars:
+        after = f" before, {stars.fwhm:.2f} px after" if stars.fwhm else ""
+        rows.append(("Stars", f"{stars.count} measured; FWHM {stars.fwhm_input:.2f} px{after}"))
     if area := report.area:
         left = f"; {area.sharp_pixels:,} lack the blur and were left" * bool(area.sharp_pixels)
         rows.append(("Part", f"{area.pixels:,} pixels within {','.join(map(str, area.box))}{left}"))

@@ -11,9 +11,9 @@ import numpy as np
 
 from deblur_cli.analysis.beads import bead_kernel
 from deblur_cli.analysis.blind.contest import Candidate
-from deblur_cli.analysis.blind.finding import Finding, find_blur
+from deblur_cli.analysis.blind.finding import NO_BLUR, Finding, find_blur
 from deblur_cli.analysis.field.choice import blur_of
-from deblur_cli.analysis.screening import screened
+from deblur_cli.analysis.screening import check_not_interleaved, missing_optics, screened
 from deblur_cli.analysis.survey import Survey, full_scale_of
 from deblur_cli.base.errors import InputError, SettingsError, about
 from deblur_cli.base.types import Array
@@ -58,6 +58,8 @@ def analyse(inputs: Inputs, settings: Settings) -> Analysis:
         volume = bool(depth_axis(source))
     else:
         volume = not asked.needs_estimate and len(blur_for(asked, source).shape) == 3
+    if volume:
+        check_not_interleaved(source)
     sharp = source if settings.simulate else inputs.reference
     reference = _scaled(sharp, source.unscreened, full_scale) if sharp else None
     size = source.length("Y"), source.length("X")
@@ -110,6 +112,14 @@ def _examined(survey: Survey, settings: Settings, is_alone: bool, only: Part | N
         return Exposure(survey, settings.blur)
     if len(survey.planes[0].shape) == 3 and settings.blur.family != "beads":
         raise SettingsError("blur: a 3-D blur is estimated only from beads; give one for every frame")
+    family, is_open = settings.blur.family, not settings.streak and settings.vary != "yes"
+    if family == "auto" and is_open and is_alone and (question := missing_optics(survey)):
+        return Exposure(survey, NO_BLUR.spec, Finding([NO_BLUR], 1, warnings=[question], is_unexplained=True))
+    if settings.vary == "yes" and family not in ("auto", "stars", "field") and survey.is_star_field:
+        raise InputError(
+            f"on a star field --vary yes measures the PSF from the stars, which --blur {family} rules out; "
+            "leave one of them out"
+        )
     several = survey.source.length("C") > 1
     with about(f"channel {survey.planes[0].index('C') + 1}") if several else contextlib.nullcontext():
         if settings.blur.family == "beads":

@@ -15,7 +15,7 @@ from deblur_cli.engine.decisions import budget
 from deblur_cli.engine.decisions.blurs import star_width
 from deblur_cli.engine.decisions.degradation import decide_degradation
 from deblur_cli.engine.decisions.evidence import gather_evidence, too_wide
-from deblur_cli.engine.decisions.levels import choose_bounds, with_background
+from deblur_cli.engine.decisions.levels import choose_bounds, kept_linear, with_background
 from deblur_cli.engine.decisions.noise import hidden_noise, rounded, understated_noise
 from deblur_cli.engine.decisions.scopes import choose_scope
 from deblur_cli.engine.decisions.trials import best_lambda, shared_stop
@@ -85,6 +85,8 @@ class _Decider:
         }
         choice = choose_method(self.settings, original, [feature for feature in used if used[feature]])
         recipe = self._outline(choice)
+        if choice.method.is_linear and original.is_series:
+            recipe = kept_linear(recipe, self.settings)
         if recipe.keeps_pixels:
             why = _TRANSMITTED if self.settings.blur.needs_estimate else _A_POINT
             warnings = (why,) * (degradation.blur_specs[0].family != "none")
@@ -94,7 +96,8 @@ class _Decider:
         if scope and scope.sharp is not None:
             # The sharp parts would make the blurred ones seem to hold detail.
             survey = replace(survey, box=self.settings.region or scope.core() or survey.box)
-        evidence = replace(gather_evidence(degradation, survey, original), star_width=self.star_width)
+        evidence = gather_evidence(degradation, survey, original, choice.method.rings_stars)
+        evidence = replace(evidence, star_width=self.star_width)
         recipe = self._completed(replace(recipe, scope=scope), evidence)
         if choice.fallback is None:
             return recipe
@@ -152,7 +155,11 @@ class _Decider:
                 start = replace(recipe, lambda_=weight)
                 weight = best_lambda(start, planes, reference, self.analysis.per_pixel)
             recipe = replace(recipe, lambda_=weight)
-        if recipe.tile and method.stops_early and not recipe.options.has_fixed_stop:
+        if (
+            (recipe.tile or exposure.survey.is_series)
+            and method.stops_early
+            and not recipe.options.has_fixed_stop
+        ):
             recipe = _with_options(recipe, shared_stop(recipe, planes))
         return recipe
 

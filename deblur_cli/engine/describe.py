@@ -22,6 +22,7 @@ from deblur_cli.engine.report import (
     Restoration,
     Rival,
     Simulation,
+    StarWidths,
     Verdict,
 )
 from deblur_cli.evaluate.metrics import Scaled, best_shift, scores
@@ -86,7 +87,23 @@ def describe(analysis: Analysis, outcome: Outcome) -> Restoration:
     )
     if outcome.image.pixels.shape != analysis.source.pixels.shape:
         return report
+    report = replace(report, stars=_star_widths(analysis, outcome))
     return scored(report, analysis, Scaled(outcome.image, outcome.white), plan.asked.align)
+
+
+def _star_widths(analysis: Analysis, outcome: Outcome) -> StarWidths | None:
+    """Measure the first channel's stars alike in the input and in the result."""
+    survey = analysis.channels[0].exposures[0].survey
+    if not (survey.instrument and survey.stars and survey.is_star_field):
+        return None
+    planes = [replace(plane, source=outcome.image) for plane in survey.planes]
+    after = replace(survey, planes=planes, full_scale=outcome.white).stars
+    # The mean of two axes, or their sum where each colour of a mosaic has half its pixels.
+    scale = 1 if analysis.source.mosaic else 0.5
+    before = round(scale * sum(survey.stars.widths), 2)
+    return StarWidths(
+        len(survey.stars.fluxes), before, round(scale * sum(after.widths), 2) if after else None
+    )
 
 
 def scored(report: Restoration, analysis: Analysis, image: Scaled, align: bool) -> Restoration:

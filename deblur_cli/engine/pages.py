@@ -26,6 +26,8 @@ def is_split(inputs: Inputs, settings: Settings) -> bool:
     source = inputs.frames[0]
     has_pages = source.axes[0] in _PAGE_AXES and set(source.axes[1:]) <= set("YXS")
     is_document = has_pages and source.pixels.shape[0] > 1 and not source.measurement
+    # Scans and animations have 8 bits. More are a detector's time-lapse or stack.
+    is_document = is_document and not (source.is_deep and "S" not in source.axes)
     is_estimated = settings.blur.needs_estimate and settings.blur.family != "beads"
     return is_document and is_estimated and not (settings.simulate or settings.frames or inputs.per_pixel)
 

@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import fft
 
 from deblur_cli.base.parallel import Workers
 from deblur_cli.base.types import Array, Progress, Shape, Window, trailing
@@ -17,6 +18,7 @@ from deblur_cli.engine.analysis import Analysis
 from deblur_cli.engine.decisions.budget import affordable
 from deblur_cli.engine.plan import Plan, Recipe
 from deblur_cli.engine.tiles.cutting import around, is_empty, read_patch, tiles_of, within
+from deblur_cli.engine.tiles.patch import Patch
 from deblur_cli.engine.tiles.solve import Observer, Snapshot, solve_patch
 from deblur_cli.image.encoding import Encoder
 from deblur_cli.image.planes import Plane
@@ -178,7 +180,7 @@ class _Canvas:
                 partial(solve_patch, recipe, observe=self.context.raise_if_cancelled), patches
             )
         else:
-            solved = map(partial(solve_patch, recipe, observe=self._follow), patches)
+            solved = map(partial(self._solve_alone, recipe), patches)
         for number, (((plane, *others), tile), (values, effort)) in enumerate(
             zip(work, solved, strict=True), 1
         ):
@@ -199,6 +201,11 @@ class _Canvas:
             context.progress(number / len(work))
         seconds = total.seconds if context.observe else time.perf_counter() - began
         return replace(total, seconds=seconds, objective=total.objective if len(tiles) == 1 else None)
+
+    def _solve_alone(self, recipe: Recipe, patch: Patch) -> tuple[Array, Effort]:
+        """Solve the only tile. The transforms of a volume are large enough to share among the cores."""
+        with fft.set_workers(self.context.workers.count if len(patch.layout.grid) == 3 else 1):
+            return solve_patch(recipe, patch, self._follow)
 
     def _area(self, plane: Plane) -> Window:
         return tuple(self.window[plane.source.axes.index(axis)] for axis in plane.space)

@@ -96,6 +96,15 @@ class Area:
 
 
 @dataclass(frozen=True)
+class StarWidths:
+    """What a restoration did to the stars."""
+
+    count: int = always("How many isolated, unsaturated stars were measured in the input.")
+    fwhm_input: float = always("Of their median profile, in pixels.")
+    fwhm: float | None = always("The same in the result; null if no stars were found there.")
+
+
+@dataclass(frozen=True)
 class Layer:
     blur: str = always("A spec that --blur accepts; shake for a free-form kernel.")
     share: float = always("Of the frame.")
@@ -215,6 +224,9 @@ class Restoration(Success):
     flux_out: float | None = always("Sum of the result's pixels, before rounding and clipping to its type.")
     estimate: Verdict | None = sometimes("If the blur was estimated: the keys that `estimate` reports of it.")
     area: Area | None = sometimes("If only a part was restored: its box, and counts of its pixels.")
+    stars: StarWidths | None = sometimes(
+        "For a star field: the number of stars, and their FWHM before and after."
+    )
     origin: Origin | None = sometimes("Fingerprints of the input and of the files written, for later runs.")
     degraded: str | None = sometimes("The simulated input's path.")
     frame_shifts: tuple[tuple[float, ...], ...] | None = sometimes(

@@ -10,8 +10,8 @@ from deblur_cli.methods.method import FEATURES, Method, Subject
 from deblur_cli.methods.registry import BUILT_IN, all_methods, find_method
 from deblur_cli.settings.options import Settings
 
-AUTOMATIC = ("learned", "tv", "rl-tv", "stellar", "rl")
-AUTO_SUMMARY = "learned for photographs, stellar for stars, rl-tv for 3-D stacks, tv for other measurements"
+AUTOMATIC = ("learned", "tv", "rl-tv", "stellar", "rl", "wiener")
+AUTO_SUMMARY = "learned for photographs, stellar for stars, rl-tv for stacks, wiener for series, else tv"
 DRAFT, DRAFT_KEYS = "wiener", {"margin-steps": 2}
 """Shown on the tuning page until the chosen method has finished."""
 _COMPARED = ("wiener", "rl", "projection", "rn", "admm1", "tv", "learned")
@@ -45,9 +45,12 @@ def choose_method(settings: Settings, subject: Subject, features: Collection[str
         )
     if {"accelerate", "tv"} & set(settings.set):
         return Choice(find_method("rl"), "one of its settings was given")
+    has_stars = subject.is_star_field or settings.blur.family == "stars"
+    if subject.is_series and "volume" not in features and not has_stars:
+        return Choice(find_method("wiener"), "a series, whose intensities must stay comparable")
     if "microscope" in features and "volume" not in features:
         return Choice(find_method("rl-tv"), "fluorescence")
-    if subject.is_star_field:
+    if has_stars:
         return Choice(
             find_method("rl" if "frames" in features else "stellar"), "a star field, whose flux must be kept"
         )

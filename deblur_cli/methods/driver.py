@@ -65,10 +65,10 @@ def drive(
             watched, began = watched + (_counts(problem) - before), time.perf_counter()
         if stop := _stop(options, count, step):
             break
-    seconds += time.perf_counter() - began
-    if not count or not np.isfinite(step.x).all():
+    if not count or not np.isfinite(scene := step.scene()).all():
         fault = "diverged" if count else "gave no result"
         raise InputError(f"{method.name} {fault}; check the PSF and the --set values, or try --method tv")
+    seconds += time.perf_counter() - began
     stop, counts = stop or "finished", _counts(problem) - watched
     warning = {
         "stalled": step.warning,
@@ -77,9 +77,9 @@ def drive(
         "not-a-number": f"{method.name} broke down after {count} iterations; "
         "check the PSF and the --set values",
     }.get(stop)
-    objective = step.objective(step.x) if step.objective else None
+    objective = step.objective(scene) if step.objective else None
     replay = step.replay or {"iterations": count}
-    return step.x, Effort(
+    return scene, Effort(
         count, stop, objective, seconds, counts, (warning,) if warning else (), step.missed_by, replay
     )
 
@@ -95,6 +95,8 @@ def _stop(options: MethodOptions, count: int, step: Step) -> Stop | None:
         return "iterations" if count == options.iterations else None
     if step.residual <= options.tolerance:
         return "tolerance"
+    if step.is_last:
+        return "iterations"
     return "max-iterations" if count >= options.max_iterations else None
 
 

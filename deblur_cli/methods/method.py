@@ -37,6 +37,9 @@ class Subject(Protocol):
     @property
     def is_star_field(self) -> bool: ...
 
+    @property
+    def is_series(self) -> bool: ...
+
 
 @dataclass(frozen=True)
 class Evidence:
@@ -86,12 +89,18 @@ class Method:
     slope_power: int = 0
     """In linear light the noise grows with the tone curve's slope. Weighting the fit by this power of
     the slope makes the method act evenly on light and dark, as it does on stored values."""
+    is_linear: bool = False
+    """Its result is linear in the data, given white noise and no bounds. A series is then given both."""
+    needs_precision: bool = True
+    """False if it models photon noise by itself, and never reads each pixel's inverse variance."""
     one_sided: bool = False
     """Takes clipped pixels as "at least this bright"."""
     grows_lamps: bool = False
     """Recovers lights far brighter than white by itself, burnt-out stars included."""
     wants_sky: bool = False
     """Gets an estimated background under star fields and volumes."""
+    rings_stars: bool = False
+    """Would dig dark rings around stars, so the background under them becomes its lower bound."""
     mends_hot_pixels: bool = False
     camera_grain: float = 0
     """The share of a camera file's grain that it keeps unless told otherwise."""

@@ -79,6 +79,10 @@ class Problem:
     def project(self, x: Array) -> Array:
         return np.clip(x, self.lower, self.upper) if self.bounded else x
 
+    def data_cost(self, x: Array) -> float:
+        """Return the value of the data term at a scene."""
+        return self.data.value(self.operator.forward(x))
+
     def smooth_start(self) -> Array:
         """A start without detail or noise, for methods that add detail until they stop."""
         return self.basis.filter(self.observed, np.exp(-8 * self.basis.laplacian))
@@ -97,6 +101,14 @@ class Step:
     """Set on a last step that the method disowns: its misfit, in multiples of the noise."""
     replay: Mapping[str, Any] | None = None
     """Options that would make another tile stop here, if a count of iterations would not."""
+    finish: Callable[[Array], Array] | None = None
+    """Turns `x` into the scene, where that costs too much to do at every step."""
+    is_last: bool = False
+    """The method has taken all the steps that it planned, whatever the residual."""
+
+    def scene(self) -> Array:
+        """Return the restored scene at this step."""
+        return self.finish(self.x) if self.finish else self.x
 
 
 Steps = Iterator[Step]

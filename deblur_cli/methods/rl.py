@@ -6,7 +6,6 @@ and lets the data go negative.
 
 from __future__ import annotations
 
-import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,13 +13,19 @@ import numpy as np
 from deblur_cli.base.types import Array
 from deblur_cli.methods.method import Evidence, Method
 from deblur_cli.methods.options import Stopping, key, step_limit
+from deblur_cli.methods.parts.richardson_lucy import RichardsonLucy
 from deblur_cli.methods.parts.total_variation import magnitude
 from deblur_cli.methods.problem import Problem, Step, Steps
 from deblur_cli.operators.gradient import gradient, gradient_adjoint
 from deblur_cli.operators.layers import Layers
 from deblur_cli.settings.values import boolean, number
 
+# Stars go on sharpening long after the fit has stopped improving, so they get this many steps.
 _STAR_ITERATIONS = 34
+# In σ. A high pedestal slows the sky down, so stars sharpen long before its noise turns into specks.
+_SKY_PEDESTAL = 30
+# Pixels that send the frame a smaller share of their light would get wild updates from a tiny divisor.
+_LEAST_COVERAGE = 0.05
 
 
 @dataclass(frozen=True)
@@ -40,63 +45,48 @@ def tune(options: Options, evidence: Evidence, strength: float) -> dict[str, int
 
 
 def solve(problem: Problem, options: Options) -> Steps:
-    operator, data, noise = problem.operator, problem.data, problem.noise
+    """Yield the Richardson-Lucy estimate after each iteration."""
+    operator, basis, data, noise = problem.operator, problem.basis, problem.data, problem.noise
     floor, backdrop = problem.floor, problem.backdrop
     photons_per_unit, offset = data.photons or (1.0, 3 * noise - backdrop)
-    # A high pedestal slows the sky down, so stars sharpen long before its noise turns into specks.
-    over_sky = problem.background is not None and len(problem.basis.shape) == 2
-    base = np.maximum(backdrop + offset, (30 if over_sky else 1e-3) * noise)
+    over_sky = problem.background is not None and len(basis.shape) == 2
+    base = np.maximum(backdrop + offset, (_SKY_PEDESTAL if over_sky else 1e-3) * noise)
     counts = np.maximum(data.values - backdrop + base, 0).astype(data.values.dtype)
     weights = np.broadcast_to(
         photons_per_unit / np.max(photons_per_unit) * (1 if data.seen is None else data.seen), counts.shape
     ).astype(counts.dtype)
-    # Pixels that the data barely see would get wild updates from a tiny divisor.
-    pace = 1 / np.maximum(operator.adjoint(weights), 0.05)
+    start = np.maximum(basis.filter(problem.observed, basis.gaussian(1)) - floor, 0.3 * noise)
+    step_size = 1 / np.maximum(operator.adjoint(weights), _LEAST_COVERAGE)
+    state = RichardsonLucy(start, step_size, 1e-4 * noise, accelerate=options.accelerate)
     stop = _Stop(problem)
 
-    def objective(scene: Array) -> float:
-        return data.value(operator.forward(scene))
+    def total_variation_step(x: Array) -> Array:
+        slopes = gradient(state.extrapolated, basis)
+        return x / (1 + options.tv * gradient_adjoint(slopes / (magnitude(slopes) + 0.1 * noise), basis))
 
-    tiny = 1e-4 * noise
-    least_ratio = 0 if data.clipped is None else np.where(data.clipped, 0, -np.inf).astype(counts.dtype)
-    x = ahead = np.maximum(
-        problem.basis.filter(problem.observed, np.exp(-0.5 * problem.basis.laplacian)) - floor, 0.3 * noise
-    )
-    for count in itertools.count(1):
-        blurred = operator.forward(ahead)
+    def finish(x: Array) -> Array:
+        if over_sky and state.steps == options.iterations:
+            x = _with_local_flux(problem, x, weights, backdrop)
+        return problem.project(x + floor)
+
+    while True:
+        blurred = operator.forward(state.extrapolated)
         blurred.clip(0, np.inf, out=blurred)
         ratio = np.add(blurred, base, dtype=blurred.dtype)
         np.divide(counts, ratio, out=ratio)
         ratio -= 1
         if data.clipped is not None:
-            np.maximum(ratio, least_ratio, out=ratio)
+            np.maximum(ratio, 0, out=ratio, where=data.clipped)
         ratio *= weights
-        factor = operator.adjoint(ratio)
-        factor *= pace
-        factor += 1
-        if options.tv:
-            slopes = gradient(ahead, problem.basis)
-            factor /= 1 + options.tv * gradient_adjoint(
-                slopes / (magnitude(slopes) + 0.1 * noise), problem.basis
-            )
-        factor *= ahead
-        previous, x = x, factor.clip(tiny, np.inf, out=factor)
-        momentum = (count - 1) / (count + 2) * options.accelerate
-        ahead = x - previous
-        ahead *= momentum
-        ahead += x
-        np.maximum(ahead, 0.25 * x, out=ahead)
-        if over_sky and count == options.iterations:
-            x = _with_local_flux(problem, x, weights, backdrop)
-        margin = np.inf if options.iterations else stop.margin(blurred + backdrop, momentum)
-        yield Step(problem.project(x + floor), margin, objective)
+        state.update(operator.adjoint(ratio), total_variation_step if options.tv else None)
+        margin = np.inf if options.iterations else stop.margin(blurred + backdrop, state.momentum)
+        yield Step(state.x, margin, problem.data_cost, finish=finish)
 
 
 def _with_local_flux(problem: Problem, x: Array, weights: Array, backdrop: Array | float) -> Array:
     """Stars gather light faster than their slow sky gives it up. This rescales each neighbourhood."""
     operator, basis = problem.operator, problem.basis
-    area = 1 / float(operator.power.mean())
-    around = np.exp(-1.5 * area * basis.laplacian)
+    around = np.exp(-1.5 * operator.area * basis.laplacian)
     blurred = operator.forward(x)
     held, lacking = (
         basis.filter(operator.adjoint(weights * each), around)

@@ -10,18 +10,24 @@ from __future__ import annotations
 import itertools
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import fft
+from scipy.ndimage import find_objects, uniform_filter
 
 from deblur_cli.base.types import Array, trailing
 from deblur_cli.methods.method import Evidence, Method
 from deblur_cli.methods.options import Stopping, key, step_limit, stop_at
 from deblur_cli.methods.parts.cg import dot
+from deblur_cli.methods.parts.richardson_lucy import RichardsonLucy
 from deblur_cli.methods.problem import Problem, Step, Steps
+from deblur_cli.operators.bases import Basis
 from deblur_cli.operators.gradient import gradient, gradient_adjoint
 from deblur_cli.settings.values import number
 
+# The usual weight of total variation, in units of the root of a photon.
+_SMOOTH = 0.09
 # The noise that splits the data in two, in σ. It costs what leaving out 6% of the photons would.
 _SPLIT = 0.25
 # Bright, sparse specimens go on gaining for long, but little and only under an exact PSF.
@@ -32,13 +38,29 @@ _SHARE = 0.003
 _WEAKEST = 0.02
 # The most that a voxel gives to a neighbour in one step of smoothing; more would oscillate.
 _DIFFUSION = 0.08
+# Voxels that send the frame a smaller share of their light would get wild updates from a tiny divisor.
+_LEAST_COVERAGE = 0.02
+# Preconditioning can overshoot, so one step multiplies a voxel by a factor in this range.
+_FACTORS = (0.3, 2)
+# A misfit that grows by this factor restarts the momentum.
+_OVERSHOOT = 1.02
+# The step size then shrinks by this factor.
+_BACK_OFF = 0.7
+# About this many voxels fit in a processor's cache with their gradients.
+_BAND_VOXELS = 2**19
+# A sample of this many voxels measures the gain well within the tolerance.
+_HELD_OUT_VOXELS = 2**21
 
 
 @dataclass(frozen=True)
 class Options(Stopping):
     tolerance: float = stop_at(4e-4, "the gain in predicting unseen noise, as a share of its variance,")
     max_iterations: int = step_limit(500)
-    smooth: float = key(0.09, number(0, 10), "Weight of total variation on the root of the photon count.")
+    smooth: float | None = key(
+        None,
+        number(0, 10),
+        "Weight of total variation on the root of the count; else 0.09, or 0 in a series.",
+    )
     sieve: float | None = key(None, number(0, 50), "σ of the finest detail, in pixels; else from the PSF.")
     sieve_z: float | None = key(None, number(0, 50), "The same along Z, in slices.")
 
@@ -48,121 +70,131 @@ def tune(options: Options, evidence: Evidence, strength: float) -> dict[str, flo
     *depth, down, across = evidence.widths
     size = (0.36 + 3.8 * min(evidence.quadratic, 0.15)) / strength**0.5
     chosen = {"sieve": size * min(down, across) ** 0.5, "sieve_z": 0.3 * size * sum(depth) ** 0.5}
+    if evidence.subject.is_series:
+        # Total variation takes a larger share from dim objects, so a bleaching series would decay too fast.
+        chosen["smooth"] = 0.0
     return {name: value for name, value in chosen.items() if getattr(options, name) is None}
 
 
 def solve(problem: Problem, options: Options) -> Steps:
-    operator, basis, counts = problem.operator, problem.basis, _Counts(problem)
-    sigmas = [options.sieve_z or 0] * (len(basis.shape) - 2) + [options.sieve or 0] * 2
-    parts = [s**2 * (np.cos(omega) - 1) for s, omega in zip(sigmas, basis.frequencies(), strict=True)]
-    sieve = np.exp(sum(np.meshgrid(*parts, indexing="ij", sparse=True))).astype(basis.dtype)
+    """Yield the estimate after each iteration, with its gain in predicting the held-out data."""
+    operator, basis = problem.operator, problem.basis
+    counts = _Counts(problem, options.tolerance)
+    sieve = basis.gaussian([options.sieve_z or 0] * (len(basis.shape) - 2) + [options.sieve or 0] * 2)
 
-    def back(values: Array) -> Array:
-        spectrum = operator.adjoint_spectrum(counts.on_grid(values))
-        spectrum *= sieve
-        return basis.inverse(spectrum)
+    def sieved(spectrum: Array) -> Array:
+        return np.multiply(spectrum, sieve, out=spectrum)
 
-    def objective(scene: Array) -> float:
-        return problem.data.value(operator.forward(scene))
+    def finish(s: Array) -> Array:
+        return problem.project(basis.filter(s, sieve) / counts.per_unit + problem.floor)
 
-    # Voxels that the data barely see would get wild updates from a tiny divisor.
-    pace = 1 / np.maximum(back(counts.weights), 0.02)
-    start = basis.filter((problem.observed - counts.floor) * counts.per_unit, np.exp(-2 * basis.laplacian))
-    s = ahead = np.maximum(start, 0.1 * max(float(start.mean()), 0.1))
-    run, last_misfit, check = 0, math.inf, _Check(counts, options.tolerance)
+    def start() -> RichardsonLucy:
+        weights = np.broadcast_to(counts.weights, problem.data.values.shape).astype(basis.dtype)
+        step_size = 1 / np.maximum(basis.inverse(sieved(operator.adjoint_spectrum(weights))), _LEAST_COVERAGE)
+        s = basis.filter((problem.observed - problem.floor) * counts.per_unit, basis.gaussian(2))
+        return RichardsonLucy(s.clip(0.1 * max(float(s.mean()), 0.1), out=s), step_size, 1e-4, _FACTORS)
+
+    state, last_misfit = start(), math.inf
+    weight = _SMOOTH if options.smooth is None else options.smooth
+    prior = partial(_total_variation_step, basis, weight) if weight else None
     for count in itertools.count(1):
-        spectrum = basis.forward(ahead)
-        spectrum *= sieve
-        expected = np.maximum(operator.from_spectrum(spectrum)[counts.box], 0) + counts.base
-        pull, misfit = counts.pull(expected)
-        if misfit > 1.02 * last_misfit:
-            run, pace = 0, 0.7 * pace
-        run, last_misfit = run + 1, misfit
-        factor = back(pull)
-        factor *= pace
-        factor += 1
-        ahead = ahead * factor.clip(0.3, 2, out=factor)
-        previous, s = s, _smoothed(ahead, problem, options.smooth)
-        ahead = np.maximum(s + (run - 1) / (run + 2) * (s - previous), 0.25 * s)
-        gain = check.gain(expected) * problem.strength**2 if count < _LONGEST * problem.strength else 0
-        is_last = count == options.iterations or (not options.iterations and gain <= options.tolerance)
-        # The sieve costs two transforms, and barely shows in a score along the way.
-        scene = basis.filter(s, sieve) if is_last or count == options.max_iterations else s
-        yield Step(problem.project(scene / counts.per_unit + counts.floor), gain, objective)
+        # One name holds each array of the grid's size in turn, so that the one before is freed.
+        work = operator.from_spectrum(sieved(basis.forward(state.extrapolated)), overwrite=True)
+        work.clip(0, np.inf, out=work)
+        work += counts.base
+        gain = counts.held_out_gain(work) * problem.strength**2
+        misfit = counts.to_ratio(work)
+        if misfit > _OVERSHOOT * last_misfit:
+            state.steps = 0
+            state.step_size *= _BACK_OFF
+        last_misfit = misfit
+        work = operator.adjoint_spectrum(work)
+        work = basis.inverse(sieved(work))
+        state.update(work, prior)
+        del work
+        yield Step(
+            state.x, gain, problem.data_cost, finish=finish, is_last=count >= _LONGEST * problem.strength
+        )
 
 
-def _smoothed(s: Array, problem: Problem, weight: float) -> Array:
-    root = np.sqrt(np.maximum(s, 1e-4, out=s), out=s)
-    if weight:
-        slopes = gradient(root, problem.basis)
+def _total_variation_step(basis: Basis, weight: float, s: Array) -> Array:
+    """Take one explicit step of total variation on √s, in place, by bands of rows that stay in the cache."""
+    root, height = np.sqrt(s.clip(1e-4, np.inf, out=s), out=s), s.shape[-2]
+    rows = max(_BAND_VOXELS * height // s.size, 8)
+    # The band before has overwritten a band's upper neighbour, and the first band the last one's lower.
+    above, below = (root[..., [row], :] for row in ((-1, 0) if basis.periodic else (0, -1)))
+    for top in range(0, height, rows):
+        own = root[..., top : top + rows, :]
+        under = root[..., top + rows : top + rows + 1, :] if top + rows < height else below
+        band = np.concatenate([above, own, under], -2)
+        above = band[..., -2:-1, :]
+        slopes = gradient(band, basis)
         lengths = np.einsum("a...,a...->...", slopes, slopes)
         lengths += (weight / _DIFFUSION) ** 2
         slopes *= np.divide(weight, np.sqrt(lengths, out=lengths), out=lengths)
-        root -= gradient_adjoint(slopes, problem.basis)
+        own -= gradient_adjoint(slopes, basis)[..., 1:-1, :]
     return np.square(root, out=root)
 
 
 class _Counts:
     """The data in photons above the background, on the box that holds all that is seen.
 
-    Noise is added to them for the fit, and taken from them for a check. The two are then independent,
-    like two shares of the photons (Leiner, Duan, Wasserman and Ramdas, 2023).
+    Noise is added to them for the fit, and taken from them for a held-out copy. The two are then independent,
+    like two shares of the photons (data fission; Leiner, Duan, Wasserman and Ramdas, 2023).
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, tolerance: float) -> None:
         data, noise, dtype = problem.data, problem.noise, problem.data.values.dtype
-        self.shape, self.axes, self.box = data.values.shape, problem.basis.axes, _seen_box(problem)
-        self.floor, backdrop = problem.floor, problem.backdrop
-        k, offset = data.photons or (0, 3 * noise - backdrop)
-        base = np.maximum(backdrop + offset, 1e-3 * noise)
-        light = (data.values - backdrop + base)[self.box]
+        self.axes, self.box, self.tolerance = problem.basis.axes, _seen_box(problem), tolerance
+        k, offset = data.photons or (0, 3 * noise - problem.backdrop)
+        base = np.maximum(problem.backdrop + offset, 1e-3 * noise)
+        light = (data.values + (base - problem.backdrop).astype(dtype))[self.box]
         self.per_unit = float(np.max(k) or max(light.mean(), noise)) / noise**2
-        base = np.broadcast_to(base * self.per_unit, self.shape)[self.box].astype(dtype)
-        self.base = np.maximum(base, 1)
-        light = (light * self.per_unit + (self.base - base)).astype(dtype)
-        weights = (k / np.max(k) if data.photons else 1) * (1 if data.seen is None else data.seen)
-        self.weights = np.broadcast_to(weights, self.shape)[self.box].astype(dtype)
+        self.base = np.maximum(base * self.per_unit, 1).astype(dtype)
+        light = light * self.per_unit
+        light += np.broadcast_to(self.base - base * self.per_unit, data.values.shape)[self.box]
+        seen = np.True_ if data.seen is None else data.seen
+        self.weights = (k / np.max(k) * seen).astype(dtype) if np.ndim(k) else seen
         self.clipped = None if data.clipped is None else data.clipped[self.box]
-        variance = _local_mean(light, self.axes).clip(1) if data.photons else (noise * self.per_unit) ** 2
+        variance = (
+            uniform_filter(light, 5, axes=(-2, -1)).clip(1) if data.photons else (noise * self.per_unit) ** 2
+        )
         split = np.random.default_rng(0).standard_normal(light.shape, dtype) * variance**0.5
-        self.fitted, self.unseen = light + _SPLIT * split, light - split / _SPLIT
-        self.precision = self.weights / variance * (True if self.clipped is None else ~self.clipped)
-        self.boost = _boost(problem, light.shape)
-
-    def on_grid(self, values: Array) -> Array:
-        grid = np.zeros(self.shape, values.dtype)
-        grid[self.box] = values
-        return grid
-
-    def pull(self, expected: Array) -> tuple[Array, float]:
-        """Richardson-Lucy's ratio less 1, with its fine detail raised; and the misfit that it lowers."""
-        scale = np.sqrt(self.weights / expected)
-        residual = (self.fitted - expected) * scale
-        if self.clipped is not None:
-            np.maximum(residual, 0, out=residual, where=self.clipped)
-        raised = fft.idctn(fft.dctn(residual, axes=self.axes) * self.boost, axes=self.axes, overwrite_x=True)
-        misfit = dot(residual, raised)
-        raised *= scale
-        if self.clipped is not None:
-            raised[self.clipped & (residual == 0)] = 0
-        return raised, misfit
-
-
-class _Check:
-    """Holds each prediction against the data that the fit has not seen."""
-
-    def __init__(self, counts: _Counts, tolerance: float) -> None:
-        self.counts, self.tolerance, self.gained = counts, tolerance, 0.0
+        self.fitted = light + _SPLIT * split
+        self.sample = np.s_[..., :: 1 + light.size // _HELD_OUT_VOXELS]
+        self.held_out = light[self.sample] - split[self.sample] / _SPLIT
+        exact = np.broadcast_to(self.weights * data.exact, data.values.shape)[self.box]
+        self.precision = np.divide(exact, variance, dtype=dtype)[self.sample].copy()
+        self.preconditioner = _preconditioner(problem, light.shape)
         self.last: Array | None = None
+        self.gained = 0.0
 
-    def gain(self, expected: Array) -> float:
-        """How much the mean square error fell, over the noise's variance."""
-        counts, last, self.last = self.counts, self.last, expected
+    def to_ratio(self, expected: Array) -> float:
+        """Turn the expected counts, in place, into the preconditioned b/Ax − 1. Return the misfit."""
+        residual = self.fitted - expected[self.box]
+        scale = np.sqrt(np.divide(self.weights, expected, out=expected), out=expected)[self.box]
+        residual *= scale
+        if self.clipped is not None:
+            # A saturated voxel that is predicted at least as bright has nothing to say.
+            is_met = self.clipped & (residual <= 0)
+            residual[is_met] = scale[is_met] = 0
+        residual = fft.dctn(residual, axes=self.axes, norm="ortho", overwrite_x=True)
+        residual *= self.preconditioner
+        misfit = dot(residual, residual)
+        residual *= self.preconditioner
+        scale *= fft.idctn(residual, axes=self.axes, norm="ortho", overwrite_x=True)
+        return misfit
+
+    def held_out_gain(self, expected: Array) -> float:
+        """Return how much the mean square error on the held-out copy fell, over the noise's variance."""
+        last, self.last = self.last, expected[self.box][self.sample].copy()
         if last is None:
             return math.inf
-        step, middle = expected - last, (expected + last) / 2
-        weighted = step * counts.precision / step.size
-        unseen, fitted = (2 * dot(weighted, data - middle) for data in (counts.unseen, counts.fitted))
+        step, middle = self.last - last, (self.last + last) / 2
+        weighted = step * self.precision / step.size
+        unseen, fitted = (
+            2 * dot(weighted, data - middle) for data in (self.held_out, self.fitted[self.sample])
+        )
         self.gained += unseen
         if dot(weighted, step) > fitted - unseen + 5 * self.tolerance:
             # A step that is larger than the noise it let in was momentum's swing, or real progress.
@@ -174,26 +206,18 @@ def _seen_box(problem: Problem) -> tuple[slice, ...]:
     seen, grid = problem.data.seen, problem.basis.shape
     if seen is None or not seen.any():
         return trailing(slice(0, size) for size in grid)
-    from scipy.ndimage import find_objects
-
     return trailing(find_objects(np.asarray(seen.reshape(-1, *grid).any(0), np.uint8))[0])
 
 
-def _local_mean(values: Array, axes: tuple[int, ...]) -> Array:
-    from scipy.ndimage import uniform_filter
-
-    return np.asarray(uniform_filter(values, 5, axes=axes[-2:]))
-
-
-def _boost(problem: Problem, shape: tuple[int, ...]) -> Array:
-    """About 1/|H| at the cosine frequencies of the seen box. It makes the iteration several times quicker."""
+def _preconditioner(problem: Problem, shape: tuple[int, ...]) -> Array:
+    """Return about 1/√|H| at the cosine frequencies of the seen box. Applied twice, it saves most steps."""
     power, basis = problem.operator.power, problem.basis
     for axis, omega in zip(basis.axes, basis.frequencies(), strict=True):
         wanted = np.pi * np.arange(shape[axis])[:, None] / shape[axis]
         # A cosine holds a frequency and its mirror image.
         signs = (1, -1) if omega.min() < 0 else (1,)
         power = np.max([power.take(abs(omega - sign * wanted).argmin(1), axis) for sign in signs], 0)
-    return np.sqrt((1 + _WEAKEST) / (power + _WEAKEST)).astype(basis.dtype)
+    return np.sqrt(np.sqrt((1 + _WEAKEST) / (power + _WEAKEST))).astype(basis.dtype)
 
 
 METHOD = Method(
@@ -208,7 +232,8 @@ METHOD = Method(
     slope_power=-2,
     scale=1,
     dtype="float32",
-    arrays=24,
+    arrays=16,
+    needs_precision=False,
     one_sided=True,
     grows_lamps=True,
     wants_sky=True,

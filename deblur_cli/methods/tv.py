@@ -173,5 +173,6 @@ METHOD = Method(
     dtype="float32",
     slope_power=-1,
     one_sided=True,
+    rings_stars=True,
     mends_hot_pixels=True,
 )

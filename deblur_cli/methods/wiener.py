@@ -34,6 +34,7 @@ METHOD = Method(
     source="Wiener (1949)",
     options=Options,
     weight=WIENER,
+    is_linear=True,
     scale=1,
     dtype="float32",
     arrays=22,

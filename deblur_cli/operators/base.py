@@ -19,6 +19,11 @@ class Operator(ABC):
     exact = False
     products = 0
 
+    @property
+    def area(self) -> float:
+        """The PSF's noise-equivalent area, 1 / Σh², in pixels. Its root is about 1.5 times a star's FWHM."""
+        return 1 / float(self.power.mean())
+
     def forward(self, x: Array) -> Array:
         self.products += 1
         return self._forward(x)
@@ -31,9 +36,9 @@ class Operator(ABC):
         """The adjoint, left in the basis."""
         return self.basis.forward(self.adjoint(y))
 
-    def from_spectrum(self, spectrum: Array) -> Array:
-        """The forward product of a scene that is given in the basis."""
-        return self.forward(self.basis.inverse(spectrum.copy()))
+    def from_spectrum(self, spectrum: Array, overwrite: bool = False) -> Array:
+        """Return Ax for a scene given in the basis. With `overwrite`, the argument is scratch space."""
+        return self.forward(self.basis.inverse(spectrum if overwrite else spectrum.copy()))
 
     @abstractmethod
     def _forward(self, x: Array) -> Array: ...

@@ -8,7 +8,8 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections import Counter
-from functools import cached_property
+from collections.abc import Sequence
+from functools import cached_property, reduce
 from typing import Any, ClassVar
 
 import numpy as np
@@ -49,6 +50,14 @@ class Basis(ABC):
         parts = [(2 - 2 * np.cos(omega)).astype(self.dtype) for omega in self.frequencies()]
         return sum(np.meshgrid(*parts, indexing="ij", sparse=True), np.zeros((), self.dtype))
 
+    def gaussian(self, sigma: float | Sequence[float]) -> Array:
+        """Return the frequency response of a discrete Gaussian, with σ in pixels for all axes or for each."""
+        sigmas = np.broadcast_to(sigma, len(self.shape))
+        gains = (
+            np.exp(s**2 * (np.cos(omega) - 1)) for s, omega in zip(sigmas, self.frequencies(), strict=True)
+        )
+        return reduce(np.multiply.outer, (gain.astype(self.dtype) for gain in gains))
+
     def response(self, kernel: Array) -> Array:
         """The kernel's Fourier transform at this basis's frequencies, centred on size // 2.
 
@@ -81,7 +90,13 @@ class Fourier(Basis):
 
     def forward(self, x: Array) -> Array:
         self._count(x)
-        return fft.rfftn(x, axes=self.axes)
+        if len(self.shape) < 3:
+            return fft.rfftn(x, axes=self.axes)
+        # A slice fits in the cache, where a whole volume does not.
+        spectrum = np.empty((*x.shape[:-1], x.shape[-1] // 2 + 1), np.result_type(x, np.complex64))
+        for index in np.ndindex(x.shape[:-2]):
+            spectrum[index] = fft.rfft2(x[index])
+        return fft.fft(spectrum, axis=-3, overwrite_x=True)
 
     def inverse(self, spectrum: Array) -> Array:
         self._count(spectrum)

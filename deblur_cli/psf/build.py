@@ -16,7 +16,12 @@ from deblur_cli.psf.field import Field
 from deblur_cli.psf.microscope import microscope
 from deblur_cli.settings.blur import PARAMETERS, USUAL, BlurSpec
 
+OIL_INDEX = 1.515
+"""The refractive index of immersion oil, which an aperture of 1 or more is taken to have."""
+# A blur that changes towards the corners is sampled on a grid of this side.
 _CORNER_GRID = 9
+# Pixels whose sides differ by a smaller share are square.
+_SQUARE_TOLERANCE = 0.01
 
 
 def build_blur(spec: BlurSpec, facts: Mapping[str, float] | None = None, frame: Shape | None = None) -> Blur:
@@ -35,7 +40,7 @@ def build_blur(spec: BlurSpec, facts: Mapping[str, float] | None = None, frame: 
             stack, notes = recorded.cleaned(blur.kernels[0, 0], zoom)
             blur = Blur(stack[None, None], notes=tuple(notes))
     elif spec.is_optical:
-        blur = Blur.uniform(_optics(spec, facts, frame[0] if frame else 0))
+        blur = _optics(spec, facts, frame[0] if frame else 0)
     elif "corner" in spec.params:
         blur = _towards_corners(spec, aspect)
     else:
@@ -98,21 +103,25 @@ def _from_values(values: Array) -> Blur:
     return Blur.uniform(np.atleast_2d(values[0] if values.ndim == 3 and len(values) == 1 else values))
 
 
-def _optics(spec: BlurSpec, facts: Mapping[str, float], slices: int) -> Array:
-    known = {**facts, **spec.params}
-    if "na" in known:
-        known.setdefault("index", 1.0 if known["na"] < 1 else 1.515)
-    if missing := [key for key in ("na", "wavelength", "index", "pixel", "step") if key not in known]:
+def _optics(spec: BlurSpec, facts: Mapping[str, float], slices: int) -> Blur:
+    """Compute a microscope's PSF from the spec and the file's header. The spec wins unless `prefer=file`."""
+    given = dict(spec.params)
+    prefers_file = given.pop("prefer", "spec") == "file"
+    known = {**given, **facts} if prefers_file else {**facts, **given}
+    if missing := [key for key in ("na", "wavelength", "pixel", "step") if key not in known]:
         raise InputError(
             f"{spec.family} needs {', '.join(missing)}, which the file does not state; add them as in "
             f"{spec.family}:na=1.4,wavelength=520,index=1.515,pixel=0.065,step=0.2 (nm and µm)"
         )
+    known.setdefault("index", 1.0 if known["na"] < 1 else OIL_INDEX)
     optics = {key: known[key] for key in PARAMETERS[spec.family] if key in known}
     kernel = microscope(**optics, confocal=spec.family == "confocal", slices=slices)
     aspect = facts["pixel"] / facts["pixel_y"] if {"pixel", "pixel_y"} <= facts.keys() else 1
-    if abs(aspect - 1) < 0.01:
-        return kernel
-    return kernels.normalised(recorded.resampled(kernel, (1, aspect, 1)[-kernel.ndim :]), kernel.ndim)
+    if abs(aspect - 1) >= _SQUARE_TOLERANCE:
+        kernel = recorded.resampled(kernel, (1, aspect, 1))
+    assumed = ", ".join(f"{key}={given[key]}" for key in given if prefers_file and key not in facts)
+    note = f"the file does not state all its optics, so {assumed} were assumed; --blur sets them"
+    return Blur(kernel[None, None, None], notes=(note,) if assumed else ())
 
 
 def _towards_corners(spec: BlurSpec, aspect: float) -> Blur:

@@ -27,6 +27,7 @@ def microscope(
     depth: float = 0,
     pinhole: float = 0,
     excitation: float | None = None,
+    direction: str = "in",
     slices: int = 0,
 ) -> Array:
     """Wavelengths are in nanometres, lengths in micrometres, and the pinhole's diameter in Airy units.
@@ -67,7 +68,7 @@ def microscope(
             for image, row in zip(images, profiles(exciting, heights, radii), strict=True)
         )
     kernel = np.stack([image.reshape(2 * half + 1, fine, -1, fine).sum((1, 3)) for image in images])
-    return kernel / kernel.sum()
+    return (kernel if direction == "in" else kernel[::-1]) / kernel.sum()
 
 
 def _intensity(

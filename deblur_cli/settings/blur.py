@@ -23,6 +23,8 @@ _OPTICS = {
     "step": number(0.005, 100),
     "sample": number(1, 2),
     "depth": number(0, 1000),
+    "direction": choice("in", "out"),
+    "prefer": choice("spec", "file"),
 }
 _SCANNING = {"pinhole": number(0, 20), "excitation": number(200, 2000)}
 _ELLIPSE = {"ratio": _RATIO, "angle": _ANGLE, "size": _SIZE}

@@ -8,8 +8,8 @@ from scipy import ndimage
 
 from deblur_cli import DeblurError, restore
 from deblur_cli.analysis.screening import screened
-from deblur_cli.analysis.sky import sky_map
 from deblur_cli.analysis.survey import Survey, full_scale_of
+from deblur_cli.image.background import sky_map
 from deblur_cli.image.hot_pixels import without_hot_pixels
 from deblur_cli.image.planes import planes_of
 from deblur_cli.image.source import Flaws, Source

@@ -14,7 +14,7 @@ from deblur_cli.image.planes import Plane, depth_axis, filled, spread_windows
 from deblur_cli.image.source import Source
 from deblur_cli.psf import kernels
 from deblur_cli.psf.blur import Blur
-from deblur_cli.psf.build import build_blur, of_channels
+from deblur_cli.psf.build import OIL_INDEX, build_blur, of_channels
 from deblur_cli.psf.recorded import resampled
 from deblur_cli.settings.blur import PARAMETERS, BlurSpec
 from deblur_cli.settings.options import Settings
@@ -34,7 +34,10 @@ def blur_for(spec: BlurSpec, source: Source, channel: int = 0) -> Blur:
     blur = build_blur(spec, facts, (source.length(axis) if axis else 1, *map(source.length, "YX")))
     if len(blur.shape) == 3 and not axis:
         if not all(leaf.is_optical for leaf in spec.leaves()):
-            raise InputError("the PSF is 3-D but the image has no Z axis; give a 2-D PSF")
+            raise InputError(
+                f"the PSF is 3-D but the image has no Z axis, since its axes are read as {source.axes}; "
+                "name them with --axes, as in --axes ZCYX, or give a 2-D PSF"
+            )
         blur = replace(blur, kernels=kernels.normalised(blur.kernels[:, :, :, blur.shape[0] // 2], 2))
     if source.mosaic:
         down, across = (slice(size // 2 % 2, None, 2) for size in blur.shape[-2:])
@@ -54,7 +57,7 @@ def stated_optics(source: Source) -> list[BlurSpec | None] | None:
     """Each channel's blur, if the file describes its microscope. A channel of transmitted light has none."""
     channels = [source.facts_of(channel) for channel in range(source.length("C"))]
     needed = {"na", "pixel", "step"} if depth_axis(source) else {"na", "pixel"}
-    is_known = needed <= set(source.facts) and source.facts["na"] < source.facts.get("index", 1.515)
+    is_known = needed <= set(source.facts) and source.facts["na"] < source.facts.get("index", OIL_INDEX)
     if not is_known or "S" in source.axes or any("unmodelled" in facts for facts in channels):
         return None
     if not any("wavelength" in facts for facts in channels):

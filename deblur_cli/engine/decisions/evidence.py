@@ -7,16 +7,20 @@ import math
 import numpy as np
 
 from deblur_cli.analysis.edges import edge_ratio
-from deblur_cli.analysis.spectrum import SceneModel, periodogram, sparsity, without_lamps
+from deblur_cli.analysis.spectrum import SceneModel, periodogram, sparsity, without_spots
 from deblur_cli.analysis.survey import Survey
 from deblur_cli.engine.analysis import Exposure
 from deblur_cli.engine.plan import Degradation
+from deblur_cli.image.background import smooth_background
 from deblur_cli.methods.method import Evidence, Subject
 from deblur_cli.operators.padded import mean_power
 from deblur_cli.psf.kernels import widths
 
 # An error in the PSF acts like noise that grows with the picture's contrast. This is its size at full doubt.
 _PSF_ERROR = 0.03
+# A star that stands this many σ above its background is left out of a galaxy's spectrum.
+_BRIGHT_STAR = 30
+# A given blur is too wide if the picture's edges have less than this share of the width that it predicts.
 _NARROWEST_EDGE = 0.89
 
 
@@ -35,11 +39,18 @@ def too_wide(degradation: Degradation, exposure: Exposure) -> list[str]:
     ]
 
 
-def gather_evidence(degradation: Degradation, survey: Survey, subject: Subject) -> Evidence:
+def gather_evidence(
+    degradation: Degradation, survey: Survey, subject: Subject, skips_stars: bool = False
+) -> Evidence:
     shape, noises, doubt = degradation.kernel_shape, degradation.noises, degradation.doubt
     windows = survey.windows(max(256, 4 * max(shape[-2:]))) or [np.zeros((1,) * len(shape), np.float32)]
     if survey.ceiling and not survey.instrument:
-        windows = [without_lamps(window, survey.limits[1]) for window in windows]
+        # The rims of saturated highlights are sharper than any blur allows.
+        windows = [without_spots(window, window >= survey.limits[1]) for window in windows]
+    if skips_stars and survey.instrument and survey.stars:
+        # A few stars hold most of the power, and would have a galaxy's noise taken for detail.
+        side, least = round(3 * survey.stars.fwhm), _BRIGHT_STAR * noises[0].sigma / survey.full_scale
+        windows = [without_spots(each, each - smooth_background(each, side) > least) for each in windows]
     basis, power = periodogram(windows)
     transfers = [mean_power(basis, blur.kernels).mean(0) for blur in degradation.blurs]
     model = SceneModel.fit(basis, power / (noises[0].sigma / survey.full_scale) ** 2, transfers[0])

@@ -7,10 +7,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from deblur_cli.analysis.sky import camera_offset, sky_map
 from deblur_cli.analysis.survey import Survey
 from deblur_cli.engine.analysis import ChannelAnalysis
+from deblur_cli.engine.decisions.noise import rounded
 from deblur_cli.engine.plan import Recipe
+from deblur_cli.image.background import camera_offset, sky_map
+from deblur_cli.image.noise import Noise
+from deblur_cli.settings.noise import NoiseSpec
 from deblur_cli.settings.options import Settings
 
 
@@ -24,19 +27,32 @@ def choose_bounds(settings: Settings, survey: Survey, photons: bool) -> tuple[fl
     return 0.0 if survey.range.low >= 0 else -math.inf, survey.full_scale if capped else math.inf
 
 
+def kept_linear(recipe: Recipe, settings: Settings) -> Recipe:
+    """Drop the automatic bounds and photon weights, which would treat dim and bright planes apart."""
+    degradation = recipe.degradation
+    if settings.noise.kind == "auto" and degradation.noises[0].slope:
+        sigmas = [rounded(noise.sigma) for noise in degradation.noises]
+        specs = tuple(NoiseSpec("sigma", sigma) for sigma in sigmas)
+        degradation = replace(degradation, noises=tuple(map(Noise, sigmas)), noise_specs=specs)
+    bounds = (-math.inf, math.inf) if settings.bounds == "auto" else recipe.bounds
+    return replace(recipe, degradation=degradation, bounds=bounds)
+
+
 def with_background(recipe: Recipe, channel: ChannelAnalysis, asked: float | str) -> Recipe:
     """The floor lies one σ under the sky, so that the sky's own noise needs no stars to explain it."""
     (low, high), shape = recipe.bounds, recipe.degradation.kernel_shape
     if not isinstance(asked, str):
         return replace(recipe, background=np.full((1, 1, 1), asked), bounds=(max(low, asked), high))
-    if asked != "auto" or not recipe.method.wants_sky:
+    method, survey, noise = recipe.method, channel.exposures[0].survey, recipe.degradation.noises[0]
+    if asked != "auto" or not (method.wants_sky or method.rings_stars):
         return recipe
-    survey, noise = channel.exposures[0].survey, recipe.degradation.noises[0]
-    if len(shape) == 3 or recipe.degradation.blur_specs[0].is_optical:
+    if method.wants_sky and (len(shape) == 3 or recipe.degradation.blur_specs[0].is_optical):
         read = recipe.degradation.noise_specs[0].params.get("read", 0)
         floor = np.maximum(camera_offset(survey.planes, noise, read), low)
         return replace(recipe, background=floor.reshape(-1, *[1] * len(shape)))
-    if not channel.original.is_star_field:
+    original = channel.original
+    has_stars = original.instrument and original.stars and not original.shows_cells
+    if not (has_stars or (method.wants_sky and original.is_star_field)):
         return recipe
     sky = sky_map(survey.planes[0], max(96, 4 * shape[-1]))
     sigma = np.sqrt(np.maximum(noise.slope * sky + noise.floor, 0)) if noise.slope else noise.sigma

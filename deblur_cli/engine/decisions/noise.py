@@ -22,7 +22,7 @@ def resolve_noise(spec: NoiseSpec, survey: Survey) -> NoiseSpec:
     """A spec in the file's units, with nothing left to estimate."""
     if spec.kind == "sigma" or (spec.kind == "poisson" and len(spec.params) == 3):
         return spec
-    if spec.kind == "poisson" or (spec.kind == "auto" and _looks_counted(survey)):
+    if spec.kind == "poisson" or (spec.kind == "auto" and survey.instrument):
         return _photons(spec, survey)
     if spec.kind == "auto":
         return NoiseSpec("sigma", rounded(survey.grain[0] * survey.full_scale))
@@ -63,11 +63,6 @@ def hidden_noise(asked: NoiseSpec, noise: Noise, survey: Survey) -> list[str]:
     ]
 
 
-def _looks_counted(survey: Survey) -> bool:
-    """A float picture may be just a photograph, so its noise must plainly grow with the signal."""
-    return bool(survey.instrument or (survey.measurement and photon_noise(survey.blocks, 1.5).slope))
-
-
 def noise_of(spec: NoiseSpec, survey: Survey) -> Noise:
     if spec.kind == "sigma":
         return at_least_rounding(Noise(spec.level), survey)
@@ -84,7 +79,7 @@ def at_least_rounding(noise: Noise, survey: Survey) -> Noise:
 
 def data_doubt(survey: Survey) -> float:
     """How far the data are from an exact blur with white noise."""
-    if _looks_counted(survey):
+    if survey.instrument:
         return 0.0
     odds = survey.grain[1]
     # Noise no greater than the rounding shows nothing of its kind, and no measured PSF is that exact.

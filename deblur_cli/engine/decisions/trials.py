@@ -54,7 +54,7 @@ def _box(recipe: Recipe) -> Box | None:
 
 def shared_stop(recipe: Recipe, frames: Sequence[Plane]) -> Mapping[str, Any]:
     """Options that make every tile stop where a busy window did, so that no seam shows."""
-    windows = spread_windows(frames[0].shape, min(512, *(recipe.tile or ())[-2:]), 9, _box(recipe))
+    windows = spread_windows(frames[0].shape, min((512, *(recipe.tile or ())[-2:])), 9, _box(recipe))
     windows.sort(key=lambda window: float(frames[0].read(window)[0].std()))
     patch = read_patch(recipe, frames, windows[len(windows) * 2 // 3], PerPixel())
     return solve_patch(recipe, patch)[1].replay

@@ -109,7 +109,7 @@ def _data_term(
     if recipe.ceiling is not None and method.one_sided and values.max() >= recipe.ceiling:
         data.clipped = layout.embed(values >= recipe.ceiling, False)
     power = method.slope_power if curve else 0
-    if noise.slope or power:
+    if power or (noise.slope and method.needs_precision):
         level = basis.filter(stored, np.exp(-basis.laplacian))
         variance = (noise.slope * level + noise.floor) / noise.sigma**2 if noise.slope else np.ones(())
         slope = curve.slope(level / full_scale) if curve else 1

@@ -40,7 +40,8 @@ def solve_patch(recipe: Recipe, patch: Patch, observe: Observer | None = None) -
             return file_values(recipe, patch, x if lamps is None else np.maximum(x, lamps), grain)
 
         def snapshot(step: Step) -> tuple[Array, float | None]:
-            return pixels(step.x), step.objective(step.x) if step.objective else None
+            scene = step.scene()
+            return pixels(scene), step.objective(scene) if step.objective else None
 
         def watch(count: int, seconds: float, step: Step) -> None:
             if observe:

@@ -121,7 +121,13 @@ def _source(group: Any, scale: dict[str, Any]) -> Source:
         for fact, name in zip(("pixel", "pixel_y", "step"), "XYZ", strict=True)
         if name in sizes
     }
-    return Source(_Chunks(array, array.shape, array.dtype), axes, measurement="OME-Zarr", facts=facts)
+    return Source(
+        _Chunks(array, array.shape, array.dtype),
+        axes,
+        measurement="OME-Zarr",
+        is_micrograph=True,
+        facts=facts,
+    )
 
 
 def write(path: Path, document: Document) -> None:

@@ -69,6 +69,6 @@ def split_pages(pixels: Array, axes: Any, facts: dict[str, float]) -> list[Sourc
     others = [number for number in range(pixels.ndim) if number not in kept]
     pixels, names = pixels.transpose(others + kept), "".join(axes[number] for number in kept)
     return [
-        Source(pixels[index], names, measurement="a microscope's file", facts=facts)
+        Source(pixels[index], names, measurement="a microscope's file", is_micrograph=True, facts=facts)
         for index in np.ndindex(pixels.shape[: len(others)])
     ]

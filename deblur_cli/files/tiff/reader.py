@@ -288,7 +288,11 @@ def _streamed(opened: Opened, tiff: Any, series: Any) -> DiskArray:
 
 def _science(tiff: Any, series: Any, number: int) -> dict[str, Any]:
     if series.kind == "ome":
-        return {"facts": ome.optics(tiff.ome_metadata, number), "measurement": "OME-TIFF"}
+        return {
+            "facts": ome.optics(tiff.ome_metadata, number),
+            "measurement": "OME-TIFF",
+            "is_micrograph": True,
+        }
     imagej, facts = tiff.imagej_metadata or {}, {}
     units = {"pixel": imagej.get("unit"), "pixel_y": imagej.get("yunit", imagej.get("unit"))}
     for (key, unit), resolution in zip(units.items(), series.keyframe.resolution, strict=True):
@@ -299,5 +303,7 @@ def _science(tiff: Any, series: Any, number: int) -> dict[str, Any]:
     spacing = imagej.get("spacing", 1 if "Z" in series.axes else 0)
     if depth_unit and isinstance(spacing, int | float) and spacing:
         facts["step"] = depth_unit * abs(spacing)
-    is_ome = tiff.pages.first.is_ome
-    return {"facts": facts, "measurement": "OME-TIFF" if is_ome else None}
+    # People also save ordinary colour pictures from ImageJ.
+    is_imagej = imagej and "S" not in series.axes
+    kind = "OME-TIFF" if tiff.pages.first.is_ome else "an ImageJ file" if is_imagej else None
+    return {"facts": facts, "measurement": kind, "is_micrograph": bool(kind)}

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.special import kl_div
 
 from deblur_cli.base.types import Array
 from deblur_cli.methods.parts.cg import dot
@@ -73,9 +74,9 @@ class DataTerm:
             return self.squared_error(prediction) / 2
         k, offset = self.photons
         mean = np.maximum(self.values - self.residual(prediction) + offset, 1e-20)
-        counts = np.maximum(self.values + offset, 1e-20)
-        deviance = k * (mean - counts + counts * np.log(counts / mean))
-        return float(np.sum(deviance if self.seen is None else deviance * self.seen, dtype=float))
+        deviance = kl_div(np.maximum(self.values + offset, 0), mean, out=mean)
+        deviance *= k
+        return float(np.sum(deviance, dtype=float, where=True if self.seen is None else self.seen))
 
     def prox(self, v: Array, rho: float) -> Array:
         """argmin over p of value(p) + ½ρ‖p − v‖²."""

@@ -17,6 +17,15 @@ _UNEVEN = 8
 _USUAL_READ = 2
 
 
+def smooth_background(image: Array, side: int) -> Array:
+    """Return what lies under all features narrower than `side` pixels: a smoothed morphological opening."""
+    from scipy import ndimage
+
+    for step in (ndimage.minimum_filter, ndimage.maximum_filter, ndimage.uniform_filter):
+        image = step(image, side, axes=(-2, -1))
+    return image
+
+
 def sky_level(values: Array) -> float:
     """The median after bright objects have been clipped away."""
     values = values[np.isfinite(values)]
