@@ -43,7 +43,10 @@ _WEAK_LAG, _LEAST_WINDOW, _TROUGH, _FILLED = 8, 96, 0.15, 0.55
 def sharp_cells(
     plane: Plane, area: Window, kernel: Array, noise: Noise, ceiling: float | None, is_expected: bool
 ) -> Array:
-    """Return True for each cell of the area that lacks the blur. If some are expected to, less will do."""
+    """Return two maps of the area's cells: those that lack the blur, and those of them where that is plain.
+
+    If some are expected to lack it, less evidence will do.
+    """
     from scipy import ndimage
 
     probe = _Probe.of(kernel)
@@ -54,15 +57,15 @@ def sharp_cells(
     parts, count = ndimage.label(is_likely)
     plain_cells = np.bincount(parts[is_plain], minlength=count + 1)
     if plain_cells.max() < (_EXPECTED_CELLS if is_expected else _PLAIN_CELLS):
-        return np.zeros_like(is_likely)
+        return np.zeros((2, *is_likely.shape), bool)
     if probe.lag >= _WEAK_LAG and not _fills_the_troughs(plane, area, is_plain, kernel, noise.sigma):
-        return np.zeros_like(is_likely)
+        return np.zeros((2, *is_likely.shape), bool)
     # The picture is not under one blur, so less evidence will do for its other parts.
     is_sharp = (plain_cells > 0)[parts]
     # An island that is hardly wider than the blur is a gap in the evidence.
     ndimage.label(~is_sharp, output=parts)
     is_small = np.bincount(parts.ravel()) * CELL**2 < (_ISLAND * max(kernel.shape)) ** 2
-    return np.asarray(is_sharp | is_small[parts])
+    return np.stack([is_sharp | is_small[parts], is_sharp & ndimage.grey_closing(is_plain, 2 * _BRIDGE + 1)])
 
 
 def _detail_in_cells(

@@ -63,6 +63,18 @@ def test_the_sharp_background_is_left_as_it_is(name, given):
     assert np.count_nonzero(result.image != blurred) <= result.report["area"]["pixels"] < SUBJECT.sum()
 
 
+@pytest.mark.parametrize("radius", [80, 90])
+def test_all_of_a_painted_subject_is_restored(radius):
+    distance, kernel = np.hypot(*np.indices((260, 260)) - 130), families.motion(15, 30)
+    front, back = data.camera()[60:320, 150:410] * 1.0, data.gravel()[:260, :260]
+    blurred = np.where(distance < 90, ndimage.convolve(front, kernel), back)
+    blurred = (blurred + np.random.default_rng(0).normal(0, 1.5, front.shape)).clip(0, 255).astype(np.uint8)
+    mask = distance < radius
+    result = restore(blurred, psf=kernel, only=mask, method="wiener")
+    assert result.report["area"]["pixels"] > 0.95 * mask.sum()
+    assert psnr(result.image[mask], front[mask]) > psnr(blurred[mask], front[mask]) + 4.5
+
+
 @pytest.mark.parametrize("noise", [0.3, 6])
 @pytest.mark.parametrize("name", KERNELS)
 def test_a_region_changes_nothing_under_one_blur(name, noise):

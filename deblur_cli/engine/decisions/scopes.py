@@ -16,8 +16,9 @@ from deblur_cli.engine.scope import Scope
 from deblur_cli.image.part import Part
 
 _AROUND_CELLS, _RIM_CELLS = 12, 2
-# A mask is no outline if sharp detail reaches past those cells along this share of its edge.
-_LOOSE = 0.25
+# Detail beyond a true outline shows one cell into it, and up to this many more the plainer it is.
+_LEAK_CELLS = 0.75
+_LEAST_PLAIN = 0.1
 # The search for sharp parts holds a few maps of the cells, the largest of them their labels.
 _BYTES_PER_CELL = 20
 
@@ -45,22 +46,31 @@ def choose_scope(
         needed = _BYTES_PER_CELL * math.prod(span.stop - span.start for span in area) // CELL**2
         memory.require(needed, "give a larger --memory, or a smaller part with --only")
         cells = sharp_cells(plane, area, kernel, noise, survey.ceiling, is_expected=only is not None)
-        cells = cells[before[0] :, before[1] :][: -(-part.box[3] // CELL), : -(-part.box[2] // CELL)]
+        rows, cols = (-(-side // CELL) for side in part.box[:1:-1])
+        cells, plain = cells[:, before[0] :, before[1] :][:, :rows, :cols]
         if part.outline is not None:
-            cells = _well_inside(cells, part)
+            cells = _sharp_in_mask(cells, plain, part.outline[::CELL, ::CELL])
         sharp = cells if cells.any() else None
     return None if only is None and sharp is None else Scope(frame, part, sharp, kernel)
 
 
-def _well_inside(cells: Array, part: Part) -> Array:
-    """Sharp detail beyond an outline shows in the cells along it. There the outline knows better."""
+def _sharp_in_mask(likely: Array, plain: Array, inside: Array) -> Array:
+    """Return the cells of a mask that stay as they are. A mask says where the blur is, so they are few.
+
+    Sharp detail beyond an outline shows in the cells along it, and there the outline knows better. Only
+    where a mask plainly overshoots its subject is likely detail kept too, as deep as the overshoot goes.
+    """
     from scipy.ndimage import binary_dilation, minimum_filter
 
-    assert part.outline is not None
-    inside = part.outline[::CELL, ::CELL]
-    interior = minimum_filter(inside, 2 * _RIM_CELLS + 1, mode="constant")
-    deep = cells & interior
-    is_loose = np.count_nonzero(deep) > _LOOSE * np.count_nonzero(inside & ~interior) / _RIM_CELLS
-    if is_loose:
-        return cells
-    return np.asarray(binary_dilation(deep, np.ones((3, 3)), _RIM_CELLS, mask=cells))
+    def interior(rim: int) -> Array:
+        return np.asarray(minimum_filter(inside, 2 * rim + 1, mode="constant"))
+
+    deep = plain & interior(_RIM_CELLS)
+    perimeter = np.count_nonzero(inside & ~interior(_RIM_CELLS)) / _RIM_CELLS
+    # Under some blurs little is plain even in a sharp scene, so it is counted against the scene outside.
+    outside = binary_dilation(inside, iterations=_RIM_CELLS) & ~inside
+    plain_share = max(float(plain[outside].mean()) if outside.any() else 1, _LEAST_PLAIN)
+    depth = np.count_nonzero(plain & inside) / perimeter / plain_share
+    if depth > 1 + _LEAK_CELLS * plain_share:
+        return plain | (likely & ~interior(math.ceil(depth) + 1))
+    return np.asarray(binary_dilation(deep, np.ones((3, 3)), _RIM_CELLS, mask=plain))
