@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import errno
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
@@ -58,6 +59,15 @@ def shown(value: object) -> str:
     """A value as a message quotes it: on one line, and short."""
     text = repr(value)
     return " ".join(text.split()) if len(text) <= 60 else " ".join(text[:57].split()) + "..."
+
+
+def remedy(error: OSError) -> str:
+    """Return the way out of an operating system's error, as a clause."""
+    if error.errno == errno.ENAMETOOLONG:
+        return "shorten the name"
+    if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        return "check the free space, also in the temporary folder"
+    return "check the paths and permissions"
 
 
 def reason(error: BaseException) -> str:

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import click
 
-from deblur_cli.base.errors import DeblurError, reason
+from deblur_cli.base.errors import DeblurError, reason, remedy
 from deblur_cli.base.version import __version__
 from deblur_cli.cli.compare import compare
 from deblur_cli.cli.estimate import estimate
@@ -54,7 +54,7 @@ def run(arguments: Sequence[str] | None = None) -> int:
         message, status = f"{error.format_message()} See --help.", error.exit_code
     except OSError as error:
         place = f"{error.filename}: " if error.filename else ""
-        message, status = f"{place}{reason(error)}; check the paths and permissions", 1
+        message, status = f"{place}{reason(error)}; {remedy(error)}", 1
     except (click.Abort, KeyboardInterrupt):
         click.echo("interrupted; --skip-existing carries on from here", err=True)
         return INTERRUPTED

@@ -17,7 +17,7 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import BinaryIO
 
-from deblur_cli.base.errors import InputError, reason
+from deblur_cli.base.errors import InputError, reason, remedy
 from deblur_cli.files.opening import LINK_LOOP, PIPE_WAIT_SECONDS
 
 STANDARD = Path("-")
@@ -209,6 +209,5 @@ def _writing(path: Path) -> Iterator[None]:
         yield
     except OSError as error:
         raise InputError(
-            f"cannot write {path}: {reason(error)}; check the space and permissions, or choose another "
-            "place with -o"
+            f"cannot write {path}: {reason(error)}; {remedy(error)}, or choose another place with -o"
         ) from None

@@ -7,7 +7,7 @@ import os
 from collections.abc import Callable, Generator
 from dataclasses import replace
 
-from deblur_cli.base.errors import DeblurError, MemoryBudgetError, reason
+from deblur_cli.base.errors import DeblurError, MemoryBudgetError, reason, remedy
 from deblur_cli.engine.render import Cancelled, Context
 from deblur_cli.jobs.job import Job, JobResult
 from deblur_cli.jobs.opening import open_job
@@ -38,7 +38,7 @@ def explained(error: Exception) -> str:
     if isinstance(error, MemoryError):
         return "the memory ran out; give a smaller --memory, so that smaller tiles are used"
     if isinstance(error, OSError):
-        return f"{reason(error)}; check the free space, also in the temporary folder"
+        return f"{reason(error)}; {remedy(error)}"
     if os.environ.get("DEBLUR_DEBUG"):
         raise error
     return (
