@@ -58,7 +58,7 @@ def _sharp_in_mask(likely: Array, plain: Array, inside: Array) -> Array:
     """Return the cells of a mask that stay as they are. A mask says where the blur is, so they are few.
 
     Sharp detail beyond an outline shows in the cells along it, and there the outline knows better. Only
-    where a mask plainly overshoots its subject is likely detail kept too, as deep as the overshoot goes.
+    where a mask plainly overshoots its subject is likely detail kept too, to twice that depth.
     """
     from scipy.ndimage import binary_dilation, minimum_filter
 
@@ -72,5 +72,5 @@ def _sharp_in_mask(likely: Array, plain: Array, inside: Array) -> Array:
     plain_share = max(float(plain[outside].mean()) if outside.any() else 1, _LEAST_PLAIN)
     depth = np.count_nonzero(plain & inside) / perimeter / plain_share
     if depth > 1 + _LEAK_CELLS * plain_share:
-        return plain | (likely & ~interior(math.ceil(depth) + 1))
+        return plain | (likely & ~interior(2 * math.ceil(depth)))
     return np.asarray(binary_dilation(deep, np.ones((3, 3)), _RIM_CELLS, mask=plain))
