@@ -21,7 +21,10 @@ from deblur_cli.jobs.inputs import stem_of
 from deblur_cli.jobs.job import as_typed
 from deblur_cli.settings.options import parse_layer
 
-KNOBS = ("blur", "doubt", "light", "curve", "vary", "region", "only", "streak", "method", "strength", "grain")
+KNOBS = (
+    "blur", "doubt", "light", "curve", "vary", "region", "only", "streak",
+    "method", "strength", "amount", "grain",
+)  # fmt: skip
 
 
 @dataclass(frozen=True)

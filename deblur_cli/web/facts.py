@@ -23,18 +23,22 @@ from deblur_cli.web.tuning import PageId, Tuning, first_output
 
 # No blur that is set by eye is exact.
 _LEAST_DOUBT = 0.3
+_KEPT_SHARP = "some of the part is plainly sharper than this blur, and keeps its pixels"
+_BOXES = ("only", "region")
 _AXES = {"Z": "Slice", "C": "Channel", "T": "Time"}
 
 
 def about_picture(tuning: Tuning) -> dict[str, Any]:
     plain, start, job = tuning.plain(PageId()), tuning.start, tuning.opened.job
+    stored = combine(*tuning.opened.stored[0])
     return {
         "name": Path(start.image).name,
         "pages": list(map(_about_page, tuning.document.pages)),
         "isMeasurement": plain.is_measurement,
         "isStretched": needs_stretch(tuning.sample(PageId(), 0), plain.is_measurement),
         "knobs": start.knobs,
-        "hasBlur": "psf" in start.flags or combine(*tuning.opened.stored[0]).blur.family != "auto",
+        "hasBlur": "psf" in start.flags or stored.blur.family != "auto",
+        "boxes": {key: box for key, box in vars(stored).items() if key in _BOXES and isinstance(box, tuple)},
         "output": first_output(start) or "",
         "isLossy": formats.is_lossy(job.format, job.request.settings.quality),
         "usualOutput": str(job.output),
@@ -58,14 +62,16 @@ def about_plan(preview: Preview, channel: int, is_draft: bool) -> dict[str, Any]
         "size": degradation.kernel_shape[::-1],
         "verdict": finding and finding.verdict,
         "confidence": finding and finding.confidence,
-        "rivals": _rivals(exposure),
-        "byHand": _by_hand(degradation) if finding else {},
+        "estimate": finding and {"starts": _starts(exposure), "byHand": _by_hand(degradation)},
         "doubt": degradation.doubt,
         "strength": asked.strength,
+        "amount": asked.amount,
     }
     if is_draft:
         return facts
     warnings = [*(finding.warnings if finding else ()), *recipe.warnings, *preview.analysis.warnings]
+    if preview.analysis.only and recipe.scope and recipe.scope.sharp is not None:
+        warnings.append(_KEPT_SHARP)
     return facts | {
         "method": recipe.method.name,
         "asked": asked.method,
@@ -76,7 +82,8 @@ def about_plan(preview: Preview, channel: int, is_draft: bool) -> dict[str, Any]
 
 def config_text(tuning: Tuning, choices: Choices, preview: Preview) -> str:
     """What was chosen, with an estimated blur written in. The noise is left to suit each picture."""
-    plan, asked = preview.plan, preview.plan.asked
+    # The preview may have been made for another output folder, and so for another mask's path.
+    plan, asked = preview.plan, tuning.settings(choices)
     chosen = {*tuning.opened.job.request.config, *choices.flags}
     names = {"version", *(key.replace("-", "_").replace("psf", "blur").rstrip("_") for key in chosen)}
     config = {key: value for key, value in asked.to_config().items() if key in names}
@@ -102,9 +109,10 @@ def _about_page(source: Source) -> dict[str, Any]:
     }
 
 
-def _rivals(exposure: Exposure) -> dict[str, str]:
-    """The best blur that was found of each kind that has a size."""
-    candidates = exposure.finding.candidates if exposure.finding else []
+def _starts(exposure: Exposure) -> dict[str, str]:
+    """Return the best blur of each family that has a size. Where none was found, their sizes mean nothing."""
+    finding = exposure.finding
+    candidates = finding.candidates if finding and not finding.leaves_alone else []
     return {each.spec.family: str(each.spec) for each in candidates[::-1] if each.spec.family in USUAL}
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from deblur_cli.base.parallel import Workers
 from deblur_cli.base.types import Array
-from deblur_cli.engine.candidates import sweep
+from deblur_cli.engine.candidates import likely_blurs, sweep
 from deblur_cli.engine.pages import is_split
 from deblur_cli.engine.preview import Cut, pieces
 from deblur_cli.engine.render import Context
@@ -27,6 +27,7 @@ from deblur_cli.web.memo import Memo
 from deblur_cli.web.tuning import PageId, Tuning, identity
 
 _DRAFT_SIDE, _FINAL_SIDE, _MAP_SIDE, _SWEEP_TILES = 900, 600, 1000, 12
+_FOUND_FROM = {"streak": "from a lamp", "region": "from one part"}
 Piece = tuple[Array, tuple[str, ...]]
 
 
@@ -55,22 +56,23 @@ class Viewing:
 
     def sweep(self) -> Iterator[Message]:
         """Drafts of all the tiles, and then their final forms."""
-        tuning, (cut,) = self.tuning, self._cuts()
-        centre, source = tuning.settings(self.choices).blur, tuning.document.pages[self.page.number]
+        centre, source = self.tuning.settings(self.choices).blur, self.tuning.document.pages[self.page.number]
         specs = sweep(centre, self.sent["key"], source, _SWEEP_TILES, self.sent["depth"])
-        yield Message(
-            {"blurs": [{"spec": str(spec), "value": spec.params[self.sent["key"]]} for spec in specs]}
-        )
+        unit = "°" if self.sent["key"] == "angle" else " px"
+        offers = [self._with({"blur": str(spec)}) for spec in specs]
+        for spec, choices in zip(specs, offers, strict=True):
+            label = f"{spec.params[self.sent['key']]:g}{unit}"
+            yield Message({"offer": {"knobs": choices.knobs, "label": label}})
+        tiles = [(*each, is_draft) for is_draft in (True, False) for each in enumerate(offers)]
+        yield from self._workers.map(lambda tile: self._tile(*tile), tiles)
 
-        def tile(task: tuple[bool, int]) -> Message:
-            is_draft, number = task
-            choices = replace(self.choices, knobs={**self.choices.knobs, "blur": str(specs[number])})
-            preview = tuning.preview(choices, self.page, is_draft, self.cancel).unguarded()
-            values, _ = preview.restored(cut, Context(cancel=self.cancel))
-            return self._picture(cut, values, not is_draft, tile=number)
-
-        order = range(len(specs))
-        yield from self._workers.map(tile, [(is_draft, n) for is_draft in (True, False) for n in order])
+    def likely(self) -> Iterator[Message]:
+        """Yield the few most likely blurs as they are found, each with its tile in final form."""
+        found = likely_blurs(lambda flags: self.tuning.analysis(self._with(flags), self.page, self.cancel))
+        for number, (flags, name) in enumerate(found):
+            choices, where = self._with(flags), [text for key, text in _FOUND_FROM.items() if key in flags]
+            yield Message({"offer": {"knobs": choices.knobs, "label": ", ".join([name, *where])}})
+            yield self._tile(number, choices, False)
 
     def map(self) -> Iterator[Message]:
         """The blur over the whole frame, to lay on the picture."""
@@ -114,6 +116,14 @@ class Viewing:
     def _stretch(self) -> Stretch:
         asked = self.sent.get("stretch")
         return Stretch.of(self.tuning.sample(self.page, self.channel), **asked) if asked else Stretch()
+
+    def _with(self, flags: Mapping[str, str]) -> Choices:
+        return replace(self.choices, knobs={**self.choices.knobs, **flags})
+
+    def _tile(self, number: int, choices: Choices, is_draft: bool) -> Message:
+        (cut,), preview = self._cuts(), self.tuning.preview(choices, self.page, is_draft, self.cancel)
+        values, _ = preview.unguarded().restored(cut, Context(cancel=self.cancel))
+        return self._picture(cut, values, not is_draft, tile=number)
 
     def _restored(self, is_draft: bool) -> Iterator[Message]:
         if self.tuning.must_estimate(self.choices, self.page):

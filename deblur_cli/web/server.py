@@ -89,7 +89,7 @@ def _app(tuning: Tuning, token: str, lanes: Lanes, saving: Saving) -> flask.Flas
     def page() -> str:
         return flask.render_template("page.html", about=about_picture(tuning))
 
-    @app.post(f"/{token}/<any(before, draft, final, sweep, map, config, command):what>")
+    @app.post(f"/{token}/<any(before, draft, final, sweep, likely, map, config, command):what>")
     def show(what: str) -> flask.Response:
         sent = request.get_json()
         lane = str(sent.get("lane"))

@@ -106,7 +106,7 @@ class Tuning:
         self._opened_as = self._file_version()
         self._estimating = threading.Lock()
         self._estimates, self._analyses, self._previews = (
-            Memo[Analysis](12),
+            Memo[Analysis](16),
             Memo[Analysis](6),
             Memo[Preview](24),
         )

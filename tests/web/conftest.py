@@ -41,7 +41,7 @@ def page(browser):
         [],
         ("http://127.0.0.1:", "blob:", "data:", "file:"),
     )
-    page.set_default_timeout(120_000)
+    page.set_default_timeout(20_000)
     page.on("pageerror", faults.append)
     page.on("request", lambda request: request.url.startswith(own) or faults.append(request.url))
     yield page

@@ -199,6 +199,7 @@ def test_a_sharp_sample_is_shown_as_it_is_and_not_simulated(tune):
         (".", 2, "takes one image file"),
         ("-", 2, "takes one image file"),
         ("in.png --blur defokus", 2, "did you mean 'defocus'"),
+        ("in.png --psf in.png --blur box", 2, "say the same thing"),
         ("in.png -o in.png", 2, "will not be overwritten"),
         ("in.png --port 70000", 2, "--port: must be at most"),
         ("in.png --port TAKEN", 2, "give another"),

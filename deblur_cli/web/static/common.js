@@ -15,8 +15,3 @@ export function element(tag, properties, ...children) {
 export function press(group, value) {
   for (const button of group.children) button.setAttribute("aria-pressed", button.value === value);
 }
-
-export function showError(error) {
-  $("error").textContent = error?.message ?? "";
-  $("error").hidden = !error;
-}

@@ -1,29 +1,28 @@
 // The ways out: the saved picture, a before and after to send, the command and the config.
 
 import { $, about, element } from "./common.js";
-import { current } from "./choices.js";
-import { looking, settled } from "./fetching.js";
+import { mark } from "./choices.js";
+import { settled } from "./fetching.js";
 import { Lane } from "./link.js";
-import { closeSweep } from "./sweep.js";
-import { useTool } from "./tools.js";
+import { chosen, state, update, useTool, watch } from "./state.js";
 import { drawPieces, layers, view, visible } from "./viewer.js";
+import { inPageWords } from "./words.js";
 
 const GAP = 8;
 const lanes = Object.fromEntries(["save", "command", "config"].map((name) => [name, new Lane(name)]));
 const typedPath = () => $("path").value.trim();
 // `tune --overwrite` covers the name that the page started with, and no other.
-const sent = () => ({ ...current(), ...looking(), output: typedPath(), overwrite: about.overwrite && typedPath() === about.output });
+const sent = () => ({ ...chosen(), output: typedPath(), overwrite: about.overwrite && typedPath() === about.output });
 const losslessPath = about.usualOutput.replace(/\.\w+$/, ".png");
 
 export function openOutput() {
   // A number that was typed without Enter counts once its field loses the focus.
   document.activeElement.blur();
-  closeSweep();
   useTool("");
-  const { strokes, knobs } = current();
+  const { strokes } = chosen();
   $("mask-note").hidden = !strokes.length;
   // Compression would change the pixels outside the part.
-  if (about.isLossy && !typedPath() && (strokes.length || knobs.only)) $("path").value = losslessPath;
+  if (about.isLossy && !typedPath() && (strokes.length || mark("only"))) $("path").value = losslessPath;
   showTexts();
   $("output").showModal();
 }
@@ -40,45 +39,44 @@ async function showText(what) {
   await lanes[what].ask(what, sent(), (message) => {
     $(what).textContent = message[what];
     for (const button of buttons) button.disabled = false;
-  }).catch((error) => ($(what).textContent = error.message));
+  }).catch((error) => ($(what).textContent = inPageWords(error.message)));
 }
 
-function tell(text, hasFailed = false) {
+const tell = (status, text = "", progress = 0) => update({ save: { status, text, progress } });
+
+function showSave() {
+  const { status, text, progress } = state.save, isRunning = status === "running", hasTurned = $("save").hidden !== isRunning;
   $("saved").textContent = text;
-  $("saved").classList.toggle("failed", hasFailed);
-  $("replace").hidden = true;
+  $("saved").classList.toggle("failed", status === "failed" || status === "taken");
+  $("replace").hidden = status !== "taken";
+  $("save").hidden = $("path").disabled = isRunning;
+  $("cancel").hidden = $("progress").hidden = !isRunning;
+  $("open-save").textContent = isRunning ? "Saving…" : "Save…";
+  if (progress) $("progress").value = progress;
+  else $("progress").removeAttribute("value");
+  if (!hasTurned) return;
+  // The outcome is shown even if the dialog was closed meanwhile.
+  if (!isRunning && !$("output").open) $("output").showModal();
+  $(isRunning ? "cancel" : "save").focus();
 }
 
-function showSaving(isSaving) {
-  if ($("save").hidden === isSaving) return;
-  $("save").hidden = $("path").disabled = isSaving;
-  $("cancel").hidden = $("progress").hidden = !isSaving;
-  $("progress").removeAttribute("value");
-  $("open-save").textContent = isSaving ? "Saving…" : "Save…";
-  $(isSaving ? "cancel" : "save").focus();
-}
-
-/** Shows a save from its progress to its outcome, whether this page or an earlier one started it. */
+/** Follow a save from its progress to its outcome, whether this page or an earlier one started it. */
 async function follow(what, request) {
   try {
     const isDone = await lanes.save.ask(what, request, ({ progress, saved, warnings, taken }) => {
-      showSaving(true);
-      if (progress) $("progress").value = progress;
-      if (saved) tell([`Saved ${saved}`, ...warnings.map((text) => `Note: ${text}`)].join("\n"));
-      if (taken) tell(`Not saved: ${taken}. Type another name, or replace it.`, true);
-      $("replace").hidden = !taken || what !== "save";
+      if (saved) tell("done", [`Saved ${saved}`, ...warnings.map((text) => `Note: ${inPageWords(text)}`)].join("\n"));
+      // A page that was opened anew does not know the name, so it cannot consent to replacing it.
+      else if (taken) tell(what === "save" ? "taken" : "failed", `Not saved: ${taken}. Type another name, or replace it.`);
+      else tell("running", state.save.text, progress);
     });
-    if (!isDone) tell("Cancelled. Nothing was written.");
+    if (!isDone) tell("done", "Cancelled. Nothing was written.");
   } catch (error) {
-    tell(error.message, true);
+    tell("failed", inPageWords(error.message));
   }
-  if ($("save").hidden && !$("output").open) $("output").showModal();
-  showSaving(false);
 }
 
 function save(consent = {}) {
-  tell("");
-  showSaving(true);
+  tell("running");
   follow("save", { ...sent(), ...consent });
 }
 
@@ -121,15 +119,15 @@ $("saving").onsubmit = (event) => {
   save();
 };
 $("replace").onclick = () => save({ overwrite: true });
-$("output").onclose = () => $("cancel").hidden && tell("");
+$("output").onclose = () => state.save.status !== "running" && !$("output").open && tell("idle");
 $("path").oninput = () => {
-  tell("");
+  tell("idle");
   showTexts();
 };
 $("cancel").onclick = (event) => {
   // The second click of a double click on Save lands here.
   if (event.detail > 1) return;
-  tell("Cancelling…");
+  tell("running", "Cancelling…", state.save.progress);
   fetch("cancel", { method: "POST" }).catch(() => {});
 };
 $("share").onclick = share;
@@ -141,4 +139,5 @@ for (const button of document.querySelectorAll("[data-copies]")) {
     setTimeout(() => (button.textContent = "Copy"), 1500);
   };
 }
+watch(() => state.save, showSave);
 follow("rejoin", {});

@@ -1,78 +1,62 @@
 // For stacks and measurements: which picture is on view, and how its values are shown.
 
 import { $, about, clamp } from "./common.js";
-import { display, refresh } from "./fetching.js";
 import { Slider } from "./slider.js";
-import { fit, frame, view } from "./viewer.js";
+import { USUAL_STRETCH, chosen, firstPlane, record, watch } from "./state.js";
+import { fit, frame } from "./viewer.js";
 
-const steps = new WeakMap();
+/** The axes that the picture on view can move along, each with its index and the choices for another one. */
+function axes() {
+  const { page, at } = chosen();
+  const pages = { name: "Page", length: about.pages.length, index: page, moved: (to) => ({ page: to, at: firstPlane(to) }) };
+  const own = frame().axes.map((axis, number) => ({ ...axis, index: at[number], moved: (to) => ({ at: at.with(number, to) }) }));
+  return [pages, ...own].filter(({ length }) => length > 1);
+}
 
-/** Moves the depth of a stack, or else the last of the sliders. */
+function goTo({ length, moved }, index, isDragging) {
+  record(moved(clamp(Math.round(index), 0, length - 1)), isDragging);
+}
+
+/** Move through the depth of a stack, or else along the last axis. */
 export function stepSlice(by) {
-  const rows = [...$("slices").querySelectorAll(".slider")];
-  steps.get(rows.find((row) => row.firstElementChild.textContent === "Slice") ?? rows.at(-1))?.(by);
+  const axis = axes().find(({ name }) => name === "Slice") ?? axes().at(-1);
+  if (axis) goTo(axis, axis.index + by);
 }
 
-function indexSlider(name, length, index, go) {
-  const row = $("brush").cloneNode(true), [label, range] = row.children;
-  row.removeAttribute("id");
-  row.removeAttribute("title");
-  Object.assign(range, { id: `index-${$("slices").children.length}`, min: 1, max: length });
-  Object.assign(label, { htmlFor: range.id, textContent: name });
-  const set = (number, isLive) => {
-    index = clamp(Math.round(number), 1, length) - 1;
-    slider.show(index + 1);
-    go(index, isLive);
-  };
-  const slider = new Slider(row, { set });
-  slider.number.ariaLabel = `${name} as a number`;
-  slider.number.nextSibling.textContent = `/${length}`;
-  slider.show(index + 1);
-  steps.set(row, (by) => set(index + 1 + by, false));
+function addSlider(number) {
+  const row = $("slice-row").content.firstElementChild.cloneNode(true), [label, range] = row.children;
+  row.id = `index-${number}`;
+  label.htmlFor = range.id = `index-${number}-range`;
   $("slices").append(row);
-  $("slices").hidden = false;
-  return row;
+  return new Slider(row, { set: (place, isDragging) => goTo(axes()[number], place - 1, isDragging) });
 }
 
-let rows = [];
+const indices = [];
 function showAxes() {
-  for (const row of rows) row.remove();
-  view.at = frame().axes.map(({ name, length }) => (name === "Slice" ? length >> 1 : 0));
-  rows = frame().axes.flatMap(({ name, length }, axis) => length < 2 ? [] : [
-    indexSlider(name, length, view.at[axis], (index, isLive) => {
-      view.at = view.at.with(axis, index);
-      refresh(isLive);
-    }),
-  ]);
+  for (const { row } of indices.splice(axes().length)) row.remove();
+  for (const [number, { name, length, index }] of axes().entries()) {
+    const slider = (indices[number] ??= addSlider(number));
+    slider.row.firstElementChild.textContent = name;
+    slider.range.max = length;
+    slider.number.ariaLabel = `${name} as a number`;
+    slider.number.nextSibling.textContent = `/${length}`;
+    slider.show(index + 1);
+  }
+  $("slices").hidden = !indices.length;
+  $("display").hidden = !about.isStretched && !indices.length;
 }
 
-if (about.pages.length > 1) {
-  indexSlider("Page", about.pages.length, 0, (page) => {
-    view.page = page;
-    showAxes();
-    fit();
-  });
-}
-showAxes();
-
-const usual = { percentile: 0.2, headroom: 1.5, gain: about.isMeasurement ? 8 : 1 }, stretch = { ...usual };
-const sliders = [["black", "percentile", null], ["white", "headroom", [0.05, 50]], ["lift", "gain", [1, 1000]]].map(([id, key, span]) => {
-  const set = (value, isLive) => {
-    stretch[key] = clamp(value, ...(span ?? [0, 95]));
-    showStretch();
-    refresh(isLive);
-  };
-  return [key, new Slider($(id), { span, set, reset: () => set(usual[key], false) })];
+const stretches = [["black", "percentile", null], ["white", "headroom", [0.05, 50]], ["lift", "gain", [1, 1000]]].map(([id, key, span]) => {
+  const set = (value, isDragging) => record({ stretch: { ...chosen().stretch, [key]: clamp(value, ...(span ?? [0, 95])) } }, isDragging);
+  return [key, new Slider($(id), { span, set, reset: () => set(USUAL_STRETCH[key], false) })];
 });
 
 function showStretch() {
-  display.stretch = $("stretch").checked ? { ...stretch } : null;
-  for (const [key, slider] of sliders) slider.show(display.stretch?.[key]);
+  $("stretch").checked = Boolean(chosen().stretch);
+  for (const [key, slider] of stretches) slider.show(chosen().stretch?.[key]);
 }
 
-$("stretch").onchange = () => {
-  showStretch();
-  refresh();
-};
-$("display").hidden = !about.isStretched && $("slices").hidden;
-showStretch();
+$("stretch").onchange = () => record({ stretch: $("stretch").checked ? USUAL_STRETCH : null });
+watch(axes, showAxes);
+watch(() => chosen().stretch, showStretch);
+watch(() => chosen().page, fit);

@@ -20,7 +20,7 @@ export class Slider {
     };
   }
 
-  /** With no value it is disabled. */
+  /** With `undefined` it is disabled. With null it has no value yet, but can be set. */
   show(value) {
     const [low, high] = this.span ?? [];
     this.range.disabled = this.number.disabled = value === undefined;

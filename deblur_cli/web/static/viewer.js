@@ -1,18 +1,19 @@
 // The picture on the screen: panning, zooming, the divider, and the pieces that have arrived.
 
 import { $, about, clamp } from "./common.js";
+import { chosen } from "./state.js";
 
 const MOST_ZOOM = 16;
 const STOPS = [1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 3, 1 / 2, 2 / 3, 1, 1.5, 2, 3, 4, 6, 8, 12, MOST_ZOOM];
 export const canvas = $("view");
 
 /** `x` and `y` are the picture's point in the middle of the screen. */
-export const view = { x: 0, y: 0, zoom: 1, isFitted: true, split: 0.5, isPeeking: false, page: 0, at: [] };
+export const view = { x: 0, y: 0, zoom: 1, isFitted: true, split: 0.5, isPeeking: false };
 /** Pieces, drawn in order: each has an `image`, a `level`, and a `box` in that level's pixels. */
 export const layers = { before: [], after: [], map: null };
 export const hooks = { moved() {}, overlay() {} };
 
-export const frame = () => about.pages[view.page];
+export const frame = () => about.pages[chosen().page];
 const screen = () => [canvas.clientWidth, canvas.clientHeight];
 const fittingZoom = () => Math.min(screen()[0] / frame().width, screen()[1] / frame().height, MOST_ZOOM);
 export const toScreen = ([x, y]) => [(x - view.x) * view.zoom + screen()[0] / 2, (y - view.y) * view.zoom + screen()[1] / 2];
