@@ -27,7 +27,10 @@ def plain_console(stderr: bool = False, quiet: bool = False) -> Console:
 
 
 class Display:
-    def __init__(self, title: str, count: int, quiet: bool, as_json: bool, piped: bool) -> None:
+    def __init__(
+        self, title: str, count: int, quiet: bool, as_json: bool, piped: bool, wants_scores: bool
+    ) -> None:
+        self.wants_scores = wants_scores
         self.count, self.quiet, self.as_json = count, quiet, as_json
         self.errors, self.finished, self.began = plain_console(stderr=True), 0, time.perf_counter()
         self.results = plain_console(stderr=as_json or piped, quiet=quiet)
@@ -64,7 +67,7 @@ class Display:
             case Failure():
                 self._error(first)
             case Restoration() if self.count == 1:
-                self._rows(wording.restoration_rows(first))
+                self._rows(wording.restoration_rows(first, self.wants_scores))
             case Estimate() if self.count == 1:
                 self._rows(wording.estimate_rows(first))
             case Success() | Skipped():
@@ -81,7 +84,7 @@ class Display:
         if rows := means(reports):
             self.results.print(wording.table(f"Mean over {self.count} inputs", rows))
         else:
-            summary = wording.batch_summary(reports, time.perf_counter() - self.began)
+            summary = wording.batch_summary(reports, time.perf_counter() - self.began, self.wants_scores)
             self.results.print(summary, style="bold", soft_wrap=True)
 
     def _comparison(self, reports: Sequence[Report]) -> None:

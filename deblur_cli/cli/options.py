@@ -72,7 +72,7 @@ _RUN_FLAGS = (
     ),
     _flag(
         "--candidates", takes="[FILE]", flag_value="",
-        text="Write a sheet of a crop restored under the best blur and a wide range of others.  "
+        text="Write a sheet of a crop restored under four different, likely blurs.  "
         "[default: IN.candidates.png]",
     ),
     _flag("--map", takes="FILE", text="Write a PNG of the blur drawn over the picture."),
@@ -85,6 +85,7 @@ _RUN_FLAGS = (
     _flag("--jobs", "-j", takes="N", text="Files or tiles to work on at once.  [default: all usable cores]"),
     _flag("--skip-existing", text="Pass over inputs whose result is already there."),
     _flag("--overwrite", text="Also replace files that are not this input's own unedited result."),
+    _flag("--in-place", text="Replace each input by its result, and keep the original as IN.original.EXT."),
     _flag("--no-browser", text="Print the page's address, and do not open it."),
     _flag("--port", takes="N", text="The port to listen on, at 127.0.0.1.  [default: any free one]"),
     _flag("--scheduler", takes="ADDRESS", text="Spread files, or one image's tiles, over a Dask cluster."),

@@ -10,9 +10,9 @@ from deblur_cli.cli import options
 
 GROUPS = {
     "Blur and noise": options.DEGRADATION,
-    "Method": f"method {options.SOLVING}",
+    "Method": f"method {options.SOLVING} amount",
     "Scoring and simulation": options.SCORING,
-    "Output": "output depth quality report no-report json quiet",
+    "Output": "output in-place depth quality report no-report json quiet",
     "Settings from files": options.SOURCES,
     "Batches and large images": f"{options.BATCH} tile memory scheduler",
 }
@@ -33,4 +33,4 @@ def restore(inputs: tuple[str, ...], **given: Any) -> int:
     from deblur_cli.cli.running import run_command
     from deblur_cli.jobs.commands.restore import Restore
 
-    return run_command(Restore(), inputs, given)
+    return run_command(Restore(given["in_place"]), inputs, given)

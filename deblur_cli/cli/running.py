@@ -45,7 +45,9 @@ def run_command(command: Command, inputs: Sequence[str], given: dict[str, Any]) 
         )
     memory = allowed_bytes(jobs[0].request.settings)
 
-    display = Display(command.name, len(jobs), given["quiet"], given["as_json"], piped)
+    # Whoever names a method or asks for a report is measuring, and wants to know how to get a PSNR.
+    wants_scores = bool(report) or jobs[0].request.settings.method != "auto"
+    display = Display(command.name, len(jobs), given["quiet"], given["as_json"], piped, wants_scores)
     results: dict[int, JobResult] = {}
     batch = contextlib.closing(run_batch(jobs, cores, memory, display.advance, given.get("scheduler")))
     try:

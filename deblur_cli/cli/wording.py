@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections import Counter
 from collections.abc import Sequence
 
@@ -20,10 +21,12 @@ from deblur_cli.engine.report import (
     Skipped,
     Success,
 )
+from deblur_cli.jobs.job import as_typed
 from deblur_cli.report.records import FIGURES, Record
 
 _LEFT_ALONE = {"sharp": "sharp", "not found": "with no blur found"}
-_VERDICTS: dict[str | None, str] = {"sharp": " sharp", "not found": " blurred, cause not found"}
+# A longer spec holds a kernel's values, and is no use to a reader.
+_LONGEST_SPEC = 100
 _CLAIMS = {
     "found": "undoing it helps",
     "sharp": "the picture is sharp",
@@ -53,12 +56,15 @@ def table(title: str, reports: Sequence[Record]) -> Table:
 
 
 def blur_with_origin(report: Restoration) -> str:
-    text, origin = report.blur if len(report.blur) <= 100 else report.blur[:97] + "...", report.blur_source
+    """Return the blur and where it came from: as it was given, or in plain words if it was estimated."""
     if found := report.estimate:
-        origin += f"{_VERDICTS.get(found.verdict, '')}, confidence {found.confidence:.0%}"
-    elif origin != "default":
-        origin = f"from the {origin}"
-    return f"{text} ({origin}{', simulated on the sharp input' if report.simulated else ''})"
+        return f"{report.blur_name} (estimated, {found.confidence:.0%} sure)"
+    origin = report.blur_source if report.blur_source == "default" else f"from the {report.blur_source}"
+    return f"{_short_blur(report)} ({origin}{', simulated on the sharp input' * report.simulated})"
+
+
+def _short_blur(report: Success) -> str:
+    return report.blur if len(report.blur) <= _LONGEST_SPEC else report.blur_name or "a given PSF"
 
 
 def one_line(report: Success | Skipped) -> str:
@@ -66,7 +72,9 @@ def one_line(report: Success | Skipped) -> str:
     if isinstance(report, Skipped):
         return f"{start}: skipped, it exists"
     parts = (
-        [report.method, blur_with_origin(report)] if isinstance(report, Restoration) else [report.blur[:100]]
+        [report.method, blur_with_origin(report)]
+        if isinstance(report, Restoration)
+        else [report.blur_name or _short_blur(report)]
     )
     parts.append(f"noise {report.noise:.3g}")
     if isinstance(report, Restoration | Simulation) and report.psnr is not None:
@@ -74,37 +82,45 @@ def one_line(report: Success | Skipped) -> str:
     return f"{start}: {', '.join(parts)}, {report.seconds:.2f} s"
 
 
-def restoration_rows(report: Restoration) -> list[tuple[str, str]]:
+def restoration_rows(report: Restoration, wants_scores: bool) -> list[tuple[str, str]]:
+    """Return the summary of one restoration, as rows of a heading and a text."""
     weight = "" if report.lambda_ is None else f", lambda {report.lambda_:.3g}"
     model = report.settings["noise"]
     iterations = f"{report.iterations} iteration{'s' * (report.iterations != 1)}"
     rows = [
         ("Restored", f"{report.input} -> {report.output}"),
+        *([("Original", report.original)] if report.original else []),
         ("Blur", blur_with_origin(report)),
         ("Noise", _noise(report) + (f" ({model})" if isinstance(model, str) else "")),
         ("Method", f"{report.method} ({report.method_reason}){weight}, {iterations}"),
     ]
-    rows += [*_field_rows(report), *_page_rows(report)]
+    rows += _page_rows(report)
     if stars := report.stars:
         after = f" before, {stars.fwhm:.2f} px after" if stars.fwhm else ""
         rows.append(("Stars", f"{stars.count} measured; FWHM {stars.fwhm_input:.2f} px{after}"))
     if area := report.area:
         left = f"; {area.sharp_pixels:,} lack the blur and were left" * bool(area.sharp_pixels)
         rows.append(("Part", f"{area.pixels:,} pixels within {','.join(map(str, area.box))}{left}"))
-    if report.psnr is None:
+    if report.psnr is None and wants_scores:
         rows.append(("PSNR", "needs the sharp image: add --reference SHARP, or --simulate on a sharp input"))
-    else:
+    elif report.psnr is not None:
         similarity = "" if report.ssim is None else f", SSIM {report.ssim:.4f}"
         gain = f"(input {report.psnr_input:.2f} dB, {report.isnr:+.2f})"
         rows.append(("PSNR", f"{report.psnr:.2f} dB {gain}{similarity}"))
     if report.aligned and report.aligned.psnr_aligned is not None:
         (x, y), psnr = report.aligned.shift, report.aligned.psnr_aligned
         rows.append(("Aligned", f"{psnr:.2f} dB after a shift of x {x:+.2f}, y {y:+.2f}"))
-    return [*rows, ("Time", f"{report.seconds:.2f} s (solver {report.solve_seconds:.2f} s)")]
+    rows.append(("Time", f"{report.seconds:.2f} s (solver {report.solve_seconds:.2f} s)"))
+    source = report.original or str(report.input)
+    if report.psnr is None and os.path.isfile(source) and not report.frames:
+        rows.append(("Adjust", as_typed(["deblur", "tune", source])))
+    return rows
 
 
 def estimate_rows(report: Estimate) -> list[tuple[str, str]]:
-    rows = [("Blur", report.blur[:100]), *_field_rows(report), ("Noise", _noise(report))]
+    """Return the summary of one estimate, as rows of a heading and a text."""
+    spec = f" ({report.blur})" if ":" in report.blur and len(report.blur) <= _LONGEST_SPEC else ""
+    rows = [("Blur", f"{report.blur_name}{spec}"), ("Noise", _noise(report))]
     if found := report.estimate:
         rows.append(("Confidence", f"{found.confidence:.0%} that {_CLAIMS[str(found.verdict)]}"))
         rows += [("Runner-up", f"{each.blur} ({each.score:+.2f})") for each in found.candidates[1:5]]
@@ -120,7 +136,8 @@ def comparison_facts(report: Restoration) -> str:
     return f"blur {blur_with_origin(report)}; noise {report.noise:.3g}; {before}{draws}"
 
 
-def batch_summary(reports: Sequence[Report], seconds: float) -> str:
+def batch_summary(reports: Sequence[Report], seconds: float, wants_scores: bool) -> str:
+    """Return one line that counts what became of the inputs."""
     done, skipped, failed = (
         sum(isinstance(each, kind) for each in reports) for kind in (Success, Skipped, Failure)
     )
@@ -129,20 +146,9 @@ def batch_summary(reports: Sequence[Report], seconds: float) -> str:
     summary = f"{done} done, {skipped} skipped, {failed} failed in {seconds:.1f} s"
     if alone := [f"{verdicts[key]} {text}" for key, text in _LEFT_ALONE.items() if verdicts[key]]:
         summary += f"; {sum(verdicts[key] for key in _LEFT_ALONE)} left alone ({', '.join(alone)})"
-    if restorations and not any(report.psnr for report in restorations):
+    if wants_scores and restorations and not any(report.psnr for report in restorations):
         summary += "; for a PSNR, add --reference FOLDER or --simulate"
     return summary
-
-
-def _field_rows(report: Success) -> list[tuple[str, str]]:
-    if not report.layers:
-        return []
-    leading, share = (
-        max(report.layers, key=lambda each: each.share),
-        sum(each.share for each in report.layers),
-    )
-    blurs = f"{len(report.layers)} blur{'s' * (len(report.layers) > 1)}"
-    return [("Field", f"{blurs} over {share:.0%} of the frame; the commonest is {leading.blur}")]
 
 
 def _page_rows(report: Restoration | Estimate) -> list[tuple[str, str]]:

@@ -1,56 +1,83 @@
-"""Ranges of blurs, and a crop restored under them, for choosing by eye."""
+"""Blurs to choose from by eye: a range of sizes or angles, and the few that are most likely."""
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import ndimage
 
+from deblur_cli.base.errors import InputError
 from deblur_cli.base.types import Array
 from deblur_cli.engine.analyse import analyse
-from deblur_cli.engine.analysis import Analysis, Inputs
+from deblur_cli.engine.analysis import Analysis, Exposure, Inputs
 from deblur_cli.engine.decide import decide
 from deblur_cli.engine.decisions.blurs import blur_for
-from deblur_cli.engine.preview import Preview
-from deblur_cli.engine.render import Context, render
+from deblur_cli.engine.naming import name_blur
+from deblur_cli.engine.preview import Cut, Preview
+from deblur_cli.engine.render import Context
+from deblur_cli.image.binning import binned
 from deblur_cli.image.planes import telling_windows
 from deblur_cli.image.source import Source
-from deblur_cli.psf.kernels import likeness, spread
+from deblur_cli.psf.blur import Blur
+from deblur_cli.psf.kernels import likeness
 from deblur_cli.settings.blur import USUAL, BlurSpec
-from deblur_cli.settings.options import Settings
+from deblur_cli.settings.options import Settings, parse_layer
 
+Flags = dict[str, str]
+"""Options of `deblur restore`, as they are typed."""
 # The sizes that are worth trying, in pixels, on a picture of up to `_USUAL_SIDE`.
 _SIZES = {"defocus": (1.0, 24.0), "motion": (3.0, 80.0), "gaussian": (0.6, 10.0), "moffat": (1.5, 16.0)}
 _SIZES |= {"airy": (1.5, 16.0), "box": (2, 24)}
-_USUAL_SIDE, _LEAST_SIDE = 2400, 480
-_TILES, _DISK = 15, BlurSpec("defocus", {"radius": 3})
-# Kernels more alike than this give tiles that nobody can tell apart.
-_ALIKE = 0.93
+_USUAL_SIDE = 2400
+_LEAST_SIDE = 480
+_LEAST_STREAK = 9
+_CANDIDATES = 4
+# Kernels with a higher normalised cross-correlation than this give much the same picture.
+_ALIKE = 0.85
+# Each further estimate costs as much as the first, so only this many other regions are tried.
+_REGIONS = 2
+_LEAST_CONFIDENCE = 0.3
+_CROP_SIDE = 400
+# A lamp is sought on a copy of about this side, as a spot narrower than the second figure that stands out
+# of its surroundings by the third, as a share of white.
+_LAMP_SEARCH_SIDE = 1000
+_LAMP_WIDTH = 25
+_LAMP_CONTRAST = 0.6
 
 
 @dataclass(frozen=True)
 class Tile:
-    label: str
-    crop: Source
+    """A crop for the sheet of candidates, as (colours, Y, X) in shares of white."""
+
+    name: str
+    flags: Flags
+    crop: Array
     kernel: Array | None
 
 
 def size_key(family: str) -> str:
+    """Return the name of the parameter that gives a family's size."""
     return next(iter(USUAL[family]))
 
 
 def size_ranges(source: Source) -> dict[str, tuple[float, float]]:
-    """A blur spans more pixels in a large picture, and cannot fill a small one."""
+    """Return the least and greatest size worth trying for each family. They grow with the picture."""
     side = max(source.length("X"), source.length("Y"))
     scale = min(max(side / _USUAL_SIDE, 1), 2.5) * min(max(side / _LEAST_SIDE, 0.25), 1)
     return {family: (low, round(high * scale)) for family, (low, high) in _SIZES.items()}
 
 
 def sweep(spec: BlurSpec, key: str, source: Source, count: int, depth: int = 0) -> list[BlurSpec]:
-    """The blur with its size or angle over the whole range; each `depth` closes in on its own value."""
+    """Return the blur at `count` sizes or angles: over the whole range, or nearer its own at each `depth`."""
     places = (np.arange(count) - (count - 1) // 2) * (2 / (count - 2)) ** depth
     if key == "angle":
         step = 180 / count
+        if not depth and spec.family == "motion":
+            # Under a very short streak all angles look alike.
+            spec = _with(spec, "length", max(spec.params["length"], _LEAST_STREAK))
         values = (spec.params.get(key, 0) + step * places) % 180 if depth else step * np.arange(count)
     else:
         values = np.geomspace(*size_ranges(source)[spec.family], count)
@@ -58,50 +85,117 @@ def sweep(spec: BlurSpec, key: str, source: Source, count: int, depth: int = 0) 
     return [_with(spec, key, value) for value in dict.fromkeys(_rounded(spec, each) for each in values)]
 
 
-def candidate_tiles(analysis: Analysis, asked: Settings, context: Context) -> list[Tile]:
-    """A telling crop, as it is and restored under the best blur, its rivals, and others far from it."""
-    exposure = analysis.leading
-    plane, best, finding = exposure.survey.planes[0], exposure.blur, exposure.finding
-    found = {each.label: each.spec for each in finding.candidates} if finding else {str(best): best}
-    blurs = _unlike(found, plane.source, analysis.is_measurement)
-    rim = max(blur_for(best, plane.source).shape)
-    crop = plane.cropped(
-        telling_windows([plane], 256 + min(rim, 128), 1, asked.region or exposure.survey.box)[0][1]
-    ).source
-    light = exposure.lit(asked)
-    settings = Settings(
-        blur=best, full_scale=analysis.full_scale, doubt=0.6, light=light.light, curve=light.curve
+def likely_blurs(analyse_with: Callable[[Flags], Analysis]) -> Iterator[tuple[Flags, str]]:
+    """Yield the flags and the plain names of up to four blurs that differ from each other, likeliest first.
+
+    `analyse_with` analyses the picture under flags that are laid over the user's own.
+    """
+    first = analyse_with({})
+    kept: list[Blur] = []
+    for flags in _alternatives(first):
+        try:
+            exposure = analyse_with(flags).leading
+        except InputError:
+            continue
+        if ":" in flags.get("blur", ""):
+            # One analysis may serve every blur that is given.
+            exposure = replace(exposure, blur=parse_layer(flags)["blur"], finding=None)
+        blur = blur_for(exposure.blur, first.source)
+        is_likely = not flags or not exposure.finding or exposure.finding.confidence > _LEAST_CONFIDENCE
+        if is_likely and not blur.is_point and not any(_are_alike(blur, other) for other in kept):
+            kept.append(blur)
+            yield flags, name_blur(exposure)
+        if len(kept) == _CANDIDATES:
+            return
+
+
+def candidate_tiles(first: Analysis, inputs: Inputs, asked: Settings, context: Context) -> list[Tile]:
+    """Return a salient crop as it is, and as `restore` would give it under each of the likely blurs."""
+    source, survey, previews = first.source, first.leading.survey, {}
+
+    def analyse_with(flags: Flags) -> Analysis:
+        # Another blur takes the place of whatever steered the first estimate.
+        settings = (
+            replace(asked, **{"streak": None, "vary": "auto", **parse_layer(flags)}) if flags else asked
+        )
+        previews[str(flags)] = (analyse(inputs, settings) if flags else first), settings
+        return previews[str(flags)][0]
+
+    plane, (*depth, rows, cols) = telling_windows(survey.planes, _CROP_SIDE, 1, asked.region or survey.box)[0]
+    at = tuple(
+        plane.index(axis) if axis not in plane.space else (depth[0].start + depth[0].stop) // 2
+        for axis in source.axes
+        if axis not in "YXS"
     )
-    cropped, shown = analyse(Inputs((crop,)), settings), [Tile("input", crop, None)]
-    for label, spec in blurs.items():
-        plan = Preview(cropped, decide(cropped, replace(settings, blur=spec))).unguarded().plan
-        kernel = plan.leading.degradation.blurs[0].typical
-        shown.append(Tile(label, render(cropped, plan, context).image, kernel))
-    return shown
+    cut = Cut(at, (cols.start, rows.start, cols.stop - cols.start, rows.stop - rows.start))
+    tiles = [Tile("input", {}, cut.of(source, first.full_scale), None)]
+    for flags, name in likely_blurs(analyse_with):
+        analysis, settings = previews[str(flags)]
+        preview = Preview(analysis, decide(analysis, settings)).unguarded()
+        kernel = preview.plan.leading.degradation.blurs[0].typical
+        tiles.append(Tile(name, flags, preview.restored(cut, context)[0], kernel))
+    return tiles
 
 
-def _unlike(found: dict[str, BlurSpec], source: Source, is_measurement: bool) -> dict[str, BlurSpec]:
-    """The first of the blurs that were found, then by kind and size those that differ from each other."""
-    first, *rivals = found.items()
-    base = next((spec for spec in found.values() if spec.family in _SIZES), _DISK)
-    key = size_key(base.family)
-    others = [_with(base, key, _rounded(base, base.params[key] * factor)) for factor in (0.8, 1.25)]
-    if base.family == "motion":
-        others += sweep(base, "angle", source, 6) + sweep(base, key, source, 6)
-    else:
-        # A photograph's estimate that is merely soft has often missed a lens's disk.
-        wide = base if is_measurement or base.family == "defocus" else _DISK
-        others += sweep(wide, size_key(wide.family), source, 12)[2:]
-    tried = [first, *rivals[:2], *((str(spec), spec) for spec in others), *rivals[2:]]
-    kept: list[tuple[str, BlurSpec, Array]] = []
-    for label, spec in tried:
-        kernel = blur_for(spec, source).typical
-        kernel = kernel.reshape(-1, *kernel.shape[-2:]).sum(0)
-        is_input = spec.family == "none" and kept
-        if len(kept) < _TILES and not is_input and all(likeness(kernel, own) < _ALIKE for *_, own in kept):
-            kept.append((label, spec, kernel))
-    kept[1:] = sorted(kept[1:], key=lambda each: (each[1].family, spread(each[2])))
-    return {label: spec for label, spec, _ in kept}
+def _alternatives(first: Analysis) -> Iterator[Flags]:
+    """Yield other ways to find the blur, and other readings of it, the most promising first."""
+    exposure, finding = first.leading, first.leading.finding
+    found = [each.spec for each in finding.candidates] if finding else [exposure.blur]
+    sized = [spec for spec in found if spec.family in _SIZES]
+    yield {}
+    if not first.is_measurement and exposure.survey.ceiling:
+        yield from ({"blur": "auto", "streak": place} for place in _lamps(exposure))
+    if exposure.blur.family == "field":
+        yield {"blur": "auto", "vary": "no"}
+    if finding and not finding.leaves_alone:
+        helpful = itertools.takewhile(lambda spec: spec.family != "none", found)
+        yield from (_given(spec, exposure) for spec in helpful if spec in sized[:2])
+    if not first.is_measurement:
+        is_moved = exposure.blur.family not in ("defocus", "gaussian", "moffat")
+        yield from ({"blur": "shake", "region": box} for box in _regions(exposure) if is_moved)
+        yield {"blur": "auto", "vary": "yes"}
+        yield from ({"blur": family, "vary": "no"} for family in ("shake", "defocus", "motion"))
+    for spec, factor in itertools.product(
+        sized[:1] or [BlurSpec("gaussian", USUAL["gaussian"])], (1.4, 0.7, 2, 2.8)
+    ):
+        key = size_key(spec.family)
+        yield _given(_with(spec, key, _rounded(spec, factor * spec.params[key])), exposure)
+
+
+def _given(spec: BlurSpec, exposure: Exposure) -> Flags:
+    """Return the flags for a blur of known size, which is not exact, under the estimated camera response."""
+    lit = exposure.lit(Settings())
+    curve = {} if isinstance(lit.curve, str) else {"curve": f"{lit.curve.gamma:g},{lit.curve.shoulder:g}"}
+    return {"blur": str(spec), "doubt": "0.6", **curve}
+
+
+def _lamps(exposure: Exposure) -> Iterator[str]:
+    """Yield the place of the brightest small highlight, if any. Its streak is an image of the PSF."""
+    plane = exposure.survey.planes[0]
+    factor = max(max(plane.shape) // _LAMP_SEARCH_SIDE, 1)
+    small = replace(plane, source=binned(plane.source, factor))
+    contrast = ndimage.white_tophat(small.read(small.whole)[0].mean(0), _LAMP_WIDTH)
+    if contrast.ndim == 2 and contrast.max() > _LAMP_CONTRAST * exposure.survey.full_scale:
+        row, col = ndimage.maximum_position(ndimage.uniform_filter(contrast, _LAMP_WIDTH // 3))
+        yield f"{col * factor},{row * factor}"
+
+
+def _regions(exposure: Exposure) -> Iterator[str]:
+    """Yield separate boxes, of half the frame's side, that have the strongest edges."""
+    survey = exposure.survey
+    left, top, width, height = survey.box or (0, 0, *survey.planes[0].shape[:-3:-1])
+    side = min(width, height) // 2
+    corners: list[Array] = []
+    for _, (*_, rows, cols) in telling_windows(survey.planes, side, 36, (left, top, width, height)):
+        corner = np.array([cols.start, rows.start])
+        if len(corners) < _REGIONS and all(abs(corner - other).max() >= side for other in corners):
+            corners.append(corner)
+            yield f"{cols.start},{rows.start},{cols.stop - cols.start},{rows.stop - rows.start}"
+
+
+def _are_alike(one: Blur, other: Blur) -> bool:
+    flat = (blur.typical.reshape(-1, *blur.shape[-2:]).sum(0) for blur in (one, other))
+    return one.varies == other.varies and likeness(*flat) > _ALIKE
 
 
 def _rounded(spec: BlurSpec, value: float) -> float:

@@ -108,7 +108,9 @@ class _Decider:
         """What can be decided without the picture's spectrum."""
         method, degradation, survey = choice.method, self.degradation, self.channel.exposures[0].survey
         settings = self.settings
-        keys, usual_grain = keys_for(method.name, settings.set), method.camera_grain * survey.source.camera
+        keys = keys_for(method.name, settings.set)
+        # A forwarded photograph has lost its EXIF, but is still compressed.
+        usual_grain = method.camera_grain * (survey.source.camera or survey.source.lossy)
         is_single_picture = len(degradation.blurs) == 1 and len(degradation.kernel_shape) == 2
         # In the sharp parts of a field, a speck may be real.
         is_all_blurred = is_single_picture and not degradation.blurs[0].field

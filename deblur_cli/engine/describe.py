@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 from deblur_cli.base.version import __version__
 from deblur_cli.engine.analysis import Analysis, Exposure
 from deblur_cli.engine.decisions.noise import noise_of, resolve_noise
+from deblur_cli.engine.naming import name_blur
 from deblur_cli.engine.plan import Recipe
 from deblur_cli.engine.render import Outcome
 from deblur_cli.engine.report import (
@@ -19,8 +21,8 @@ from deblur_cli.engine.report import (
     Layer,
     Page,
     PageEstimate,
+    RankedBlur,
     Restoration,
-    Rival,
     Simulation,
     StarWidths,
     Verdict,
@@ -33,6 +35,7 @@ from deblur_cli.settings.options import CONFIG_VERSION, Settings
 Rows = Sequence[Sequence[Exposure]]
 """The frames of each channel."""
 _PROGRAM = {"program": __version__}
+_DONE = re.compile("was (left|restored)")
 _NOTHING_RESTORED = (
     "the part lacks this blur or is narrower than it, so nothing was changed; "
     "check the blur, or give a wider part"
@@ -59,6 +62,7 @@ def describe(analysis: Analysis, outcome: Outcome) -> Restoration:
         method=recipe.method.name,
         method_reason=recipe.reason,
         blur=_blur_text(rows),
+        blur_name=name_blur(min((row[0] for row in rows), key=lambda each: each.blur.family == "none")),
         blur_source="estimated" if verdict else "metadata" if is_from_header else "given",
         simulated=plan.asked.simulate,
         noise=_noise(recipe),
@@ -193,13 +197,15 @@ def describe_estimate(analysis: Analysis, asked: Settings) -> Estimate:
     blur = _grouped("channels", [row[0].blur for row in rows]).to_config()
     return Estimate(
         blur=_blur_text(rows),
+        blur_name=name_blur(exposure),
         noise=noise_of(noise, exposure.survey).sigma,
         noise_model=str(noise),
         full_scale=analysis.full_scale,
         estimate=_verdict(rows),
         layers=_layers(exposure.blur, analysis),
         seconds=analysis.seconds,
-        warnings=(*analysis.warnings, *_found_warnings(rows)),
+        # Nothing has been done to the picture yet.
+        warnings=(*analysis.warnings, *(_DONE.sub(r"would be \1", text) for text in _found_warnings(rows))),
         # The noise is left out, so that these settings suit every picture of a folder.
         settings={"version": CONFIG_VERSION, "blur": blur, **light, **_PROGRAM},
     )
@@ -259,7 +265,7 @@ def _verdict(rows: Rows) -> Verdict | None:
         confidence=round(finding.confidence, 2),
         sharp=finding.leaves_alone,
         verdict=finding.verdict,
-        candidates=tuple(Rival(each.label, round(each.score - best, 2)) for each in finding.candidates),
+        candidates=tuple(RankedBlur(each.label, round(each.score - best, 2)) for each in finding.candidates),
     )
 
 

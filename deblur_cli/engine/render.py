@@ -146,7 +146,7 @@ class _Canvas:
         first = self.stack[0][0]
         area = self._area(first)
         solved = recipe.scope.clip(area) if recipe.scope else area
-        if recipe.keeps_pixels or is_empty(solved):
+        if recipe.keeps_pixels or is_empty(solved) or not self.plan.asked.amount:
             return self._copy(area, encoder)
         for rest in around(solved, area):
             self._copy(rest, encoder)
@@ -168,7 +168,7 @@ class _Canvas:
 
     def _solve(self, recipe: Recipe, area: Window, encoder: Encoder) -> Effort:
         began, context, first = time.perf_counter(), self.context, self.stack[0][0]
-        tiles = tiles_of(first.shape, recipe, area)
+        tiles, amount = tiles_of(first.shape, recipe, area), self.plan.asked.amount
         work = [(frames, tile) for frames in self.stack for tile in tiles]
         patches = (read_patch(recipe, frames, tile.outer, self.analysis.per_pixel) for frames, tile in work)
         workers, total = affordable(context.workers, recipe, first, self.plan.spare_bytes), Effort()
@@ -187,14 +187,14 @@ class _Canvas:
             self.context.raise_if_cancelled()
             values = values[trailing(tile.inner)]
             before, missing = plane.read(tile.core)
-            shares = recipe.scope.shares(tile.core) if recipe.scope else None
-            if shares is not None:
+            shares = amount * recipe.scope.shares(tile.core) if recipe.scope else np.float32(amount)
+            if recipe.scope or amount < 1:
                 blend = (before + shares * (values - before)).astype(values.dtype)
                 values = blend if missing is None else np.where(missing, values, blend)
             encoder.account(before, values, missing, plane.source.pedestal)
             keep = None if (self.plan.asked.fill or others) and not plane.source.alpha else missing
             samples = plane.stored(tile.core, values, keep)
-            if shares is not None:
+            if recipe.scope:
                 samples = np.where(shares > 0, samples, plane.samples(tile.core))
             self._write(plane, tile.core, encoder.encode(samples))
             total += effort

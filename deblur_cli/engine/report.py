@@ -33,7 +33,7 @@ def merged_in() -> Any:
 
 
 @dataclass(frozen=True)
-class Rival:
+class RankedBlur:
     blur: str = always("A spec that --blur accepts.")
     score: float = always("About its error in dB, relative to the first.")
 
@@ -43,7 +43,7 @@ class Verdict:
     confidence: float = always("From 0 to 1, in the verdict.")
     sharp: bool = always("True if no blur is undone.")
     verdict: str | None = sometimes("found, sharp or not found.")
-    candidates: tuple[Rival, ...] = always(
+    candidates: tuple[RankedBlur, ...] = always(
         "The blurs that were weighed, best first; a lower score is better."
     )
 
@@ -162,6 +162,7 @@ class Recalled(Report):
 class Success(Report):
     output: str | None = always("The output's path.", None)
     blur: str = always("A spec that --blur accepts, or the PSF file's path.")
+    blur_name: str | None = sometimes("The blur in plain words, such as: camera shake, about 30 px.")
     noise: float = always("Standard deviation in the file's units; the RMS, where it varies.")
     full_scale: float = always("The value of white.")
     seconds: float = always("For the whole file.")
@@ -228,6 +229,7 @@ class Restoration(Success):
         "For a star field: the number of stars, and their FWHM before and after."
     )
     origin: Origin | None = sometimes("Fingerprints of the input and of the files written, for later runs.")
+    original: str | None = sometimes("With --in-place: where the original is kept.")
     degraded: str | None = sometimes("The simulated input's path.")
     frame_shifts: tuple[tuple[float, ...], ...] | None = sometimes(
         "Each frame's shift (x, y) from the first."

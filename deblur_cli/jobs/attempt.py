@@ -22,7 +22,8 @@ def run_job(job: Job, context: Context | None = None) -> JobResult:
     context = context or Context()
     try:
         notices = claim(job)
-        with open_job(job) as opened, staging_for(job, context) as staging:
+        # The input is closed before the rename, since Windows cannot replace an open file.
+        with staging_for(job, context) as staging, open_job(job) as opened:
             done = job.request.command.run(opened, staging, context)
         return replace(done, notices=(*notices, *done.notices))
     except Cancelled:

@@ -128,6 +128,8 @@ class Job:
     is_named: bool = False
     """Whether the user named the output with `-o FILE`, and so wants it replaced."""
     memory: int = 2**62
+    original: Path | None = None
+    """Where the input is to be kept, if the output takes its place."""
 
     @property
     def written(self) -> list[Path]:
@@ -155,4 +157,5 @@ class Job:
         config, flags = (anchored(layer, here) for layer in (self.request.config, self.request.flags))
         request = replace(self.request, config=config, flags=flags)
         inputs = tuple(here / path for path in self.inputs)
-        return replace(self, request=request, inputs=inputs, output=here / self.output)
+        original = self.original and here / self.original
+        return replace(self, request=request, inputs=inputs, output=here / self.output, original=original)

@@ -76,6 +76,11 @@ def report_path(output: Path) -> Path:
     return output.with_name(output.name + REPORT_SUFFIX)
 
 
+def original_path(path: Path) -> Path:
+    """Return where `--in-place` keeps an input."""
+    return path.with_name(f"{stem_of(path)}.original{path.name.removeprefix(stem_of(path))}")
+
+
 def history(report: Success, method: str) -> str:
     """Return a line for the image's own header that says how it was made."""
     return f"deblur {__version__}: {method}, blur {report.blur[:200]}, noise {report.noise:.4g}"

@@ -2,6 +2,7 @@
 
 Unasked, deblur replaces its own unedited result for the same input, and a file that the user named with
 `-o FILE`. A file is an input's result while the record beside it holds the fingerprints of both.
+`--in-place` replaces an input, but only along with a copy of it, and no copy ever replaces another picture.
 The rule is applied before the work, so that none is wasted, and again when the files are renamed.
 """
 
@@ -16,7 +17,7 @@ from functools import partial
 from pathlib import Path
 from typing import Literal
 
-from deblur_cli.base.errors import OutputExistsError
+from deblur_cli.base.errors import InputError, OutputExistsError
 from deblur_cli.engine.render import Context
 from deblur_cli.engine.report import Origin
 from deblur_cli.files import formats
@@ -72,13 +73,23 @@ def staging_for(job: Job, context: Context) -> Staging:
 
 def why_skipped(job: Job) -> list[str] | None:
     """Return the warnings with which `--skip-existing` passes over a job, or None if it is not done."""
-    if job.record is None or not (os.path.isfile(job.written[0]) or _holds_something(job.written[0])):
+    if (
+        job.original
+        or job.record is None
+        or not (os.path.isfile(job.written[0]) or _holds_something(job.written[0]))
+    ):
         return None
     occupants = list(_occupants(job, job.written))
     if any(each.kind in ("outdated", "another's") for each in occupants):
         return None
     # Under --no-report there is only the name to go by.
     return [f"skipped, though {each.reason}" for each in occupants[:1] if job.record in job.written]
+
+
+def is_result_of(path: Path, source: Path) -> bool:
+    """Return whether a file is deblur's unedited result for what `source` holds now."""
+    origin = read_origin(report_path(path))
+    return origin is not None and origin.fingerprint == fingerprint([source]) and is_as_written(origin, path)
 
 
 def is_replaceable_report(path: Path) -> bool:
@@ -93,7 +104,7 @@ def origin_of(job: Job, inputs: Sequence[Path], staging: Staging) -> Origin:
     """Return the record of all that is staged. It still lists what earlier runs left there for this input."""
     assert job.record is not None
     earlier, content = read_origin(job.record), fingerprint(inputs)
-    place = _relative(job.inputs[0], job.record.parent)
+    place = _relative(job.original or job.inputs[0], job.record.parent)
     kept = earlier.files if earlier and (earlier.input == place or earlier.fingerprint == content) else {}
     staged = {path.name: fingerprint([partial]) for partial, path in staging.staged}
     return Origin(place, content, kept | staged)
@@ -121,6 +132,9 @@ def _check(job: Job, paths: Sequence[Path]) -> list[str]:
     request, warnings = job.request, []
     for path in paths:
         check_target(path, formats.by_suffix(path) or "")
+    if job.original:
+        _check_in_place(job, job.original)
+        paths = [path for path in paths if path not in (job.output, job.original)]
     for found in () if request.overwrite else _occupants(job, paths):
         # The files that deblur wrote beside a named one go with it.
         is_named = job.is_named and (found.path == job.output or found.kind == "another's")
@@ -129,6 +143,13 @@ def _check(job: Job, paths: Sequence[Path]) -> list[str]:
         if found.kind != "unknown":
             warnings.append(f"{found.reason}, and is replaced")
     return warnings[:1]
+
+
+def _check_in_place(job: Job, original: Path) -> None:
+    if _holds_something(original) and fingerprint([original]) != fingerprint(job.inputs):
+        raise InputError(f"{original} holds another picture, perhaps an earlier original; move it away first")
+    if os.path.isfile(job.output) and not (job.output.stat().st_mode & stat.S_IWUSR or job.request.overwrite):
+        raise InputError("it is read-only; add --overwrite, or leave out --in-place")
 
 
 def _occupants(job: Job, paths: Sequence[Path]) -> Iterator[Occupant]:

@@ -71,7 +71,7 @@ def jobs_for(
     return jobs
 
 
-def _check_collisions(jobs: Sequence[Job], also_read: Iterable[Path], also_written: Iterable[Path]) -> None:
+def _check_collisions(jobs: Sequence[Job], also_read: Sequence[Path], also_written: Iterable[Path]) -> None:
     """Refuse a run in which a file is both read and written, or written twice."""
     sources = [*also_read, *(path for job in jobs for path in _read_by(job))]
     # A folder that is replaced takes along what it holds.
@@ -79,6 +79,8 @@ def _check_collisions(jobs: Sequence[Job], also_read: Iterable[Path], also_writt
     read = set(map(_identity, (*sources, *folders)))
     writers: dict[object, str] = {}
     planned = [(str(job.inputs[0]), path) for job in jobs for path in job.written]
+    # An input that is restored in place is copied first, so only another role protects it.
+    read -= {_identity(job.output) for job in jobs if job.original} - set(map(_identity, also_read))
     for writer, path in (*planned, *(("--report", path) for path in also_written)):
         key = _identity(path)
         if key in read:

@@ -159,6 +159,7 @@ class Settings:
     strength: float = option(
         1.0, number(0.01, 100), "NUMBER", "Scales the automatic choice: above 1 is sharper, below 1 smoother."
     )
+    amount: float = option(1.0, number(0, 1), "0..1", "The result's share in a blend with the input.")
     star_width: float | str = option(
         "auto",
         either(number(1, 100), "auto"),
@@ -169,7 +170,7 @@ class Settings:
         "auto",
         either(number(0, 1), "auto"),
         "0..1|auto",
-        "How much of the picture's own fine grain to keep. auto: some on camera files, none on others.",
+        "How much of the picture's own fine grain to keep. auto: some on camera files and JPEGs, else none.",
     )
     bounds: str | tuple[float, float] = option(
         "auto",

@@ -3,6 +3,7 @@ import itertools
 import numpy as np
 import pytest
 
+from deblur_cli import restore
 from deblur_cli.engine.analyse import analyse
 from deblur_cli.engine.analysis import Inputs
 from deblur_cli.engine.candidates import candidate_tiles, sweep
@@ -10,20 +11,26 @@ from deblur_cli.engine.render import Context
 from deblur_cli.image.binning import binned
 from deblur_cli.image.source import Source
 from deblur_cli.psf import families
-from deblur_cli.psf.kernels import spread
+from deblur_cli.psf.kernels import likeness
 from deblur_cli.settings.blur import parse_blur
 from deblur_cli.settings.options import Settings
 from tests.scenes import observe, photo
 
 
-def test_the_tiles_differ_and_reach_far_from_a_wrong_blur():
-    settings = Settings(blur=parse_blur("defocus:radius=1.5"))
-    analysis = analyse(Inputs((Source(observe(photo(64), families.defocus(5), 1)[0], "YX"),)), settings)
-    _, *tiles = candidate_tiles(analysis, settings, Context())
-    assert tiles[0].label == "defocus:radius=1.5"
-    radii = sorted(2 * spread(tile.kernel) for tile in tiles)
-    assert min(abs(np.array(radii) - 5)) < 0.5
-    assert all(larger > 1.05 * smaller for smaller, larger in itertools.pairwise(radii))
+def test_the_sheet_has_four_blurs_that_differ_and_its_flags_give_its_pixels():
+    blurred = observe(photo(106), families.defocus(5), 1)[0]
+    inputs, settings = (
+        Inputs((Source(blurred, "YX"),)),
+        Settings(blur=parse_blur("defocus:radius=1.5"), method="wiener"),
+    )
+    _, *tiles = candidate_tiles(analyse(inputs, settings), inputs, settings, Context())
+    assert len(tiles) == 4
+    assert tiles[0].name.startswith("out of focus, about 3") and not tiles[0].flags
+    assert max(likeness(one.kernel, other.kernel) for one, other in itertools.combinations(tiles, 2)) < 0.9
+    nearest = max(tiles, key=lambda tile: likeness(tile.kernel, families.defocus(5)))
+    assert likeness(nearest.kernel, families.defocus(5)) > 0.8
+    expected = restore(blurred, method="wiener", **nearest.flags).image
+    np.testing.assert_allclose(255 * nearest.crop[0], expected, atol=0.01)
 
 
 @pytest.mark.parametrize(

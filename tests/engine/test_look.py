@@ -57,3 +57,29 @@ def test_grain_is_the_pictures_own():
     )
     assert np.corrcoef((full - none).ravel(), (blurred - clean).ravel())[0, 1] > 0.7
     assert (half - none).std() == pytest.approx((full - none).std() / 2, rel=0.15)
+
+
+def test_a_jpeg_with_no_exif_keeps_grain_and_a_png_does_not(deblur, picture):
+    blurred = observe(photo(64), families.defocus(2), 4)[0]
+    reports = deblur(
+        "restore",
+        picture("a.jpg", blurred),
+        picture("b.png", blurred),
+        "--blur",
+        "defocus:radius=2",
+        "-j1",
+        "--json",
+    ).reports
+    assert [report["settings"]["grain"] for report in reports] == [0.5, 0]
+
+
+@pytest.mark.parametrize("only", [None, (8, 8, 40, 40)])
+@pytest.mark.parametrize("amount", [0, 0.3])
+def test_amount_blends_the_result_with_the_input(amount, only):
+    blurred = observe(photo(64), families.defocus(2), 1)[0].astype(np.float32)
+    whole, blend = (
+        restore(blurred, blur="defocus:radius=2", method="wiener", only=only, amount=each).image
+        for each in (1, amount)
+    )
+    assert (whole - blurred).std() > 3
+    np.testing.assert_allclose(blend, amount * whole + (1 - amount) * blurred, atol=1e-3)

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from deblur_cli.base.errors import InputError, SettingsError
+from deblur_cli.engine.analysis import Inputs
 from deblur_cli.engine.candidates import candidate_tiles
 from deblur_cli.engine.decisions.blurs import analysed_blur
 from deblur_cli.engine.pipeline import estimate_pages
@@ -79,10 +80,16 @@ class Estimate(Command):
             losses = _write_psf(staging, job.output, analysed_blur(analysis), analysis.source.facts)
             report = replace(report, warnings=(*report.warnings, *losses))
         for path in self._sheets([job]):
-            shown = candidate_tiles(analysis, settings, context)
-            sheet = candidate_sheet(shown, analysis.full_scale, analysis.is_measurement)
+            inputs = Inputs((analysis.source.unscreened,), only=opened.only, full_scale=analysis.full_scale)
+            sheet = candidate_sheet(
+                candidate_tiles(analysis, inputs, settings, context), analysis.is_measurement
+            )
             staging.write(path, with_own_fingerprint(sheet))
-            report = replace(report, sheet=str(path))
+            # The advice to make a sheet has been followed.
+            warnings = tuple(
+                text.partition("; `deblur estimate --candidates`")[0] for text in report.warnings
+            )
+            report = replace(report, sheet=str(path), warnings=warnings)
         if self.map:
             staging.write(Path(self.map), with_own_fingerprint(blur_map(analysis, analysed_blur(analysis))))
             report = replace(report, map=self.map)

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import os
+import shutil
 import time
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from deblur_cli.base.errors import SettingsError
@@ -29,7 +30,8 @@ from deblur_cli.jobs.configs import sidecar_path
 from deblur_cli.jobs.inputs import Input, stem_of
 from deblur_cli.jobs.job import Command, Job, JobResult, Request
 from deblur_cli.jobs.opening import OpenJob
-from deblur_cli.jobs.outputs import Destination, history, report_path, suffix_for
+from deblur_cli.jobs.outputs import Destination, history, original_path, own_format, report_path, suffix_for
+from deblur_cli.jobs.ownership import is_result_of
 from deblur_cli.jobs.start import foreseen_sidecar
 from deblur_cli.methods.choice import check_support
 from deblur_cli.psf.build import build_blur
@@ -40,9 +42,11 @@ from deblur_cli.settings.options import Settings, combine
 _OUTSIDE_CHANGED = "compression changes the pixels outside --only a little; PNG or TIFF keeps them exactly"
 
 
+@dataclass(frozen=True)
 class Restore(Command):
     """`deblur restore` writes an image and its report."""
 
+    in_place: bool = False
     name = "restore"
     runs_one_method = True
     is_scored = True
@@ -58,13 +62,25 @@ class Restore(Command):
         has_sidecar = any(os.path.exists(sidecar_path(each.path)) for each in inputs)
         if settings.lambda_ == "best" and not (settings.reference or settings.simulate or has_sidecar):
             raise SettingsError(NEEDS_REFERENCE)
+        if self.in_place:
+            if output or settings.frames or settings.simulate:
+                raise SettingsError(
+                    "--in-place cannot take -o, --frames or --simulate; leave one of them out"
+                )
+            originals = {original_path(each.path) for each in inputs if each.path != STANDARD}
+            return [_in_place_job(request, each) for each in inputs if each.path not in originals]
         return [destination.image_job(request, group, settings.depth) for group in destination.groups]
 
     def written(self, job: Job) -> list[Path]:
         settings = combine(foreseen_sidecar(job, job.inputs[0]), job.request.config, job.request.flags)
         frames = [None, *range(1, len(settings.blur.cells) + 1)] if settings.simulate else []
         degraded = [_degraded_path(job.output, settings.quantize, frame)[0] for frame in frames]
-        return [job.output, *[report_path(job.output)] * job.request.reports, *degraded]
+        return [
+            job.output,
+            *[report_path(job.output)] * job.request.reports,
+            *degraded,
+            *filter(None, [job.original]),
+        ]
 
     def record(self, output: Path) -> Path:
         return report_path(output)
@@ -97,6 +113,13 @@ class Restore(Command):
                 report, degraded=_write_degraded(staging, job.output, document, analyses, settings.quantize)
             )
 
+        if job.original:
+            # It is staged after the result, and so gets its name before the input is replaced.
+            with staging.open(job.original) as copy, opened.file.open("rb") as original:
+                shutil.copyfileobj(original, copy)
+        if self.in_place:
+            report = replace(report, original=str(job.original or job.inputs[0]))
+
         warnings = tuple(dict.fromkeys([*report.warnings, *notes]))
         report = replace(report, warnings=warnings, seconds=time.perf_counter() - began)
         if job.request.reports and job.output != STANDARD:
@@ -108,6 +131,22 @@ class Restore(Command):
         scene = scene_of(parts[0].analysis, [first], job.request.preview) if job.request.preview else None
         card = card_of(first, parts[0].analysis.is_measurement) if job.request.has_card else None
         return JobResult([report], scene, card)
+
+
+def _in_place_job(request: Request, image: Input) -> Job:
+    """Return the job that replaces an input. If that was done before, it starts again from the original."""
+    path = image.path
+    name = own_format(path, request.settings.depth, False)
+    if (
+        path == STANDARD
+        or path.is_fifo()
+        or path.is_dir()
+        or path.name != stem_of(path) + suffix_for(path, name)
+    ):
+        raise SettingsError(f"{path} cannot be written back in its own format; leave out --in-place")
+    if is_result_of(path, original := original_path(path)):
+        return Job(request, (original,), image.name, path, name)
+    return Job(request, (path,), image.name, path, name, original=original)
 
 
 def _restore(
@@ -166,7 +205,7 @@ def _is_unchanged(opened: OpenJob, name: str, parts: Sequence[RestoredPages], as
     if asked.quality and name in formats.LOSSY:
         return False
     return all(
-        result.outcome.plan.keeps_pixels
+        (result.outcome.plan.keeps_pixels or not asked.amount)
         and not result.report.simulated
         # A palette or a scaled integer is read as the depth that was asked for, but not stored so.
         and (page.lossy or asked.depth == "auto")
