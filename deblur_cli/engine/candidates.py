@@ -195,7 +195,9 @@ def _regions(exposure: Exposure) -> Iterator[str]:
 
 def _are_alike(one: Blur, other: Blur) -> bool:
     flat = (blur.typical.reshape(-1, *blur.shape[-2:]).sum(0) for blur in (one, other))
-    return one.varies == other.varies and likeness(*flat) > _ALIKE
+    # A map that is mostly one kernel acts as that kernel does.
+    is_mixed = [bool(blur.field and blur.field.areas[1:].max(initial=0) < 0.5) for blur in (one, other)]
+    return is_mixed[0] == is_mixed[1] and likeness(*flat) > _ALIKE
 
 
 def _rounded(spec: BlurSpec, value: float) -> float:

@@ -26,7 +26,7 @@ def test_the_sheet_has_four_blurs_that_differ_and_its_flags_give_its_pixels():
     _, *tiles = candidate_tiles(analyse(inputs, settings), inputs, settings, Context())
     assert len(tiles) == 4
     assert tiles[0].name.startswith("out of focus, about 3") and not tiles[0].flags
-    assert max(likeness(one.kernel, other.kernel) for one, other in itertools.combinations(tiles, 2)) < 0.9
+    assert min(255 * np.std(one.crop - other.crop) for one, other in itertools.combinations(tiles, 2)) > 2
     nearest = max(tiles, key=lambda tile: likeness(tile.kernel, families.defocus(5)))
     assert likeness(nearest.kernel, families.defocus(5)) > 0.8
     expected = restore(blurred, method="wiener", **nearest.flags).image
