@@ -21,6 +21,7 @@ from deblur_cli import simulate
 from deblur_cli.psf import families
 from deblur_cli.psf.build import family_kernel
 from scripts.make_reference import config_schema, generated, report_schema
+from tests.planets import planet, seen, ser, video
 from tests.scenes import (
     at_night,
     beads_and_fibres,
@@ -58,6 +59,8 @@ def lay_out_examples(picture):
         picture(f"{name}.png", simulate(photo(96), blur=blur).image)
     picture("night.png", photographed(at_night(daylight(200), [(86, 176, 2, 12)]), hook(2))[0])
     fits.writeto("field.fits", star_field(families.moffat(4))[0])
+    Path("jupiter.ser").write_bytes(ser(video(planet(64, 18), 8)[0]))
+    picture("stacked.png", (10 + 200 * seen(planet(64, 18))).astype(np.uint8))
     metadata = {"axes": "ZYX", "PhysicalSizeX": 0.15, "PhysicalSizeZ": 0.4}
     tifffile.imwrite("stack.ome.tif", beads_and_fibres((10, 24, 24)).astype(np.uint16), metadata=metadata)
     tifffile.imwrite("bead.tif", family_kernel("gaussian", {"sigma": 1, "sigma-z": 1}))

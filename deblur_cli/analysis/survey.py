@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from deblur_cli.analysis.gaps import bridged
+from deblur_cli.analysis.limb import SHARP_EDGE, Limb, find_limb, is_round
 from deblur_cli.analysis.noise import Blocks, photograph_noise, photon_noise
 from deblur_cli.analysis.stars import Stars, find_stars
 from deblur_cli.base.errors import InputError
@@ -184,6 +185,23 @@ class Survey:
         return find_stars(self.windows(512), self.limits[1] if self.ceiling else np.inf, self.source.is_deep)
 
     @cached_property
+    def limb(self) -> Limb | None:
+        """The limb of a planet, the Moon or the Sun, if the picture shows one."""
+        source, plane = self.source, self.planes[len(self.planes) // 2]
+        if self.box or self.planes[1:] or source.is_micrograph:
+            return None
+        limb = find_limb(plane, source.is_planet)
+        if limb is None or source.is_planet or source.measurement or source.is_deep:
+            return limb
+        # In a photograph, a sharp disc may be a mask around a blurred scene, and a soft one may be shaken.
+        return limb if limb.width > SHARP_EDGE and is_round(limb, plane) else None
+
+    @property
+    def is_planet(self) -> bool:
+        """Whether the picture shows a planet, the Moon or the Sun, with or without a limb."""
+        return self.limb is not None or (self.source.is_planet and not self.is_star_field)
+
+    @cached_property
     def instrument(self) -> str | None:
         """What shows that the data come straight from an instrument, or None."""
         source = self.source
@@ -191,6 +209,8 @@ class Survey:
             return source.measurement
         if "Z" in source.axes or "C" in source.axes or len(self.planes[0].shape) > 2:
             return "a stack"
+        if source.is_planet or self.limb:
+            return "a planet"
         if not source.is_deep:
             return None
         is_grey = "S" not in source.axes
@@ -255,7 +275,7 @@ class Survey:
     @property
     def is_star_field(self) -> bool:
         """Whether the picture is made of point sources."""
-        return self.has_spots and not self.shows_cells
+        return self.has_spots and not (self.shows_cells or self.limb)
 
     @property
     def burnt_out(self) -> float | None:

@@ -93,7 +93,7 @@ _RUN_FLAGS = (
 _FLAGS = {flag.opts[0].removeprefix("--"): flag for flag in (*_RUN_FLAGS, *map(_setting, OPTIONS))}
 DEGRADATION = (
     "blur psf noise doubt boundary vary region only streak light curve full-scale background "
-    "axes mask fill frames"
+    "axes mask fill frames keep"
 )
 SOLVING = "lambda strength star-width grain bounds set"
 SCORING = "reference align simulate quantize seed"

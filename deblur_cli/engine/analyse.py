@@ -13,6 +13,7 @@ from deblur_cli.analysis.beads import bead_kernel
 from deblur_cli.analysis.blind.contest import Candidate
 from deblur_cli.analysis.blind.finding import NO_BLUR, Finding, find_blur
 from deblur_cli.analysis.field.choice import blur_of
+from deblur_cli.analysis.planet import measure_seeing
 from deblur_cli.analysis.screening import check_not_interleaved, missing_optics, screened
 from deblur_cli.analysis.survey import Survey, full_scale_of
 from deblur_cli.base.errors import InputError, SettingsError, about
@@ -52,6 +53,8 @@ def analyse(inputs: Inputs, settings: Settings) -> Analysis:
         check_simulation(source, settings)
         each = list(map(with_usual_degradation, each))
     asked = each[0].blur
+    if asked.family == "seeing":
+        source = replace(source, is_planet=True)
     is_open = asked.family == "auto" and settings.vary != "yes" and not settings.streak
     optics = stated_optics(source) if is_open and count == 1 else None
     if optics or asked.family == "beads":
@@ -127,9 +130,13 @@ def _examined(survey: Survey, settings: Settings, is_alone: bool, only: Part | N
             spec = BlurSpec("psf", values=kernel.round(9))
             return Exposure(survey, spec, Finding([Candidate("beads", spec, kernel)], count / (1 + count)))
         is_photograph = is_alone and not survey.measurement
-        finding = blur_of(
-            survey, settings, only, is_photograph, partial(_one_blur, survey, settings, is_photograph)
-        )
+        if seeing := measure_seeing(survey, settings):
+            candidate = Candidate(seeing.label, seeing.spec, seeing.kernel)
+            finding = Finding([candidate], seeing.confidence, seeing.doubt, seeing.warnings)
+        else:
+            finding = blur_of(
+                survey, settings, only, is_photograph, partial(_one_blur, survey, settings, is_photograph)
+            )
     return Exposure(survey, for_mosaic(finding.spec) if survey.source.mosaic else finding.spec, finding)
 
 

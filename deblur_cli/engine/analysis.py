@@ -45,6 +45,8 @@ class Inputs:
     """The mask of the part to restore, where the settings name one."""
     full_scale: float | None = None
     """The value of white of the document that this picture is a page of."""
+    names: tuple[str, ...] = ()
+    """What to call each frame, where each is a file."""
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from deblur_cli.base.errors import DeblurError
 from deblur_cli.engine.analyse import analyse
 from deblur_cli.engine.analysis import Analysis, Inputs
+from deblur_cli.engine.frames import Merged, merge_frames
 from deblur_cli.engine.pipeline import Restored
 from deblur_cli.engine.render import Context
 from deblur_cli.engine.report import Failure, averaged
@@ -24,10 +25,13 @@ class Comparison:
     """Further draws of noise are averaged into the figures; the pictures are the first draw's."""
     settings: Settings
     notes: tuple[str, ...]
+    merged: Merged
 
     @classmethod
     def of(cls, inputs: Inputs, settings: Settings) -> Comparison:
         """A sharp picture with no blur given has nothing to compare on, so it is blurred first."""
+        merged = merge_frames(inputs, settings, Context())
+        inputs, settings = merged.inputs, merged.settings
         first = analyse(inputs, settings)
         notes = (_SHARP,) if first.has_no_blur else ()
         if notes:
@@ -35,7 +39,7 @@ class Comparison:
             first = analyse(inputs, settings)
         seeds = range(settings.seed + 1, settings.seed + settings.draws) if settings.simulate else ()
         others = (analyse(inputs, replace(settings, seed=seed)) for seed in seeds)
-        return cls((first, *others), settings, notes)
+        return cls((first, *others), settings, notes, merged)
 
     def rows(self, choices: Sequence[tuple[str, Settings]], whole: Context) -> Iterator[Restored | Failure]:
         for number, (label, choice) in enumerate(choices):
@@ -60,4 +64,5 @@ class Comparison:
             history=first.history,
             warnings=tuple(warnings),
         )
-        return replace(first, report=report)
+        asked = replace(self.merged.asked, **{name: getattr(choice, name) for name in METHOD_FIELDS})
+        return replace(first, report=replace(self.merged, asked=asked).describe(report))

@@ -61,6 +61,11 @@ def _conflicts(settings: Settings, flags: Layer, one_method: bool) -> Iterator[C
         yield from _blur_conflicts(settings, blur)
     if settings.light == "stored" and settings.curve != "auto":
         yield Conflict("curve", "light", "--curve has no effect under --light stored")
+    if settings.keep != "auto" and (settings.simulate or not settings.frames):
+        other = "simulate" if settings.simulate else "frames"
+        yield Conflict(
+            "keep", other, "--keep chooses among real frames, so it needs --frames and no --simulate"
+        )
     if settings.reference and settings.simulate:
         yield Conflict("reference", "simulate", "--simulate scores against the input, not a --reference")
     if one_method:

@@ -13,6 +13,7 @@ from deblur_cli.engine.analyse import analyse
 from deblur_cli.engine.analysis import Analysis, Inputs
 from deblur_cli.engine.decide import decide
 from deblur_cli.engine.describe import describe, describe_estimate, describe_page_estimates
+from deblur_cli.engine.frames import merge_frames
 from deblur_cli.engine.pages import page_view, split_pages
 from deblur_cli.engine.render import Context, Outcome, render
 from deblur_cli.engine.report import Estimate, Moment, Restoration
@@ -54,10 +55,13 @@ def restore_pages(
     restore_first: Callable[[Analysis, Settings, Context], Restored] = restored,
 ) -> RestoredPages:
     """Run all four stages on an image, page by page where each page has a blur of its own."""
+    merged = merge_frames(inputs, settings, context.part(0, 2))
+    inputs, settings = merged.inputs, merged.settings
     source, pages = inputs.frames[0], split_pages(inputs, settings)
     first = analyse(pages[0], settings)
     if len(pages) == 1:
-        result = restore_first(first, settings, context)
+        result = restore_first(first, settings, context.part(1, 2) if merged.ranking else context)
+        result = replace(result, report=merged.describe(result.report))
         return RestoredPages(result.outcome.image, [result], first)
     sink = context.allocate(source.pixels.shape, first.encoder(settings.depth).dtype)
 

@@ -231,8 +231,12 @@ class Restoration(Success):
     origin: Origin | None = sometimes("Fingerprints of the input and of the files written, for later runs.")
     original: str | None = sometimes("With --in-place: where the original is kept.")
     degraded: str | None = sometimes("The simulated input's path.")
-    frame_shifts: tuple[tuple[float, ...], ...] | None = sometimes(
-        "Each frame's shift (x, y) from the first."
+    frame_shifts: tuple[tuple[float | None, ...], ...] | None = sometimes(
+        "Each frame's shift (x, y) from the reference frame; nulls where it could not be placed."
+    )
+    frame_scores: tuple[float, ...] | None = sometimes("Each frame's sharpness; the best usable one has 1.")
+    frame_fates: tuple[str, ...] | None = sometimes(
+        "For each frame: reference, used, not used, or the fault: empty, cut, outlying or unreadable."
     )
     aligned: Aligned | None = merged_in()
     channels: tuple[Channel, ...] | None = sometimes(

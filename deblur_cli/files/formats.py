@@ -101,7 +101,11 @@ FORMATS = {
     "czi": Format("CZI", (".czi",), "microscopy.czi.read"),
     "lif": Format("LIF", (".lif",), "microscopy.lif.read"),
     "raw": Format("camera RAW", _RAW, "photo.raw.read"),
+    "ser": Format("SER", (".ser",), "astronomy.ser.read"),
+    "video": Format("video", (".avi", ".mp4", ".m4v", ".mov"), "video.read"),
 }
+VIDEOS = ("ser", "video")
+"""The formats that are read only as the frames of one scene."""
 LOSSY = ("jpeg", "webp", "avif")
 """The formats that take a quality."""
 PACKED_SUFFIXES = (".gz", ".fz")
@@ -125,6 +129,7 @@ _STARTS = {
     "czi": (b"ZISRAWFILE",),
     "lif": (b"\x70\0\0\0",),
     "npy": (b"\x93NUMPY",),
+    "ser": (b"LUCAM-RECORDER",),
 }
 _BRANDS = dict.fromkeys((b"heic", b"heix", b"heim", b"heis", b"hevc", b"mif1", b"msf1"), "heic") | {
     b"crx ": "raw"
@@ -140,11 +145,13 @@ def by_content(head: bytes) -> str | None:
     """Return the format that a file's first bytes show, or None."""
     if head[:4] == b"RIFF" and head[8:12] == b"WEBP":
         return "webp"
+    if (head[:4], head[8:12]) == (b"RIFF", b"AVI ") or head[4:8] in (b"moov", b"mdat", b"wide"):
+        return "video"
     if head[:2] == b"BM" and head[15:18] == b"\0\0\0":
         return "bmp"
     if head[4:8] == b"ftyp":
         brands = {head[at : at + 4] for at in range(8, min(len(head), int.from_bytes(head[:4], "big")), 4)}
-        return "avif" if brands & {b"avif", b"avis"} else _BRANDS.get(head[8:12])
+        return "avif" if brands & {b"avif", b"avis"} else _BRANDS.get(head[8:12], "video")
     return next((name for name, starts in _STARTS.items() if head.startswith(starts)), None)
 
 

@@ -177,7 +177,7 @@ def _identify(opened: Opened) -> str:
 
 def _function(name: str) -> Any:
     module, function = name.rsplit(".", 1)
-    if module.startswith("astronomy.") and not importlib.util.find_spec("astropy"):
+    if module in ("astronomy.fits", "astronomy.xisf") and not importlib.util.find_spec("astropy"):
         # It is not installed on Windows for ARM, where one of its own dependencies needs a compiler.
         raise InputError("FITS and XISF need astropy; run: pip install astropy")
     found = getattr(importlib.import_module(f"deblur_cli.files.{module}"), function)

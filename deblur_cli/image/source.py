@@ -60,6 +60,8 @@ class Source:
     """The file is a microscope's, or in a format of microscopy."""
     camera: bool = False
     lossy: bool = False
+    is_planet: bool = False
+    """The file, or the way that it was made, says that it shows a planet, the Moon or the Sun."""
     facts: dict[str, float] = field(default_factory=dict)
     """What the header knows: gain, read, saturation and the optics. One channel's end in its number."""
     mosaic: Shape | None = None

@@ -67,7 +67,7 @@ def _is_wanted(path: Path, avoid: Collection[str]) -> bool:
 def _is_image(path: Path, avoid: Collection[str]) -> bool:
     """No pipe, socket or device is. A broken link is: it is an image that fails."""
     is_plain = os.path.isfile(path) or not os.path.exists(path) or (os.path.isdir(path) and is_zarr(path))
-    return is_plain and formats.by_suffix(path) is not None and _is_wanted(path, avoid)
+    return is_plain and formats.by_suffix(path) not in (None, *formats.VIDEOS) and _is_wanted(path, avoid)
 
 
 def _walk(folder: Path, root: Path, recursive: bool, avoid: Collection[str]) -> Iterator[Input]:

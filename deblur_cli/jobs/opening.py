@@ -15,12 +15,16 @@ from deblur_cli.base.errors import InputError, SettingsError, about
 from deblur_cli.base.types import Array
 from deblur_cli.engine.analysis import Inputs
 from deblur_cli.engine.conflicts import reconcile
+from deblur_cli.engine.frames import MOST_SOLVED
 from deblur_cli.engine.report import Failure, Origin, Restoration, Success
 from deblur_cli.files.atomic import STANDARD, Staging
 from deblur_cli.files.document import Document
-from deblur_cli.files.images import open_image
+from deblur_cli.files.formats import VIDEOS
+from deblur_cli.files.images import format_of, open_image
 from deblur_cli.files.opening import open_bytes
+from deblur_cli.image.source import Source
 from deblur_cli.jobs.configs import read_sidecar, sidecar_path, with_psfs
+from deblur_cli.jobs.frames import as_one_picture, split_frames, unopened_frame
 from deblur_cli.jobs.job import Job
 from deblur_cli.jobs.loading import for_top_down, load_mask, reference_for
 from deblur_cli.jobs.ownership import check_sidecar, origin_of
@@ -42,6 +46,8 @@ class OpenJob:
     """For each input, the layers under the flags."""
     warnings: tuple[str, ...]
     only: Array | None
+    frames: list[Source] | None
+    """The frames that were found within the files, if each file is not just one."""
 
     def origin(self, staging: Staging) -> Origin:
         """Return the record of the input and of all that is staged."""
@@ -54,7 +60,10 @@ class OpenJob:
     def page(self, number: int) -> Inputs:
         """Return the engine's inputs for one image of the file."""
         sharp = self.reference.pages[min(number, len(self.reference.pages) - 1)] if self.reference else None
-        return Inputs(tuple(document.pages[number] for document in self.documents), sharp, only=self.only)
+        if self.frames:
+            return Inputs(tuple(self.frames), sharp, only=self.only)
+        frames, names = (each.pages[number] for each in self.documents), map(str, self.job.inputs)
+        return Inputs(tuple(frames), sharp, only=self.only, names=tuple(names))
 
     @staticmethod
     def upright(settings: Settings, image: Document) -> Settings:
@@ -66,7 +75,7 @@ class OpenJob:
         """Return the job's settings from those of each input, since a frame has its own blur and noise."""
         each = [self.upright(own, document) for own, document in zip(each, self.documents, strict=True)]
         settings = replace(each[0], memory=self.job.memory)
-        if len(each) == 1:
+        if len(each) == 1 or self.frames:
             return settings
         frames = [own.for_frame(index, len(each)) for index, own in enumerate(each)]
         return settings.with_frames([own.blur for own in frames], [own.noise for own in frames])
@@ -109,19 +118,30 @@ def open_job(job: Job) -> Iterator[OpenJob]:
         if file == STANDARD or file.is_fifo():
             file = Path(stack.enter_context(tempfile.TemporaryDirectory()), "piped")
             file.write_bytes(_piped(job.inputs[0], job.memory // 2))
-        documents, reference = [opened(file, None), *(opened(path, "frame") for path in job.inputs[1:])], None
+        takes_frames = settings.frames and request.command.is_scored and not settings.simulate
+        if format_of(file) in VIDEOS and not takes_frames:
+            raise InputError("it is a video; to make one picture of it, run deblur restore with --frames")
+        documents, reference = [opened(file, None)], None
+        is_many = len(job.inputs) > MOST_SOLVED and len(documents[0].pages) == 1
+        for path in job.inputs[1:]:
+            is_deferred = is_many and format_of(path) not in VIDEOS
+            documents.append(
+                unopened_frame(path, documents[0], job.memory) if is_deferred else opened(path, "frame")
+            )
         if settings.mask:
             mask = load_mask(Path(settings.mask), documents[0], job.memory)
             documents = [
                 replace(each, pages=[page.masked(mask) for page in each.pages]) for each in documents
             ]
+        if frames := split_frames(documents) if takes_frames else None:
+            documents[0] = as_one_picture(documents[0], frames)
         if request.command.is_scored and settings.reference and not settings.simulate:
             reference = opened(reference_for(Path(settings.reference), job.name), "reference")
         only = None
         if isinstance(settings.only, str):
             only = load_mask(Path(settings.only), documents[0], job.memory, "only")
         warnings = tuple(text for _, own in (*sidecars, *reconciled) for text in own)
-        yield OpenJob(job, file, documents, reference, stored, warnings, only)
+        yield OpenJob(job, file, documents, reference, stored, warnings, only, frames)
 
 
 def _piped(path: Path, limit: int) -> bytes:

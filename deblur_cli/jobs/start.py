@@ -56,7 +56,7 @@ def jobs_for(
         hint = "" if recursive else ", or add --recursive for subfolders"
         raise InputError(f"{', '.join(arguments)}: no images found; check the path{hint}")
     jobs = command.jobs(request, inputs, output)
-    if not (settings.simulate and settings.frames):
+    if not settings.frames or (jobs[0].inputs[1:] and not settings.simulate):
         settings.for_frame(0, len(jobs[0].inputs))
     reports = dict.fromkeys([*command.summaries(jobs, output), *([report] if report else ())])
     _check_collisions(jobs, read, [*reports, *command.side_files(jobs)])

@@ -35,7 +35,7 @@ def build_blur(spec: BlurSpec, facts: Mapping[str, float] | None = None, frame: 
         blur = _grouped(spec, [build_blur(cell, facts, frame) for cell in spec.cells])
     elif spec.family == "psf":
         blur = _from_values(kernels.checked(spec.values))
-        if not blur.varies:
+        if not blur.varies and "measured" not in spec.params:
             zoom = recorded.zoom_between(spec.params, facts, len(blur.shape))
             stack, notes = recorded.cleaned(blur.kernels[0, 0], zoom)
             blur = Blur(stack[None, None], notes=tuple(notes))

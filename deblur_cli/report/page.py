@@ -13,7 +13,7 @@ import jinja2
 
 from deblur_cli.base.types import Array
 from deblur_cli.engine.report import Report
-from deblur_cli.report.plots import convergence_plot
+from deblur_cli.report.plots import convergence_plot, frames_plot
 from deblur_cli.report.records import CSV_COLUMNS, FIGURES, Record, runs_of
 from deblur_cli.report.views import Card, Scene, encoded
 
@@ -32,6 +32,7 @@ def html_page(
         figures=[each for each in FIGURES if any(record.get(each[0]) is not None for record in records)],
         scenes=scenes,
         plot=_plot,
+        frames_plot=lambda report: _data(frames_plot(report), "png"),
         command=command,
     )
 

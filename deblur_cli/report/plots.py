@@ -1,4 +1,4 @@
-"""PSNR and objective against solver time."""
+"""Plots of PSNR and objective against solver time, and of the frames of a video."""
 
 from __future__ import annotations
 
@@ -9,10 +9,23 @@ import os
 import sys
 import tempfile
 import warnings
+from typing import Any
 
+import numpy as np
+
+from deblur_cli.engine.report import Restoration
 from deblur_cli.report.views import Scene
 
 _PANELS = [("psnr", "PSNR (dB)", "linear"), ("objective", "Objective (each method's own)", "log")]
+_FATES = {
+    "not used": "C7.",
+    "used": "C0.",
+    "reference": "C2*",
+    "empty": "C3x",
+    "cut": "C1x",
+    "outlying": "C4x",
+    "unreadable": "C5x",
+}
 
 
 def _load_matplotlib() -> None:
@@ -52,6 +65,29 @@ def convergence_plot(scene: Scene) -> bytes:
     legend = figure.legend(lines.values(), lines, loc="outside right center", frameon=False, fontsize=9)
     for text in legend.get_texts():
         text.set_parse_math(False)
+    return _png(figure)
+
+
+def frames_plot(report: Restoration) -> bytes:
+    """Plot each frame's sharpness and shift, coloured by its fate."""
+    _load_matplotlib()
+    from matplotlib.figure import Figure
+
+    figure = Figure((10.7, 3.8), dpi=110, layout="constrained")
+    ranks, places = figure.subplots(1, 2, width_ratios=(2, 1))
+    fates, scores = np.array(report.frame_fates), np.array(report.frame_scores)
+    for fate, style in _FATES.items():
+        if (chosen := np.flatnonzero(fates == fate)).size:
+            ranks.plot(chosen + 1, scores[chosen], style, label=f"{fate} ({chosen.size:,})")
+            places.plot(*np.array(report.frame_shifts, float)[chosen].T, style)
+    ranks.set(xlabel="Frame", ylabel="Sharpness")
+    places.set(xlabel="Shift in x (px)", ylabel="Shift in y (px)")
+    places.invert_yaxis()
+    figure.legend(loc="outside right center", frameon=False, fontsize=9)
+    return _png(figure)
+
+
+def _png(figure: Any) -> bytes:
     file = io.BytesIO()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

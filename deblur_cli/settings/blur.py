@@ -65,6 +65,7 @@ FAMILIES = {
     "confocal": Family(_OPTICS | _SCANNING, is_optical=True),
     "shake": Family({"size": integer(3, 151)}, is_measured=True),
     "stars": Family({"grid": integer(1, 9)}, is_measured=True),
+    "seeing": Family(is_measured=True),
     "beads": Family(is_measured=True),
     "field": Family(is_measured=True),
     "auto": Family(is_measured=True),

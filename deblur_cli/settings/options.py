@@ -63,7 +63,7 @@ class Settings:
         parse_blur,
         "SPEC",
         "The blur, such as defocus:radius=3 or motion:length=15,angle=30. "
-        "A family's name alone, shake, stars, beads or auto estimates it.",
+        "A family's name alone, shake, stars, seeing, beads or auto estimates it.",
     )
     noise: NoiseSpec = option(
         NoiseSpec("auto"),
@@ -145,7 +145,16 @@ class Settings:
         False, boolean, "", "Fill masked and NaN pixels from their surroundings, instead of keeping them."
     )
     frames: bool = option(
-        False, boolean, "", "The inputs are frames of one scene: register them and solve them together."
+        False,
+        boolean,
+        "",
+        "The inputs, or the frames of one video or stack, show one scene: make one picture.",
+    )
+    keep: float | str = option(
+        "auto",
+        either(positive(1), "auto"),
+        "0..1|auto",
+        "With --frames: the share of the frames to use, sharpest first. auto: as many as add detail.",
     )
 
     method: str = option("auto", values.word, "NAME", "The method; see `deblur methods`.")

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from deblur_cli.analysis.limb import sky_level
 from deblur_cli.analysis.survey import Survey
 from deblur_cli.engine.analysis import ChannelAnalysis
 from deblur_cli.engine.decisions.noise import rounded
@@ -24,6 +25,9 @@ def choose_bounds(settings: Settings, survey: Survey, photons: bool) -> tuple[fl
         not (survey.measurement or photons or settings.depth == "float")
         and survey.range.high <= survey.full_scale
     )
+    if survey.limb:
+        # Nothing is darker than the sky, and this floor is what keeps a moat from forming round the disc.
+        return rounded(sky_level(survey.planes[0], survey.limb)), math.inf
     return 0.0 if survey.range.low >= 0 else -math.inf, survey.full_scale if capped else math.inf
 
 

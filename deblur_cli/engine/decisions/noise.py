@@ -22,6 +22,8 @@ def resolve_noise(spec: NoiseSpec, survey: Survey) -> NoiseSpec:
     """A spec in the file's units, with nothing left to estimate."""
     if spec.kind == "sigma" or (spec.kind == "poisson" and len(spec.params) == 3):
         return spec
+    if spec.kind == "auto" and "noise" in survey.source.facts:
+        return NoiseSpec("sigma", rounded(survey.source.facts["noise"]))
     if spec.kind == "poisson" or (spec.kind == "auto" and survey.instrument):
         return _photons(spec, survey)
     if spec.kind == "auto":

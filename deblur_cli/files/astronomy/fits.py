@@ -178,7 +178,8 @@ def _source(opened: Opened, hdu: Any, offset: int, primary: Any, document: Docum
     is_colour = shape[:-2] == (3,) and header.get("CTYPE3", "").strip() in ("", "RGB")
     axes = "SYX" if is_colour else "T" * (len(shape) - 3) + "Q" * (len(shape) > 2) + "YX"
     facts = fits_header.facts([header, primary])
-    source = Source(pixels, axes, blank=marked, measurement="a FITS file", facts=facts)
+    is_planet = str(header.get("OBJECT", "")).strip().lower() in ("moon", "sun")
+    source = Source(pixels, axes, blank=marked, measurement="a FITS file", facts=facts, is_planet=is_planet)
     return mosaic.parted(source, fits_header.bayer_pattern([header, primary]), document.notes)
 
 

@@ -88,7 +88,7 @@ class Restore(Command):
     def run(self, opened: OpenJob, staging: Staging, context: Context) -> JobResult:
         began, job, document = time.perf_counter(), opened.job, opened.documents[0]
         asked = opened.joined([single_method(stored, job.request.flags) for stored in opened.stored])
-        name = job.format or formats.writable(document.format, asked.depth)
+        name = job.format or own_format(opened.file, asked.depth, lossless=False)
         parts, settings, notes = _restore(opened, asked, name, replace(context, allocate=job.allocate))
         results = [result for part in parts for result in part.pages]
         report = opened.stamped(describe_pages([result.report for result in results], settings), job.output)
@@ -162,6 +162,9 @@ def _restore(
         ]
 
     depth, notes = formats.fitting_depth(name, opened.documents[0], asked.depth)
+    if depth == "auto" and opened.documents[0].format in formats.VIDEOS:
+        # A stack has finer levels than the frames of its video.
+        depth = "16" if "16" in formats.FORMATS[name].depths else depth
     parts = at_depth(depth)
     if depth == "auto" and "float" in formats.FORMATS[name].depths and _clips_measurement(parts):
         notes.append("the restored values outgrew the input's integers, so they are written as floats")
@@ -200,7 +203,7 @@ def _clips_measurement(parts: Sequence[RestoredPages]) -> bool:
 def _is_unchanged(opened: OpenJob, name: str, parts: Sequence[RestoredPages], asked: Settings) -> bool:
     """Whether the input's own bytes are the result."""
     document, job = opened.documents[0], opened.job
-    if not can_copy(document, job.inputs[0], job.output, name):
+    if asked.frames or not can_copy(document, job.inputs[0], job.output, name):
         return False
     if asked.quality and name in formats.LOSSY:
         return False

@@ -1,0 +1,220 @@
+"""Recognise a planet, the Moon or the Sun by its limb: a bright elliptical edge on a dark, even sky."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import ndimage
+
+from deblur_cli.base.types import Array, Window
+from deblur_cli.image.planes import Plane, filled
+
+PROFILE_STEP = 0.5
+"""The distance, in pixels, between the samples of a profile across the limb."""
+
+# A larger picture is searched in a thinned copy, and then measured in a window of this side.
+_SIDE = 1024
+_LEAST_SIDE = 32
+_SMOOTHING = 1.5
+# The outline is traced at this share of the disc's brightness, which is low enough to take in dim rings.
+_OUTLINE_LEVEL = 0.25
+# On an even sky, half the pixels outside the outline are under this share of the disc's brightness.
+_EVEN_SKY = 0.06
+_LEAST_SKY_AREA = 0.1
+# A terminator is softer than the limb, so only places with this share of the steepest slope count.
+_STEEP = 0.5
+# The cosine of the angle within which a point's slope must face along the ellipse's normal.
+_ALIGNED = 0.985
+_TRIALS = 200
+_FEWEST_POINTS = 30
+# Where a limb is expected, any arc of this many points will do.
+_LONG_ARC = 100
+# Unless the picture is known to be a planet's, one ellipse must hold this share of the steep outline
+# and turn through this many degrees.
+_LEAST_SHARE = 0.3
+_LEAST_TURN = 60
+# A galaxy or a star is all slope. A disc's radius is at least this many widths of its edge.
+_LEAST_RADIUS = 2.2
+# Inside a vignette, detail is steeper than the rim by more than this factor. On a planet it is not.
+_STEEPER_DETAIL = 1.5
+# A field stop or a mask has an edge narrower than this many pixels.
+SHARP_EDGE = 1.9
+# Under shake, the edge in some direction is less than this share as sharp as in another.
+_ROUND = 0.8
+# An arc is flat if its depth is under this share of its length.
+_FLAT = 0.15
+_CIRCLES = np.array([[1, 0, 1, 0, 0, 0], *np.eye(6)[3:]])
+_SMALLEST_DISC = 5
+# A profile reaches at most this many pixels to either side.
+_MOST_REACH = 64
+# Beyond this radius the curvature makes no difference to a profile.
+_MOST_RADIUS = 400
+
+
+@dataclass(frozen=True)
+class Limb:
+    """Points on the limb, in one window of the picture."""
+
+    window: Window
+    points: Array
+    """Their rows and columns in the window, as (2, n)."""
+    normals: Array
+    """Unit vectors that point into the disc, as (2, n)."""
+    radius: float
+    """The typical radius of curvature."""
+    width: float = 0
+    """The FWHM of the slope across the limb."""
+
+    @property
+    def depths(self) -> Array:
+        """The distances from the limb at which a profile is sampled. They are positive inside the disc."""
+        reach = min(round(0.7 * self.radius), _MOST_REACH)
+        return np.arange(-reach, reach + PROFILE_STEP, PROFILE_STEP)
+
+    def profile(self, image: Array) -> Array:
+        """Return the mean brightness across the limb, with NaN where the window does not reach."""
+        rows, cols = self.points[..., None] + self.normals[..., None] * self.depths
+        samples = ndimage.map_coordinates(image, (rows, cols), cval=np.nan)
+        return np.ma.masked_invalid(samples).mean(0).filled(np.nan)
+
+
+def find_limb(plane: Plane, is_expected: bool) -> Limb | None:
+    """Find the limb in a 2-D picture. Where one `is_expected`, a short arc of it will do."""
+    if len(plane.shape) != 2 or min(plane.shape) < _LEAST_SIDE:
+        return None
+    window, step = plane.whole, math.ceil(max(plane.shape) / _SIDE)
+    if step > 1:
+        rows = (slice(top, top + 1) for top in range(0, plane.shape[0], step))
+        thinned = np.concatenate([_grey(plane, (row, window[1]))[:, ::step] for row in rows])
+        rough = _ellipse(thinned, window, is_expected)
+        if rough is None:
+            return None
+        middle = rough.points[:, np.argmin(np.hypot(*(rough.points - np.median(rough.points, 1)[:, None])))]
+        starts = np.minimum(step * middle - _SIDE // 2, np.subtract(plane.shape, _SIDE)).clip(0).astype(int)
+        window = tuple(slice(at, min(at + _SIDE, side)) for at, side in zip(starts, plane.shape, strict=True))
+    grey = _grey(plane, window)
+    limb = _ellipse(grey, window, is_expected or step > 1)
+    return limb and _on_steepest_slope(limb, grey)
+
+
+def is_round(limb: Limb, plane: Plane) -> bool:
+    """Return whether the disc's edge is about equally sharp in all directions, as it is not under shake."""
+    grey = _grey(plane, limb.window)
+    down, across = (ndimage.gaussian_filter(grey, _SMOOTHING, order) for order in ((1, 0), (0, 1)))
+    slope, direction = np.hypot(down, across), np.arctan2(down, across) % np.pi // (np.pi / 6) % 6
+    coarse = ndimage.gaussian_gradient_magnitude(grey, 2 * _SMOOTHING)
+    on_edge = (coarse > 0.3 * coarse.max()) & (slope > 0.3 * slope.max())
+    ratios, direction = slope[on_edge] / coarse[on_edge], direction[on_edge]
+    groups = [ratios[direction == each] for each in np.unique(direction)]
+    sharpness = [np.percentile(group, 80) for group in groups if len(group) > _FEWEST_POINTS]
+    return bool(min(sharpness, default=1) > _ROUND * max(sharpness, default=0))
+
+
+def sky_level(plane: Plane, limb: Limb) -> float:
+    """Return the level of the darkest sky, in the darkest colour."""
+    colours = ndimage.uniform_filter(filled(*plane.read(limb.window)), 5, axes=(1, 2))
+    return float(np.percentile(colours, 0.5, axis=(1, 2)).min())
+
+
+def _grey(plane: Plane, window: Window) -> Array:
+    return filled(*plane.read(window)).mean(0)
+
+
+def _ellipse(grey: Array, window: Window, is_expected: bool) -> Limb | None:
+    """Fit an ellipse to the steep parts of the bright object's outline, by RANSAC."""
+    sample = ndimage.uniform_filter(grey[::2, ::2], 3)
+    sky, peak = np.percentile(sample, 0.5), sample.max()
+    dark = sample[sample < sky + _OUTLINE_LEVEL * (peak - sky)]
+    has_sky = dark.size > _LEAST_SKY_AREA * sample.size and np.median(dark) < sky + _EVEN_SKY * (peak - sky)
+    if not (dark.size and (has_sky or is_expected)):
+        return None
+    from skimage.measure import find_contours
+
+    smooth = ndimage.gaussian_filter((grey - sky) / (peak - sky), _SMOOTHING)
+    outlines = find_contours(smooth, _OUTLINE_LEVEL * np.median(smooth[smooth > 0.5 * smooth.max()]))
+    if not outlines:
+        return None
+    points, slopes = np.concatenate(outlines).T, np.gradient(smooth)
+    inwards = np.array([ndimage.map_coordinates(each, points, order=1) for each in slopes])
+    steepness = np.hypot(*inwards)
+    steep = steepness > _STEEP * np.percentile(steepness, 90)
+    points, inwards = points[:, steep], inwards[:, steep] / steepness[steep]
+    if steep.sum() < _FEWEST_POINTS:
+        return None
+    slope = np.hypot(*slopes)
+    rim = ndimage.maximum_filter(slope, 9)[tuple(points.round().astype(int))]
+    detail = np.percentile(slope[smooth > _OUTLINE_LEVEL], 99) / np.percentile(rim, 90)
+    fits = _best_conic(points, inwards)
+    if fits.sum() < _FEWEST_POINTS:
+        return None
+    limb = _on_conic(window, points[:, fits])
+    is_long = fits.sum() > _LONG_ARC
+    turn = 10 * len(np.unique(np.degrees(np.arctan2(*limb.normals)) // 10))
+    is_plain = has_sky and fits.mean() > _LEAST_SHARE and turn >= _LEAST_TURN and detail < _STEEPER_DETAIL
+    return limb if limb.radius > _SMALLEST_DISC and (is_plain or (is_expected and is_long)) else None
+
+
+def _best_conic(points: Array, inwards: Array) -> Array:
+    """Return which points lie on the ellipse that holds most of them and is bright inside."""
+    tolerance, rng = 1 + 0.005 * points.std(1).max(), np.random.default_rng(0)
+
+    def inliers(chosen: Array) -> Array:
+        depths, normals, _, is_ellipse = _conic(points, chosen)
+        return (abs(depths) < tolerance) & ((normals * inwards).sum(0) > _ALIGNED) & is_ellipse
+
+    best = max((inliers(rng.choice(points.shape[1], 6, replace=False)) for _ in range(_TRIALS)), key=np.sum)
+    return max(inliers(best), best, key=np.sum) if best.sum() > _FEWEST_POINTS else best
+
+
+def _conic(points: Array, chosen: Array | slice) -> tuple[Array, Array, Array, bool]:
+    """Fit a conic to the chosen points, and say whether it is an ellipse.
+
+    Also return, for all the points, their depth inside it, its inward normals and its curvatures.
+    """
+    scale = float(points.std(1).max()) or 1
+    y, x = (points - points.mean(1, keepdims=True)) / scale
+    terms = np.array([y * y, y * x, x * x, y, x, np.ones_like(x)])
+    scatter = terms[:, chosen] @ terms[:, chosen].T
+    narrow, wide = np.linalg.eigvalsh(np.cov(points[:, chosen]))
+    # A flat arc does not determine an ellipse, so it gets a circle.
+    free = _CIRCLES if narrow < _FLAT**2 * wide else np.eye(6)
+    conic = np.linalg.eigh(free @ scatter @ free.T)[1][:, 0] @ free
+    a, b, c, d, e, _ = conic = -conic * np.sign(conic[0] + conic[2])
+    gradient = np.array([2 * a * y + b * x + d, b * y + 2 * c * x + e])
+    length = np.hypot(*gradient) + 1e-12
+    down, across = normals = gradient / length
+    curvatures = -2 * (a * across**2 - b * down * across + c * down**2) / length / scale
+    # Two straight edges also make a conic, but not one whose axes are within a factor of five.
+    return conic @ terms / length * scale, normals, curvatures, bool(4 * a * c - b * b > 0.15 * (a + c) ** 2)
+
+
+def _on_conic(window: Window, points: Array) -> Limb:
+    depths, normals, curvatures, _ = _conic(points, slice(None))
+    radius = 1 / max(float(np.median(curvatures)), 1 / _MOST_RADIUS)
+    return Limb(window, points - depths * normals, normals, radius)
+
+
+def _on_steepest_slope(limb: Limb, grey: Array) -> Limb | None:
+    """Fit the ellipse again where the slope is steepest, since an outline moves with the brightness."""
+    depths = limb.depths
+    places = limb.points[..., None] + limb.normals[..., None] * depths
+    profiles = ndimage.map_coordinates(grey, places, order=1, mode="nearest")
+    rough = _slope_width(profiles.mean(0)) or 1
+    slopes = ndimage.gaussian_filter(profiles, (4, 0.15 * rough / PROFILE_STEP), (0, 1), mode="nearest")
+    slopes = slopes * (abs(depths) < 1.5 * rough)
+    weights = (slopes - 0.7 * slopes.max(1, keepdims=True)).clip(0) + 1e-30
+    limb = _on_conic(limb.window, limb.points + limb.normals * (weights @ depths / weights.sum(1)))
+    if limb.radius < _SMALLEST_DISC:
+        return None
+    profile = limb.profile(grey) - np.percentile(grey, 0.5)
+    width, beyond = _slope_width(profile), profile[np.isfinite(profile) & (limb.depths < 0)]
+    # The rim of a crater has more ground beyond it, where the limb has the sky.
+    has_sky = beyond[: len(beyond) // 3].max(initial=0) < 2 * _EVEN_SKY * np.nanmax(profile)
+    return replace(limb, width=width) if has_sky and limb.radius > _LEAST_RADIUS * width else None
+
+
+def _slope_width(profile: Array) -> float:
+    slope = np.nan_to_num(np.diff(profile))
+    return PROFILE_STEP * float((slope / (slope.max() or 1) * 5 - 2).clip(0, 1).sum())

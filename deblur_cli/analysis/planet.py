@@ -1,0 +1,82 @@
+"""The blur of a picture of a planet, the Moon or the Sun."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from deblur_cli.analysis.limb import SHARP_EDGE, find_limb
+from deblur_cli.analysis.registration import Correlator
+from deblur_cli.analysis.seeing import limb_psf, surface_fwhm
+from deblur_cli.analysis.survey import Survey
+from deblur_cli.base.types import Array
+from deblur_cli.image.planes import filled, spread_windows
+from deblur_cli.psf import families, kernels
+from deblur_cli.settings.blur import BlurSpec
+from deblur_cli.settings.options import Settings
+
+# The model mismatch to restore with, from 0 to 1, and the confidence that is reported.
+_LIMB_DOUBT = 0.3
+_SURFACE_DOUBT = 1.0
+# The atmosphere parts the colours by a few pixels. A shift beyond this is a failed match.
+_MOST_DISPERSION = 12
+_SHARP = "the limb is as sharp as the pixels can show, so the picture was left as it is"
+_NO_LIMB = (
+    "no limb shows, so the seeing was estimated from the surface alone and the picture was restored "
+    "gently; for more, raise the width in --blur moffat:fwhm={:.2g}"
+)
+
+
+@dataclass(frozen=True)
+class Seeing:
+    """A round PSF for each colour, each placed so that undoing it lines the colours up."""
+
+    spec: BlurSpec
+    kernel: Array
+    confidence: float
+    doubt: float
+    warnings: list[str]
+
+    @property
+    def label(self) -> str:
+        """The spec that measures it again."""
+        return str(self.spec.params.get("measured", self.spec))
+
+
+def measure_seeing(survey: Survey, settings: Settings) -> Seeing | None:
+    """Measure the seeing if that is asked for, or if the picture is a planet's and its blur is left open."""
+    is_open = settings.blur.family == "auto" and settings.vary != "yes" and not settings.streak
+    is_asked = settings.blur.family == "seeing"
+    if not (is_asked or (is_open and not settings.region and survey.is_planet)):
+        return None
+    plane = survey.planes[len(survey.planes) // 2]
+    limb = None if settings.region else survey.limb or find_limb(plane, is_expected=True)
+    if limb and limb.width < SHARP_EDGE:
+        return Seeing(BlurSpec("none"), np.ones((1, 1)), 1 - _LIMB_DOUBT / 2, 0, [_SHARP])
+    window = limb.window if limb else spread_windows(plane.shape, 1024, 1, settings.region or survey.box)[0]
+    colours = filled(*plane.read(window)) / np.float32(survey.full_scale)
+    if curve := settings.curve_for(survey.source.camera):
+        colours = curve.to_linear(colours)
+    shifts = _dispersion(colours)
+    if limb:
+        limbs = [replace(limb, points=limb.points + shift[:, None]) for shift in shifts]
+        return _seeing(list(map(limb_psf, limbs, colours)), shifts, _LIMB_DOUBT, [])
+    fwhm = surface_fwhm([colours.mean(0)])
+    return _seeing([families.moffat(fwhm)] * len(colours), shifts, _SURFACE_DOUBT, [_NO_LIMB.format(fwhm)])
+
+
+def _dispersion(colours: Array) -> Array:
+    """Return the shift of each colour from green."""
+    if len(colours) != 3:
+        return np.zeros((len(colours), 2))
+    shifts = np.array([shift for shift, _ in map(Correlator(colours[1]).locate, colours)]).round(2)
+    return shifts * (np.hypot(*shifts.T) < _MOST_DISPERSION)[:, None]
+
+
+def _seeing(psfs: list[Array], shifts: Array, doubt: float, warnings: list[str]) -> Seeing:
+    placed = [kernels.shifted(psf, shift) for psf, shift in zip(psfs, shifts, strict=True)]
+    shape = tuple(np.max([psf.shape for psf in placed], 0))
+    values = np.array([kernels.resized(psf, shape) for psf in placed]).round(9)
+    spec = BlurSpec("psf", {"measured": "seeing"}, values=values[None, None])
+    return Seeing(spec, values[len(values) // 2], 1 - doubt / 2, doubt, warnings)
