@@ -1,4 +1,4 @@
-"""Values that are no part of the scene, though nothing marks them: padding, no-data codes, stuck pixels.
+"""Find bad pixels that nothing marks: padding, no-data codes and stuck pixels.
 
 What gives them away is that the blur has not touched them. They meet their neighbours in one step.
 """
@@ -39,11 +39,11 @@ def find_flaws(source: Source) -> Flaws:
         if found == flaws:
             break
         flaws = found
-    return flaws if flaws.padding is None else _sparing_the_scene(replace(source, flaws=flaws))
+    return flaws if flaws.padding is None else _limit_padding_to_border(replace(source, flaws=flaws))
 
 
-def _sparing_the_scene(source: Source) -> Flaws:
-    """A black border says nothing against the black shadows within it."""
+def _limit_padding_to_border(source: Source) -> Flaws:
+    """Take the padding's value as real inside the border. A black frame says nothing against shadows."""
     flaws, (plane, *others) = source.flaws, planes_of(source)
     if others or flaws.padding is None or not isinstance(source.pixels, np.ndarray):
         return flaws
@@ -138,6 +138,7 @@ class _Rim:
 
     @classmethod
     def around(cls, value: float, source: Source) -> _Rim:
+        """Collect the pixels next to those that hold this value."""
         sides: list[list[Array]] = [[np.zeros((2, 0))], [np.zeros((2, 0))]]
         area, length, total = 0, 0, math.prod(source.pixels.shape)
         for band in _bands(source):
@@ -159,13 +160,13 @@ class _Rim:
         return cls(value, [side for side in joined if side.shape[1] >= max(min(8, longest), 1)], area, length)
 
     def is_abrupt(self, ratio: float) -> bool:
-        """Along every axis, since a motion blur leaves the edges along its path sharp."""
+        """Return whether the rim is a step along every axis. Motion leaves the edges along its path sharp."""
         return bool(self.sides) and all(
             _is_abrupt(self.value, first, second, ratio) for first, second in self.sides
         )
 
     def cuts_through_noise(self, spread: float) -> bool:
-        """A solid area of zero in data whose sky has been subtracted. Rounding errors are no noise."""
+        """Return whether the value is a solid area of zero in noise whose sky has been subtracted."""
         first, second = np.concatenate(self.sides, 1) - self.value
         crossings = (np.sign(first) != np.sign(second)) & (
             np.minimum(abs(first), abs(second)) > 1e-7 * spread

@@ -1,4 +1,4 @@
-"""Measuring a picture that is riddled with missing pixels."""
+"""Measure the noise and the spectrum of a picture that is riddled with missing pixels."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ _RIDDLED = 0.02
 
 
 def polynomial_fits(blocks: Array) -> tuple[Array, Array]:
-    """Each 8×8 block's mean, and its variance about a polynomial through the pixels that are not NaN.
+    """Return each 8×8 block's mean, and its variance about a polynomial through the pixels that are not NaN.
 
     The blocks come back flattest first, and the variances are scaled so that their median is the noise's.
     """
@@ -40,8 +40,8 @@ def polynomial_fits(blocks: Array) -> tuple[Array, Array]:
     return levels[order], variances[order]
 
 
-def bridged(values: Array, missing: Array | None) -> Array:
-    """Small holes filled as a thin plate would span them. A neighbour's value would pass for fine detail."""
+def inpaint(values: Array, missing: Array | None) -> Array:
+    """Fill small holes by thin-plate interpolation. A neighbour's value would pass for fine detail."""
     values = filled(values, missing)
     if (
         missing is None

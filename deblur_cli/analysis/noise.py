@@ -1,9 +1,9 @@
-"""The noise level, read from the 8×8 cosine transforms of the flattest blocks.
+"""Estimate the noise from the 8×8 cosine transforms of the flattest blocks.
 
-White noise shows in the quietest frequencies. But cameras and JPEG remove the noise just there,
-and leave it at the lower frequencies that deblurring amplifies. So a small regression, fitted on
-simulated files by `training/noise.py`, reads the level that matters from the energy in each band
-of flat, middling and busy blocks. It also says how far from white the noise is.
+White noise shows in the quietest frequencies. But cameras and JPEG remove the noise just there, and leave it
+at the lower frequencies that deconvolution amplifies. So a small regression, fitted on simulated files by
+`training/noise.py`, reads the level that matters from the energy in each band of flat, middling and busy
+blocks. It also says how far from white the noise is.
 """
 
 from __future__ import annotations
@@ -21,13 +21,18 @@ from deblur_cli.base.networks import WEIGHTS
 from deblur_cli.base.types import Array
 from deblur_cli.image.noise import Noise
 
+# Each cosine coefficient's frequency down plus its frequency across.
 _ORDER = np.add.outer(np.arange(8), np.arange(8)).ravel()
 _BANDS = [
     (low <= _ORDER) & (high >= _ORDER)
     for low, high in ((1, 1), (2, 2), (3, 3), (4, 5), (6, 7), (8, 10), (11, 14))
 ]
+# Blocks are grouped from flat to busy between these quantiles.
 _GROUPS = (0, 0.08, 0.25, 0.5, 0.8, 1)
-_FEWEST_BLOCKS, _FEWEST_VOXELS = 40, 8000
+# Fewer blocks, or voxels, give only one level of white noise.
+_FEWEST_BLOCKS = 40
+_FEWEST_VOXELS = 8000
+# Voxels are grouped by brightness between these quantiles, which crowd where the light rises.
 _SHARES = (0.03, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.87, 0.92, 0.96, 0.98, 0.99)
 # The median of a mean of 20 squares, as a share of its expectation.
 _MEDIAN_OF_20 = 0.967
@@ -45,7 +50,9 @@ class Blocks:
 
     @classmethod
     def of(cls, images: Sequence[Array], limits: tuple[float, float] = (-np.inf, np.inf)) -> Blocks:
-        """Blocks that are constant, or mostly lie at the `limits`, say nothing of the noise."""
+        """Sample blocks from grey images. Those that are constant, or saturated at the `limits`, are left
+        out.
+        """
         usable = [image for image in images if min(image.shape[-2:]) >= 8]
         # A stride that is not 8 straddles JPEG's grid in every way.
         stride = 7 if sum(image.size for image in usable) > 20000 else 3
@@ -77,11 +84,13 @@ class Blocks:
         return self.energies[:, 1 + np.argsort(busy[1:])[:20]].mean(1)
 
     def white_level(self) -> float:
+        """Return the noise's standard deviation, if it is white, from the flatter half of the blocks."""
         if not len(self.levels):
             return 0.0
         return float(np.median(self.quiet[: len(self.levels) // 2 + 1]) / _MEDIAN_OF_20) ** 0.5
 
     def features(self) -> Array:
+        """Return the regression's inputs: each band's energy in flat to busy blocks, and the blockiness."""
         cuts = (np.array(_GROUPS) * len(self.levels)).astype(int)
         rows = []
         for group in np.split(self.energies, cuts[1:-1]):
@@ -109,7 +118,7 @@ class Blocks:
 
 
 def photograph_noise(blocks: Blocks) -> tuple[float, float]:
-    """The standard deviation that matters to deblurring, and the doubt that the noise is white."""
+    """Return the standard deviation that matters to deconvolution, and the chance that it is not white."""
     white = blocks.white_level()
     if len(blocks.levels) < _FEWEST_BLOCKS or white == 0 or not blocks.whole:
         return white, 0.0
@@ -155,10 +164,10 @@ def photon_noise(blocks: Blocks, least_rise: float = 0.2) -> Noise:
 
 
 def stack_noise(windows: Sequence[Array], ceiling: float) -> Noise | None:
-    """The same law for volumes, if their noise plainly follows it.
+    """Fit variance = slope·level + floor to volumes, or return None unless their noise plainly follows it.
 
-    A blur leaves nothing that alternates along all three axes, so every voxel counts, and the law is
-    exact enough to be followed down to the camera's offset.
+    A blur leaves nothing that alternates along all three axes, so every voxel counts, and the law is exact
+    enough to be followed down to the camera's offset.
     """
     from scipy.ndimage import maximum_filter, uniform_filter
 

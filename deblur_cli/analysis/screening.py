@@ -1,4 +1,4 @@
-"""Before anything is measured: set aside the pixels, the offset and the header facts that would mislead."""
+"""Before anything is measured, set aside the pixels, the offset and the header facts that would mislead."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ _INTERLEAVED = 0.5
 def screened(
     sources: Sequence[Source], settings: Settings, has_levels: bool = False
 ) -> tuple[list[Source], list[str]]:
-    """The frames as they are to be analysed and solved, and the warnings that say what was set aside.
+    """Return the frames as they are to be analysed and solved, and warnings of what was set aside.
 
     A simulation's input is sharp, so steps in it are real, and it passes unchanged. So does a plain copy.
     `has_levels` says that the caller holds bounds or targets in the file's units, so no offset is taken off.
@@ -43,7 +43,7 @@ def screened(
         return list(sources), []
     frames, warnings = [], []
     for source in sources:
-        source = _without_bleed_trails(_with_flaws(source))
+        source = _mask_bleed_trails(_mask_bad_pixels(source))
         warnings += _flaw_warnings(source)
         if "gain" in source.facts and _takes_header_gain(settings.noise) and _contradicts_gain(source):
             warnings.append(
@@ -57,7 +57,7 @@ def screened(
     return [replace(frame, pedestal=pedestal) for frame in frames], list(dict.fromkeys(warnings))
 
 
-def _with_flaws(source: Source) -> Source:
+def _mask_bad_pixels(source: Source) -> Source:
     flaws, dtype = find_flaws(source), source.pixels.dtype
     # As with any hot pixel, a photograph's is mended, and a measurement's is left for its owner to see.
     is_photograph = dtype.kind == "u" and dtype.itemsize <= 2 and not source.measurement
@@ -68,7 +68,7 @@ def _with_flaws(source: Source) -> Source:
     return replace(source, flaws=flaws)
 
 
-def _without_bleed_trails(source: Source) -> Source:
+def _mask_bleed_trails(source: Source) -> Source:
     """Mask the charge that saturated stars have spilt along a CCD's columns.
 
     It never passed through the optics, so it meets the sky in one step, where a star's core has a bright rim.

@@ -1,4 +1,4 @@
-"""Where a picture plainly lacks a blur: it has fine detail that the blur would have removed."""
+"""Find the parts of a picture that lack a blur: they have fine detail that it would have removed."""
 
 from __future__ import annotations
 
@@ -14,30 +14,47 @@ from deblur_cli.operators.bases import Fourier
 
 CELL = 4
 """The side of the squares that are judged."""
-# The filters are short, so that a sharp edge does not accuse its neighbours.
-_SIDE, _FILTERS = 5, 11
+# The filters are this short, so that a sharp edge does not show in its neighbours.
+_SIDE = 5
+# Of the filters of that size, this many respond little under a blur.
+_FILTERS = 11
 # The noise that they are designed for, relative to a sharp picture's gradients.
 _DESIGN_NOISE = 0.004
-# Set by hand. Detail for each unit of contrast is about 1 in a sharp picture.
-# A part needs this many cells of plain detail, and then reaches as far as there is likely detail.
-_PLAIN, _PLAIN_SIGMAS, _PLAIN_CELLS = 0.2, 3.0, 40
-_EXPECTED_SIGMAS, _EXPECTED_CELLS = 2.0, 10
-_LIKELY, _LIKELY_SIGMAS = 0.05, 1.3
+# The thresholds are set by hand. Detail for each unit of contrast is about 1 in a sharp picture.
+# Plain detail exceeds this ratio, this many times the ratio under the blur, and this many σ.
+_PLAIN = 0.2
+_MARGIN = 5
+_PLAIN_SIGMAS = 3.0
+# A sharp part needs this many cells of plain detail.
+_PLAIN_CELLS = 40
+# Where sharp parts are expected, fewer σ and fewer cells will do.
+_EXPECTED_SIGMAS = 2.0
+_EXPECTED_CELLS = 10
+# The part then reaches as far as there is likely detail, which has these lower thresholds.
+_LIKELY = 0.05
+_LIKELY_MARGIN = 1.3
+_LIKELY_SIGMAS = 1.3
 # Gaps of up to twice this many cells, between sharp edges, are sharp too.
 _BRIDGE = 2
-# Plain and likely detail are also this many times what is usual under the blur.
-_MARGIN, _LIKELY_MARGIN = 5, 1.3
-_LAGS, _MOST_USUAL = (1, 2, 4, 8, 16), 0.05
+# Contrast is taken over the first of these distances at which the blur leaves little detail beside it.
+_LAGS = (1, 2, 4, 8, 16)
+_MOST_USUAL = 0.05
 # However clean a picture is, detail under this share of its range may be the kernel's own error.
 _LEAST_NOISE = 0.005
+# A blurred island that is under this many kernels wide is only a gap in the evidence.
 _ISLAND = 2
 # The measures of neighbouring cells are averaged by a Gaussian of this σ, which reaches this many cells.
 _SMOOTHING = 0.8
 _SMOOTHING_REACH = 3
 # A band is held in about ten arrays of doubles, which must stay small beside the program itself.
 _BAND_PIXELS = 2**18
-# From this lag on, a finding must be borne out by the spectrum of a window.
-_WEAK_LAG, _LEAST_WINDOW, _TROUGH, _FILLED = 8, 96, 0.15, 0.55
+# From this lag on, a finding must be borne out by the spectrum of a window of at least this side.
+_WEAK_LAG = 8
+_LEAST_WINDOW = 96
+# The kernel's spectrum has a trough where it falls under this share of its surroundings.
+_TROUGH = 0.15
+# A picture that has over this share of its usual power there lacks the blur.
+_FILLED = 0.55
 
 
 def sharp_cells(
@@ -62,7 +79,6 @@ def sharp_cells(
         return np.zeros((2, *is_likely.shape), bool)
     # The picture is not under one blur, so less evidence will do for its other parts.
     is_sharp = (plain_cells > 0)[parts]
-    # An island that is hardly wider than the blur is a gap in the evidence.
     ndimage.label(~is_sharp, output=parts)
     is_small = np.bincount(parts.ravel()) * CELL**2 < (_ISLAND * max(kernel.shape)) ** 2
     return np.stack([is_sharp | is_small[parts], is_sharp & ndimage.grey_closing(is_plain, 2 * _BRIDGE + 1)])
@@ -137,6 +153,9 @@ class _Probe:
 
     @classmethod
     def of(cls, kernel: Array) -> _Probe:
+        """Design the filters for a kernel, as the generalised eigenvectors of blurred against sharp
+        covariance.
+        """
         from scipy.linalg import eigh, null_space
 
         basis, (y, x) = Fourier((256, 256)), np.indices((_SIDE, _SIDE)).reshape(2, -1)

@@ -1,7 +1,7 @@
-"""The PSF of each colour over the whole field, from the stars.
+"""Measure a spatially varying PSF for each colour from the stars.
 
-One profile is stretched by an ellipse that changes smoothly with the place. That takes a few numbers for
-the field where a PSF for each cell takes a few stars in each, so a dozen stars will do.
+One profile is stretched by an ellipse that changes smoothly with the place. That takes a few numbers for the
+frame, where a PSF for each cell takes a few stars in each, so a dozen stars will do.
 """
 
 from __future__ import annotations
@@ -10,14 +10,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from deblur_cli.analysis.point_sources import cut_out, find_peaks, radii, robust_sigma
 from deblur_cli.analysis.stars import star_kernel
-from deblur_cli.base.types import Array, trailing
+from deblur_cli.base.types import Array
 from deblur_cli.image.part import Box
 from deblur_cli.image.planes import Plane, filled, spread_windows
 from deblur_cli.psf import kernels
 from deblur_cli.settings.blur import BlurSpec
 
-_FEWEST, _FEWEST_TO_VARY, _MOST_STARS = 3, 8, 400
+# A median of fewer stars cannot reject a pair or a galaxy.
+_FEWEST = 3
+# Fewer stars cannot show that the PSF varies.
+_FEWEST_TO_VARY = 8
+# More stars only cost time.
+_MOST_STARS = 400
 # Stars, or colours, whose widths differ by less than this share have one PSF.
 _ALIKE = 0.03
 # A config holds this many values with room to spare.
@@ -33,20 +39,23 @@ class _Sample:
     """(stars, colours, rows, columns), less their sky."""
     places: Array
     """Down and across, from −1 to 1 over the frame."""
-    clarity: Array
+    snr: Array
     """Each star's signal over the sky's noise."""
 
 
 def field_blur(
     plane: Plane, ceiling: float | None, fwhm: float, vary: str, region: Box | None
 ) -> tuple[BlurSpec, Array] | None:
-    """The spec and a typical kernel; None if there are too few stars. `fwhm` need only be rough."""
+    """Return the stars' PSF as a spec and as one typical kernel, or None if there are too few stars.
+
+    `fwhm` need only be rough. `vary` is yes, no or auto, and a `region` limits the search and gives one PSF.
+    """
     sample = _isolated_stars(plane, ceiling or np.inf, fwhm, region)
     if sample is None:
         return None
     centres, shapes = _ellipses(sample.cutouts.mean(1), fwhm)
-    weights = 1 / (0.015**2 + (3 / sample.clarity) ** 2)
-    terms, weights, varies = _smooth_field(sample.places, shapes, weights, "no" if region else vary)
+    weights = 1 / (0.015**2 + (3 / sample.snr) ** 2)
+    terms, weights, varies = _select_polynomial(sample.places, shapes, weights, "no" if region else vary)
     used = weights > 0
     if used.sum() < _FEWEST:
         return None
@@ -58,14 +67,14 @@ def field_blur(
     if np.ptp(sizes[:, 0]) < _ALIKE and np.ptp(offsets, axis=0).max() < 0.1:
         colours = [(cutouts.mean(1), centres, shapes[used])]
     profiles = [
-        _Profile.of(each, centres, places, _ridge(places, own, weights, terms)[0], varies)
+        _Profile.of(each, centres, places, _ridge_fit(places, own, weights, terms)[0], varies)
         for each, _, own in colours
     ]
     each_cell = len(profiles) * profiles[0].base.size
     count = max(2, min(7, int((_MOST_VALUES / each_cell) ** 0.5))) if varies else 1
     nodes = np.linspace(-1, 1, count) if varies else np.zeros(1)
     cells = [
-        _together([each.at(np.array([down, across])) for each in profiles])
+        _stack_colours([each.at(np.array([down, across])) for each in profiles])
         for down in nodes
         for across in nodes
     ]
@@ -74,7 +83,7 @@ def field_blur(
     return BlurSpec("grid", layout, cells=specs) if varies else specs[0], cells[len(cells) // 2].mean(0)
 
 
-def _together(colours: list[Array]) -> Array:
+def _stack_colours(colours: list[Array]) -> Array:
     side = max(map(len, colours))
     return np.stack([kernels.resized(kernel, (side, side)) for kernel in colours]).round(7)
 
@@ -82,7 +91,6 @@ def _together(colours: list[Array]) -> Array:
 def _isolated_stars(plane: Plane, ceiling: float, fwhm: float, region: Box | None) -> _Sample | None:
     from scipy import ndimage
     from scipy.spatial import KDTree
-    from skimage.feature import peak_local_max
 
     reach, found = int(np.clip(3.2 * fwhm + 3, 7, 50)), dict[tuple[int, int], tuple[Array, float]]()
     windows = spread_windows(plane.shape, 512, 20, region)
@@ -93,8 +101,8 @@ def _isolated_stars(plane: Plane, ceiling: float, fwhm: float, region: Box | Non
         sharp = ndimage.gaussian_filter(values.mean(0), 0.35 * fwhm)
         # A nebula is smooth at this scale.
         sharp -= ndimage.gaussian_filter(sharp, 0.8 * fwhm)
-        noise = max(1.48 * float(np.median(abs(sharp))), 1e-5 * float(sharp.max()), 1e-30)
-        peaks = peak_local_max(sharp, 2, threshold_abs=6 * noise, exclude_border=False)
+        noise = max(robust_sigma(sharp), 1e-5 * float(sharp.max()), 1e-30)
+        peaks = find_peaks(sharp, 6 * noise, 2)
         heights, before = sharp[tuple(peaks.T)], len(found)
         for (row, col), height, near in zip(
             peaks, heights, KDTree(peaks.reshape(-1, 2)).query_ball_point(peaks, 3 * fwhm), strict=True
@@ -103,30 +111,26 @@ def _isolated_stars(plane: Plane, ceiling: float, fwhm: float, region: Box | Non
             is_inside = min(row, col, len(sharp) - 1 - row, sharp.shape[1] - 1 - col) > 2 * fwhm
             is_alone = np.count_nonzero(heights[near] > 0.05 * height) == 1
             if height > 15 * noise and is_inside and is_alone and not unusable[core].any():
-                lines = (
-                    np.arange(at - reach, at + reach + 1).clip(0, size - 1)
-                    for at, size in zip((row, col), sharp.shape, strict=True)
-                )
                 place = row + window[0].start, col + window[1].start
-                found[place] = _less_sky(values[trailing(np.ix_(*lines))]), height / noise
+                found[place] = _subtract_sky(cut_out(values, (row, col), [reach] * 2)[0]), height / noise
             if len(found) - before >= _MOST_STARS // len(windows):
                 break
     if len(found) < _FEWEST:
         return None
-    cutouts, clarity = map(np.array, zip(*found.values(), strict=True))
-    return _Sample(cutouts, (2 * np.array(list(found)) + 1) / plane.shape - 1, clarity)
+    cutouts, snr = map(np.array, zip(*found.values(), strict=True))
+    return _Sample(cutouts, (2 * np.array(list(found)) + 1) / plane.shape - 1, snr)
 
 
-def _less_sky(cutout: Array) -> Array:
-    """The sky is a plane through the rim, fitted again without the neighbours that lie there."""
+def _subtract_sky(cutout: Array) -> Array:
+    """Subtract a plane through the cutout's rim, fitted again without the neighbours that lie there."""
     offsets = _offsets(cutout.shape[-1] // 2)
     terms, radius = np.vstack([np.ones(offsets.shape[1]), offsets]).T, np.hypot(*offsets)
-    values, rim = cutout.reshape(len(cutout), -1).T.astype(float), abs(radius / offsets.max() - 1) < 0.2
-    misses = values.mean(1) - np.median(values.mean(1)[rim])
+    values, rim = cutout.reshape(len(cutout), -1).T, abs(radius / offsets.max() - 1) < 0.2
+    residuals = values.mean(1) - np.median(values.mean(1)[rim])
     for _ in range(3):
-        clear = rim & (abs(misses) <= 4 * np.median(abs(misses[rim])))
+        clear = rim & (abs(residuals) <= 4 * np.median(abs(residuals[rim])))
         rest = values - terms @ np.linalg.lstsq(terms[clear], values[clear])[0]
-        misses = rest.mean(1)
+        residuals = rest.mean(1)
     return np.asarray(rest.T.reshape(cutout.shape))
 
 
@@ -158,33 +162,41 @@ def _features(places: Array) -> Array:
     return np.prod(places[..., None, :] ** _POWERS, -1)
 
 
-def _ridge(places: Array, shapes: Array, weights: Array, sizes: Array) -> tuple[Array, Array]:
-    """The polynomial whose terms have about these sizes, and how it misses each star that it is not shown."""
+def _ridge_fit(places: Array, shapes: Array, weights: Array, sizes: Array) -> tuple[Array, Array]:
+    """Fit a polynomial whose terms have about these sizes. Also return its leave-one-out residuals."""
     features = _features(places) * sizes
     gain = np.linalg.solve(features.T * weights @ features + np.eye(len(sizes)), features.T * weights)
     own = np.einsum("st,ts->s", features, gain)[:, None]
     return sizes[:, None] * (gain @ shapes), (shapes - features @ gain @ shapes) / np.maximum(1 - own, 1e-9)
 
 
-def _smooth_field(places: Array, shapes: Array, weights: Array, vary: str) -> tuple[Array, Array, bool]:
-    """The sizes of the terms that predict unseen stars best; weights with 0 for galaxies and pairs; and
-    whether the PSF varies."""
+def _select_polynomial(places: Array, shapes: Array, weights: Array, vary: str) -> tuple[Array, Array, bool]:
+    """Choose the sizes of the polynomial's terms by cross-validation.
+
+    Also return the stars' weights, with 0 for galaxies and pairs, and whether the PSF varies.
+    """
 
     def robust(sizes: Array) -> tuple[float, Array, Array]:
-        trust = np.ones(len(weights))
+        reliability = np.ones(len(weights))
         for _ in range(6):
-            misses = np.sum(_ridge(places, shapes, weights * trust, sizes)[1] ** 2, 1) * weights / 3
-            trust = 1 / (1 + (misses / max(4 * np.median(misses), 2)) ** 2)
-        return float(np.mean(np.log1p(misses / 2))), sizes, np.where(trust > 0.2, weights * trust, 0)
+            residuals = (
+                np.sum(_ridge_fit(places, shapes, weights * reliability, sizes)[1] ** 2, 1) * weights / 3
+            )
+            reliability = 1 / (1 + (residuals / max(4 * np.median(residuals), 2)) ** 2)
+        return (
+            float(np.mean(np.log1p(residuals / 2))),
+            sizes,
+            np.where(reliability > 0.2, weights * reliability, 0),
+        )
 
     cost, constant, kept = robust(_USUAL * (_POWERS.sum(1) == 0))
     if vary == "no" or len(places) < (_FEWEST if vary == "yes" else _FEWEST_TO_VARY):
         return constant, kept, False
     tried = (robust(np.maximum(_USUAL * scale, constant)) for scale in (0.01, 0.03, 0.1, 0.3))
-    least, sizes, trusted = min(tried, key=lambda each: each[0])
-    change = np.ptp(_features(places) @ _ridge(places, shapes, trusted, sizes)[0], axis=0).max()
+    least, sizes, robust_weights = min(tried, key=lambda each: each[0])
+    change = np.ptp(_features(places) @ _ridge_fit(places, shapes, robust_weights, sizes)[0], axis=0).max()
     if vary == "yes" or (least < 0.8 * cost and change > _ALIKE):
-        return sizes, trusted, True
+        return sizes, robust_weights, True
     return constant, kept, False
 
 
@@ -200,15 +212,16 @@ class _Profile:
 
     @classmethod
     def of(cls, cutouts: Array, centres: Array, places: Array, field: Array, varies: bool) -> _Profile:
+        """Undo each star's ellipse, average the stars, and fit the coma if the PSF varies."""
         size = float(np.median(_features(places) @ field[:, 0]))
         fwhm, half = 2.2 * np.exp(size), int(0.8 * (cutouts.shape[-1] // 2))
         stars = np.array(
             [
-                _warped(cutout, _stretch(field, place, size), centre, half)
+                _warp(cutout, _stretch(field, place, size), centre, half)
                 for cutout, centre, place in zip(cutouts, centres, places, strict=True)
             ]
         )
-        core = np.hypot(*_offsets(half)).reshape(stars.shape[1:]) <= 1.3 * fwhm + 0.5
+        core = radii(half) <= 1.3 * fwhm + 0.5
         fluxes = np.maximum(stars[:, core].sum(1), 1e-30)
         stars /= fluxes[:, None, None]
         base = star_kernel(stars, fluxes, fwhm)
@@ -219,13 +232,14 @@ class _Profile:
             terms = np.column_stack([places, np.ones(len(places))]) * weights
             fit = np.linalg.lstsq(terms, lopsided)[0]
             explained, left = np.sum((terms[:, :2] @ fit[:2]) ** 2), np.sum((lopsided - terms @ fit) ** 2)
-            trust = max(0, 1 - 6 * left / max(len(places) - 3, 1) / max(explained, 1e-30))
-            coma[:, core] = trust * fit[:2] * kernels.resized(base, core.shape)[core].sum()
+            reliability = max(0, 1 - 6 * left / max(len(places) - 3, 1) / max(explained, 1e-30))
+            coma[:, core] = reliability * fit[:2] * kernels.resized(base, core.shape)[core].sum()
         return cls(base, kernels.resized(coma, base.shape), field, size)
 
     def at(self, place: Array) -> Array:
+        """Return the PSF at a place, given down and across from −1 to 1."""
         shrink = np.linalg.inv(_stretch(self.field, place, self.size))
-        kernel = _warped(
+        kernel = _warp(
             self.base + np.tensordot(place, self.coma, 1), shrink, np.zeros(2), len(self.base) // 2
         )
         return np.asarray(kernel.clip(0) / kernel.clip(0).sum())
@@ -239,7 +253,7 @@ def _stretch(field: Array, place: Array, size: float) -> Array:
     return np.asarray(expm([[own + along, skew], [skew, own - along]]))
 
 
-def _warped(image: Array, matrix: Array, centre: Array, half: int) -> Array:
+def _warp(image: Array, matrix: Array, centre: Array, half: int) -> Array:
     from scipy.ndimage import map_coordinates
 
     places = matrix @ _offsets(half) + centre[:, None] + len(image) // 2

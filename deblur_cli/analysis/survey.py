@@ -1,4 +1,4 @@
-"""What is known of the data before anything is decided: their range, and a few windows."""
+"""Statistics of an image that all decisions share: its range, its noise, its stars and its kind."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from deblur_cli.analysis.gaps import bridged
+from deblur_cli.analysis.gaps import inpaint
 from deblur_cli.analysis.limb import SHARP_EDGE, Limb, find_limb, is_round
 from deblur_cli.analysis.noise import Blocks, photograph_noise, photon_noise
 from deblur_cli.analysis.stars import Stars, find_stars
@@ -21,11 +21,15 @@ from deblur_cli.image.source import Source
 from deblur_cli.settings.noise import NoiseSpec
 from deblur_cli.settings.options import Settings
 
-# The solvers compute in single precision. These are the sizes, and the offset for each unit of
-# contrast, that it still resolves.
-_LEAST_SIZE, _MOST_SIZE, _MOST_OFFSET = 1e-41, 1e34, 1e5
-# A picture whose brightest pixel is under this share of white is dim, and gets this much headroom.
-_DIM, _HEADROOM = 0.3, 1.2
+# The solvers compute in single precision, which holds magnitudes between these.
+_LEAST_SIZE = 1e-41
+_MOST_SIZE = 1e34
+# It loses the detail on an offset of more than this many times the values' spread.
+_MOST_OFFSET = 1e5
+# A picture whose brightest pixel is under this share of white is dim.
+_DIM = 0.3
+# Its white is put this factor above that pixel, since sharpening raises peaks.
+_HEADROOM = 1.2
 # An offset of this many times the values' spread is a bias level.
 _BIAS = 4
 # Fewer spots than this in a colour picture are more likely the lamps of a street at night.
@@ -42,12 +46,15 @@ _PLAIN_RISE = 1.5
 
 @dataclass(frozen=True)
 class Range:
+    """The least and the greatest value of some planes, and how many values equal the greatest."""
+
     low: float
     high: float
     at_high: int
 
     @classmethod
     def of(cls, planes: Sequence[Plane]) -> Range:
+        """Read every pixel that is not missing."""
         low, high, at_high = math.inf, -math.inf, 0
         for plane in planes:
             plain = plane.source.pixels.dtype.kind == "u" and plane.source.is_complete
@@ -64,6 +71,7 @@ class Range:
 
     @property
     def size(self) -> float:
+        """The largest magnitude."""
         return max(-self.low, self.high)
 
     @property
@@ -74,6 +82,7 @@ class Range:
 
 
 def full_scale_of(source: Source, settings: Settings) -> float:
+    """Return the value of white: as given, as the file or its type states it, or the largest magnitude."""
     dtype, white = source.pixels.dtype, source.nominal_white
     by_type = white if source.white or dtype.itemsize <= 2 else None
     known = by_type if isinstance(settings.full_scale, str) else settings.full_scale
@@ -87,6 +96,7 @@ def full_scale_of(source: Source, settings: Settings) -> float:
 
 
 def is_plain_copy(settings: Settings) -> bool:
+    """Return whether the settings ask for no blur and no noise, so that the pixels pass unchanged."""
     return settings.blur.family == "none" and settings.noise == NoiseSpec("sigma", 0)
 
 
@@ -105,7 +115,7 @@ def _check_precision(found: Range, source: Source) -> None:
 
 @dataclass
 class Survey:
-    """The planes that share one plan."""
+    """The statistics of the planes that share one plan. Each is worked out when it is first read."""
 
     planes: Sequence[Plane]
     full_scale: float
@@ -114,10 +124,12 @@ class Survey:
 
     @property
     def source(self) -> Source:
+        """The image that the planes belong to."""
         return self.planes[0].source
 
     @cached_property
     def range(self) -> Range:
+        """The range of all the planes' values."""
         return Range.of(self.planes)
 
     @property
@@ -146,7 +158,10 @@ class Survey:
         return high if high in (1023, 4095, 16383, 32767) else None
 
     def windows(self, side: int = 256, holes: bool = False) -> list[Array]:
-        """Luminance in units of full scale, scaled to keep the noise of one channel."""
+        """Return a sample of luminance windows, in units of full scale and with the noise of one channel.
+
+        Missing pixels are interpolated, or with `holes` are NaN.
+        """
         step = math.ceil(len(self.planes) / 4)
         planes, found = self.planes[step // 2 :: step], []
         depth = math.prod(planes[0].shape[:-2])
@@ -164,22 +179,24 @@ class Survey:
                     values = (
                         np.where(missing, np.nan, values)
                         if holes and missing is not None
-                        else bridged(values, missing)
+                        else inpaint(values, missing)
                     )
                     found.append(values.sum(0) * np.float32(1 / self.full_scale / len(values) ** 0.5))
         return found
 
     @cached_property
     def blocks(self) -> Blocks:
+        """The 8×8 blocks that the noise is read from."""
         return Blocks.of(self.windows(holes=True), self.limits)
 
     @cached_property
-    def grain(self) -> tuple[float, float]:
+    def noise(self) -> tuple[float, float]:
         """A photograph's noise as a share of full scale, and the odds that it is not white."""
         return photograph_noise(self.blocks)
 
     @cached_property
     def stars(self) -> Stars | None:
+        """The stars in a sample of windows, or None. A volume has none."""
         if len(self.planes[0].shape) > 2:
             return None
         return find_stars(self.windows(512), self.limits[1] if self.ceiling else np.inf, self.source.is_deep)
@@ -218,7 +235,7 @@ class Survey:
             return "a star field"
         if source.camera:
             return None
-        if self._is_mostly_dark():
+        if self._is_mostly_dark:
             return "objects on a dark background"
         # A camera's response curve evens out photon noise, so where it still rises the values are linear.
         return (
@@ -227,8 +244,9 @@ class Survey:
             else None
         )
 
+    @cached_property
     def _is_mostly_dark(self) -> bool:
-        """Return whether much of the frame is one even level, with everything else above it."""
+        """Whether much of the frame is one even level, with everything else above it."""
         from scipy.ndimage import uniform_filter
 
         values = np.concatenate(
@@ -243,10 +261,11 @@ class Survey:
     def measurement(self) -> str | None:
         """Why these are measurement data and not a photograph, or None."""
         source, dtype = self.source, self.source.pixels.dtype
-        # A photograph in 16 bits has been scaled to fill them; a detector's counts seldom do.
-        is_raw = source.is_deep and "S" not in source.axes and not source.camera
-        is_raw = is_raw and (len(self.planes) > 1 or self.span[1] < _DIM)
-        is_numeric = dtype.kind != "u" or dtype.itemsize > 2 or is_raw
+        # Scans and animations have 8 bits. Grey pages with more are a detector's.
+        is_recording = (
+            source.is_deep and "S" not in source.axes and not source.camera and len(self.planes) > 1
+        )
+        is_numeric = dtype.kind != "u" or dtype.itemsize > 2 or is_recording
         return self.instrument or (f"{dtype.name} data" if is_numeric else None)
 
     @property
@@ -268,7 +287,7 @@ class Survey:
         """
         source = self.source
         if source.is_micrograph:
-            return len(self.planes[0].shape) > 2 or self.has_spots or self._is_mostly_dark()
+            return len(self.planes[0].shape) > 2 or self.has_spots or self._is_mostly_dark
         is_unknown = source.is_deep and not (source.measurement or source.camera)
         return bool(is_unknown and self.stars and self.has_spots and self.stars.are_flat_topped)
 

@@ -27,16 +27,20 @@ class Scaled:
 
 @dataclass(frozen=True)
 class Scores:
+    """A result's PSNR in dB, its SSIM, and its error's summed squared gradient in the reference's units."""
+
     psnr: float | None
     ssim: float | None
     error_variation: float
 
 
 def psnr_of(mean_square: float) -> float:
+    """Return the PSNR in dB of a mean square error, for a peak of 1."""
     return min(-10 * math.log10(max(mean_square, 1e-300)), PERFECT)
 
 
 def check_comparable(source: Source, reference: Source) -> None:
+    """Refuse a reference whose size or colours differ from the image's."""
     first, second = (planes_of(each) for each in (source, reference))
     sizes = [(len(planes), planes[0].channels, *planes[0].shape) for planes in (first, second)]
     if sizes[0] != sizes[1]:
@@ -48,7 +52,7 @@ def check_comparable(source: Source, reference: Source) -> None:
 
 
 def scores(image: Scaled, reference: Scaled, structure: bool = True, shift: Array | None = None) -> Scores:
-    """Pixels that either lacks are left out. With `shift`, so is the rim that it uncovers."""
+    """Score an image against a reference, without the pixels that either lacks or a `shift` uncovers."""
     sums: Counter[str] = Counter()
     for ours, theirs in zip(planes_of(image.source), planes_of(reference.source), strict=True):
         for window in ours.bands(2**20) if shift is None else [ours.whole]:
@@ -71,14 +75,17 @@ def scores(image: Scaled, reference: Scaled, structure: bool = True, shift: Arra
 
 
 def best_shift(image: Source, reference: Source) -> Array:
-    """The shift (down, right) that lays the image on the reference."""
+    """Return the shift (down, right) that lays the image on the reference."""
     ours, theirs = planes_of(image)[0], planes_of(reference)[0]
     window = spread_windows(ours.shape, 1024, 1)[0]
     return registration(*(filled(*plane.read(window)).mean(0) for plane in (theirs, ours)))
 
 
 def registration(fixed: Array, moving: Array) -> Array:
-    """By plain correlation of gradients: phase correlation is misled when the blurs differ."""
+    """Return the shift (down, right) that lays `moving` on `fixed`, to a twentieth of a pixel.
+
+    It correlates band-passed pictures, since phase correlation is misled when their blurs differ.
+    """
     from scipy import ndimage
     from skimage.registration import phase_cross_correlation
 

@@ -21,7 +21,7 @@ from deblur_cli.settings.options import Settings
 
 
 def with_usual_degradation(settings: Settings) -> Settings:
-    """One frame's settings, with whatever they leave to be estimated filled in."""
+    """Return one frame's settings, with usual values for whatever they leave to be estimated."""
     blur, noise = settings.blur, settings.noise
     if blur.needs_estimate:
         family = "defocus" if blur.family == "auto" else blur.family
@@ -37,7 +37,7 @@ def with_usual_degradation(settings: Settings) -> Settings:
 def reblurred(
     plane: Plane, blur: Blur, boundary: str, curve: Curve | None, white: float
 ) -> tuple[Array, Array | None]:
-    """The plane blurred, and its missing pixels. Under unknown borders it is mirrored past the frame."""
+    """Return the plane blurred, and its missing pixels. Unknown borders are taken as mirrored."""
     boundary = "reflect" if boundary == "unknown" else boundary
     operator = Layout.of(plane.shape, blur.shape, boundary).operator([blur], [1], float)
     values, missing = plane.read(plane.whole, float)
@@ -50,7 +50,7 @@ def reblurred(
 def degrade(
     source: Source, blurs: list[Blur], settings: Settings, full_scale: float, rng: np.random.Generator
 ) -> tuple[Source, Noise]:
-    """The degraded source, and the noise that it was given. `blurs` has one for each index of C."""
+    """Return the source blurred and with noise, and that noise. `blurs` has one for each channel."""
     planes = planes_of(source, volume=len(blurs[0].shape) == 3)
     curve = settings.curve_for(is_camera=False)
     clean, gaps = zip(
@@ -81,7 +81,7 @@ def _add_noise(
 
 
 def noise_level(spec: NoiseSpec, full_scale: float, mean_square: float, variance: float) -> float:
-    """The standard deviation that a Gaussian spec means, for blurred data with these moments."""
+    """Return the standard deviation that a Gaussian spec means, for blurred data with these moments."""
     if spec.kind == "snr":
         return float((variance * 10 ** (-spec.level / 10)) ** 0.5)
     return spec.level * {"sigma": 1, "percent": full_scale / 100, "relative": mean_square**0.5}[spec.kind]

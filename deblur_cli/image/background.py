@@ -1,4 +1,4 @@
-"""The smooth background under stars or fluorescence."""
+"""Estimate the background under stars or fluorescence: its level, its map, or the camera's offset."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ def smooth_background(image: Array, side: int) -> Array:
 
 
 def sky_level(values: Array) -> float:
-    """The median after bright objects have been clipped away."""
+    """Return the level of the sky, by sigma clipping from above."""
     values = values[np.isfinite(values)]
     for _ in range(5):
         if not values.size:
@@ -39,7 +39,7 @@ def sky_level(values: Array) -> float:
 
 
 def camera_offset(volumes: Sequence[Plane], noise: Noise, read: float) -> Array:
-    """For each colour, a level that no part of the specimen lies under.
+    """Return, for each colour, a level that no part of the specimen lies under.
 
     The darkest part of a stack is no such level: it holds the haze of everything else, which deconvolution
     removes. But light brings noise, so the offset is about where only the `read` noise, in
@@ -69,13 +69,14 @@ def camera_offset(volumes: Sequence[Plane], noise: Noise, read: float) -> Array:
 
 
 def _block_means(values: Array) -> Array:
-    (rows, down), (cols, across) = ((size // min(size, 8), min(size, 8)) for size in values.shape[-2:])
-    blocks = values[..., : rows * down, : cols * across].reshape(-1, rows, down, cols, across)
-    return blocks.mean((2, 4)).reshape(len(values), -1)
+    from skimage.measure import block_reduce
+
+    sides = (*[1] * (values.ndim - 2), *np.minimum(values.shape[-2:], 8))
+    return np.asarray(block_reduce(values, sides, np.mean, np.nan).reshape(len(values), -1))
 
 
 def sky_map(plane: Plane, side: int) -> Array:
-    """The sky of each channel in equal cells of about `side` pixels, as (channels, rows, columns)."""
+    """Return the sky of each channel in equal cells of about `side` pixels, as (channels, rows, columns)."""
     from scipy.ndimage import median_filter
 
     height, width = plane.shape

@@ -11,8 +11,7 @@ from numpy.polynomial import Polynomial
 
 from deblur_cli.methods.method import Method
 from deblur_cli.methods.options import Stopping, key, step_limit, stop_at
-from deblur_cli.methods.parts.cg import dot
-from deblur_cli.methods.parts.line_search import armijo
+from deblur_cli.methods.parts.cg import armijo, dot
 from deblur_cli.methods.parts.quadratic import Penalised, Quadratic
 from deblur_cli.methods.parts.weight import QUADRATIC
 from deblur_cli.methods.problem import Problem, Step, Steps
@@ -21,6 +20,8 @@ from deblur_cli.settings.values import integer
 
 @dataclass(frozen=True)
 class Options(Penalised, Stopping):
+    """The `--set` keys of `as`."""
+
     tolerance: float = stop_at(1e-4, "the projected gradient, over its first value,")
     max_iterations: int = step_limit(2000)
     cycle: int = key(4, integer(1, 100), "Iterations that share one step length.")
@@ -28,6 +29,7 @@ class Options(Penalised, Stopping):
 
 
 def solve(problem: Problem, options: Options) -> Steps:
+    """Yield the iterates of affine scaling with a non-monotone line search."""
     q = Quadratic(problem, options)
     x = q.interior_start()
     g = q.gradient(x)

@@ -1,4 +1,4 @@
-"""Which method `auto` and `compare` take, and refusing one that cannot do the job."""
+"""Choose the method for `auto` and `compare`, and refuse one that cannot do the job."""
 
 from __future__ import annotations
 
@@ -19,6 +19,8 @@ _COMPARED = ("wiener", "rl", "projection", "rn", "admm1", "tv", "learned")
 
 @dataclass(frozen=True)
 class Choice:
+    """A method, with the reason for it that the report gives."""
+
     method: Method
     reason: str
     fallback: Choice | None = None
@@ -27,6 +29,7 @@ class Choice:
 
 
 def choose_method(settings: Settings, subject: Subject, features: Collection[str]) -> Choice:
+    """Return the method that was asked for, or else the one that suits this kind of picture."""
     if settings.method != "auto":
         check_support(settings.method, features)
         return Choice(find_method(settings.method), "as asked")
@@ -77,11 +80,12 @@ def restores_stars(name: str) -> bool:
 
 
 def usually_compared() -> list[str]:
-    """A few of ours, and every plug-in."""
+    """Return the methods that `compare` runs by default: a few built-in ones, and every plug-in."""
     return [*_COMPARED, *(name for name in all_methods() if name not in BUILT_IN)]
 
 
 def check_support(name: str, features: Collection[str]) -> None:
+    """Refuse a method that lacks one of these features, and name two that have them all."""
     for feature in find_method(name).lacks:
         if feature in features:
             able = [other.name for other in all_methods().values() if not set(other.lacks) & set(features)]

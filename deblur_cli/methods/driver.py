@@ -1,4 +1,4 @@
-"""Runs a solver: stopping, timing, progress, cancelling and the NaN check all live here."""
+"""Run a solver. Stopping, timing, progress, cancelling and the check for NaN all live here."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ Stop = Literal["finished", "iterations", "tolerance", "max-iterations", "stalled
 
 @dataclass(frozen=True)
 class Effort:
-    """What solving took, and how it ended. The sum of two stands for both tiles."""
+    """A solver's statistics: what it took, and why it stopped. Those of two tiles can be added."""
 
     iterations: int = 0
     stop: Stop = "finished"
@@ -39,6 +39,7 @@ class Effort:
 
     @property
     def converged(self) -> bool:
+        """Whether the solver ended by its own rule."""
         return self.stop in ("finished", "iterations", "tolerance")
 
     def __add__(self, other: Effort) -> Effort:
@@ -57,6 +58,7 @@ class Effort:
 def drive(
     method: Method, problem: Problem, options: MethodOptions, watch: Watcher | None = None
 ) -> tuple[Array, Effort]:
+    """Run a method until a stopping rule holds. Return its scene and its statistics."""
     count, seconds, stop, watched, began = 0, 0.0, None, Counter[str](), time.perf_counter()
     for count, step in enumerate(method.solve(problem, options), 1):
         if watch:

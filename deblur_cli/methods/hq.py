@@ -14,8 +14,7 @@ import numpy as np
 from deblur_cli.base.types import Array
 from deblur_cli.methods.method import Method
 from deblur_cli.methods.options import Stopping, key, step_limit, stop_at
-from deblur_cli.methods.parts.cg import Linear, conjugate_gradients, dot, norm
-from deblur_cli.methods.parts.line_search import armijo
+from deblur_cli.methods.parts.cg import Linear, armijo, conjugate_gradients, dot, norm
 from deblur_cli.methods.parts.normal import Normal, filled_data
 from deblur_cli.methods.parts.potentials import POTENTIALS
 from deblur_cli.methods.parts.weight import HALF_QUADRATIC
@@ -26,6 +25,8 @@ from deblur_cli.settings.values import boolean, either, integer, number, positiv
 
 @dataclass(frozen=True)
 class Options(Stopping):
+    """The `--set` keys of `hq`."""
+
     tolerance: float = stop_at(1e-6, "the gradient, over its first value,")
     max_iterations: int = step_limit(60)
     potential: int = key(
@@ -42,6 +43,7 @@ class Options(Stopping):
 
 
 def solve(problem: Problem, options: Options) -> Steps:
+    """Yield the Newton iterates, clipped to the bounds."""
     kind = POTENTIALS[options.potential]
     phi = kind(kind.usual_alpha if options.alpha == "auto" else float(options.alpha))
     operator, data, basis, beta = problem.operator, problem.data, problem.basis, problem.lambda_
@@ -66,8 +68,8 @@ def solve(problem: Problem, options: Options) -> Steps:
     def descent(x: Array) -> tuple[Array, Array, Array]:
         t = gradient(x, basis)
         z = phi.weight(t)
-        pull = operator.adjoint(data.weigh(data.residual(operator.forward(x))))
-        return t, z, 2 * pull - beta * gradient_adjoint(z * t, basis)
+        fit_descent = operator.adjoint(data.weigh(data.residual(operator.forward(x))))
+        return t, z, 2 * fit_descent - beta * gradient_adjoint(z * t, basis)
 
     def along(x: Array, change: Array) -> Callable[[float], float]:
         return lambda length: objective(x + length * change)
@@ -76,7 +78,7 @@ def solve(problem: Problem, options: Options) -> Steps:
     t, z, downhill = descent(x)
     v, first = np.zeros_like(t), max(norm(downhill), 1e-30)
     while True:
-        w = z * (1 - v * phi.bend(t))
+        w = z * (1 - v * phi.curvature(t))
         change = newton_change(w, downhill)
         v = np.clip(z * t + w * gradient(change, basis), -1, 1)
         before = objective(x)

@@ -26,24 +26,28 @@ FEATURES = {
 
 
 class Subject(Protocol):
-    """What kind of picture it is. Finding out takes time, so each is worked out when asked."""
+    """The kind of picture. Finding out takes time, so each property is worked out when it is read."""
 
     @property
-    def measurement(self) -> str | None: ...
+    def measurement(self) -> str | None:
+        """Why the data are measurements and not a photograph, or None."""
 
     @property
-    def instrument(self) -> str | None: ...
+    def instrument(self) -> str | None:
+        """What shows that the data come straight from an instrument, or None."""
 
     @property
-    def is_star_field(self) -> bool: ...
+    def is_star_field(self) -> bool:
+        """Whether the picture is made of point sources."""
 
     @property
-    def is_series(self) -> bool: ...
+    def is_series(self) -> bool:
+        """Whether the planes are measurements that will be compared, such as time points."""
 
 
 @dataclass(frozen=True)
 class Evidence:
-    """What the picture shows under the blur that it is to be restored from."""
+    """The statistics of a picture under its PSF, from which a method sets its regularisation."""
 
     subject: Subject
     quadratic: float

@@ -11,20 +11,23 @@ from deblur_cli.settings.values import Parser, integer, number, word
 
 
 def key(default: Any, parse: Parser, text: str) -> Any:
+    """Declare a `--set` key with its default, its parser and its help."""
     return field(default=default, metadata={"parse": parse, "help": text})
 
 
 def step_limit(default: int) -> Any:
+    """Declare the `max-iterations` key with this default."""
     return key(default, integer(1, 10**7), "Give up after this many iterations.")
 
 
 def stop_at(default: float, measure: str) -> Any:
+    """Declare the `tolerance` key, whose help names the quantity that is held against it."""
     return key(default, number(0), f"Stop when {measure} is this small.")
 
 
 @dataclass(frozen=True)
 class MethodOptions:
-    """No keys: the solver runs until it has no more steps."""
+    """The base of all options. With no keys, a solver runs until it has no more steps."""
 
     @property
     def has_fixed_stop(self) -> bool:
@@ -47,14 +50,17 @@ class Stopping(MethodOptions):
 
     @property
     def has_fixed_stop(self) -> bool:
+        """Whether a count of iterations replaces the stopping rule."""
         return bool(self.iterations)
 
 
 def keys_of(options: type[MethodOptions]) -> dict[str, Any]:
+    """Return the dataclass's fields by the names that `--set` knows them by."""
     return {word(f.name): f for f in fields(options)}
 
 
 def parse_options(kind: type[MethodOptions], method: str, given: Mapping[str, Any]) -> MethodOptions:
+    """Validate the given `--set` values, and return them as the method's options."""
     known, parsed = keys_of(kind), {}
     for name, value in given.items():
         if name not in known:

@@ -13,10 +13,15 @@ from deblur_cli.methods.problem import Problem, Step, Steps
 
 @dataclass(frozen=True)
 class Options(Discrepancy, Stopping):
+    """The `--set` keys of `pbb`."""
+
     max_iterations: int = step_limit(500)
 
 
 def solve(problem: Problem, options: Options) -> Steps:
+    """Yield projected gradient steps of the Barzilai-Borwein length, with their residual's excess over the
+    noise.
+    """
     fit = Fit(problem, options)
     x = problem.project(fit.start(1))
     residual = fit.residual(x)

@@ -19,7 +19,7 @@ from deblur_cli.operators.bases import Basis
 
 @dataclass
 class Problem:
-    """One tile, on the method's own scale. Scenes are (channels, *grid)."""
+    """The deconvolution of one tile, on the method's own scale. Scenes are (channels, *grid)."""
 
     operator: Operator
     data: DataTerm
@@ -45,23 +45,27 @@ class Problem:
 
     @property
     def basis(self) -> Basis:
+        """The transform that diagonalises the blur, or nearly does."""
         return self.operator.basis
 
     @property
     def tally(self) -> Counter[str]:
+        """The counts of transforms and inner steps, for the report."""
         return self.basis.tally
 
     @property
     def observed(self) -> Array:
+        """The data in the shape of a scene, to start from."""
         return self.data.values if self.guess is None else self.guess
 
     @cached_property
     def bounded(self) -> bool:
+        """Whether any bound is finite."""
         return bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
 
     @cached_property
     def floor(self) -> Array | float:
-        """The level that methods which multiply count the scene from."""
+        """The level that multiplicative methods count the scene from."""
         if self.background is not None:
             return self.background
         lowest = float(np.min(self.lower))
@@ -69,7 +73,7 @@ class Problem:
 
     @cached_property
     def backdrop(self) -> Array | float:
-        """The floor as the data show it."""
+        """The floor as the data show it, after the blur."""
         if np.size(self.floor) == 1 and self.guess is None:
             return self.floor
         return self.operator.forward(
@@ -77,6 +81,7 @@ class Problem:
         )
 
     def project(self, x: Array) -> Array:
+        """Clip a scene to the bounds."""
         return np.clip(x, self.lower, self.upper) if self.bounded else x
 
     def data_cost(self, x: Array) -> float:
@@ -84,13 +89,15 @@ class Problem:
         return self.data.value(self.operator.forward(x))
 
     def smooth_start(self) -> Array:
-        """A start without detail or noise, for methods that add detail until they stop."""
+        """Return a start without detail or noise, for methods that add detail until they stop."""
         return self.basis.filter(self.observed, np.exp(-8 * self.basis.laplacian))
 
 
 @dataclass(frozen=True)
 class Step:
-    """`residual` is held against the tolerance. `objective` is called only when it is wanted."""
+    """One iterate. `residual` is held against the tolerance, and `objective` is called only when it is
+    wanted.
+    """
 
     x: Array
     residual: float = np.inf

@@ -14,19 +14,19 @@ from deblur_cli.settings.values import word
 
 GROUP = "deblur.methods"
 # Listed here and not in the package's metadata, so that a run need not search what is installed.
-_FILES = {
-    "learned": "learned", "tv": "tv", "wiener": "wiener", "rl": "rl", "rl-tv": "rl_tv",
-    "stellar": "stellar", "rn": "rn", "in": "interior",
-    "projection": "projection", "tv-split": "tv_split", "admm1": "admm1", "admm2": "admm2",
-    "as": "affine_scaling", "multilevel": "multilevel", "hybrid": "hybrid", "hq": "hq",
-    "subspace": "subspace", "pbb": "pbb",
+_PLACES = {
+    "learned": "learned:METHOD", "tv": "tv:METHOD", "wiener": "wiener:METHOD", "rl": "rl:METHOD",
+    "rl-tv": "rl_tv:METHOD", "stellar": "stellar:METHOD", "rn": "newton:REDUCED", "in": "newton:INTERIOR",
+    "projection": "newton:PROJECTION", "tv-split": "tv_split:METHOD", "admm1": "admm:ADMM1",
+    "admm2": "admm:ADMM2", "as": "affine_scaling:METHOD", "multilevel": "multilevel:MULTILEVEL",
+    "hybrid": "multilevel:HYBRID", "hq": "hq:METHOD", "subspace": "subspace:METHOD", "pbb": "pbb:METHOD",
 }  # fmt: skip
-BUILT_IN = {name: EntryPoint(name, f"{__package__}.{file}:METHOD", GROUP) for name, file in _FILES.items()}
+BUILT_IN = {name: EntryPoint(name, f"{__package__}.{place}", GROUP) for name, place in _PLACES.items()}
 
 
 @cache
 def plug_ins() -> dict[str, EntryPoint]:
-    """Those of other packages. None can take over a name of ours."""
+    """Return the entry points of other packages' methods. None can take over a built-in name."""
     found = {word(entry.name): entry for entry in entry_points(group=GROUP)}
     return {name: found[name] for name in sorted(found.keys() - {*BUILT_IN, "auto", "all"})}
 
@@ -53,7 +53,7 @@ def find_method(name: str) -> Method:
 
 
 def load_methods() -> tuple[dict[str, Method], list[str]]:
-    """All that load, and why the others do not: one broken plug-in must not stop the rest."""
+    """Return the methods that load, and why the others do not. One broken plug-in must not stop the rest."""
     methods, faults = {}, []
     for name in (*BUILT_IN, *plug_ins()):
         try:
@@ -64,4 +64,5 @@ def load_methods() -> tuple[dict[str, Method], list[str]]:
 
 
 def all_methods() -> dict[str, Method]:
+    """Return every method that loads, by name."""
     return load_methods()[0]

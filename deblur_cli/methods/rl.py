@@ -17,7 +17,6 @@ from deblur_cli.methods.parts.richardson_lucy import RichardsonLucy
 from deblur_cli.methods.parts.total_variation import magnitude
 from deblur_cli.methods.problem import Problem, Step, Steps
 from deblur_cli.operators.gradient import gradient, gradient_adjoint
-from deblur_cli.operators.layers import Layers
 from deblur_cli.settings.values import boolean, number
 
 # Stars go on sharpening long after the fit has stopped improving, so they get this many steps.
@@ -30,6 +29,8 @@ _LEAST_COVERAGE = 0.05
 
 @dataclass(frozen=True)
 class Options(Stopping):
+    """The `--set` keys of `rl`."""
+
     max_iterations: int = step_limit(500)
     accelerate: bool = key(
         True, boolean, "Extrapolate each step (Biggs and Andrews, 1997, with Nesterov's weights)."
@@ -38,7 +39,7 @@ class Options(Stopping):
 
 
 def tune(options: Options, evidence: Evidence, strength: float) -> dict[str, int]:
-    """Stars go on sharpening long after the fit has stopped improving."""
+    """Give a star field a fixed number of iterations."""
     if options.has_fixed_stop or not evidence.subject.is_star_field:
         return {}
     return {"iterations": max(1, round(_STAR_ITERATIONS * strength))}
@@ -84,7 +85,7 @@ def solve(problem: Problem, options: Options) -> Steps:
 
 
 def _with_local_flux(problem: Problem, x: Array, weights: Array, backdrop: Array | float) -> Array:
-    """Stars gather light faster than their slow sky gives it up. This rescales each neighbourhood."""
+    """Rescale each neighbourhood to the data's flux. Stars gather light faster than their sky gives it up."""
     operator, basis = problem.operator, problem.basis
     around = np.exp(-1.5 * operator.area * basis.laplacian)
     blurred = operator.forward(x)
@@ -114,8 +115,8 @@ class _Stop:
         error = (problem.data.misfit(prediction) / problem.noise) ** 2
         freedom = float(np.mean(-np.expm1(-self.length * self.power)))
         gain, cost = self.error - error, (freedom - self.freedom) * self.price
-        if isinstance(problem.operator, Layers):
-            # What a field's outlines leave unexplained is noise too.
+        if problem.operator.is_approximate:
+            # What the model of the blur leaves unexplained is noise too.
             cost *= max(error, 1)
         self.speed = 1 + momentum * self.speed
         self.length, self.error, self.freedom = self.length + self.speed, error, freedom

@@ -1,8 +1,8 @@
-"""Richardson-Lucy for fluorescence: smooth by construction, and stopped by data that it has not seen.
+"""Richardson-Lucy deconvolution for fluorescence, regularised by a sieve and stopped by held-out data.
 
-The scene is a narrow Gaussian times s ≥ 0, over the background (a sieve; Snyder and Miller, 1985), so no
-voxel can grow into a spike. Each step is followed by a step of total variation on √s. Photon noise is
-even on that scale, so one weight suits dim and bright specimens. All is computed in photons.
+The scene is a narrow Gaussian times s ≥ 0, over the background (Snyder and Miller, 1985), so no voxel can
+grow into a spike. Each step is followed by a step of total variation on √s. Photon noise is even on that
+scale, so one weight suits dim and bright specimens. All is computed in photons.
 """
 
 from __future__ import annotations
@@ -54,6 +54,8 @@ _HELD_OUT_VOXELS = 2**21
 
 @dataclass(frozen=True)
 class Options(Stopping):
+    """The `--set` keys of `rl-tv`."""
+
     tolerance: float = stop_at(4e-4, "the gain in predicting unseen noise, as a share of its variance,")
     max_iterations: int = step_limit(500)
     smooth: float | None = key(
@@ -66,7 +68,7 @@ class Options(Stopping):
 
 
 def tune(options: Options, evidence: Evidence, strength: float) -> dict[str, float]:
-    """The sieve widens with the blur, and with the smoothing that the spectrum asks of a linear filter."""
+    """Set the sieve's width. It grows with the PSF's, and with the smoothing of a linear filter."""
     *depth, down, across = evidence.widths
     size = (0.36 + 3.8 * min(evidence.quadratic, 0.15)) / strength**0.5
     chosen = {"sieve": size * min(down, across) ** 0.5, "sieve_z": 0.3 * size * sum(depth) ** 0.5}

@@ -17,7 +17,7 @@ from deblur_cli.base.types import Array
 from deblur_cli.image.background import smooth_background
 from deblur_cli.methods.method import Evidence, Method
 from deblur_cli.methods.options import Stopping, key, step_limit, stop_at
-from deblur_cli.methods.parts.admm import relative_change
+from deblur_cli.methods.parts.cg import relative_change
 from deblur_cli.methods.parts.richardson_lucy import RichardsonLucy
 from deblur_cli.methods.problem import Problem, Step, Steps
 from deblur_cli.psf.families import gaussian
@@ -41,6 +41,8 @@ _FWHM = 2.3548
 
 @dataclass(frozen=True)
 class Options(Stopping):
+    """The `--set` keys of `stellar`."""
+
     tolerance: float = stop_at(0, "the relative change of the points")
     max_iterations: int = step_limit(500)
     fwhm: float = key(0.0, number(0, 100), "Width of the restored stars, in pixels; 0 takes --star-width.")
@@ -48,10 +50,12 @@ class Options(Stopping):
 
 
 def tune(options: Options, evidence: Evidence, strength: float) -> dict[str, float]:
+    """Take the target FWHM from `--star-width`, unless `--set fwhm` gives it."""
     return {} if options.fwhm else {"fwhm": evidence.star_width}
 
 
 def solve(problem: Problem, options: Options) -> Steps:
+    """Yield the fitted points after each iteration. `finish` renders them as stars on the sky."""
     operator, basis, data, noise = problem.operator, problem.basis, problem.data, problem.noise
     model, narrowing = _Sky(problem), np.exp(_POINT / 2 * basis.laplacian)
     variance = max((options.fwhm / _FWHM) ** 2 - _POINT, 0.01)
@@ -94,7 +98,7 @@ def solve(problem: Problem, options: Options) -> Steps:
 
 
 class _Sky:
-    """The background under the stars, and the noise around them."""
+    """The smooth background under the stars, and the noise around them."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.data, self.basis = problem, problem.data, problem.basis
@@ -105,6 +109,7 @@ class _Sky:
         self.smoothing = np.exp(-0.1 * self.area * self.basis.laplacian)
 
     def variance(self, level: Array) -> Array:
+        """Return the noise's variance at each pixel, given its expected level."""
         typical = self.problem.noise**2
         if self.data.photons is None:
             return typical / (np.ones_like(level) if self.data.precision is None else self.data.precision)
@@ -112,12 +117,13 @@ class _Sky:
         return typical * np.maximum((level + offset) / k, 0.03)
 
     def first_background(self, light: Array) -> Array:
+        """Return the given background, or else what lies under everything as narrow as a star."""
         if self.problem.background is not None:
             return np.broadcast_to(self.problem.background, light.shape).astype(light.dtype)
         return smooth_background(light, 2 * round(0.7 * self.area**0.5) + 1)
 
     def background(self, blurred: Array, last: Array) -> Array:
-        """A smooth fit to what the stars leave. It runs on under a bright star, whose errors are its own."""
+        """Fit a smooth background to what the stars leave. It runs on under a bright star."""
         if self.problem.background is not None:
             return last
         sky = self.variance(last)
@@ -137,7 +143,10 @@ class _Sky:
     def result(
         self, points: Array, blurred: Array, background: Array, target: Array, back: Callable[[Array], Array]
     ) -> Array:
-        """Where a star's light has gone, its noise and its errors go too. Their flux stays with the star."""
+        """Render the points with the target profile, and add the background and the residual.
+
+        Where a star's light has gone, its noise and its errors go too. Their flux stays with the star.
+        """
         left = self.data.residual(blurred + background) * self.seen
         stars = self.basis.filter(points, target)
         before = self.variance(blurred + background) + (_PSF_ERROR * blurred) ** 2
@@ -157,7 +166,7 @@ class _Sky:
         return np.minimum(values, sky - np.sqrt(self.variance(sky)))
 
     def _saturated_cores(self) -> Array | float:
-        """1 on and around clipped patches that hide a star's whole core. They would break up into dots."""
+        """Return 1 on and around saturated patches that hide a star's core. They would break up into dots."""
         if self.data.clipped is None:
             return 0
         from scipy.ndimage import maximum_filter, minimum_filter, uniform_filter

@@ -12,11 +12,10 @@ import numpy as np
 
 from deblur_cli.base.types import Array
 from deblur_cli.methods.method import Method
+from deblur_cli.methods.newton import distance_ahead
 from deblur_cli.methods.options import Stopping, key
-from deblur_cli.methods.parts.cg import conjugate_gradients, dot, norm, rms
+from deblur_cli.methods.parts.cg import backtrack, conjugate_gradients, dot, norm, rms
 from deblur_cli.methods.parts.discrepancy import Discrepancy, Fit
-from deblur_cli.methods.parts.line_search import backtrack
-from deblur_cli.methods.parts.newton import distance_ahead
 from deblur_cli.methods.problem import Problem, Step, Steps
 from deblur_cli.settings.values import integer, number
 
@@ -25,6 +24,8 @@ _STEP_BACK = 0.9995
 
 @dataclass(frozen=True)
 class Options(Discrepancy, Stopping):
+    """The `--set` keys of `subspace`."""
+
     gradient_tolerance: float = key(
         1e-3 / 256, number(0), "Also stop when the scaled gradient's RMS is this small."
     )
@@ -39,6 +40,7 @@ class Options(Discrepancy, Stopping):
 
 
 def solve(problem: Problem, options: Options) -> Steps:
+    """Yield the trust-region iterates, with their residual's excess over the noise."""
     fit = Fit(problem, options)
     inset = np.minimum(1e-3, np.subtract(problem.upper, problem.lower) / 4)
     x = np.clip(fit.start(1), problem.lower + inset, problem.upper - inset)

@@ -25,6 +25,8 @@ from deblur_cli.settings.values import number, positive
 
 @dataclass(frozen=True)
 class Options(Stopping):
+    """The `--set` keys of `tv`."""
+
     tolerance: float = stop_at(0.023, "the change of x, over the change since the start,")
     max_iterations: int = step_limit(300)
     rho: float = key(1.0, positive(1e4), "Scales ADMM's penalty; it changes the speed, not the optimum.")
@@ -32,6 +34,7 @@ class Options(Stopping):
 
 
 def solve(problem: Problem, options: Options) -> Steps:
+    """Yield the ADMM iterates, with each one's change as a share of the change since the start."""
     operator, basis, data = problem.operator, problem.basis, problem.data
     weight, relaxation = max(problem.lambda_, 1e-12), options.relaxation
     # Gradients under this size are flattened in one step; ADMM is quickest near a typical one.
@@ -58,19 +61,19 @@ def solve(problem: Problem, options: Options) -> Steps:
     x = fit.start
     edges, box = gradient(x, basis), x.copy() if rho_box else x
     for count in itertools.count(1):
-        pull = gradient_adjoint(_reflect(edges, shrinkage, relaxation, rho / fit.rho), basis)
+        rhs = gradient_adjoint(_reflect(edges, shrinkage, relaxation, rho / fit.rho), basis)
         if rho_box:
             inside = problem.project(box)
-            pull += rho_box / fit.rho * (2 * inside - box)
-        previous, x = x, fit.minimise(normal, pull, x)
+            rhs += rho_box / fit.rho * (2 * inside - box)
+        previous, x = x, fit.minimise(normal, rhs, x)
         relaxed = relaxation * x
         edges += gradient(relaxed, basis)
         if rho_box:
             inside *= relaxation
             box += relaxed
             box -= inside
-        change = rms(_thinned(x) - _thinned(previous))
-        gained = rms(_thinned(x) - _thinned(problem.observed)) + 1e-12
+        change = rms(_sample_rows(x) - _sample_rows(previous))
+        gained = rms(_sample_rows(x) - _sample_rows(problem.observed)) + 1e-12
         yield Step(problem.project(x), fit.stop_delay * change / gained if count > 4 else np.inf, objective)
 
 
@@ -96,7 +99,7 @@ def _bounds_matter(problem: Problem, start: Array, options: Options) -> bool:
     return rms(problem.project(start) - start) > 0.05 * problem.noise
 
 
-def _thinned(x: Array) -> Array:
+def _sample_rows(x: Array) -> Array:
     """Every few rows of a large image: enough for a mean."""
     return x[..., :: 1 + x.shape[-2] // 256 * 2, :]
 
@@ -110,7 +113,7 @@ class _ExactFit:
         self.problem, self.count = problem, 0
         penalty = max(rho, 1e-6) * problem.basis.laplacian
         data, self.filled = problem.data, filled_data(problem, penalty, 10).copy()
-        self.pull = problem.operator.adjoint_spectrum(self.filled)
+        self.rhs = problem.operator.adjoint_spectrum(self.filled)
         self.gaps = np.flatnonzero(~np.broadcast_to(data.exact, data.values.shape))
         self.guesses = self.filled.take(self.gaps)
         self.least: Array | float = -np.inf
@@ -121,20 +124,20 @@ class _ExactFit:
         # Under an inexact PSF the borders take longer to settle.
         self.stop_delay = 1 + 2.2 * problem.doubt
         self.start = problem.basis.inverse(
-            self.pull * (1 / (problem.operator.power + penalty).clip(min=1e-12))
+            self.rhs * (1 / (problem.operator.power + penalty).clip(min=1e-12))
         )
 
-    def minimise(self, normal: Normal, pull: Array, x: Array) -> Array:
+    def minimise(self, normal: Normal, rhs: Array, x: Array) -> Array:
         operator = self.problem.operator
-        spectrum = operator.basis.forward(pull)
-        spectrum += self.pull
+        spectrum = operator.basis.forward(rhs)
+        spectrum += self.rhs
         spectrum *= normal.inverse
         self.count += 1
         if self.gaps.size and self.count % self.period == 0:
             # The refresh is a slow fixed-point iteration, so it is given momentum.
             guesses = np.maximum(operator.from_spectrum(spectrum).take(self.gaps), self.least)
             self.filled.put(self.gaps, guesses + 0.65 * (guesses - self.guesses))
-            self.pull, self.guesses = operator.adjoint_spectrum(self.filled), guesses
+            self.rhs, self.guesses = operator.adjoint_spectrum(self.filled), guesses
         return operator.basis.inverse(spectrum)
 
 
@@ -149,15 +152,15 @@ class _SplitFit:
         self.start = problem.observed
         self.state = problem.data.values.copy()
 
-    def minimise(self, normal: Normal, pull: Array, x: Array) -> Array:
+    def minimise(self, normal: Normal, rhs: Array, x: Array) -> Array:
         operator = self.problem.operator
         fitted = self.problem.data.prox(self.state, self.rho)
         if operator.exact:
-            spectrum = operator.adjoint_spectrum(2 * fitted - self.state) + operator.basis.forward(pull)
+            spectrum = operator.adjoint_spectrum(2 * fitted - self.state) + operator.basis.forward(rhs)
             spectrum *= normal.inverse
             predicted, x = operator.from_spectrum(spectrum), operator.basis.inverse(spectrum)
         else:
-            x = normal.solve(operator.adjoint(2 * fitted - self.state) + pull, x, 0.2, 8)
+            x = normal.solve(operator.adjoint(2 * fitted - self.state) + rhs, x, 0.2, 8)
             predicted = operator.forward(x)
         self.state += self.relaxation * (predicted - fitted)
         return x

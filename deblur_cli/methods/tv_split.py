@@ -12,14 +12,13 @@ import numpy as np
 
 from deblur_cli.base.types import Array
 from deblur_cli.methods.method import Evidence, Method
+from deblur_cli.methods.newton import NewtonOptions, newton_steps, reduced_direction
 from deblur_cli.methods.options import Stopping, key, stop_at
-from deblur_cli.methods.parts.admm import relative_change
-from deblur_cli.methods.parts.newton import NewtonOptions, newton_steps
+from deblur_cli.methods.parts.cg import relative_change
 from deblur_cli.methods.parts.quadratic import Quadratic
 from deblur_cli.methods.parts.total_variation import magnitude, total_variation
 from deblur_cli.methods.parts.weight import COUPLING, TV
 from deblur_cli.methods.problem import Problem, Step, Steps
-from deblur_cli.methods.rn import reduced_direction
 from deblur_cli.operators.bases import Basis
 from deblur_cli.operators.gradient import gradient, gradient_adjoint
 from deblur_cli.settings.values import either, integer, number
@@ -29,6 +28,8 @@ _NEWTON = NewtonOptions(penalty="identity")
 
 @dataclass(frozen=True)
 class Options(Stopping):
+    """The `--set` keys of `tv-split`."""
+
     tolerance: float = stop_at(1e-3, "the relative change of w")
     mu: float | str = key(
         "auto",
@@ -39,10 +40,12 @@ class Options(Stopping):
 
 
 def tune(options: Options, evidence: Evidence, strength: float) -> dict[str, float]:
+    """Set μ to the weight that `tv` would take, unless it is given."""
     return {"mu": TV(evidence) * METHOD.scale / strength} if options.mu == "auto" else {}
 
 
 def solve(problem: Problem, options: Options) -> Steps:
+    """Yield the denoised picture w after each round of deconvolution and denoising."""
     w, mu = problem.observed, float(options.mu)
     dual = np.zeros_like(gradient(w, problem.basis))
     while True:
@@ -54,16 +57,16 @@ def solve(problem: Problem, options: Options) -> Steps:
             yield step
             return
         weight = mu / max(problem.lambda_**2, 1e-12)
-        previous, w = w, _denoised(step.x, dual, weight, problem.basis, options.denoise_steps)
+        previous, w = w, _denoise(step.x, dual, weight, problem.basis, options.denoise_steps)
         yield Step(problem.project(w), relative_change(w, previous), partial(_objective, problem, step.x, mu))
 
 
-def _denoised(x: Array, dual: Array, weight: float, basis: Basis, steps: int) -> Array:
-    """Chambolle (2004). `dual` is updated in place, and starts the next round."""
-    pace = 0.5 / len(dual)
+def _denoise(x: Array, dual: Array, weight: float, basis: Basis, steps: int) -> Array:
+    """Denoise by Chambolle's projection (2004). `dual` is updated in place, and starts the next round."""
+    step_size = 0.5 / len(dual)
     for _ in range(steps):
         ascent = gradient(x / weight - gradient_adjoint(dual, basis), basis)
-        ascent *= pace
+        ascent *= step_size
         dual += ascent
         dual /= 1 + magnitude(ascent)
     return x - weight * gradient_adjoint(dual, basis)

@@ -17,6 +17,8 @@ from deblur_cli.settings.values import integer, number
 
 @dataclass(frozen=True)
 class Options(MethodOptions):
+    """The `--set` keys of `wiener`."""
+
     exponent: float = key(
         1.05, number(0, 3), "p: 0 is a flat spectrum, 1 the gradient penalty, 2 the Laplacian."
     )
@@ -24,6 +26,7 @@ class Options(MethodOptions):
 
 
 def solve(problem: Problem, options: Options) -> Steps:
+    """Yield the filtered picture, in one step."""
     penalty = max(problem.lambda_**2, 1e-10) * problem.basis.laplacian**options.exponent
     yield Step(problem.project(linear_estimate(problem, penalty, options.margin_steps)))
 

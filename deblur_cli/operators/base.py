@@ -1,4 +1,4 @@
-"""What solvers know of a blur."""
+"""The interface through which solvers see a blur."""
 
 from __future__ import annotations
 
@@ -17,6 +17,8 @@ class Operator(ABC):
     basis: Basis
     power: Array
     exact = False
+    is_approximate = False
+    """The true scene leaves a residual above the noise, as along the outlines of blur segments."""
     products = 0
 
     @property
@@ -25,15 +27,17 @@ class Operator(ABC):
         return 1 / float(self.power.mean())
 
     def forward(self, x: Array) -> Array:
+        """Return Ax, the blurred scene."""
         self.products += 1
         return self._forward(x)
 
     def adjoint(self, y: Array) -> Array:
+        """Return Aᵀy."""
         self.products += 1
         return self._adjoint(y)
 
     def adjoint_spectrum(self, y: Array) -> Array:
-        """The adjoint, left in the basis."""
+        """Return Aᵀy in the basis."""
         return self.basis.forward(self.adjoint(y))
 
     def from_spectrum(self, spectrum: Array, overwrite: bool = False) -> Array:

@@ -19,6 +19,8 @@ from deblur_cli.base.types import Array, Shape
 
 
 class Basis(ABC):
+    """A fast transform on a grid of one shape. It counts its uses in `tally`."""
+
     periodic: ClassVar[bool]
 
     def __init__(self, shape: Shape, dtype: Any = np.float64, tally: Counter[str] | None = None) -> None:
@@ -29,17 +31,19 @@ class Basis(ABC):
         self._widest: dict[int, Array] = {}
 
     @abstractmethod
-    def forward(self, x: Array) -> Array: ...
+    def forward(self, x: Array) -> Array:
+        """Return the spectrum of x."""
 
     @abstractmethod
     def inverse(self, spectrum: Array) -> Array:
-        """Back to pixels. The argument is used as scratch space."""
+        """Return the pixels of a spectrum, which is used as scratch space."""
 
     @abstractmethod
     def frequencies(self) -> list[Array]:
-        """Radians per pixel along each axis."""
+        """Return the frequencies along each axis, in radians per pixel."""
 
     def filter(self, x: Array, gain: Array) -> Array:
+        """Multiply the spectrum of x by a gain, and return the pixels."""
         spectrum = self.forward(x)
         spectrum *= gain
         return self.inverse(spectrum)
@@ -86,9 +90,12 @@ class Basis(ABC):
 
 
 class Fourier(Basis):
+    """The real FFT, which diagonalises a blur with periodic borders."""
+
     periodic = True
 
     def forward(self, x: Array) -> Array:
+        """Return the half spectrum of x."""
         self._count(x)
         if len(self.shape) < 3:
             return fft.rfftn(x, axes=self.axes)
@@ -99,6 +106,7 @@ class Fourier(Basis):
         return fft.fft(spectrum, axis=-3, overwrite_x=True)
 
     def inverse(self, spectrum: Array) -> Array:
+        """Return the pixels of a half spectrum, which is used as scratch space."""
         self._count(spectrum)
         # irfftn would copy its input first; the leading axes can be done in place.
         for axis in self.axes[:-1]:
@@ -106,20 +114,26 @@ class Fourier(Basis):
         return fft.irfft(spectrum, self.shape[-1])
 
     def frequencies(self) -> list[Array]:
+        """Return the frequencies along each axis. Those of the last are not negative."""
         *first, last = self.shape
         return [2 * np.pi * f for f in (*map(fft.fftfreq, first), fft.rfftfreq(last))]
 
 
 class Cosine(Basis):
+    """The orthonormal DCT-II, which diagonalises a symmetric blur with reflective borders."""
+
     periodic = False
 
     def forward(self, x: Array) -> Array:
+        """Return the cosine coefficients of x."""
         self._count(x)
         return fft.dctn(x, axes=self.axes, norm="ortho")
 
     def inverse(self, spectrum: Array) -> Array:
+        """Return the pixels of cosine coefficients, which are used as scratch space."""
         self._count(spectrum)
         return fft.idctn(spectrum, axes=self.axes, norm="ortho", overwrite_x=True)
 
     def frequencies(self) -> list[Array]:
+        """Return the frequencies along each axis, from 0 towards π."""
         return [np.pi * np.arange(size) / size for size in self.shape]

@@ -11,7 +11,7 @@ from deblur_cli.operators.bases import Basis
 
 
 def gradient(x: Array, basis: Basis) -> Array:
-    """The differences, stacked along a new first axis."""
+    """Return the forward differences of x, stacked along a new first axis."""
     x = np.ascontiguousarray(x)
     result = np.empty((len(basis.axes), *x.shape), x.dtype)
     for part, axis in zip(result, basis.axes, strict=True):
@@ -24,6 +24,7 @@ def gradient(x: Array, basis: Basis) -> Array:
 
 
 def gradient_adjoint(parts: Array, basis: Basis) -> Array:
+    """Apply the adjoint of `gradient`, which is minus the divergence."""
     parts = np.ascontiguousarray(parts)
     result = np.negative(parts[0])
     for number, (part, axis) in enumerate(zip(parts, basis.axes, strict=True)):

@@ -59,6 +59,8 @@ class _Group:
 class Layers(Operator):
     """`places` holds the position of each row and column, from 0 to 1 across the whole frame."""
 
+    is_approximate = True
+
     def __init__(self, blur: Blur, basis: Basis, places: tuple[Array, Array]) -> None:
         assert blur.field is not None
         self.field, self.basis, self.places = blur.field, basis, places

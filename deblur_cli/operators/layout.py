@@ -16,10 +16,8 @@ from scipy.fft import next_fast_len
 from deblur_cli.base.types import Array, Shape, Window, trailing
 from deblur_cli.operators.base import Operator
 from deblur_cli.operators.bases import Basis, Cosine, Fourier
-from deblur_cli.operators.convolution import Convolution
-from deblur_cli.operators.frames import Frames
+from deblur_cli.operators.convolution import Convolution, Frames, Padded
 from deblur_cli.operators.layers import Layers
-from deblur_cli.operators.padded import Padded
 from deblur_cli.operators.varying import Varying
 from deblur_cli.psf.blur import Blur
 from deblur_cli.psf.kernels import is_symmetric

@@ -1,4 +1,7 @@
-"""A blur that varies over the frame: Ax = Σ mᵢ·(hᵢ ∗ x), or Σ hᵢ ∗ (mᵢ·x), with weights mᵢ that sum to 1."""
+"""Spatially varying blur as a sum of product-convolutions.
+
+Ax = Σ mᵢ·(hᵢ ∗ x), or Σ hᵢ ∗ (mᵢ·x) where the source's place decides the PSF.
+"""
 
 from __future__ import annotations
 
@@ -9,12 +12,12 @@ import numpy as np
 from deblur_cli.base.types import Array
 from deblur_cli.operators.base import Operator
 from deblur_cli.operators.bases import Basis
-from deblur_cli.operators.padded import mean_power
+from deblur_cli.operators.convolution import mean_power
 from deblur_cli.psf.blur import Blur
 
 
 class Varying(Operator):
-    """The grid of kernels is first reduced to its mean and a few principal components.
+    """A grid of PSFs, reduced to their mean and a few principal components.
 
     `places` holds the position of each row and column, from 0 to 1 across the whole frame.
     """
@@ -44,19 +47,19 @@ class Varying(Operator):
         ]
 
     def _forward(self, x: Array) -> Array:
-        return (self._scattered if self.scatters else self._gathered)(x, np.asarray)
+        return (self._weigh_then_convolve if self.scatters else self._convolve_then_weigh)(x, np.asarray)
 
     def _adjoint(self, y: Array) -> Array:
-        return (self._gathered if self.scatters else self._scattered)(y, np.conj)
+        return (self._convolve_then_weigh if self.scatters else self._weigh_then_convolve)(y, np.conj)
 
-    def _gathered(self, x: Array, turned: Callable[[Array], Array]) -> Array:
+    def _convolve_then_weigh(self, x: Array, turned: Callable[[Array], Array]) -> Array:
         spectrum = self.basis.forward(x)
         blurred = self.basis.inverse(spectrum * turned(self.mean))
         for weight, response in self.terms:
             blurred += weight * self.basis.inverse(spectrum * turned(response))
         return blurred
 
-    def _scattered(self, x: Array, turned: Callable[[Array], Array]) -> Array:
+    def _weigh_then_convolve(self, x: Array, turned: Callable[[Array], Array]) -> Array:
         spectrum = self.basis.forward(x) * turned(self.mean)
         for weight, response in self.terms:
             spectrum += self.basis.forward(weight * x) * turned(response)
@@ -64,7 +67,7 @@ class Varying(Operator):
 
 
 def interpolation(places: Array, count: int, layout: str = "centres") -> Array:
-    """The matrix that takes values at `count` nodes to `places` in 0..1."""
+    """Return the matrix that interpolates values at `count` nodes to `places` in 0..1."""
     if layout == "regions":
         return np.eye(count)[np.clip(places * count, 0, count - 1).astype(int)]
     position = places * (count - 1) if layout != "centres" else places * count - 0.5

@@ -1,4 +1,4 @@
-"""The kernels of one frame."""
+"""The point-spread functions of one frame."""
 
 from __future__ import annotations
 
@@ -29,18 +29,22 @@ class Blur:
 
     @classmethod
     def uniform(cls, kernel: Array) -> Blur:
+        """Return the blur that has this kernel everywhere, in every channel."""
         return cls(kernel[None, None, None])
 
     @property
     def shape(self) -> Shape:
+        """The size of each kernel."""
         return self.kernels.shape[3:]
 
     @property
     def varies(self) -> bool:
+        """Whether the blur is spatially varying."""
         return self.kernels.shape[:2] != (1, 1)
 
     @property
     def is_point(self) -> bool:
+        """Whether every kernel is a single pixel, so that nothing is blurred."""
         return bool(self.kernels[trailing(size // 2 for size in self.shape)].min() > 0.999)
 
     @property

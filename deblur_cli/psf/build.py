@@ -1,4 +1,4 @@
-"""From a blur spec to its kernels."""
+"""Build the kernels that a blur spec describes."""
 
 from __future__ import annotations
 
@@ -25,7 +25,10 @@ _SQUARE_TOLERANCE = 0.01
 
 
 def build_blur(spec: BlurSpec, facts: Mapping[str, float] | None = None, frame: Shape | None = None) -> Blur:
-    """`facts` come from the image's header, and `frame` is its slices, rows and columns."""
+    """Return the spec's kernels, trimmed and scaled to sum 1.
+
+    `facts` come from the image's header, and `frame` is its slices, rows and columns.
+    """
     facts, aspect = facts or {}, frame[2] / frame[1] if frame else 1
     if spec.family == "field":
         blur = _field(spec, [_as_given(cell, facts, frame) for cell in (BlurSpec("none"), *spec.cells)])
@@ -37,7 +40,7 @@ def build_blur(spec: BlurSpec, facts: Mapping[str, float] | None = None, frame: 
         blur = _from_values(kernels.checked(spec.values))
         if not blur.varies and "measured" not in spec.params:
             zoom = recorded.zoom_between(spec.params, facts, len(blur.shape))
-            stack, notes = recorded.cleaned(blur.kernels[0, 0], zoom)
+            stack, notes = recorded.prepare(blur.kernels[0, 0], zoom)
             blur = Blur(stack[None, None], notes=tuple(notes))
     elif spec.is_optical:
         blur = _optics(spec, facts, frame[0] if frame else 0)
@@ -72,13 +75,14 @@ def _as_given(cell: BlurSpec, facts: Mapping[str, float], frame: Shape | None) -
 
 
 def of_channels(blurs: Sequence[Blur]) -> Blur:
-    """The blurs of each index of C, as one."""
+    """Join the blurs of the channels into one, with a kernel for each unless all are equal."""
     if all(np.array_equal(blur.kernels, blurs[0].kernels) for blur in blurs):
         return blurs[0]
     return _grouped(BlurSpec("channels"), list(blurs))
 
 
 def family_kernel(family: str, params: Mapping[str, float]) -> Array:
+    """Return a parametric family's kernel. `sigma-z` extends it along Z by a Gaussian."""
     lateral = {key: value for key, value in params.items() if key not in ("corner", "sigma-z")}
     kernel = families.FAMILIES[family](**lateral)
     if "sigma-z" in params:

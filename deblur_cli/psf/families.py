@@ -40,6 +40,7 @@ def _disk(radius: float, edge: str) -> Array:
 
 
 def gaussian(sigma: float, ratio: float = 1, angle: float = 0, size: int | None = None) -> Array:
+    """Return a Gaussian with `sigma` along `angle`, and `ratio` times that across. `size` truncates it."""
     squared = _squared_radius(size, math.ceil(4 * sigma), ratio, angle)
     return _unit(np.exp(-0.5 * (squared - squared.min()) / sigma**2))
 
@@ -47,13 +48,14 @@ def gaussian(sigma: float, ratio: float = 1, angle: float = 0, size: int | None 
 def moffat(
     fwhm: float, beta: float = 2.5, ratio: float = 1, angle: float = 0, size: int | None = None
 ) -> Array:
+    """Return Moffat's profile of seeing, (1 + r²/α²)^−β, which may be elliptical like `gaussian`."""
     core = fwhm / (2 * math.sqrt(2 ** (1 / beta) - 1))
     profile = -beta * np.log1p(_squared_radius(size, math.ceil(3.5 * fwhm), ratio, angle) / core**2)
     return _unit(np.exp(profile - profile.max()))
 
 
 def motion(length: float, angle: float = 0) -> Array:
-    """A straight path that spans `length` pixels: its ends are `length` - 1 apart."""
+    """Return a straight path that spans `length` pixels: its ends are `length` − 1 apart."""
     reach = max(length - 1, 0) / 2
     count = 32 * math.ceil(length)
     along = ((np.arange(count) + 0.5) / count * 2 - 1) * reach
@@ -62,7 +64,7 @@ def motion(length: float, angle: float = 0) -> Array:
 
 
 def trace(rows: Array, cols: Array, weights: Array | float = 1.0) -> Array:
-    """The kernel of a path, given as offsets from the centre; each point is spread bilinearly."""
+    """Return the kernel of a path, given as offsets from the centre. Each point is spread bilinearly."""
     down, across = (
         np.maximum(1 - abs(_axis(math.ceil(abs(path).max()))[:, None] - path), 0)
         for path in (rows.round(9), cols.round(9))
@@ -71,11 +73,12 @@ def trace(rows: Array, cols: Array, weights: Array | float = 1.0) -> Array:
 
 
 def box(size: int) -> Array:
+    """Return an even square of this side."""
     return _unit(np.ones((size, size)))
 
 
 def airy(fwhm: float) -> Array:
-    """Diffraction by a circular aperture, integrated over each pixel."""
+    """Return the diffraction pattern of a circular aperture, integrated over each pixel."""
     from scipy.special import j1
 
     fine, half = 5, math.ceil(5 * fwhm)
@@ -86,6 +89,7 @@ def airy(fwhm: float) -> Array:
 
 
 def none() -> Array:
+    """Return the kernel that does not blur."""
     return np.ones((1, 1))
 
 

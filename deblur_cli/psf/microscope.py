@@ -10,7 +10,8 @@ import numpy as np
 from deblur_cli.base.errors import SettingsError
 from deblur_cli.base.types import Array
 
-_MOST_PLANES, _MOST_PIXELS = 64, 64
+# The PSF reaches at most this many slices, and this many pixels, each way from its centre.
+_MOST_REACH = 64
 # The usual Stokes shift.
 _EXCITATION = 0.93
 
@@ -30,9 +31,11 @@ def microscope(
     direction: str = "in",
     slices: int = 0,
 ) -> Array:
-    """Wavelengths are in nanometres, lengths in micrometres, and the pinhole's diameter in Airy units.
+    """Return the (Z, Y, X) PSF of a widefield or confocal microscope, centred on its brightest plane.
 
-    Every plane of a widefield PSF holds the same light, so it reaches through all of the stack's `slices`.
+    Wavelengths are in nanometres, lengths in micrometres, and the pinhole's diameter in Airy units. With
+    `direction` in, each slice lies deeper in the sample than the one before. Every plane of a widefield PSF
+    holds the same light, so it reaches through all of the stack's `slices`.
     """
     if na >= index:
         raise SettingsError(
@@ -43,9 +46,9 @@ def microscope(
     reach = (2 + pinhole if confocal else 4) * colour / (index * (1 - math.cos(aperture)))
     # A mismatch of the indices spreads the focus over a share of its depth.
     planes = math.ceil((reach + depth * abs(index / sample - 1)) / step)
-    planes = min(planes if confocal or not slices else slices - 1, _MOST_PLANES)
+    planes = min(planes if confocal or not slices else slices - 1, _MOST_REACH)
     spread = 3 * colour / na if confocal else 6 * colour / na + planes * step * math.tan(aperture)
-    half = min(math.ceil(spread / pixel), _MOST_PIXELS)
+    half = min(math.ceil(spread / pixel), _MOST_REACH)
     fine = 2 * min(math.ceil(3 * pixel * na / colour), 7) + 1
     axis = np.arange(-(fine * half + fine // 2), fine * half + fine // 2 + 1) * pixel / fine
     distance = np.hypot(axis[:, None], axis)

@@ -11,14 +11,21 @@ from deblur_cli.psf import kernels
 
 # A smaller array has no rim to read a background from.
 _LEAST_SIDE = 11
-# Voxel sizes that differ by less are the same, and by more are a wrong unit or a scanner's default.
-_SAME_SIZE, _MOST_ZOOM = 0.02, 12
-# In voxels: a PSF that any stack can afford, and a stack with its margins that any machine can.
-_SMALL_KERNEL, _SMALL_GRID = 400_000, 4_500_000
+# Voxel sizes that differ by a smaller share are the same.
+_SAME_SIZE = 0.02
+# Those that differ by a larger factor are in a wrong unit, or a scanner's default.
+_MOST_ZOOM = 12
+# Any stack can afford a PSF of this many voxels.
+_SMALL_KERNEL = 400_000
+# Any machine can afford a stack of this many voxels with its margins.
+_SMALL_GRID = 4_500_000
 
 
-def cleaned(stack: Array, zoom: tuple[float, ...]) -> tuple[Array, list[str]]:
-    """`stack` has a kernel for each channel. They are moved alike, which keeps their chromatic shifts."""
+def prepare(stack: Array, zoom: tuple[float, ...]) -> tuple[Array, list[str]]:
+    """Remove a measured PSF's background, centre it and resample it. Also return a note of each step.
+
+    `stack` has a kernel for each channel. They are moved alike, which keeps their chromatic shifts.
+    """
     notes, space = list[str](), tuple(range(1, stack.ndim))
     if _lies_on_the_corner(abs(stack).sum(0)):
         stack = np.fft.fftshift(stack, space)
@@ -40,7 +47,7 @@ def cleaned(stack: Array, zoom: tuple[float, ...]) -> tuple[Array, list[str]]:
 
 
 def zoom_between(psf: Mapping[str, float], image: Mapping[str, float], ndim: int) -> tuple[float, ...]:
-    """The PSF's voxel size over the image's along each axis; 1 unless both files state it."""
+    """Return the PSF's voxel size over the image's along each axis, or 1 unless both files state it."""
     ratios = (
         psf[key] / image[key] if key in psf and key in image else 1 for key in ("step", "pixel", "pixel")
     )
@@ -48,6 +55,7 @@ def zoom_between(psf: Mapping[str, float], image: Mapping[str, float], ndim: int
 
 
 def resampled(kernel: Array, zoom: tuple[float, ...]) -> Array:
+    """Enlarge a kernel about its centre by a factor along each axis."""
     from scipy import ndimage
 
     factors, shape = np.array(zoom), np.array(kernel.shape)
@@ -62,7 +70,7 @@ def resampled(kernel: Array, zoom: tuple[float, ...]) -> Array:
 
 
 def without_background(kernel: Array) -> tuple[Array, str]:
-    """Less the camera's offset, and with its noise smoothed away wherever that outweighs the light."""
+    """Subtract the camera's offset, and smooth the noise where it outweighs the light. Also return a note."""
     rim, inside = _ring(kernel, 0), _ring(kernel, min(kernel.shape[-2:]) // 7)
     # Out of focus the light reaches the rim, so only the darker planes show the offset.
     dark = np.median(inside, 1) <= np.median(np.median(inside, 1))
@@ -129,7 +137,7 @@ def _shift(kernel: Array) -> Array:
 
 
 def within_reach(stack: Array, frame: Shape) -> Array:
-    """3-D kernels cropped to what links two voxels of the frame, and then to a size that is affordable.
+    """Crop 3-D kernels to what links two voxels of the frame, and then to a size that is affordable.
 
     The faces that hold the least light for each voxel go first.
     """

@@ -19,12 +19,16 @@ from deblur_cli.psf.recorded import resampled
 from deblur_cli.settings.blur import PARAMETERS, BlurSpec
 from deblur_cli.settings.options import Settings
 
-# Stars are narrowed to this share of their width, but in pixels to no less than can be round.
-_SHARPENED, _NARROWEST, _NARROWEST_IN_A_MOSAIC = 0.55, 2.2, 1.6
+# Stars are narrowed to this share of their FWHM.
+_SHARPENED = 0.55
+# A star of fewer pixels cannot look round.
+_NARROWEST = 2.2
+# One colour of a mosaic has half the pixels, and debayering smooths it again.
+_NARROWEST_IN_A_MOSAIC = 1.6
 
 
 def blur_for(spec: BlurSpec, source: Source, channel: int = 0) -> Blur:
-    """`channel` is the index along a C axis, whose planes are restored one by one."""
+    """Build the kernels of one channel of an image. `channel` is the index along its C axis."""
     facts, axis = source.facts_of(channel), depth_axis(source)
     if spec.family == "channels" and len(spec.cells) == source.length("C"):
         spec = spec.cells[channel]
@@ -54,7 +58,7 @@ def blur_for(spec: BlurSpec, source: Source, channel: int = 0) -> Blur:
 
 
 def stated_optics(source: Source) -> list[BlurSpec | None] | None:
-    """Each channel's blur, if the file describes its microscope. A channel of transmitted light has none."""
+    """Return each channel's blur, if the file describes its microscope. Transmitted light has none."""
     channels = [source.facts_of(channel) for channel in range(source.length("C"))]
     needed = {"na", "pixel", "step"} if depth_axis(source) else {"na", "pixel"}
     is_known = needed <= set(source.facts) and source.facts["na"] < source.facts.get("index", OIL_INDEX)
@@ -71,7 +75,7 @@ def stated_optics(source: Source) -> list[BlurSpec | None] | None:
 
 
 def star_width(blurs: Sequence[Blur], settings: Settings, is_mosaic: bool) -> float:
-    """One for all colours, so that white stars stay white. A mosaic's channels have half its pixels."""
+    """Return the FWHM that stars are restored to. All colours get the same, so white stars stay white."""
     if not isinstance(settings.star_width, str):
         return settings.star_width / (1 + is_mosaic)
     colours = [kernel for blur in blurs for kernel in blur.kernels.mean((0, 1))]
@@ -81,7 +85,7 @@ def star_width(blurs: Sequence[Blur], settings: Settings, is_mosaic: bool) -> fl
 
 
 def for_mosaic(found: BlurSpec) -> BlurSpec:
-    """A blur that was found on one colour of a mosaic, in the mosaic's own pixels as any other is given."""
+    """Convert a blur that was found on one colour of a Bayer mosaic to the mosaic's own pixels."""
 
     def doubled(leaf: BlurSpec) -> BlurSpec:
         if leaf.family == "none":
@@ -92,7 +96,7 @@ def for_mosaic(found: BlurSpec) -> BlurSpec:
 
 
 def analysed_blur(analysis: Analysis) -> Blur:
-    """The first frame's, for all channels."""
+    """Return the first frame's blur, for all channels."""
     specs = [channel.exposures[0].blur for channel in analysis.channels]
     source = replace(analysis.source, mosaic=None)
     return of_channels([blur_for(spec, source, number) for number, spec in enumerate(specs)])

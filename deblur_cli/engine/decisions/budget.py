@@ -17,8 +17,14 @@ from deblur_cli.operators.bases import Fourier
 from deblur_cli.settings.options import Settings
 
 PROGRAM_BYTES = 230_000_000
-_WHOLE_PIXELS, _WHOLE_VOXELS = 1_500_000, 20_000_000
-_TILE_SIDE, _COLOUR_SIDE, _VOLUME_SIDE = 1024, 800, 256
+"""What the interpreter and the libraries take."""
+# Up to these sizes, a picture or a volume is solved sooner whole than in overlapping tiles.
+_WHOLE_PIXELS = 1_500_000
+_WHOLE_VOXELS = 20_000_000
+# Tiles of these sides are wide beside their overlap, and small enough for every core to hold one.
+_TILE_SIDE = 1024
+_COLOUR_SIDE = 800
+_VOLUME_SIDE = 256
 # For each pixel of a tile, to blur the mask of a part and blend by it.
 _SCOPE_BYTES = 48
 
@@ -49,11 +55,12 @@ class Memory:
 
 
 def allowed_bytes(settings: Settings) -> int:
+    """Return the memory that the run may take."""
     return usable_memory() if isinstance(settings.memory, str) else settings.memory
 
 
 def check_simulation(source: Source, settings: Settings) -> None:
-    """A simulation holds its image whole, in a few copies of double precision."""
+    """Refuse a simulation that would not fit. It holds its image whole, in a few copies of doubles."""
     needed = PROGRAM_BYTES + 40 * math.prod(source.pixels.shape)
     if needed > allowed_bytes(settings):
         raise _too_large(needed, allowed_bytes(settings), "give a larger --memory, or simulate on a crop")
@@ -67,10 +74,10 @@ def _too_large(needed: int, allowed: int, way_out: str) -> MemoryBudgetError:
 
 
 def choose_halo(degradation: Degradation, weight: float) -> Shape:
-    """How far a tile's border is felt: the reach of the Wiener filter with this λ.
+    """Return how far tiles must overlap along each axis: the reach of the Wiener filter with this λ.
 
-    That is a few pixels for a Gaussian, but several kernel widths for a line or a box. Under an
-    inexact PSF the filter's far echoes carry nothing true.
+    That is a few pixels for a Gaussian, but several kernel widths for a line or a box. Under an inexact PSF
+    the filter's far echoes carry nothing true.
     """
     halo, most_widths = [], np.interp(degradation.doubt, [0, 0.5], [9, 3])
     for axis, width in enumerate(degradation.kernel_shape):
@@ -87,7 +94,10 @@ def choose_halo(degradation: Degradation, weight: float) -> Shape:
 
 
 def choose_tile(recipe: Recipe, plane: Plane, wanted: int | str, memory: Memory) -> Shape | None:
-    """The choice never depends on the number of workers, so neither do the pixels."""
+    """Return the largest usual tile that fits the memory, or None for the whole plane.
+
+    The choice never depends on the number of workers, so neither do the pixels.
+    """
     shape, volume = plane.shape, len(plane.shape) == 3
     extra = recipe.halo[-1]
     if wanted == "auto":
@@ -111,12 +121,14 @@ def choose_tile(recipe: Recipe, plane: Plane, wanted: int | str, memory: Memory)
 
 
 def affordable(workers: Workers, recipe: Recipe, plane: Plane, spare_bytes: int) -> Workers:
+    """Return as many of the workers as can each hold a tile."""
     if workers.client is not None or recipe.keeps_pixels:
         return workers
     return Workers(max(1, min(workers.count, spare_bytes // tile_bytes(recipe, plane, recipe.tile))))
 
 
 def tile_bytes(recipe: Recipe, plane: Plane, tile: Shape | None) -> int:
+    """Estimate the memory that solving one tile takes."""
     method = recipe.method
     sides = zip(plane.shape, tile or plane.shape, recipe.halo, recipe.degradation.kernel_shape, strict=True)
     grid = math.prod(1.06 * (min(size, side + 2 * extra) + width + 8) for size, side, extra, width in sides)

@@ -6,14 +6,13 @@ import math
 
 import numpy as np
 
-from deblur_cli.analysis.edges import edge_ratio
-from deblur_cli.analysis.spectrum import SceneModel, periodogram, sparsity, without_spots
+from deblur_cli.analysis.spectrum import SceneModel, edge_ratio, periodogram, sparsity, without_spots
 from deblur_cli.analysis.survey import Survey
 from deblur_cli.engine.analysis import Exposure
 from deblur_cli.engine.plan import Degradation
 from deblur_cli.image.background import smooth_background
 from deblur_cli.methods.method import Evidence, Subject
-from deblur_cli.operators.padded import mean_power
+from deblur_cli.operators.convolution import mean_power
 from deblur_cli.psf.kernels import widths
 
 # An error in the PSF acts like noise that grows with the picture's contrast. This is its size at full doubt.
@@ -25,7 +24,9 @@ _NARROWEST_EDGE = 0.89
 
 
 def too_wide(degradation: Degradation, exposure: Exposure) -> list[str]:
-    """A warning, if a given blur is wider than the picture's edges. A tone curve would change those."""
+    """Return a warning if a given blur is wider than the picture's edges. A camera response would change
+    those.
+    """
     survey, blur = exposure.survey, degradation.blurs[0]
     is_plain = len(blur.shape) == 2 and not (blur.varies or degradation.curve or survey.ceiling)
     if not is_plain or exposure.finding or exposure.added or not 3 < max(blur.shape) < 64:
@@ -42,6 +43,10 @@ def too_wide(degradation: Degradation, exposure: Exposure) -> list[str]:
 def gather_evidence(
     degradation: Degradation, survey: Survey, subject: Subject, skips_stars: bool = False
 ) -> Evidence:
+    """Fit a power law to the scene's spectrum under the PSF, and return the statistics that set λ.
+
+    With `skips_stars`, bright stars are left out of the spectrum.
+    """
     shape, noises, doubt = degradation.kernel_shape, degradation.noises, degradation.doubt
     windows = survey.windows(max(256, 4 * max(shape[-2:]))) or [np.zeros((1,) * len(shape), np.float32)]
     if survey.ceiling and not survey.instrument:

@@ -19,6 +19,7 @@ from deblur_cli.settings.options import Settings
 
 
 def choose_bounds(settings: Settings, survey: Survey, photons: bool) -> tuple[float, float]:
+    """Return the bounds as asked, or else black and white. Measurements may go past both."""
     if not isinstance(settings.bounds, str):
         return settings.bounds
     capped = (
@@ -43,7 +44,10 @@ def kept_linear(recipe: Recipe, settings: Settings) -> Recipe:
 
 
 def with_background(recipe: Recipe, channel: ChannelAnalysis, asked: float | str) -> Recipe:
-    """The floor lies one σ under the sky, so that the sky's own noise needs no stars to explain it."""
+    """Give the recipe its background: as asked, the camera's offset, or a map of the sky.
+
+    The map lies one σ under the sky, so that the sky's own noise needs no stars to explain it.
+    """
     (low, high), shape = recipe.bounds, recipe.degradation.kernel_shape
     if not isinstance(asked, str):
         return replace(recipe, background=np.full((1, 1, 1), asked), bounds=(max(low, asked), high))

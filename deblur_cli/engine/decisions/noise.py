@@ -14,12 +14,12 @@ from deblur_cli.settings.noise import NoiseSpec
 
 
 def rounded(value: float) -> float:
-    """Decisions are rounded before use, so that the report states them exactly."""
+    """Round a decision to five digits before it is used, so that the report states it exactly."""
     return float(f"{value:.5g}")
 
 
 def resolve_noise(spec: NoiseSpec, survey: Survey) -> NoiseSpec:
-    """A spec in the file's units, with nothing left to estimate."""
+    """Return the spec in the file's units, with whatever it left open estimated from the picture."""
     if spec.kind == "sigma" or (spec.kind == "poisson" and len(spec.params) == 3):
         return spec
     if spec.kind == "auto" and "noise" in survey.source.facts:
@@ -27,7 +27,7 @@ def resolve_noise(spec: NoiseSpec, survey: Survey) -> NoiseSpec:
     if spec.kind == "poisson" or (spec.kind == "auto" and survey.instrument):
         return _photons(spec, survey)
     if spec.kind == "auto":
-        return NoiseSpec("sigma", rounded(survey.grain[0] * survey.full_scale))
+        return NoiseSpec("sigma", rounded(survey.noise[0] * survey.full_scale))
     if spec.kind == "percent":
         return NoiseSpec("sigma", noise_level(spec, survey.full_scale, 0, 0))
     plane, moments = survey.planes[0], np.zeros(3)
@@ -43,10 +43,10 @@ def resolve_noise(spec: NoiseSpec, survey: Survey) -> NoiseSpec:
 
 
 def understated_noise(asked: NoiseSpec, noise: Noise, survey: Survey) -> str | None:
-    """What to say if the noise was given, and the picture plainly has more."""
+    """Return a warning if the noise was given, and the picture plainly has more."""
     if asked.kind in ("auto", "frames") or noise.slope:
         return None
-    measured = survey.grain[0] * survey.full_scale
+    measured = survey.noise[0] * survey.full_scale
     if noise.sigma >= measured / 2:
         return None
     given = asked.level if asked.kind == "sigma" else noise.sigma
@@ -55,7 +55,7 @@ def understated_noise(asked: NoiseSpec, noise: Noise, survey: Survey) -> str | N
 
 
 def hidden_noise(asked: NoiseSpec, noise: Noise, survey: Survey) -> list[str]:
-    """A warning, if lossy compression has left the automatic level far above the noise that shows."""
+    """Return a warning if lossy compression has left the automatic level far above the noise that shows."""
     shown = survey.blocks.white_level() * survey.full_scale if survey.source.lossy else np.inf
     if asked.kind != "auto" or noise.sigma < 2 * shown:
         return []
@@ -66,6 +66,7 @@ def hidden_noise(asked: NoiseSpec, noise: Noise, survey: Survey) -> list[str]:
 
 
 def noise_of(spec: NoiseSpec, survey: Survey) -> Noise:
+    """Return the noise that a resolved spec means for this picture."""
     if spec.kind == "sigma":
         return at_least_rounding(Noise(spec.level), survey)
     noise = Noise.counted(float(_levels(survey).mean()), **spec.params)
@@ -73,20 +74,20 @@ def noise_of(spec: NoiseSpec, survey: Survey) -> Noise:
 
 
 def at_least_rounding(noise: Noise, survey: Survey) -> Noise:
-    """No solver can use a noise of zero, and no stored data are that exact."""
+    """Raise the noise to that of rounding. No solver can use zero, and no stored data are that exact."""
     whole = survey.source.pixels.dtype.kind != "f"
     least = max(12**-0.5 * whole, 2e-5 * (survey.range.high - survey.range.low), 1e-9 * survey.full_scale)
     return Noise(max(noise.sigma, least), noise.slope, noise.floor)
 
 
 def data_doubt(survey: Survey) -> float:
-    """How far the data are from an exact blur with white noise."""
+    """Return the model mismatch, from 0 to 1: how far the data are from an exact blur with white noise."""
     if survey.instrument:
         return 0.0
-    odds = survey.grain[1]
+    odds = survey.noise[1]
     # Noise no greater than the rounding shows nothing of its kind, and no measured PSF is that exact.
     is_byte = survey.source.pixels.dtype.itemsize == 1
-    too_clean = float(np.interp(survey.grain[0] * survey.full_scale, [0.45, 0.7], [0.8, 0])) * is_byte
+    too_clean = float(np.interp(survey.noise[0] * survey.full_scale, [0.45, 0.7], [0.8, 0])) * is_byte
     return max(float(np.interp(odds, [0.18, 0.42], [0, 0.8])), 0.7 * survey.source.lossy, too_clean)
 
 
@@ -96,7 +97,7 @@ def _levels(survey: Survey) -> np.ndarray:
 
 
 def _photons(spec: NoiseSpec, survey: Survey) -> NoiseSpec:
-    """Gain and read noise as given, else from the header, else fitted to the data."""
+    """Return the gain and the read noise as given, else from the header, else fitted to the data."""
     unit, facts = survey.full_scale, survey.source.facts
     is_volume = len(survey.planes[0].shape) == 3
     exact = stack_noise(survey.windows(holes=True), survey.limits[1]) if is_volume else None

@@ -15,7 +15,10 @@ from deblur_cli.engine.plan import Degradation
 from deblur_cli.engine.scope import Scope
 from deblur_cli.image.part import Part
 
-_AROUND_CELLS, _RIM_CELLS = 12, 2
+# This many cells around a part help to tell whether its corners are sharp.
+_AROUND_CELLS = 12
+# Sharp detail outside a mask shows this many cells inside it.
+_RIM_CELLS = 2
 # Detail beyond a true outline shows one cell into it, and up to this many more the plainer it is.
 _LEAK_CELLS = 0.75
 _LEAST_PLAIN = 0.1
@@ -36,8 +39,7 @@ def choose_scope(
     is_single_picture = len(survey.planes) == 1 and len(plane.shape) == 2 and not other_frames
     if is_single_picture and not blur.varies and kernel.max() < 1:
         # Noise that was understated would pass for detail.
-        noise = replace(noise, sigma=max(noise.sigma, survey.grain[0] * survey.full_scale))
-        # What lies around the part helps to tell whether its corners are sharp.
+        noise = replace(noise, sigma=max(noise.sigma, survey.noise[0] * survey.full_scale))
         before = [min(_AROUND_CELLS, span.start // CELL) for span in part.window]
         area = tuple(
             slice(span.start - CELL * count, min(span.stop + CELL * _AROUND_CELLS, size))

@@ -20,7 +20,7 @@ from deblur_cli.image.planes import Plane, spread_windows
 
 
 def best_lambda(recipe: Recipe, frames: Sequence[Plane], reference: Scaled, per_pixel: PerPixel) -> float:
-    """The λ with the highest PSNR on the middle of the picture, searched from the recipe's."""
+    """Search from the recipe's λ for the one with the highest PSNR on the middle of the picture."""
     from scipy.optimize import minimize_scalar
 
     window = spread_windows(frames[0].shape, max(recipe.tile or (1024,)), 1, _box(recipe))[0]
@@ -53,7 +53,7 @@ def _box(recipe: Recipe) -> Box | None:
 
 
 def shared_stop(recipe: Recipe, frames: Sequence[Plane]) -> Mapping[str, Any]:
-    """Options that make every tile stop where a busy window did, so that no seam shows."""
+    """Return options that make every tile and time point stop where one busy window did."""
     windows = spread_windows(frames[0].shape, min((512, *(recipe.tile or ())[-2:])), 9, _box(recipe))
     windows.sort(key=lambda window: float(frames[0].read(window)[0].std()))
     patch = read_patch(recipe, frames, windows[len(windows) * 2 // 3], PerPixel())

@@ -1,4 +1,4 @@
-"""Preconditioned conjugate gradients: the one CG loop that every method uses."""
+"""Inner products, preconditioned conjugate gradients and a backtracking line search, for all methods."""
 
 from __future__ import annotations
 
@@ -12,15 +12,23 @@ Linear = Callable[[Array], Array]
 
 
 def dot(a: Array, b: Array) -> float:
+    """Return the inner product of two arrays."""
     return float(np.vdot(a, b))
 
 
 def norm(a: Array) -> float:
+    """Return the Euclidean norm of an array."""
     return dot(a, a) ** 0.5
 
 
 def rms(a: Array) -> float:
+    """Return the root mean square of an array."""
     return norm(a) / a.size**0.5
+
+
+def relative_change(new: Array, old: Array) -> float:
+    """Return ‖new − old‖ / ‖old‖."""
+    return norm(new - old) / max(norm(old), 1e-30)
 
 
 def conjugate_gradients(
@@ -58,3 +66,13 @@ def conjugate_gradients(
         enough -= energy**2 / curvature
         previous = energy
     return x, limit
+
+
+def backtrack(acceptable: Callable[[float], bool], factor: float = 0.5, tries: int = 40) -> float:
+    """Return the first of 1, factor, factor², … that is acceptable, or 0 if none is."""
+    return next((factor**power for power in range(tries) if acceptable(factor**power)), 0.0)
+
+
+def armijo(value_at: Callable[[float], float], ceiling: float, slope: float) -> float:
+    """Return a step length that lowers the value enough below `ceiling`, by Armijo's rule."""
+    return backtrack(lambda length: value_at(length) <= ceiling + 1e-4 * length * slope)

@@ -1,4 +1,4 @@
-"""From red, green and blue to luminance and chroma, and back."""
+"""Convert between red, green and blue and the opponent colours: luminance and two chromas."""
 
 from __future__ import annotations
 
@@ -11,15 +11,17 @@ OPPONENT = (np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[9], [6], [
 
 
 def split(rgb: Array) -> Array:
+    """Turn (3, Y, X) RGB into opponent colours."""
     return np.tensordot(OPPONENT, rgb, 1)
 
 
 def join(opponent: Array) -> Array:
+    """Turn (3, Y, X) opponent colours into RGB."""
     return np.tensordot(3 * OPPONENT.T, opponent, 1)
 
 
 def luminance(colours: Array) -> Array:
-    """The mean of the channels, as a picture of one channel. It serves spectra and stacks of frames too."""
+    """Return the mean of the channels, as a picture of one channel. It serves spectra and frames too."""
     if colours.shape[-3] == 1:
         return colours
     red, green, blue = np.split(colours, 3, -3)

@@ -1,4 +1,4 @@
-"""How well predicted data fit the observed: Gaussian or Poisson, with gaps and clipped pixels."""
+"""The data term: how well predicted data fit the observed, under Gaussian or Poisson noise."""
 
 from __future__ import annotations
 
@@ -29,18 +29,20 @@ class DataTerm:
 
     @cached_property
     def weights(self) -> Array | None:
+        """Each pixel's weight, which is 0 where it is unseen; or None if all are 1."""
         if self.seen is None:
             return self.precision
         return self.seen.astype(self.values.dtype) if self.precision is None else self.seen * self.precision
 
     @cached_property
     def count(self) -> int:
+        """The number of values that are seen."""
         if self.seen is None:
             return self.values.size
         return int(np.count_nonzero(self.seen)) * self.values.size // self.seen.size
 
     def completed(self, prediction: Array) -> Array:
-        """The data, with the prediction wherever they are unseen or say no more than it."""
+        """Return the data, with the prediction wherever they are unseen, or saturated and below it."""
         completed = prediction.copy()
         np.copyto(completed, self.values, where=self.exact)
         if self.clipped is not None:
@@ -49,27 +51,32 @@ class DataTerm:
 
     @cached_property
     def exact(self) -> Array:
+        """True where a value is seen and not saturated."""
         seen = np.ones((), bool) if self.seen is None else self.seen
         return seen if self.clipped is None else seen & ~self.clipped
 
     def weigh(self, y: Array) -> Array:
+        """Multiply by each pixel's weight."""
         return y if self.weights is None else self.weights * y
 
     def residual(self, prediction: Array) -> Array:
+        """Return the data less the prediction. A saturated value is only a lower bound."""
         residual = self.values - prediction
         if self.clipped is not None:
             np.maximum(residual, 0, out=residual, where=self.clipped)
         return residual
 
     def squared_error(self, prediction: Array) -> float:
+        """Return the weighted sum of the squared residuals."""
         residual = self.residual(prediction)
         return dot(residual, self.weigh(residual))
 
     def misfit(self, prediction: Array) -> float:
-        """The weighted residual's RMS, to hold against the noise level."""
+        """Return the weighted residual's RMS, to hold against the noise level."""
         return (self.squared_error(prediction) / max(self.count, 1)) ** 0.5
 
     def value(self, prediction: Array) -> float:
+        """Return half the squared error, or the Poisson deviance under photon noise."""
         if self.photons is None:
             return self.squared_error(prediction) / 2
         k, offset = self.photons
@@ -79,7 +86,7 @@ class DataTerm:
         return float(np.sum(deviance, dtype=float, where=True if self.seen is None else self.seen))
 
     def prox(self, v: Array, rho: float) -> Array:
-        """argmin over p of value(p) + ½ρ‖p − v‖²."""
+        """Return the p that minimises value(p) + ½ρ‖p − v‖²."""
         if self.photons is None:
             weights = 1.0 if self.weights is None else self.weights
             return v + weights / (weights + rho) * self.residual(v)

@@ -1,4 +1,4 @@
-"""Shared by the methods that have no penalty, and regularise by stopping at the noise level."""
+"""Morozov's discrepancy principle, for the methods that regularise by stopping at the noise level."""
 
 from __future__ import annotations
 
@@ -15,6 +15,8 @@ from deblur_cli.settings.values import either, number
 
 @dataclass(frozen=True)
 class Discrepancy(MethodOptions):
+    """The `--set` keys that those methods share."""
+
     eta: float = key(1.01, number(0, 100), "Stop when the residual's RMS is this many times the noise.")
     start: float | str = key(
         "auto",
@@ -35,21 +37,29 @@ class Fit:
         self.goal = options.eta * problem.noise * problem.strength**-0.07
 
     def forward(self, x: Array) -> Array:
+        """Return the weighted Ax."""
         return self.root * self.problem.operator.forward(x)
 
     def adjoint(self, y: Array) -> Array:
+        """Apply the adjoint of the weighted blur."""
         return self.problem.operator.adjoint(self.root * y)
 
     def residual(self, x: Array) -> Array:
+        """Return the weighted Ax − b."""
         return self.forward(x) - self.data
 
     def value(self, x: Array) -> float:
+        """Return Ψ(x)."""
         return self.problem.data.squared_error(self.problem.operator.forward(x)) / 2
 
     def rms(self, residual: Array) -> float:
+        """Return a residual's root mean square over the pixels that are seen."""
         return (dot(residual, residual) / self.problem.data.count) ** 0.5
 
     def start(self, level: float) -> Array:
+        """Return the first iterate: the paper's grey `level`, unless the options or unseen pixels ask
+        otherwise.
+        """
         start = self.options.start
         if start == "auto":
             # The data barely reach a margin, so a dark start would stay there and stain the edges.

@@ -32,10 +32,10 @@ def fill_gaps(
     noise: float = 0,
     rough: bool = False,
 ) -> Array:
-    """`data` holds a first guess where `gaps` is true.
+    """Return the data with their expected values where `gaps` is true. They hold a first guess there.
 
-    Around a large picture, the steps end early once their gain is lost in the `noise`. A `rough`
-    margin heeds only the nearest lines.
+    Around a large picture, the steps end early once their gain is lost in the `noise`. A `rough` margin heeds
+    only the nearest lines.
     """
     precision = penalty / (power + penalty)
     margins = _margins(gaps, basis)

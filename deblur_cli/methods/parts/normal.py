@@ -10,6 +10,8 @@ from deblur_cli.operators.base import Operator
 
 
 class Normal:
+    """The matrix AᵀWA + D, with a preconditioner that the operator's basis diagonalises."""
+
     def __init__(self, operator: Operator, weights: Array | None, penalty: Array | float) -> None:
         self.operator, self.weights, self.penalty = operator, weights, penalty
         self.diagonal = operator.exact and weights is None
@@ -17,6 +19,7 @@ class Normal:
         self.inverse = 1 / self.spectrum.clip(min=1e-12)
 
     def apply(self, x: Array) -> Array:
+        """Multiply x by the matrix."""
         operator, basis = self.operator, self.operator.basis
         if self.diagonal:
             operator.products += 2
@@ -31,12 +34,15 @@ class Normal:
         return basis.inverse(spectrum) + operator.adjoint(blurred)
 
     def precondition(self, r: Array) -> Array:
+        """Multiply a residual by the approximate inverse."""
         return self.operator.basis.filter(r, self.inverse)
 
     def solve(
         self, rhs: Array, start: Array | None = None, tolerance: float = 1e-3, limit: int = 100
     ) -> Array:
-        """One division where a transform diagonalises the system, and else PCG from `start`."""
+        """Solve the equations by one division where a transform diagonalises them, and else by PCG from
+        `start`.
+        """
         if self.diagonal:
             return self.precondition(rhs)
         residual = rhs if start is None else rhs - self.apply(start)
@@ -46,7 +52,7 @@ class Normal:
 
 
 def filled_data(problem: Problem, penalty: Array, steps: int) -> Array:
-    """The data with their gaps filled, where a transform can do it; else with the first guess."""
+    """Return the data with their gaps filled, where a transform can do it, and else with the first guess."""
     operator, data = problem.operator, problem.data
     if data.seen is None or not operator.exact or problem.guess is not None:
         return data.values
@@ -56,7 +62,7 @@ def filled_data(problem: Problem, penalty: Array, steps: int) -> Array:
 
 
 def linear_estimate(problem: Problem, penalty: Array, steps: int = 12) -> Array:
-    """Nearly the minimiser of ‖Ax − b‖² + xᵀDx, at a cost of about `steps` iterations."""
+    """Return nearly the minimiser of ‖Ax − b‖² + xᵀDx, at a cost of about `steps` iterations."""
     operator, data = problem.operator, problem.data
     if operator.exact and problem.guess is None and data.precision is None:
         spectrum = operator.adjoint_spectrum(filled_data(problem, penalty, steps))

@@ -1,4 +1,4 @@
-"""q(x) = ½‖Ax − b‖² + ½λ²‖Bx − d‖², where B is the gradient or the identity."""
+"""The Tikhonov objective q(x) = ½‖Ax − b‖² + ½λ²‖Bx − d‖², where B is the gradient or the identity."""
 
 from __future__ import annotations
 
@@ -19,15 +19,20 @@ from deblur_cli.settings.values import choice
 
 @dataclass(frozen=True)
 class Penalised(MethodOptions):
+    """The `--set` keys that choose B and d."""
+
     penalty: str = key("gradient", choice("gradient", "identity"), "B in the penalty ‖Bx − d‖².")
     towards: str = key("zero", choice("zero", "data"), "Pull x towards 0 (d = 0) or the data (d = Bb).")
 
     @property
     def keeps_flat(self) -> bool:
+        """Whether a flat picture is its own solution, as it is under the gradient penalty."""
         return self.penalty != "identity"
 
 
 class Quadratic:
+    """The objective q for one problem, with its gradient and its Hessian."""
+
     def __init__(self, problem: Problem, options: Penalised, target: Array | None = None) -> None:
         self.problem, self.weight = problem, problem.lambda_**2
         self.differences = options.penalty == "gradient"
@@ -43,46 +48,51 @@ class Quadratic:
             )
 
     def penalised(self, x: Array) -> Array:
+        """Return Bx."""
         return gradient(x, self.problem.basis) if self.differences else x
 
     def penalty_adjoint(self, y: Array) -> Array:
+        """Return Bᵀy."""
         return gradient_adjoint(y, self.problem.basis) if self.differences else y
 
     def excess(self, x: Array) -> Array:
-        """Bx − d."""
+        """Return Bx − d."""
         return self.penalised(x) if self.target is None else self.penalised(x) - self.target
 
     @cached_property
-    def data_pull(self) -> Array:
-        """Aᵀb."""
+    def data_rhs(self) -> Array:
+        """The data's part of the normal equations' right-hand side, AᵀWb."""
         return self.problem.operator.adjoint(self.problem.data.weigh(self.problem.data.values))
 
     @cached_property
-    def target_pull(self) -> Array | float:
-        """λ²Bᵀd."""
+    def target_rhs(self) -> Array | float:
+        """The target's part of the normal equations' right-hand side, λ²Bᵀd."""
         return 0.0 if self.target is None else self.weight * self.penalty_adjoint(self.target)
 
     def gradient(self, x: Array) -> Array:
-        return self.hessian(x) - self.data_pull - self.target_pull
+        """Return the gradient of q at x."""
+        return self.hessian(x) - self.data_rhs - self.target_rhs
 
     def value(self, x: Array) -> float:
+        """Return q(x)."""
         excess = self.excess(x)
         fit = self.problem.data.squared_error(self.problem.operator.forward(x))
         return (fit + self.weight * dot(excess, excess)) / 2
 
     def stationarity(self, x: Array, g: Array) -> float:
-        """RMS of the projected gradient: a mean, so that it does not grow with the image."""
+        """Return the RMS of the projected gradient, which does not grow with the image."""
         return rms(self.problem.project(x - g) - x)
 
     def unconstrained(self, tolerance: float = 0.1, limit: int = 20) -> Array:
+        """Return the minimiser of q without the bounds."""
         start = None
         if not self.normal.diagonal:
             smoothing = max(self.weight, 1e-6) * self.problem.basis.laplacian
             start = linear_estimate(self.problem, smoothing) if self.differences else self.problem.observed
-        return self.normal.solve(self.data_pull + self.target_pull, start, tolerance, limit)
+        return self.normal.solve(self.data_rhs + self.target_rhs, start, tolerance, limit)
 
     def interior_start(self) -> Array:
-        """The unconstrained solution, one grey level inside the bounds."""
+        """Return the unconstrained minimiser, moved one grey level inside the bounds."""
         lower, upper = self.problem.lower, self.problem.upper
         inset = np.minimum(1, np.subtract(upper, lower) / 4)
         return np.clip(self.unconstrained(), lower + inset, upper - inset)

@@ -10,7 +10,7 @@ from deblur_cli.operators.gradient import gradient
 
 
 def magnitude(differences: Array) -> Array:
-    """Each pixel's length, over the directions and the channels."""
+    """Return the length of each pixel's gradient, over the directions and the channels."""
     first, *others = (plane for direction in differences for plane in direction)
     squared = np.square(first)
     for plane in others:
@@ -19,4 +19,5 @@ def magnitude(differences: Array) -> Array:
 
 
 def total_variation(x: Array, basis: Basis, weights: Array | float = 1.0) -> float:
+    """Return the weighted sum of the gradient's lengths."""
     return float((weights * magnitude(gradient(x, basis))).sum(dtype=float))

@@ -1,8 +1,8 @@
-"""The automatic λ.
+"""The automatic regularisation weight λ.
 
 Criteria that trust the model, such as SURE and GCV, fail on real files, whose noise is correlated
 and whose PSF is imperfect. So λ follows a power law in a few robust statistics. Its coefficients
-are fitted by `training/weights.py`, on pictures that no test uses.
+are fitted by `training/weights.py`.
 """
 
 from __future__ import annotations
@@ -18,13 +18,15 @@ from deblur_cli.methods.method import Evidence
 
 @dataclass(frozen=True)
 class PowerLaw:
+    """The rule for one kind of penalty's regularisation weight. Call it with the picture's statistics."""
+
     name: str
     factor: float = 1
     noise_power: int = 0
     channel_power: float = 0
 
     def base(self, evidence: Evidence) -> float:
-        """The natural size of this penalty's λ, which the fitted law then corrects."""
+        """Return the natural size of this penalty's λ, which the fitted law then corrects."""
         units = evidence.noise**self.noise_power * evidence.channels**self.channel_power
         return evidence.quadratic * self.factor * units
 
