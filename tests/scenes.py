@@ -75,6 +75,13 @@ def satellite(side=96):
     return ndimage.rotate(scene, 25, reshape=False, order=1).round().astype(np.uint8)
 
 
+def stars(side):
+    """Narrow stars on a grey sky, in 8 bits."""
+    scene = np.zeros((side, side))
+    scene[8:-6:12, 8:-6:12] = 1200
+    return (ndimage.gaussian_filter(scene, 1) + 30).round().astype(np.uint8)
+
+
 def star_field(kernel, sky=1000.0, side=200, gain=2.0, read=3.0, seed=0):
     """Stars on a jittered grid: the data, their places and their fluxes."""
     rng, scene = np.random.default_rng(seed), np.zeros((side, side))

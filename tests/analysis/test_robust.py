@@ -70,7 +70,7 @@ def test_a_sound_pixel_among_holes_is_no_hot_pixel():
 def test_padding_and_no_data_codes_are_set_aside(name, dtype, code):
     survey, (warning,) = surveyed(np.where(AREAS[name], code, BLURRED.clip(1).round()).astype(dtype))
     np.testing.assert_array_equal(left_out(survey), AREAS[name])
-    assert survey.grain[0] * survey.full_scale == pytest.approx(NOISE, rel=0.15)
+    assert survey.noise[0] * survey.full_scale == pytest.approx(NOISE, rel=0.15)
     assert 0 < survey.range.low < survey.range.high < 255
     assert f"{code:g}" in warning
 
@@ -134,7 +134,7 @@ def test_wide_counts_are_restored_as_signed_ones_are(dtype):
 def test_a_large_offset_is_taken_off_and_put_back(offset):
     survey, _ = surveyed(BLURRED + offset)
     (plane,) = survey.planes
-    assert survey.grain[0] * survey.full_scale == pytest.approx(NOISE, rel=0.1)
+    assert survey.noise[0] * survey.full_scale == pytest.approx(NOISE, rel=0.1)
     again = plane.stored(plane.whole, *plane.read(plane.whole))
     np.testing.assert_allclose(again[0] - offset, BLURRED, atol=1e-3)
 

@@ -26,6 +26,7 @@ PICTURES = {
     "transparent": np.zeros((50, 50, 4), np.uint8),
     "half floats": photo(64).astype(np.float16),
 }
+DETAILED = ("negative", "tiny values", "huge values", "far from zero", "strip", "half floats")
 
 
 @pytest.mark.parametrize(
@@ -44,3 +45,6 @@ def test_the_result_is_finite_and_nothing_complains(name, options):
         result = restore(PICTURES[name], **options)
     np.testing.assert_array_equal(np.isfinite(result.image), np.isfinite(PICTURES[name]))
     assert result.image.dtype == PICTURES[name].dtype
+    if options and name in DETAILED:
+        before, after = (np.diff(each.astype(float)).std() for each in (PICTURES[name], result.image))
+        assert after > 1.1 * before

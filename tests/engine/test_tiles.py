@@ -18,7 +18,8 @@ from tests.scenes import observe, photo, psnr
 )
 def test_tiled_and_whole_results_agree(method, boundary, blur):
     options = {"simulate": True, "blur": blur, "method": method, "boundary": boundary}
-    whole, tiled = (restore(photo(256), tile=tile, **options).report["psnr"] for tile in ("none", 128))
+    whole, tiled = (restore(photo(256), tile=tile, **options).report["isnr"] for tile in ("none", 128))
+    assert whole > 2
     assert tiled == pytest.approx(whole, abs=0.05)
 
 

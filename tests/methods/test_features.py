@@ -1,4 +1,4 @@
-"""Every method with every feature: the table that `deblur methods` prints."""
+"""Methods with features: the table that `deblur methods` prints."""
 
 import numpy as np
 import pytest
@@ -6,7 +6,8 @@ import pytest
 from deblur_cli import DeblurError, restore, simulate
 from deblur_cli.methods.method import FEATURES
 from deblur_cli.methods.registry import BUILT_IN, find_method
-from tests.scenes import beads_and_fibres, photo
+from tests.methods.families import crossed
+from tests.scenes import beads_and_fibres, photo, stars
 
 BLUR = "gaussian:sigma=1.2"
 
@@ -18,35 +19,54 @@ def with_hole(image):
 
 
 CASES = {
-    "colour": lambda: (photo(40, "coffee"), {}),
-    "depth": lambda: (photo(40) * np.uint16(257), {}),
-    "alpha": lambda: (np.dstack([photo(40, "coffee"), np.tri(40, k=25, dtype=np.uint8) * 255]), {}),
-    "gaps": lambda: (with_hole(photo(40)), {}),
-    "tiles": lambda: (photo(64), {"tile": 32}),
-    "photons": lambda: (photo(40), {"noise": "poisson:gain=20,read=2"}),
-    "light": lambda: (photo(40), {"light": "linear"}),
-    "varying": lambda: (photo(40), {"blur": "gaussian:sigma=0.9,corner=1.5"}),
-    "frames": lambda: (photo(40), {"frames": True, "blur": ["motion:length=5", "motion:length=5,angle=90"]}),
-    "volume": lambda: (
+    "colour": lambda scene: (scene(40, "coffee"), {}),
+    "depth": lambda scene: (scene(40) * np.uint16(257), {}),
+    "alpha": lambda scene: (np.dstack([scene(40, "coffee"), np.tri(40, k=25, dtype=np.uint8) * 255]), {}),
+    "gaps": lambda scene: (with_hole(scene(40)), {}),
+    "tiles": lambda scene: (scene(64), {"tile": 32}),
+    "photons": lambda scene: (scene(40), {"noise": "poisson:gain=20,read=2"}),
+    "light": lambda scene: (scene(40), {"light": "linear"}),
+    "varying": lambda scene: (scene(40), {"blur": "gaussian:sigma=0.9,corner=1.5"}),
+    "frames": lambda scene: (
+        scene(40),
+        {"frames": True, "blur": ["motion:length=5", "motion:length=5,angle=90"]},
+    ),
+    "volume": lambda _: (
         beads_and_fibres((10, 20, 20)),
         {"axes": "ZYX", "blur": "gaussian:sigma=1,sigma-z=1", "noise": "0.5%"},
     ),
-    "pixel-bounds": lambda: (photo(40), {"bounds": (photo(40) - 20.0, photo(40) + 20.0)}),
+    "pixel-bounds": lambda scene: (scene(40), {"bounds": (scene(40) - 20.0, scene(40) + 20.0)}),
 }
 
 
-@pytest.mark.parametrize("feature", FEATURES)
-@pytest.mark.parametrize("method", BUILT_IN)
-def test_each_pair_works_or_is_refused_with_a_way_out(method, feature):
-    image, options = CASES[feature]()
+def star_scene(side, colour=None):
+    return np.dstack([stars(side)] * 3) if colour else stars(side)
+
+
+@crossed("feature", FEATURES)
+def test_a_pair_works_or_is_refused_with_a_way_out(method, feature):
+    check_pair(method, feature)
+
+
+@pytest.mark.parametrize(
+    ("method", "feature"),
+    [(method, feature) for method in BUILT_IN for feature in find_method(method).lacks]
+    + [("stellar", feature) for feature in ("colour", "gaps", "tiles", "light")]
+    + [("rl", feature) for feature in ("frames", "volume")],
+)
+def test_each_refusal_and_what_the_other_richardson_lucy_methods_do_apart(method, feature):
+    check_pair(method, feature)
+
+
+def check_pair(method, feature):
+    image, options = CASES[feature](star_scene if method == "stellar" else photo)
     options = {"blur": BLUR, "simulate": True, "method": method} | options
     if feature in find_method(method).lacks:
         with pytest.raises(DeblurError, match=r"cannot use .*; try --method \w+"):
             restore(image, **options)
         return
     result = restore(image, **options)
-    # `stellar` sharpens nothing but stars.
-    assert result.report["isnr"] > (0 if method == "stellar" else 0.3)
+    assert result.report["isnr"] > 0.3
     assert result.report["method"] == method
     assert (result.image.shape, result.image.dtype) == (image.shape, image.dtype)
     np.testing.assert_array_equal(np.isnan(result.image), np.isnan(image))

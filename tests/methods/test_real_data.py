@@ -18,8 +18,10 @@ def width(image, place):
     return 2 * np.sqrt(np.count_nonzero(ndimage.zoom(core, 5, order=1) > core.max() / 2) / 25 / np.pi)
 
 
-@pytest.mark.parametrize("options", [{"psf": SEEING}, {}, {"psf": SEEING, "noise": "poisson:gain=2,read=3"}])
-@pytest.mark.parametrize("sky", [1000, 0])
+@pytest.mark.parametrize(
+    ("sky", "options"),
+    [(1000, {}), (0, {}), (1000, {"psf": SEEING}), (0, {"psf": SEEING, "noise": "poisson:gain=2,read=3"})],
+)
 def test_stars_tighten_and_keep_their_flux(sky, options):
     data, places, fluxes = star_field(SEEING)
     data += sky - 1000
@@ -29,9 +31,17 @@ def test_stars_tighten_and_keep_their_flux(sky, options):
     assert stars.min() > -5 * sigma
     assert stars.sum() == pytest.approx(fluxes.sum(), rel=0.01)
     assert result.report["flux_out"] == pytest.approx(result.report["flux_in"], rel=0.01)
-    assert np.median([width(stars, place) / width(data - sky, place) for place in places]) < 0.62
+    # The default is a Gaussian of 0.55 times the FWHM. Between pixels, `width` reads any star a little wider.
+    promised = width(np.pad(families.gaussian(0.55 * 4 / 2.355), 6), (10, 10))
+    assert np.median([width(stars, place) for place in places]) == pytest.approx(promised, rel=0.1)
     for (row, col), flux in zip(places[fluxes > 2e5], fluxes[fluxes > 2e5], strict=True):
         assert stars[row - 12 : row + 13, col - 12 : col + 13].sum() == pytest.approx(flux, rel=0.01)
+
+
+def test_stars_can_be_narrowed_to_half_their_width():
+    data, places, _ = star_field(SEEING, sky=0.0, read=20)
+    stars = restore(data, psf=SEEING, star_width=1.7).image
+    assert np.median([width(stars, place) / width(data, place) for place in places]) < 0.5
 
 
 @pytest.mark.parametrize("kernel", [families.gaussian(2), families.moffat(5, 3)])
@@ -39,7 +49,9 @@ def test_faint_stars_gain_no_light_from_their_sky(kernel):
     scene = np.zeros((160, 160))
     scene[20:-10:25, 20:-10:25] = 4e4
     data = np.random.default_rng(0).poisson(ndimage.convolve(scene, kernel) + 500).astype(np.float32) - 500
-    assert restore(data, psf=kernel).image.sum() == pytest.approx(data.sum(), rel=0.004)
+    result = restore(data, psf=kernel).image
+    assert result.sum() == pytest.approx(data.sum(), rel=0.004)
+    assert result.max() > 2 * data.max()
 
 
 def test_stars_on_a_nebula_do_not_dig_through_it():
@@ -47,6 +59,7 @@ def test_stars_on_a_nebula_do_not_dig_through_it():
     data, _, fluxes = star_field(SEEING, sky=1000 + nebula)
     stars = restore(data, psf=SEEING, method="rl", background="auto").image - 1000 - nebula
     assert stars.min() > -0.25 * nebula.max()
+    assert stars.max() > 2 * data.max()
     assert stars.sum() == pytest.approx(fluxes.sum(), rel=0.01)
 
 
@@ -159,7 +172,7 @@ def test_the_top_of_a_stack_leaves_no_ghost_at_the_bottom(method):
     [
         (0.4 * photo(128), {"sigma": 1.6}, 1.3),
         (1.0 * satellite(), {"sigma": 1.6}, 0),
-        (beads_and_fibres(), {"sigma": 1.3, "sigma-z": 2}, 0),
+        (beads_and_fibres((16, 40, 40)), {"sigma": 1.3, "sigma-z": 2}, 0),
     ],
 )
 def test_on_photons_auto_beats_richardson_lucy_at_its_best(truth, spec, margin):

@@ -68,4 +68,4 @@ def test_a_wrong_psf_ends_soon_and_leaves_no_speckle():
     data, truth = recorded(SCENES["nuclei"](), 300)
     result = restore(data, blur="gaussian:sigma=2.5,sigma-z=3", axes="ZYX", depth="float")
     assert result.report["iterations"] < 30
-    assert error(result.image - OFFSET, truth) < error(data - float(OFFSET), truth) + 1
+    assert error(result.image - OFFSET, truth) < error(data - float(OFFSET), truth)
