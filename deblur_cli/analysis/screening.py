@@ -76,7 +76,8 @@ def _mask_bleed_trails(source: Source) -> Source:
     if not source.is_deep or source.camera or source.is_micrograph or source.mosaic:
         return source
     survey = Survey(planes_of(source), source.nominal_white or 1)
-    if survey.ceiling is None or not survey.instrument:
+    # One mask serves all planes, which suits a telescope's but not the slices of a specimen.
+    if (survey.planes[1:] and not source.measurement) or survey.ceiling is None or not survey.instrument:
         return source
     from scipy import ndimage
 
