@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import threading
 from functools import cache, lru_cache
 from pathlib import Path
@@ -9,7 +10,8 @@ from typing import Any
 
 from deblur_cli.base.types import Array, Shape
 
-WEIGHTS = Path(__file__).parents[1] / "weights"
+WEIGHTS = Path(os.environ.get("DEBLUR_WEIGHTS") or Path(__file__).parents[1] / "weights")
+"""The folder of trained models. The variable names another, such as one that a training wrote."""
 # The caches below do not lock, and the pool of memory can be registered only once.
 _LOADING = threading.Lock()
 

@@ -95,7 +95,7 @@ DEGRADATION = (
     "blur psf noise doubt boundary vary region only streak light curve full-scale background "
     "axes mask fill frames keep"
 )
-SOLVING = "lambda strength star-width grain bounds set"
+SOLVING = "lambda strength star-width grain guard bounds set"
 SCORING = "reference align simulate quantize seed"
 BATCH = "recursive jobs skip-existing overwrite"
 SOURCES = "config sidecar"

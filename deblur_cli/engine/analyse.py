@@ -10,9 +10,8 @@ from functools import partial
 import numpy as np
 
 from deblur_cli.analysis.beads import bead_kernel
-from deblur_cli.analysis.blind.contest import Candidate
-from deblur_cli.analysis.blind.finding import NO_BLUR, Finding, find_blur
-from deblur_cli.analysis.field.choice import blur_of
+from deblur_cli.analysis.blind.estimate import NO_BLUR, BlurEstimate, estimate_blur
+from deblur_cli.analysis.blind.selection import Candidate
 from deblur_cli.analysis.planet import measure_seeing
 from deblur_cli.analysis.screening import check_not_interleaved, missing_optics, screened
 from deblur_cli.analysis.survey import Survey, full_scale_of
@@ -32,7 +31,6 @@ from deblur_cli.settings.options import Settings
 NEEDS_REFERENCE = "lambda: best needs the sharp image; add --reference FILE or --simulate"
 # Too little can be measured in a smaller box.
 _LEAST_SIDE = 64
-_MIDDLE = 0.6
 
 
 def analyse(inputs: Inputs, settings: Settings) -> Analysis:
@@ -117,7 +115,9 @@ def _examined(survey: Survey, settings: Settings, is_alone: bool, only: Part | N
         raise SettingsError("blur: a 3-D blur is estimated only from beads; give one for every frame")
     family, is_open = settings.blur.family, not settings.streak and settings.vary != "yes"
     if family == "auto" and is_open and is_alone and (question := missing_optics(survey)):
-        return Exposure(survey, NO_BLUR.spec, Finding([NO_BLUR], 1, warnings=[question], is_unexplained=True))
+        return Exposure(
+            survey, NO_BLUR.spec, BlurEstimate([NO_BLUR], 1, warnings=[question], is_unexplained=True)
+        )
     if settings.vary == "yes" and family not in ("auto", "stars", "field") and survey.is_star_field:
         raise InputError(
             f"on a star field --vary yes measures the PSF from the stars, which --blur {family} rules out; "
@@ -128,36 +128,15 @@ def _examined(survey: Survey, settings: Settings, is_alone: bool, only: Part | N
         if settings.blur.family == "beads":
             kernel, count = bead_kernel(survey.planes[0], survey.ceiling)
             spec = BlurSpec("psf", values=kernel.round(9))
-            return Exposure(survey, spec, Finding([Candidate("beads", spec, kernel)], count / (1 + count)))
-        is_photograph = is_alone and not survey.measurement
+            return Exposure(
+                survey, spec, BlurEstimate([Candidate("beads", spec, kernel)], count / (1 + count))
+            )
         if seeing := measure_seeing(survey, settings):
             candidate = Candidate(seeing.label, seeing.spec, seeing.kernel)
-            finding = Finding([candidate], seeing.confidence, seeing.doubt, seeing.warnings)
+            finding = BlurEstimate([candidate], seeing.confidence, seeing.doubt, seeing.warnings)
         else:
-            finding = blur_of(
-                survey, settings, only, is_photograph, partial(_one_blur, survey, settings, is_photograph)
-            )
+            finding = estimate_blur(survey, settings, only, is_alone and not survey.measurement)
     return Exposure(survey, for_mosaic(finding.spec) if survey.source.mosaic else finding.spec, finding)
-
-
-def _one_blur(survey: Survey, settings: Settings, is_photograph: bool) -> Finding:
-    findings = []
-    for region in _regions(survey, settings):
-        asked = replace(settings, region=region)
-        findings.append(find_blur(asked, survey.planes, survey.full_scale, survey.ceiling, is_photograph))
-        if not findings[-1].leaves_alone and findings[-1].doubt < 1:
-            break
-    return max(findings, key=lambda each: (not each.leaves_alone, each.confidence))
-
-
-def _regions(survey: Survey, settings: Settings) -> list[Box | None]:
-    """Where to look for the blur, until one is sure. A box has its subject in the middle."""
-    if settings.region or survey.box is None:
-        return [settings.region]
-    if settings.streak:
-        return [None]
-    middle = resized(survey.box, _MIDDLE, _LEAST_SIDE, survey.planes[0].shape)
-    return [middle, survey.box] if isinstance(settings.only, tuple) and middle != survey.box else [survey.box]
 
 
 def _scaled(reference: Source, source: Source, full_scale: float) -> Scaled:

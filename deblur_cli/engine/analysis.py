@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from deblur_cli.analysis.blind.finding import Finding
+from deblur_cli.analysis.blind.estimate import BlurEstimate
 from deblur_cli.analysis.survey import Survey
 from deblur_cli.base.types import Array
 from deblur_cli.evaluate.metrics import Scaled
@@ -62,7 +62,7 @@ class Exposure:
     survey: Survey
     blur: BlurSpec
     """As given, simulated or found: it needs no estimate."""
-    finding: Finding | None = None
+    finding: BlurEstimate | None = None
     added: AddedNoise | None = None
     """What a simulation added."""
 

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from deblur_cli.base.errors import SettingsError
 from deblur_cli.engine.analysis import Analysis, ChannelAnalysis
 from deblur_cli.engine.decisions import budget
 from deblur_cli.engine.decisions.blurs import star_width
@@ -22,8 +23,9 @@ from deblur_cli.engine.decisions.trials import best_lambda, shared_stop
 from deblur_cli.engine.plan import Degradation, Plan, Recipe
 from deblur_cli.engine.report import plain
 from deblur_cli.engine.selection import keys_for
+from deblur_cli.engine.tiles.reduction import lacks_fine_detail
 from deblur_cli.methods.choice import Choice, choose_method
-from deblur_cli.methods.method import Evidence
+from deblur_cli.methods.method import Evidence, Method
 from deblur_cli.methods.options import parse_options
 from deblur_cli.settings.options import Settings
 from deblur_cli.settings.values import word
@@ -125,9 +127,20 @@ class _Decider:
             self.channel.original.span,
             grain=float(usual_grain) if isinstance(settings.grain, str) else settings.grain,
             mends_hot_pixels=method.mends_hot_pixels and is_all_blurred and not survey.measurement,
+            is_guarded=self._is_guarded(method, is_single_picture),
             warnings=(choice.warning,) if choice.warning else (),
             ceiling=survey.ceiling or (survey.burnt_out if method.grows_lamps else None),
         )
+
+    def _is_guarded(self, method: Method, is_single_picture: bool) -> bool:
+        blur, finding = self.degradation.blurs[0], self.channel.exposures[0].finding
+        can_guard = is_single_picture and bool(blur.field or not blur.varies) and not self.analysis.per_pixel
+        if self.settings.guard == "yes" and not can_guard:
+            raise SettingsError(
+                "guard: it takes one 2-D picture under one PSF or a field; leave out --guard yes"
+            )
+        is_usual = bool(blur.field or (finding and finding.is_blind and method.is_scored))
+        return can_guard and (is_usual if self.settings.guard == "auto" else self.settings.guard == "yes")
 
     def _completed(self, recipe: Recipe, evidence: Evidence) -> Recipe:
         method, settings, reference = recipe.method, self.settings, self.analysis.reference
@@ -146,6 +159,14 @@ class _Decider:
         recipe = replace(
             recipe, contrast=evidence.contrast, halo=halo, warnings=tuple(warnings), suspect=understated
         )
+        if recipe.is_guarded:
+            # The guard mends the faint far echoes of a tile's border.
+            halo = tuple(
+                min(each, width + 16) for each, width in zip(halo, self.degradation.kernel_shape, strict=True)
+            )
+            recipe = replace(
+                recipe, halo=halo, lacks_fine_detail=lacks_fine_detail(self.degradation, planes[0])
+            )
         recipe = replace(recipe, tile=budget.choose_tile(recipe, planes[0], settings.tile, self.memory))
         recipe = with_background(recipe, self.channel, settings.background)
         if method.tune:

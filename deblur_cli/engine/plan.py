@@ -64,6 +64,10 @@ class Recipe:
     mends_hot_pixels: bool
     ceiling: float | None
     """Pixels at this value were clipped."""
+    is_guarded: bool = False
+    """The result returns to the input wherever the scorer expects harm."""
+    lacks_fine_detail: bool = False
+    """The picture holds only noise in its finest octave, so it can be solved at half its scale."""
     scope: Scope | None = None
     """None is the whole picture."""
     lambda_: float | None = None
@@ -145,5 +149,6 @@ def _stated(recipe: Recipe, asked: Settings) -> Settings:
         light="linear" if degradation.curve else "stored",
         curve=degradation.curve or "auto",
         grain=recipe.grain,
+        guard="yes" if recipe.is_guarded else "no",
         tile=max(*recipe.tile, 32) if recipe.tile else "none",
     )

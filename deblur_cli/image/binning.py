@@ -72,3 +72,13 @@ class _Binned:
                 total += lines[offset :: self.factor]
             values = np.moveaxis(total / self.factor, 0, axis)
         return values
+
+
+def block_means(image: Array, factor: int) -> Array:
+    """Average the last two axes over squares of this side. Leftover rows and columns are dropped."""
+    if factor == 1:
+        return image
+    rows, cols = (side // factor * factor for side in image.shape[-2:])
+    # Strided sums are several times as fast as a mean over a reshaped array.
+    lines = np.add.reduce([image[..., row:rows:factor, :cols] for row in range(factor)], dtype=np.float32)
+    return np.add.reduce([lines[..., col::factor] for col in range(factor)]) / np.float32(factor**2)

@@ -191,5 +191,6 @@ METHOD = Method(
     arrays_per_colour=34,
     one_sided=True,
     mends_hot_pixels=True,
+    is_scored=True,
     camera_grain=0.5,
 )

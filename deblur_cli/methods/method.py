@@ -106,6 +106,8 @@ class Method:
     rings_stars: bool = False
     """Would dig dark rings around stars, so the background under them becomes its lower bound."""
     mends_hot_pixels: bool = False
+    is_scored: bool = False
+    """The scorer was trained on its results, so under an estimated blur they are guarded."""
     camera_grain: float = 0
     """The share of a camera file's grain that it keeps unless told otherwise."""
     name: str = ""

@@ -76,6 +76,14 @@ class Layout:
     def has_margin(self) -> bool:
         return any(span.stop - span.start < size for span, size in zip(self.window, self.grid, strict=True))
 
+    def binned(self, factor: int, kernel_shape: Shape) -> Layout:
+        """Lay out the same window under unknown borders, in binned pixels. Those left over are dropped."""
+        window = tuple(
+            slice(span.start // factor, span.start // factor + (span.stop - span.start) // factor)
+            for span in self.window
+        )
+        return Layout.of(tuple(size // factor for size in self.frame), kernel_shape, "unknown", window)
+
     def crop(self, x: Array) -> Array:
         return x[trailing(self.seen)]
 

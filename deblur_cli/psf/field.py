@@ -14,7 +14,8 @@ import numpy as np
 from deblur_cli.base.errors import SettingsError
 from deblur_cli.base.types import Array, Shape
 
-_LEVELS, _GUESS = 15, (0.05, 0.15)
+# The support is stored in this many steps.
+_LEVELS = 15
 
 
 @dataclass(frozen=True)
@@ -63,11 +64,6 @@ class Field:
         return (
             np.bincount(self.labels.ravel(), self.support.ravel()) / self.labels.size / self.areas.clip(1e-9)
         )
-
-    @cached_property
-    def trust(self) -> Array:
-        """How much of a result is kept in each cell: none where its kernel is a mere guess."""
-        return np.where(self.labels, np.interp(self.support, _GUESS, (0, 1)), 1)
 
     @property
     def leading(self) -> int:

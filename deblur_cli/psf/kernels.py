@@ -130,8 +130,17 @@ def zoomed(kernel: Array, factor: float) -> Array:
     middle = np.array(kernel.shape) // 2 + centroid(kernel)
     half = np.ceil((np.maximum(middle, np.array(kernel.shape) - middle) + 1) * factor).astype(int)
     grown = ndimage.affine_transform(
-        kernel, np.eye(2) / factor, middle - half / factor, tuple(2 * half + 1), mode="grid-constant"
+        kernel,
+        np.eye(kernel.ndim) / factor,
+        middle - half / factor,
+        tuple(2 * half + 1),
+        mode="grid-constant",
     )
     # Fainter values are only the ripples of interpolation.
     grown[grown < 2e-3 * grown.max()] = 0
-    return trimmed(grown / grown.sum(), 2)
+    return trimmed(grown / grown.sum(), kernel.ndim)
+
+
+def binned(kernels: Array, factor: int) -> Array:
+    """Give odd-sided kernels as they act on an image that is binned by a power of two."""
+    return kernels if factor == 1 else binned(halved(kernels), factor // 2)

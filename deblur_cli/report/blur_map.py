@@ -44,7 +44,7 @@ def blur_overlay(blur: Blur, frame: Shape, shape: Shape) -> Image.Image:
     if field := blur.field:
         cells, opacity = (
             widths[field.labels, 0],
-            np.interp(field.support, (0, 1), _OPACITIES) * field.trust * (field.labels > 0),
+            np.interp(field.support, (0, 1), _OPACITIES) * (field.labels > 0),
         )
     else:
         cells, opacity = widths, np.full(widths.shape, _OPACITIES[0] * (widths.max() > 0))

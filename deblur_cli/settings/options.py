@@ -181,6 +181,13 @@ class Settings:
         "0..1|auto",
         "How much of the picture's own fine grain to keep. auto: some on camera files and JPEGs, else none.",
     )
+    guard: str = option(
+        "auto",
+        choice("auto", "yes", "no", aliases={"true": "yes", "false": "no"}),
+        "auto|yes|no",
+        "Whether to return to the input wherever the result is predicted to be worse. "
+        "auto: under a field, and where learned undoes an estimated blur.",
+    )
     bounds: str | tuple[float, float] = option(
         "auto",
         values.bounds,

@@ -1,1 +1,1 @@
-"""Finding the blur from the picture alone."""
+"""BlurEstimate the blur from the picture alone."""

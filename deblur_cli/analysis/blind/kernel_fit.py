@@ -1,82 +1,100 @@
-"""The kernel that best turns a sharp picture into the blurred one."""
+"""Least-squares fit of a PSF to a sharp and a blurred picture, on their gradients (Cho and Lee, 2009)."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy import ndimage
 from scipy.fft import next_fast_len
 
-from deblur_cli.base.types import Array, Shape
+from deblur_cli.base.types import Array, Shape, trailing
 from deblur_cli.operators.bases import Basis, Fourier
 from deblur_cli.psf import kernels
 
-_STEPS, _SMOOTHNESS = 40, 2
-# A path fills up to about this many pixels for each pixel of its spread.
+_FISTA_STEPS = 40
+# The weight of the PSF's own gradients in its penalty.
+_SMOOTHNESS = 2
+# A camera's path fills up to about this many pixels for each pixel of its σ.
 _PATH_AREA = 16
-# A piece of the kernel with less than this share of the largest piece's mass is noise.
+# A connected piece with less than this share of the largest piece's mass is noise.
 _LEAST_PIECE = 0.05
 
 
-class Match:
-    """‖∇(k ∗ sharp − blurred)‖² as a function of a kernel of this odd shape.
+class KernelFit:
+    """The error ‖∇(k ∗ sharp − blurred)‖² as a function of a PSF k of this odd shape.
 
-    `residual` is what the present kernel leaves unexplained, and 0 where the data say nothing.
+    `residual` is what the present PSF leaves unexplained, and 0 where the data say nothing.
     """
 
     def __init__(self, basis: Basis, sharp: Array, residual: Array, shape: Shape) -> None:
         spectrum = basis.forward(sharp)
         probe = spectrum.conj() * basis.laplacian
-        auto, cross = (basis.inverse(probe * other) for other in (spectrum, basis.forward(residual)))
-        self.auto = _around_origin(auto, [side - 1 for side in shape])
-        self.cross = _around_origin(cross, [side // 2 for side in shape])
+        self.autocorrelation = central_lags(basis.inverse(probe * spectrum), [side - 1 for side in shape])
+        cross = basis.inverse(probe * basis.forward(residual))
+        self.cross_correlation = central_lags(cross, [side // 2 for side in shape])
         self.basis = Fourier(tuple(next_fast_len(2 * side, real=True) for side in shape), np.float32)
-        self._inner, self._padded = tuple(map(slice, shape)), np.zeros(self.basis.shape, np.float32)
+        self._inner = tuple(map(slice, shape))
+        self._padded = np.zeros(self.basis.shape, np.float32)
 
-    def fitted(self, kernel: Array, ridge: float) -> Array:
-        """The least of it plus ridge·(‖k‖² + 2‖∇k‖²) over k ≥ 0, from the present kernel."""
-        curvature = self.basis.response(self.auto).real
-        pull = self._filtered(kernel, curvature) + self.cross
-        curvature = curvature + self._penalty(ridge)
-        pace, best, ahead = 1 / max(float(curvature.max()), 1e-30), kernel, kernel
-        for count in range(_STEPS):
-            previous, best = best, np.maximum(ahead - pace * (self._filtered(ahead, curvature) - pull), 0)
-            ahead = best + count / (count + 3) * (best - previous)
-        return best / best.sum() if best.any() else kernel
+    def solve(self, kernel: Array, weight: float) -> Array:
+        """Minimise the error plus weight·(‖k‖² + 2‖∇k‖²) over k ≥ 0, from the present PSF."""
+        hessian = self.basis.response(self.autocorrelation).real
+        target = self._filter(kernel, hessian) + self.cross_correlation
+        hessian = hessian + kernel_penalty(self.basis, weight)
+        return fit_density(lambda guess: self._filter(guess, hessian) - target, kernel, hessian.max())
 
-    def free_step(self, kernel: Array, ridge: float) -> tuple[Array, Array]:
-        """The step that heeds no bounds, and the part of the kernel that the picture says nothing about."""
-        # The taper keeps the curvature positive.
-        taper = np.outer(*(np.bartlett(side) for side in self.auto.shape)).astype(np.float32)
-        inverse = 1 / (self.basis.response(self.auto * taper).real.clip(0) + self._penalty(ridge))
-        return self._filtered(self.cross, inverse), self._filtered(kernel, self._penalty(ridge) * inverse)
+    def newton_step(self, kernel: Array, weight: float) -> tuple[Array, Array]:
+        """Return the step that heeds no bounds, and the part of the PSF that the picture leaves open."""
+        # The taper keeps the Hessian positive.
+        taper = np.outer(*(np.bartlett(side) for side in self.autocorrelation.shape)).astype(np.float32)
+        penalty = kernel_penalty(self.basis, weight)
+        inverse = 1 / (self.basis.response(self.autocorrelation * taper).real.clip(0) + penalty)
+        return self._filter(self.cross_correlation, inverse), self._filter(kernel, penalty * inverse)
 
-    def _penalty(self, ridge: float) -> Array:
-        return ridge * (1 + _SMOOTHNESS * self.basis.laplacian)
-
-    def _filtered(self, values: Array, gain: Array) -> Array:
+    def _filter(self, values: Array, gain: Array) -> Array:
         self._padded[self._inner] = values
         return self.basis.filter(self._padded, gain)[self._inner]
 
 
-def cleaned(kernel: Array, haze: float) -> Array:
-    """Without the faint haze and the stray specks that noise leaves."""
+def kernel_penalty(basis: Basis, weight: Array | float) -> Array:
+    """Give the spectrum of the penalty weight·(‖k‖² + 2‖∇k‖²)."""
+    return weight * (1 + _SMOOTHNESS * basis.laplacian)
+
+
+def fit_density(gradient: Callable[[Array], Array], start: Array, lipschitz_constant: float) -> Array:
+    """Minimise a quadratic over non-negative arrays by FISTA, and scale the minimiser to sum 1."""
+    step_size = 1 / max(float(lipschitz_constant), 1e-30)
+    best = extrapolated = start
+    for count in range(_FISTA_STEPS):
+        previous = best
+        best = np.maximum(extrapolated - step_size * gradient(extrapolated), 0)
+        extrapolated = best + count / (count + 3) * (best - previous)
+    return best / best.sum() if best.any() else start
+
+
+def remove_noise_floor(kernel: Array, level: float) -> Array:
+    """Zero a PSF where it is fainter than this share of its typical brightness, and drop stray specks."""
     smooth = ndimage.gaussian_filter(kernel, 0.8, mode="constant")
-    # The typical brightness of the path, not its peak: a pause must not hide the faint stretches.
-    labels, count = ndimage.label(smooth > haze * np.sum(smooth**2), np.ones((3, 3)))
+    # The typical brightness, not the peak: a pause of the camera must not hide the faint stretches.
+    labels, count = ndimage.label(smooth > level * np.sum(smooth**2), np.ones((3,) * kernel.ndim))
     masses = ndimage.sum_labels(kernel, labels, np.arange(count + 1))
     masses[0] = 0
     kernel = kernel * (masses >= _LEAST_PIECE * masses.max())[labels]
-    return kernels.trimmed(kernel / kernel.sum(), 2)
+    return kernels.trimmed(kernel / kernel.sum(), kernel.ndim)
 
 
-def haziness(kernel: Array) -> float:
-    """0 for a path, and the log of the excess for a kernel that fills far more pixels than a path would."""
+def diffuseness(kernel: Array) -> float:
+    """Give the log of how many times more pixels a PSF fills than a path would, or 0 if it fills fewer.
+
+    A failed search leaves a diffuse PSF.
+    """
     shares = kernel[kernel > 0]
-    filled = float(np.exp(-shares @ np.log(shares)))
-    return max(float(np.log(filled / (_PATH_AREA * (kernels.spread(kernel) + 2)))), 0)
+    area = float(np.exp(-shares @ np.log(shares)))
+    return max(float(np.log(area / (_PATH_AREA * (kernels.spread(kernel) + 2)))), 0)
 
 
-def _around_origin(image: Array, reach: Sequence[int]) -> Array:
-    return image[np.ix_(*(np.arange(-r, r + 1) % size for r, size in zip(reach, image.shape, strict=True)))]
+def central_lags(correlation: Array, reach: Sequence[int]) -> Array:
+    """Cut the lags of up to `reach` pixels out of circular correlations, with lag 0 in the middle."""
+    sides = zip(reach, correlation.shape[-2:], strict=True)
+    return correlation[trailing(np.ix_(*(np.arange(-most, most + 1) % side for most, side in sides)))]

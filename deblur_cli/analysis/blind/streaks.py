@@ -1,39 +1,49 @@
-"""A lamp's streak is a picture of the kernel, widened by the lamp and flattened where it clipped."""
+"""PSFs from light streaks (Hu et al., 2014): each is the PSF, widened by its lamp and maybe saturated."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
 
-from deblur_cli.analysis.blind.view import View
+from deblur_cli.analysis.blind.patches import SIDE, GreyPatch, Pyramid
+from deblur_cli.base.errors import InputError
 from deblur_cli.base.types import Array
 from deblur_cli.image.planes import filled
-from deblur_cli.image.tone import TYPICAL
+from deblur_cli.image.tone import TYPICAL, Curve
 from deblur_cli.psf import kernels
 
 # A streak's outline lies at this share of its height above the background.
 _OUTLINE = 0.22
 # Its height is at least this share of white, and this many times the light around it.
-_LEAST_HEIGHT, _LEAST_CONTRAST = 0.08, 1.0
-_FEWEST_PIXELS, _MOST_PAINTED = 12, 0.6
+_LEAST_HEIGHT = 0.08
+_LEAST_CONTRAST = 1.0
+# Fewer pixels are a speck; and if more than this share would be painted over, nothing is.
+_FEWEST_PIXELS = 12
+_MOST_PAINTED = 0.6
+# A named streak may be missed by this many pixels.
+_AIM = 8
+LONGEST = 64
+"""A streak of more pixels than this is taken at a coarser scale."""
 _TOUCHING = np.ones((3, 3))
 
 
 @dataclass(frozen=True)
 class Streak:
+    """A streak's linear intensity above the background, which is 0 outside its outline."""
+
     light: Array
-    """Above the background, and 0 outside the streak's outline."""
 
     @property
     def as_seen(self) -> Array:
-        """Right for a small lamp that did not clip."""
+        """The streak itself as a PSF, which is right for a small lamp that did not saturate."""
         return _unit(ndimage.gaussian_filter(self.light, 0.4) ** 1.3)
 
     @property
     def thinned(self) -> Array:
-        """The middle line, weighted by the light across it: where the lamp lingered, it is wider."""
+        """Its skeleton as a PSF, weighted by the light across it: where the lamp lingered, it is wider."""
         from skimage.morphology import skeletonize
 
         line = skeletonize(self.light > 0)
@@ -41,7 +51,7 @@ class Streak:
 
 
 def streak_at(light: Array, row: int, col: int, reach: int) -> Streak | None:
-    """The streak that passes within `reach` pixels of this place, if it lies wholly inside `light`."""
+    """Trace the streak that passes within `reach` pixels of this place, if it lies wholly inside `light`."""
     height = _above_background(light)
     top, left = max(row - reach, 0), max(col - reach, 0)
     near = height[top : row + reach + 1, left : col + reach + 1]
@@ -49,8 +59,27 @@ def streak_at(light: Array, row: int, col: int, reach: int) -> Streak | None:
     return _traced(height, top + int(down), left + int(across)) if near.max() > _LEAST_HEIGHT / 4 else None
 
 
-def typical_streaks(light: Array, longest: float) -> list[Streak]:
-    """Every lamp draws the same path, so those streaks come first that are most like the others."""
+def named_streak(pyramid: Pyramid, point: Sequence[int], curve: Curve) -> tuple[Streak, int]:
+    """Trace the streak at X,Y, and return it with the factor by which its pixels are binned."""
+    found = None
+    for factor in (factor for factor in (1, 2, 4) if factor == 1 or min(pyramid.shape) >= 100 * factor):
+        light = curve.to_linear(pyramid.patch(curve, factor).encoded)
+        window = pyramid.window(SIDE * factor)
+        row, col = ((at - span.start) // factor for at, span in zip(point[::-1], window, strict=True))
+        if streak := streak_at(light, row, col, _AIM // factor):
+            found = streak, factor
+            if max(streak.light.shape) <= LONGEST:
+                break
+    if not found:
+        raise InputError(
+            f"streak {point[0]},{point[1]}: no whole streak of light stands out there; "
+            "give X,Y on the trail of a small lamp against a dark background"
+        )
+    return found
+
+
+def typical_streaks(light: Array) -> list[Streak]:
+    """List the brightest streaks, those most like the others first: every lamp draws the same path."""
     height = _above_background(light)
     is_bright = (height > _LEAST_HEIGHT) & (height > _LEAST_CONTRAST * (light - height))
     labels, total = ndimage.label(is_bright, _TOUCHING)
@@ -58,7 +87,7 @@ def typical_streaks(light: Array, longest: float) -> list[Streak]:
     found = [
         streak
         for streak in (_traced(height, *at) for at in peaks[:16])
-        if streak and max(streak.light.shape) <= longest
+        if streak and max(streak.light.shape) <= LONGEST
     ]
     if len(found) < 2:
         return found
@@ -67,10 +96,10 @@ def typical_streaks(light: Array, longest: float) -> list[Streak]:
     return [found[index] for index in np.argsort(-(likeness**4).sum(1))]
 
 
-def without_lamps(view: View) -> View:
-    """Clipped pixels and the streaks that they lie in, painted over and marked as clipped."""
-    clipped, stored = view.clipped, view.stored
-    untouched = View(stored, np.zeros_like(clipped), view.noise)
+def without_lamps(patch: GreyPatch) -> GreyPatch:
+    """Paint over saturated pixels and the streaks that they lie in, and mark all that as saturated."""
+    clipped, stored = patch.saturated, patch.encoded
+    untouched = GreyPatch(stored, np.zeros_like(clipped), patch.noise)
     if clipped.sum() < _FEWEST_PIXELS:
         return untouched
     light = TYPICAL.to_linear(stored)
@@ -83,7 +112,7 @@ def without_lamps(view: View) -> View:
     painted = filled(stored[None], lamps)[0]
     for _ in range(3):
         painted = np.where(lamps, ndimage.uniform_filter(painted, 7), stored)
-    return View(painted, lamps, view.noise)
+    return GreyPatch(painted, lamps, patch.noise)
 
 
 def _above_background(light: Array) -> Array:

@@ -33,7 +33,7 @@ _FLOOR = 6e-4
 
 
 def log_spectra(detail: Array, side: int) -> Array:
-    """Of windows that overlap by half, as (row, column, frequency down, frequency across)."""
+    """Give the log power of windows that overlap by half, as (row, column, *frequency)."""
     windows = sliding_window_view(np.pad(detail, side // 4), (side, side))[:: side // 2, :: side // 2]
     power = np.abs(fft.rfft2(windows * (_taper(side) / np.float32(_FLOOR))))
     power *= power
@@ -42,7 +42,7 @@ def log_spectra(detail: Array, side: int) -> Array:
 
 
 def matches(detail: Array, factor: int) -> Array:
-    """For each window and pool: how the radii, lengths and angles stand out, and the disks' own scores.
+    """Score how far each radius, length and angle stands out, for each window and pool.
 
     `detail` is a high-passed picture that was binned by `factor`.
     """
@@ -67,7 +67,7 @@ def matches(detail: Array, factor: int) -> Array:
 
 @cache
 def _templates() -> tuple[Array, Array]:
-    """As (frequency, kernel); and their squares, on a third of the frequencies."""
+    """Give the ripples as (frequency, PSF), and their squares, on a third of the frequencies."""
     disks = [
         abs(fft.rfft2(families.defocus(max(radius, 0.5), rim=rim, soft=soft), (_SIDE, _SIDE))) ** 2
         for rim, soft in _RIMS_AND_SOFTNESS

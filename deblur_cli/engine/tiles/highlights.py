@@ -1,13 +1,10 @@
-"""Take the light of lamps out of the data before solving, and put it back afterwards.
+"""Limit ringing and false colour around saturated highlights.
 
-A lamp far brighter than white is clipped, but its fringe is not. No smooth prior can grow such a
-lamp in a few iterations, and the attempt rings. Richardson-Lucy grows it quickly, because its steps
-multiply. So that finds the light above white, and the method restores what is left.
+A lamp magnifies every error of the PSF, by as much as it is brighter than white. Its surroundings are
+therefore held within what the input shows there.
 """
 
 from __future__ import annotations
-
-from dataclasses import replace
 
 import numpy as np
 
@@ -15,58 +12,60 @@ from deblur_cli.base.types import Array
 from deblur_cli.engine.plan import Recipe
 from deblur_cli.engine.tiles.patch import Patch
 from deblur_cli.image.planes import filled
-from deblur_cli.methods.parts.lamps import grown
-from deblur_cli.methods.problem import Problem
+from deblur_cli.psf import kernels
 
-# A lamp reaches this share of white, and stands this far above its surroundings.
-_LAMP, _CONTRAST = 0.85, 0.4
-
-
-def without_highlights(recipe: Recipe, problem: Problem) -> tuple[Problem, Array | None]:
-    """The problem less the lamps' excess over white, and the lamps, to lay over its result."""
-    data, operator = problem.data, problem.operator
-    # Growing them needs a kernel that is nearly exact, which a field's are not.
-    if data.clipped is None or recipe.method.grows_lamps or recipe.degradation.blurs[0].field:
-        return problem, None
-    if not (data.clipped[..., 1:, 1:] & data.clipped[..., :-1, 1:] & data.clipped[..., 1:, :-1]).any():
-        return problem, None
-    # Only a pixel whose footprint is mostly clipped can hide much light.
-    clipped_share = operator.adjoint(data.clipped * np.ones_like(data.values))
-    whole = 1 if operator.exact and problem.guess is None else operator.adjoint(np.ones_like(data.values))
-    hidden = clipped_share > 0.65 * whole
-    if not hidden.any():
-        return problem, None
-    white = float(problem.observed.max())
-    scene = grown(problem, hidden, white)
-    if scene is None:
-        return problem, None
-    excess = np.maximum(scene - white, 0)
-    light = operator.forward(excess)
-    # The excess is only roughly known, so pixels that it dominates are left out.
-    clear = light < 0.01 * white
-    rest = np.where(clear, data.values - light, np.minimum(operator.forward(scene - excess), white))
-    seen = clear if data.seen is None else clear & data.seen
-    lamps = np.where(hidden & (scene > 0.9 * white), scene, -np.inf)
-    return replace(problem, data=replace(data, values=rest, seen=seen, clipped=data.clipped & clear)), lamps
+# A lamp reaches this share of white in some channel, and stands this far above the mean around it.
+_LAMP = 0.85
+_CONTRAST = 0.35
+_WHITE = 0.975
+# Nearly all of a PSF lies in a square of this many of its σ.
+_FOOTPRINT = 3.5
+# The result may pass the input's local range by these multiples of it, downwards and upwards.
+_UNDERSHOOT = 0.4
+_OVERSHOOT = 4
+# It may be this many times as colourful as the input is nearby.
+_MOST_CHROMA = 1.3
+# Orthonormal axes of chroma: red against blue, and green against magenta.
+_CHROMA = np.array([[1, 0, -1], [-1, 2, -1]], np.float32) / np.sqrt([[2], [6]], dtype=np.float32)
 
 
-def without_dark_rings(recipe: Recipe, patch: Patch, result: Array) -> Array:
-    """Near a lamp, nothing comes out darker than the data are around it.
-
-    A camera's varying blur is never exact at any one place, and a lamp magnifies its error most.
-    """
-    degradation = recipe.degradation
-    is_inexact = degradation.doubt or degradation.curve or degradation.blurs[0].field
-    if not (degradation.blurs[0].varies and is_inexact) or recipe.method.grows_lamps or result.ndim > 3:
-        return result
+def limit_ringing(recipe: Recipe, patch: Patch, result: Array) -> Array:
+    """Hold a tile's result near its lamps within the input's local range of brightness and colour."""
     from scipy import ndimage
 
     given = filled(patch.values[0], patch.missing[0])
-    white, grey = degradation.full_scale, given.mean(0)
-    side = 2 * max(degradation.kernel_shape) + 1
-    lamps = (grey > _LAMP * white) & (ndimage.white_tophat(grey, side) > _CONTRAST * white)
-    if not lamps.any():
-        return result
-    near = ndimage.uniform_filter(ndimage.maximum_filter(lamps, 3 * side).astype(np.float32), side)
-    floor = ndimage.minimum_filter(given, side, axes=(1, 2)) - degradation.sigma
-    return result + near * np.maximum(floor - result, 0)
+    white = recipe.degradation.full_scale
+    (blur,) = recipe.degradation.blurs
+    widest = max(map(kernels.spread, blur.kernels.reshape(-1, *blur.shape)))
+    side = max(int(_FOOTPRINT * widest), 5) | 1
+    peak = given.max(0)
+    lamps = peak > _LAMP * white
+    if lamps.any():
+        lamps &= peak - ndimage.uniform_filter(peak, 4 * side) > _CONTRAST * white
+    near = ndimage.maximum_filter(lamps, 4 * side) if lamps.any() else lamps
+    for box in ndimage.find_objects(ndimage.label(near)[0]):
+        window = tuple(slice(max(span.start - side, 0), span.stop + side) for span in box)
+        weights = (1.3 * ndimage.uniform_filter(near[window].astype(np.float32), 2 * side)).clip(0, 1)
+        part = result[:, window[0], window[1]]
+        part += weights * (_limit(given[:, window[0], window[1]], part, side, white) - part)
+    return result.clip(*recipe.bounds, out=result)
+
+
+def _limit(given: Array, result: Array, side: int, white: float) -> Array:
+    from scipy.ndimage import maximum_filter, minimum_filter, uniform_filter
+
+    half = side // 2 | 1
+    grey = given.mean(0)
+    smooth = uniform_filter(grey, 3)
+    low = np.minimum(uniform_filter(minimum_filter(smooth, side), half), grey)
+    high = np.maximum(uniform_filter(maximum_filter(smooth, side), half), grey)
+    brightness = result.mean(0)
+    floor = low - _UNDERSHOOT * np.minimum(high - low, abs(low))
+    limited = result + brightness.clip(floor, high + _OVERSHOOT * (high - low)) - brightness
+    if len(result) == 3:
+        seen, chroma = (np.tensordot(_CHROMA, each, 1) for each in (given, result))
+        least = _MOST_CHROMA * minimum_filter(seen, half, axes=(1, 2)).clip(max=0)
+        most = _MOST_CHROMA * maximum_filter(seen, half, axes=(1, 2)).clip(min=0)
+        limited += np.tensordot(_CHROMA.T, chroma.clip(least, most) - chroma, 1)
+    # What is white far around was white in the scene too.
+    return np.where(minimum_filter(given.min(0), half) >= _WHITE * white, given, limited)

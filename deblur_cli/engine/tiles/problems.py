@@ -50,7 +50,8 @@ def build_problem(recipe: Recipe, patch: Patch) -> Problem:
         contrast=recipe.contrast * method.scale,
         span=recipe.span,
         curve=degradation.curve,
-        is_preview=recipe.is_preview,
+        # The guard mends what a rough margin would spoil.
+        is_preview=recipe.is_preview or recipe.is_guarded,
         coarser=partial(_coarser, recipe, patch),
     )
 

@@ -10,15 +10,18 @@ import numpy as np
 
 from deblur_cli.base.types import Array
 from deblur_cli.engine.plan import Recipe
-from deblur_cli.engine.tiles.field import is_reducible, reduced, trusted_shares
 from deblur_cli.engine.tiles.glow import above_glow
 from deblur_cli.engine.tiles.grain import grain_of
-from deblur_cli.engine.tiles.highlights import without_dark_rings, without_highlights
+from deblur_cli.engine.tiles.guard import guard
+from deblur_cli.engine.tiles.highlights import limit_ringing
 from deblur_cli.engine.tiles.patch import Patch
 from deblur_cli.engine.tiles.problems import build_problem, file_values
+from deblur_cli.engine.tiles.reduction import is_reducible, reduce_tile
 from deblur_cli.image.hot_pixels import without_hot_pixels
 from deblur_cli.methods.driver import Effort, drive
+from deblur_cli.methods.parts.lamps import separate_lamps
 from deblur_cli.methods.problem import Step
+from deblur_cli.operators.layers import Layers
 
 Snapshot = Callable[[], tuple[Array, float | None]]
 Observer = Callable[[int, float, Snapshot], None]
@@ -34,7 +37,10 @@ def solve_patch(recipe: Recipe, patch: Patch, observe: Observer | None = None) -
         sigma, kernel = recipe.degradation.sigma, recipe.degradation.blurs[0].typical
         patch = replace(patch, values=[without_hot_pixels(patch.values[0], sigma, kernel, patch.missing[0])])
     with np.errstate(all="ignore"):
-        problem, lamps = without_highlights(recipe, above_glow(recipe, build_problem(recipe, patch)))
+        problem, lamps = above_glow(recipe, build_problem(recipe, patch)), None
+        # Growing lamps needs a PSF that is nearly exact, which a field's are not.
+        if not (recipe.method.grows_lamps or recipe.degradation.blurs[0].field):
+            problem, lamps = separate_lamps(problem)
 
         def pixels(x: Array, grain: Array | None = None) -> Array:
             return file_values(recipe, patch, x if lamps is None else np.maximum(x, lamps), grain)
@@ -48,16 +54,28 @@ def solve_patch(recipe: Recipe, patch: Patch, observe: Observer | None = None) -
                 observe(count, seconds, partial(snapshot, step))
 
         x, effort = drive(recipe.method, problem, recipe.options, watch if observe else None)
-        values, shares = pixels(x, grain_of(recipe, problem, x)), trusted_shares(recipe, problem, x)
-    if shares is not None:
+        values = pixels(x, grain_of(recipe, problem, x))
+        values = limit_ringing(recipe, patch, values) if _may_ring(recipe) else values
+        values = guard(recipe, patch, values) if recipe.is_guarded else values
+    if isinstance(problem.operator, Layers):
         given, missing = patch.values[0], patch.missing[0]
-        blend = given + patch.layout.crop(shares) * (values - given)
+        blend = given + patch.layout.crop(problem.operator.shares) * (values - given)
         values = blend if missing is None else np.where(missing, values, blend)
-    return without_dark_rings(recipe, patch, values), effort
+    return values, effort
+
+
+def _may_ring(recipe: Recipe) -> bool:
+    """Say whether the PSF is too inexact for lamps. A varying one is never exact at any one place."""
+    degradation, method = recipe.degradation, recipe.method
+    is_picture = len(degradation.blurs) == 1 and len(degradation.kernel_shape) == 2
+    is_inexact = degradation.blurs[0].varies and bool(
+        degradation.doubt or degradation.curve or method.is_scored
+    )
+    return is_picture and not method.grows_lamps and (recipe.is_guarded or is_inexact)
 
 
 def _solve_reduced(recipe: Recipe, patch: Patch, observe: Observer | None) -> tuple[Array, Effort]:
-    recipe, patch, enlarged = reduced(recipe, patch)
+    recipe, patch, enlarged = reduce_tile(recipe, patch)
 
     def watch(count: int, seconds: float, snapshot: Snapshot) -> None:
         if observe:

@@ -1,4 +1,9 @@
-"""Grow lamps by Richardson-Lucy, on windows around them: they seldom fill much of a tile."""
+"""Take the light of saturated lamps out of the data before solving (Whyte, Sivic and Zisserman, 2014).
+
+A lamp far brighter than white is clipped, but its fringe is not. No smooth prior can grow such a lamp in a
+few iterations, and the attempt rings. Richardson-Lucy grows it quickly, because its steps multiply. So that
+finds the light above white, on windows around the lamps, and the method restores what is left.
+"""
 
 from __future__ import annotations
 
@@ -17,17 +22,49 @@ from deblur_cli.methods.problem import Problem
 from deblur_cli.operators.bases import Fourier
 from deblur_cli.operators.convolution import Convolution
 
-_PROBE, _ITERATIONS = 10, 60
+# Growing stops at the first count if nothing has passed white by much. An inexact PSF gains nothing after
+# the second.
+_PROBE = 10
+_INEXACT_ITERATIONS = 25
+_ITERATIONS = 60
 _BLOCK = 8
 
 
-def grown(problem: Problem, hidden: Array, white: float) -> Array | None:
+def separate_lamps(problem: Problem) -> tuple[Problem, Array | None]:
+    """Return the problem less the lamps' excess over white, and the lamps, to lay over its result."""
+    data, operator = problem.data, problem.operator
+    if data.clipped is None:
+        return problem, None
+    if not (data.clipped[..., 1:, 1:] & data.clipped[..., :-1, 1:] & data.clipped[..., 1:, :-1]).any():
+        return problem, None
+    # Only a pixel whose footprint is mostly clipped can hide much light.
+    clipped_share = operator.adjoint(data.clipped * np.ones_like(data.values))
+    whole = 1 if operator.exact and problem.guess is None else operator.adjoint(np.ones_like(data.values))
+    hidden = clipped_share > 0.65 * whole
+    if not hidden.any():
+        return problem, None
+    white = float(problem.observed.max())
+    scene = _grow(problem, hidden, white)
+    if scene is None:
+        return problem, None
+    excess = np.maximum(scene - white, 0)
+    light = operator.forward(excess)
+    # The excess is only roughly known, so pixels that it dominates are left out.
+    clear = light < 0.01 * white
+    rest = np.where(clear, data.values - light, np.minimum(operator.forward(scene - excess), white))
+    seen = clear if data.seen is None else clear & data.seen
+    lamps = np.where(hidden & (scene > 0.9 * white), scene, -np.inf)
+    return replace(problem, data=replace(data, values=rest, seen=seen, clipped=data.clipped & clear)), lamps
+
+
+def _grow(problem: Problem, hidden: Array, white: float) -> Array | None:
     """The scene near the `hidden` pixels, which alone may pass white. None if they hardly do."""
     upper = np.where(hidden, np.inf, white).astype(problem.observed.dtype)
     problem = replace(problem, upper=upper, background=None)
-    scene, found, options = problem.observed.copy(), False, rl.Options(iterations=_ITERATIONS)
+    iterations = _INEXACT_ITERATIONS if problem.doubt >= 0.3 else _ITERATIONS
+    scene, found, options = problem.observed.copy(), False, rl.Options(iterations=iterations)
     for part, inner, place in list(_windows(problem, hidden)) or [(problem, ..., ...)]:
-        for count, step in enumerate(itertools.islice(rl.solve(part, options), _ITERATIONS), 1):
+        for count, step in enumerate(itertools.islice(rl.solve(part, options), iterations), 1):
             if count == _PROBE and step.x.max() < 1.3 * white:
                 break
         else:

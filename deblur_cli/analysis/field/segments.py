@@ -1,4 +1,4 @@
-"""From a belief about each cell to a few layers, each with one kernel.
+"""Cluster the cells of a blur map into a few segments, each with one PSF.
 
 Cells of one thing at one distance share a kernel, so the errors of their estimates average out.
 """
@@ -10,15 +10,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from deblur_cli.analysis.field import mapper_io as io
-from deblur_cli.analysis.field.mapping import SLACK, TOLERANCE, Beliefs
+from deblur_cli.analysis.field.posterior import SLACK, TOLERANCE, Posterior
 from deblur_cli.base.types import Array
 from deblur_cli.image.tone import Curve
 from deblur_cli.psf.field import Field
 from deblur_cli.settings.blur import BlurSpec
 
-_MOST_LAYERS, _CANDIDATES, _VOTERS = 11, 200, 4000
+_MOST_LAYERS = 11
+# Segments are chosen among so many cells' blurs, by the votes of at most so many cells.
+_CANDIDATES = 200
+_VOTERS = 4000
 # A layer must serve this share of the blurred cells' weight, and this much of it in any case.
-_LEAST_SHARE, _LEAST_WEIGHT = 0.012, 1.5
+_LEAST_SHARE = 0.012
+_LEAST_WEIGHT = 1.5
 # No lens is perfect. Up to this extent a place counts as sharp.
 _SHARP_EXTENT = 2.2
 # How far a disk is from a path of the same extent, in tolerances.
@@ -26,8 +30,8 @@ _OTHER_FAMILY = 5
 
 
 @dataclass(frozen=True)
-class Layers:
-    """Layer 0 is what is left as it is."""
+class Segments:
+    """Each segment's blur, and each cell's segment. Segment 0 is left as it is."""
 
     extents: Array
     is_path: Array
@@ -39,11 +43,11 @@ class Layers:
     curve: Curve
 
     def spec(self, scale: int = 1) -> BlurSpec:
-        """For the picture that was binned by `scale` to find them."""
+        """Describe the field, for the picture that was binned by `scale` to find it."""
         field = Field(self.labels, self.support, scale)
-        return BlurSpec("field", field.to_params(), cells=tuple(self.specs(scale)))
+        return BlurSpec("field", field.to_params(), cells=tuple(self._specs(scale)))
 
-    def specs(self, scale: int = 1) -> list[BlurSpec]:
+    def _specs(self, scale: int = 1) -> list[BlurSpec]:
         shape = {"rim": round(self.rim, 1), "soft": round(self.softness, 1)}
         return [
             BlurSpec("motion", {"length": round(size + 1, 1), "angle": round(angle % 180, 1)})
@@ -58,25 +62,27 @@ class Layers:
         ]
 
 
-def layers_of(beliefs: Beliefs, counted: Array | bool = True) -> Layers:
-    """Cells that are not `counted` are left as they are."""
-    own, own_is_path = beliefs.extents, beliefs.is_path
+def segment(posterior: Posterior, counted: Array | bool = True) -> Segments:
+    """Cluster the cells. Those that are not `counted` are left as they are."""
+    own, own_is_path = posterior.extents, posterior.is_path
     is_blurred = (abs(own) > _SHARP_EXTENT) & counted
-    certainty = beliefs.support(own, own_is_path)
-    weights = beliefs.structure * certainty * is_blurred
+    certainty = posterior.support(own, own_is_path)
+    weights = posterior.structure * certainty * is_blurred
     extents, is_path = _chosen(own[is_blurred], own_is_path[is_blurred], weights[is_blurred])
     extents, is_path = np.r_[0, extents], np.r_[False, is_path]
     apart = distances(own[..., None], own_is_path[..., None], extents, is_path)
     labels = (apart.argmin(2) * is_blurred).astype(np.uint8)
     lens = weights * ~own_is_path
-    gamma, shoulder = (beliefs.trait(name, weights) for name in ("gamma", "shoulder"))
-    return Layers(
+    gamma, shoulder = (posterior.optic(name, weights) for name in ("gamma", "shoulder"))
+    return Segments(
         extents,
         is_path,
         labels,
-        np.where(labels, beliefs.support(extents[labels], is_path[labels]), beliefs.families[..., io.SHARP]),
-        float(np.clip(beliefs.trait("softness", lens), 0, 1)),
-        float(np.clip(beliefs.trait("rim", lens), -0.7, 1.3)),
+        np.where(
+            labels, posterior.support(extents[labels], is_path[labels]), posterior.families[..., io.SHARP]
+        ),
+        float(np.clip(posterior.optic("softness", lens), 0, 1)),
+        float(np.clip(posterior.optic("rim", lens), -0.7, 1.3)),
         Curve(round(float(np.clip(gamma, 1, 2.6)), 2), round(float(np.clip(shoulder, 0, 0.7)), 2)),
     )
 
@@ -110,7 +116,7 @@ def _chosen(own: Array, own_is_path: Array, weights: Array) -> tuple[Array, Arra
 
 
 def distances(one: Array, one_is_path: Array, other: Array, other_is_path: Array) -> Array:
-    """In tolerances."""
+    """Measure how far apart blurs are, given by their extents and kinds, in units of `TOLERANCE`."""
     unit = TOLERANCE * ((abs(one) + abs(other)) / 2 + SLACK)
     alike = np.minimum(abs(one - other), abs(one + other)) / unit
     unlike = abs(abs(one) - abs(other)) / unit + _OTHER_FAMILY * (other != 0)

@@ -1,0 +1,100 @@
+"""Refine a PSF against the picture that the learned prior restores under it.
+
+That picture fits whatever PSF it was given, so a least-squares step falls short, and is noisy. A small
+network, which has learned what real paths and lenses draw, turns the step into a better PSF.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from deblur_cli.analysis.blind.kernel_fit import KernelFit, remove_noise_floor
+from deblur_cli.analysis.blind.multiscale import Multiscale
+from deblur_cli.base.networks import run_network
+from deblur_cli.base.types import Array
+from deblur_cli.image.tone import STRAIGHT
+from deblur_cli.methods import learned
+from deblur_cli.methods.parts.data_term import DataTerm
+from deblur_cli.methods.parts.gaps import fill_gaps
+from deblur_cli.methods.problem import Problem
+from deblur_cli.operators.bases import Fourier
+from deblur_cli.operators.layout import Layout
+from deblur_cli.psf import kernels
+from deblur_cli.psf.blur import Blur
+
+PLANES = 11
+# The learned prior is told of at least this much noise, so that it does not follow a wrong PSF.
+_LEAST_NOISE = 0.015
+# The least room around a PSF, where lost ends of a path can be found.
+_ROOM = 7
+# Newton steps are taken under these multiples of the usual weight, and shown with these gains.
+_NEWTON_STEPS = ((2, 4), (40, 20))
+# The noise floor of the network's PSF, as a share of its typical brightness.
+_NOISE_FLOOR = 0.01
+
+
+def refine_psf(scale: Multiscale, kernel: Array, rounds: int) -> Array:
+    """Restore the patch and correct the PSF in turn, for so many rounds."""
+    refiner = Refiner(scale, kernel)
+    for _ in range(rounds):
+        kernel = correct_psf(refiner.evidence(kernel))
+    return kernel
+
+
+class Refiner:
+    """Restores a patch again and again. Its margins are sized, and first filled, for the given PSF."""
+
+    def __init__(self, scale: Multiscale, kernel: Array) -> None:
+        self.scale = scale
+        self.layout = Layout.of(scale.linear.shape, tuple(side + 4 for side in kernel.shape), "unknown")
+        self.basis = Fourier(self.layout.grid, np.float32)
+        self.gaps = self.layout.embed(scale.lamps, True)
+        power = abs(self.basis.response(kernel)) ** 2
+        data = self.layout.extend(scale.linear)
+        self.data = fill_gaps(data, self.gaps, self.basis, power, 0.02 * self.basis.laplacian, 8)
+
+    def evidence(self, kernel: Array) -> Array:
+        """Restore the patch under this PSF, and stack the network's input: the PSF, and steps from it."""
+        side = -(-(max(kernel.shape) + 2 * _ROOM) // 8) * 8
+        kernel = kernels.resized(kernel.astype(np.float32), (side - 1, side - 1))
+        scale = self.scale
+        count = np.count_nonzero(~self.gaps)
+        sharp, residual = self._restore(kernel)
+        fit = KernelFit(self.basis, sharp, residual, kernel.shape)
+        weight = count * scale.kernel_weight() / scale.gain**2
+        unit = float(np.sum(kernel**2))
+        images = [
+            kernel / unit,
+            np.sqrt(kernel.clip(0) / unit),
+            3 * (fit.solve(kernel, weight) - kernel) / unit,
+        ]
+        for multiple, gain in _NEWTON_STEPS:
+            step, unconstrained = fit.newton_step(kernel, multiple * weight)
+            images += [np.arcsinh(gain * step / unit), 2 * unconstrained / unit]
+        misfit = float(np.sum(residual**2)) / count * (scale.gain / scale.noise) ** 2
+        levels = np.log([unit / 0.03, scale.noise / 0.015, count / 6e4, misfit + 0.01]) / 2
+        flat = np.ones((len(levels), side, side)) * levels[:, None, None]
+        return np.concatenate([kernels.resized(np.array(images), (side, side)), flat], dtype=np.float32)
+
+    def _restore(self, kernel: Array) -> tuple[Array, Array]:
+        """Return the restored linear intensity on the grid, and the residual that it leaves."""
+        scale = self.scale
+        operator = self.layout.operator([Blur.uniform(kernel)], [1], np.float32)
+        noise = max(scale.noise, _LEAST_NOISE) / scale.encoded_gain
+        curve = None if scale.curve == STRAIGHT else scale.curve
+        problem = Problem(operator, DataTerm(self.data[None]), noise=noise, doubt=1, curve=curve)
+        *_, last = learned.solve(problem, learned.Options())
+        prediction = operator.forward(last.x)[0]
+        self.data = np.where(self.gaps, prediction, self.data)
+        return last.x[0], self.data - prediction
+
+
+def correct_psf(evidence: Array) -> Array:
+    """Run the network on its input, and return the better PSF."""
+    (kernel,), _ = run_network("refiner", planes=evidence[None])
+    return tidy_psf(kernel.clip(0) if kernel.max() > 0 else evidence[0])
+
+
+def tidy_psf(kernel: Array) -> Array:
+    """Scale a PSF to sum 1, remove its noise floor, and centre it to the nearest pixel."""
+    return kernels.roughly_centred(remove_noise_floor(kernel / kernel.sum(), _NOISE_FLOOR))

@@ -1,0 +1,241 @@
+"""A no-reference error predictor: the one network that scores every restoration.
+
+It sees the input, a lively Wiener deconvolution under the candidate blur, the solver's result and the
+re-blurred residual. For each block it predicts the result's squared error, and the blend of input and
+result that lies nearest to the sharp picture. Without the solver's result it predicts the same error from
+the Wiener deconvolution alone, which is rougher, but cheap enough for a search.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import ndimage
+
+from deblur_cli.analysis.blind.patches import GreyPatch, Pyramid
+from deblur_cli.analysis.blind.streaks import without_lamps
+from deblur_cli.base.networks import run_network
+from deblur_cli.base.types import Array
+from deblur_cli.image.binning import block_means
+from deblur_cli.image.tone import STRAIGHT, Curve
+from deblur_cli.methods import learned
+from deblur_cli.methods.parts.data_term import DataTerm
+from deblur_cli.methods.parts.field_context import first_estimate
+from deblur_cli.methods.parts.gaps import fill_gaps
+from deblur_cli.methods.parts.lamps import separate_lamps
+from deblur_cli.methods.problem import Problem
+from deblur_cli.operators.bases import Fourier
+from deblur_cli.operators.layers import Layers
+from deblur_cli.operators.layout import Layout
+from deblur_cli.psf.blur import Blur
+from deblur_cli.psf.field import spread_over
+
+BLOCK = 8
+"""The network answers once for each square of this many pixels a side."""
+PLANES = 19
+RESULT_PLANES = slice(11, 19)
+"""These planes show the solver's result, and are zero where there is none."""
+NO_BLUR = Blur.uniform(np.ones((1, 1)))
+# A PSF much wider than this rings from a patch's borders.
+_REACH = 45
+# The model mismatch that trials are solved under.
+_DOUBT = 0.7
+# Two predictions err independently, so their difference is held to at least this share of the first.
+_LEAST_LEFT = 0.5
+# A change that is kept by no more than this share is mostly wrong, and counts for no gain.
+_DISTRUSTED = 0.3
+# The blend of least squared error leaves ghosts of the blur and of ringing, so these weights become 0 and 1.
+_WEIGHT_LIMITS = (0.15, 0.85)
+
+
+class Trials:
+    """Trial deconvolutions of one grey patch, and what the network is shown of them."""
+
+    def __init__(self, patch: GreyPatch, layout: Layout) -> None:
+        self.patch = patch
+        # A linear filter cannot undo saturation, so it gets a copy with the lamps painted over.
+        self.painted = without_lamps(patch)
+        self.layout = layout
+        self.basis = Fourier(self.layout.grid, np.float32)
+        # Under so weak a penalty a wrong PSF shows as ringing, and too narrow a one as softness.
+        self.penalty = (3 * (patch.noise / self.painted.contrast) ** 2 + 1e-3) * self.basis.laplacian
+
+    def complete(self, kernel: Array, curve: Curve) -> Array:
+        """Give the linear intensity, with what this PSF expects past the borders and behind lamps."""
+        linear = self.layout.extend(curve.to_linear(self.painted.encoded))
+        gaps = self.layout.embed(self.painted.saturated, True)
+        if not gaps.any():
+            return linear
+        power = abs(self.basis.response(kernel)) ** 2
+        return fill_gaps(linear, gaps, self.basis, power, 2 * self.penalty, steps=4, rough=True)
+
+    def wiener(self, blur: Blur, curve: Curve, completed: Array | None = None) -> Array:
+        """Deconvolve linearly. Like PSFs can share the `completed` data of one of them."""
+        if blur.field:
+            operator = self.layout.operator([blur], [1], np.float32)
+            assert isinstance(operator, Layers)
+            linear = self.layout.extend(curve.to_linear(self.painted.encoded))
+            seen = ~self.layout.embed(self.painted.saturated, True)
+            restored = first_estimate(operator, linear, seen, self.patch.noise)
+        else:
+            response = self.basis.response(blur.typical)
+            linear = self.complete(blur.typical, curve) if completed is None else completed
+            restored = self.basis.filter(linear, response.conj() * (1 / (abs(response) ** 2 + self.penalty)))
+        return curve.to_stored(self.layout.crop(restored)).clip(-0.1, 1.05)
+
+    def solve(self, blur: Blur, curve: Curve, doubt: float) -> Array:
+        """Deconvolve as the default method does, and return encoded values."""
+        layout, patch = self.layout, self.patch
+        data = DataTerm(layout.extend(curve.to_linear(patch.encoded))[None])
+        if layout.has_margin:
+            data.seen = layout.embed(np.ones(patch.encoded.shape, bool), False)[None]
+        if patch.saturated.any():
+            data.clipped = layout.embed(patch.saturated, False)[None]
+        operator = layout.operator([blur], [1], np.float32)
+        response = None if curve == STRAIGHT else curve
+        problem = Problem(operator, data, 0, patch.noise, 0, doubt=doubt, curve=response, is_preview=True)
+        problem, lamps = (problem, None) if blur.field else separate_lamps(problem)
+        *_, last = learned.solve(problem, learned.Options())
+        scene = last.x if lamps is None else np.maximum(last.x, lamps)
+        return curve.to_stored(layout.crop(scene[0])).clip(0, 1)
+
+    def planes(self, blur: Blur, curve: Curve, result: Array | None, completed: Array | None = None) -> Array:
+        """Stack the network's input, at half the resolution: each picture as its four phases."""
+        patch, painted = self.patch, self.painted
+        wiener = self.wiener(blur, curve, completed)
+        pictures = np.zeros((4, *wiener.shape), np.float32)
+        pictures[0] = (wiener - painted.encoded.mean()) / painted.contrast
+        pictures[1] = (wiener - painted.encoded) * (2.5 / painted.contrast)
+        if result is not None:
+            pictures[2] = (result - patch.encoded) * (2.5 / painted.contrast)
+            pictures[3] = np.arcsinh(self._residual(blur, curve, result) / (2 * patch.noise + 0.004))
+        rows, cols = (side // 2 for side in wiener.shape)
+        phases = pictures[:, : 2 * rows, : 2 * cols].reshape(4, rows, 2, cols, 2).transpose(0, 2, 4, 1, 3)
+        phases = phases.reshape(16, rows, cols).clip(-7, 7)
+        context = [
+            3 * block_means(painted.encoded, 2).clip(0, 1) - 1.5,
+            2 * block_means(painted.saturated, 2),
+            np.full((rows, cols), max(math.log(patch.noise / painted.contrast / 0.04), -3)),
+        ]
+        return np.concatenate([phases[:8], context, phases[8:]], dtype=np.float32)
+
+    def predict(
+        self, blur: Blur, curve: Curve, result: Array | None, completed: Array | None = None
+    ) -> Array:
+        """Give three maps of blocks: the squared error, the log of the true PSF's σ + 0.5, and the blend."""
+        ((maps,),) = run_network("scorer", planes=self.planes(blur, curve, result, completed)[None])
+        maps[0] = 10 ** (maps[0] / 10) * self.painted.contrast**2
+        rows, cols = (side // BLOCK for side in self.patch.encoded.shape)
+        return maps[:, :rows, :cols]
+
+    def _residual(self, blur: Blur, curve: Curve, result: Array) -> Array:
+        """Subtract the re-blurred result from the input."""
+        layout = self.layout
+        margins = [
+            (span.start, size - span.stop) for span, size in zip(layout.seen, layout.grid, strict=True)
+        ]
+        scene = np.pad(curve.to_linear(result), margins, "edge")
+        expected = layout.crop(layout.operator([blur], [1], np.float32).forward(scene[None])[0])
+        return self.patch.encoded - curve.to_stored(expected)
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """What the scorer expects of one restoration. The arrays list the blocks of all its patches."""
+
+    error: Array
+    """The result's squared error."""
+    change: Array
+    """The squared difference of result and input."""
+    weights: Array
+    """The result's share in the blend of the two that has the least error."""
+    results: list[tuple[Array, Array]]
+    """Each patch's result, and its map of weights."""
+
+    @cached_property
+    def gain(self) -> float:
+        """How many dB the blend is expected to gain on the input, by its blocks' mean RMS error.
+
+        The blend's error is orthogonal to the change, which gives both its own error and the input's.
+        """
+        left = np.maximum(self.error - (1 - self.weights) ** 2 * self.change, _LEAST_LEFT * self.error)
+        trusted = np.interp(self.weights, (_DISTRUSTED, 1), (0, 1))
+        return 2 * _decibels(np.sqrt(left + trusted**2 * self.change), np.sqrt(left))
+
+    @property
+    def kept(self) -> float:
+        """The share of the change that the blend keeps."""
+        return float(np.average(self.weights, weights=np.sqrt(self.change) + 1e-9))
+
+
+class Scorer:
+    """Scores blurs on patches around these pyramids, of at most this side and binned by `factor`."""
+
+    def __init__(self, pyramids: Sequence[Pyramid], curve: Curve, factor: int, side: int) -> None:
+        self.factor = factor
+        self.trials = []
+        for pyramid in pyramids:
+            layout = Layout.of(pyramid.plane.shape, (1, 1), "unknown", pyramid.window(side * factor))
+            self.trials.append(
+                Trials(pyramid.patch(curve, factor, side), layout.binned(factor, (_REACH, _REACH)))
+            )
+
+    @cached_property
+    def _input(self) -> Array:
+        return _listed([each.predict(NO_BLUR, STRAIGHT, None) for each in self.trials])
+
+    @property
+    def width(self) -> float:
+        """The σ that the picture's PSF seems to have, in binned pixels."""
+        errors, log_widths, _ = self._input
+        return max(math.exp(np.average(log_widths, weights=np.sqrt(errors))) - 0.5, 0)
+
+    @property
+    def least_width(self) -> float:
+        """The same in the sharpest tenth of the picture's detail."""
+        errors, log_widths, _ = self._input
+        return max(
+            math.exp(np.quantile(log_widths, 0.1, weights=np.sqrt(errors), method="inverted_cdf")) - 0.5, 0
+        )
+
+    def complete(self, kernel: Array, curve: Curve) -> list[Array]:
+        """Complete each patch's data under one PSF, for `preview` to use with like ones."""
+        return [each.complete(kernel, curve) for each in self.trials]
+
+    def preview(self, kernel: Array, curve: Curve, completed: Sequence[Array] | None = None) -> float:
+        """Predict a PSF's gain in dB from Wiener trials alone. The PSF is in binned pixels."""
+        pairs = zip(self.trials, completed or self.complete(kernel, curve), strict=True)
+        after = _listed([each.predict(Blur.uniform(kernel), curve, None, data) for each, data in pairs])
+        return _decibels(self._input[0], after[0])
+
+    def assess(self, blur: Blur, curve: Curve) -> Assessment:
+        """Restore the patches under a blur in binned pixels, and score the results."""
+        found, results = [], []
+        for each in self.trials:
+            result = each.solve(blur, curve, _DOUBT)
+            after, _, weights = each.predict(blur, curve, result)
+            change = ndimage.uniform_filter(block_means((result - each.patch.encoded) ** 2, BLOCK), 3)
+            found.append(np.stack([after, change.clip(0), weights]))
+            results.append((result, weights))
+        error, change, weights = _listed(found)
+        return Assessment(error, change, weights, results)
+
+
+def blend(given: Array, result: Array, weights: Array, factor: int = 1) -> Array:
+    """Blend a result with its input, by the weights of blocks whose pixels were binned by `factor`."""
+    sides = zip(given.shape[-2:], weights.shape, strict=True)
+    down, across = ((np.arange(side) + 0.5) / (count * BLOCK * factor) for side, count in sides)
+    return given + spread_over(np.interp(weights, _WEIGHT_LIMITS, (0, 1)), (down, across)) * (result - given)
+
+
+def _listed(maps: Sequence[Array]) -> Array:
+    """List the blocks of several patches' maps, less those on the borders, where a trial is least sure."""
+    return np.concatenate([each[:, 1:-1, 1:-1].reshape(len(each), -1) for each in maps], 1)
+
+
+def _decibels(before: Array, after: Array) -> float:
+    return float(10 * np.log10(before.sum() / after.sum()))

@@ -1,0 +1,314 @@
+"""The search for one PSF that holds throughout: parametric fits, lamps' streaks and non-parametric fits.
+
+Alternating minimisation has wrong minima, so it starts again on other patches and at other scales until the
+scorer is convinced by a result.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+from scipy import ndimage
+
+from deblur_cli.analysis.blind.kernel_fit import diffuseness
+from deblur_cli.analysis.blind.multiscale import LEVEL_RATIO, Multiscale
+from deblur_cli.analysis.blind.parametric import FAMILIES, enlarge_spec, fit_families
+from deblur_cli.analysis.blind.patches import SIDE, Pyramid
+from deblur_cli.analysis.blind.refinement import refine_psf
+from deblur_cli.analysis.blind.scorer import Assessment, Scorer
+from deblur_cli.analysis.blind.spectrum_fit import SpectrumFit
+from deblur_cli.analysis.blind.streaks import Streak, named_streak, typical_streaks
+from deblur_cli.analysis.noise import Blocks, photograph_noise
+from deblur_cli.base.types import Array
+from deblur_cli.image.tone import SRGB, STRAIGHT, TYPICAL, Curve
+from deblur_cli.psf import kernels
+from deblur_cli.psf.blur import Blur
+from deblur_cli.psf.build import family_kernel
+from deblur_cli.settings.blur import BlurSpec
+from deblur_cli.settings.options import Settings
+
+SHAKE = BlurSpec("psf")
+# The camera responses that are tried. Those within about so many dB of the best one are averaged.
+_CURVES = (SRGB, TYPICAL, Curve(1.35, 0.65), Curve(2.2, 0.6), Curve(1.45, 0.2))
+_CURVE_TOLERANCE = 0.08
+# A picture is searched at a reduced scale if its PSF's σ still seems this wide there, by its side there.
+_WIDE_BY_SIDE = ((170, SIDE), (5.3, 4.2))
+# The networks know PSFs up to this σ. A wider one is handled at a coarser scale.
+_WIDEST = 12
+# The support of a non-parametric PSF, by the σ that the scorer sees. Far too much invites a wrong minimum.
+_SUPPORT_BY_WIDTH = ((2.2, 4.3, 7), (23, 35, 42))
+# A PSF is fitted only to a patch that is this many times as wide, and of at least the least side.
+_PATCH_OVER_PSF = 3
+_LEAST_SIDE = 150
+# In dB: a gain that ends the search at once, one that ends it when two starts agree, and a hopeless lag.
+_CONVINCING = 3.0
+_FAIR = 1.0
+_HOPELESS = 1.5
+# A start is followed up if it comes within this many dB of the best PSF so far.
+_NEAR = 0.3
+# A PSF found at a coarser scale must lead there by this many dB, since a fine one cannot show its worth.
+_COARSE_LEAD = 0.5
+# Two PSFs that correlate this well, once smoothed, are the same minimum.
+_SAME = 0.97
+# A named streak is trusted over a refinement that correlates less with it than this.
+_FAITHFUL = 0.9
+# A picture whose PSF seems narrower than this, and that no parametric one gains so many dB on, is sharp.
+_SHARP_WIDTH = 0.4
+_SHARP_GAIN = 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A PSF in pixels that are binned by `factor`, and the camera response that it acts under."""
+
+    spec: BlurSpec
+    kernel: Array
+    factor: int
+    curve: Curve
+
+    def binned(self, factor: int) -> Array:
+        """Give the PSF at the same or a coarser scale."""
+        return kernels.binned(self.kernel, factor // self.factor)
+
+
+class Search:
+    """Gathers PSFs as the settings direct. `best` is the one whose result the scorer likes most."""
+
+    def __init__(self, pyramids: Sequence[Pyramid], settings: Settings, is_photograph: bool) -> None:
+        self.pyramids = pyramids
+        self.settings = settings
+        self.curve = settings.curve_for(pyramids[0].plane.source.camera) or STRAIGHT
+        self.curve_odds = None
+        if settings.light == settings.curve == "auto" and is_photograph:
+            self.curve_odds = _curve_odds(pyramids[0])
+            self.curve = TYPICAL if self.curve_odds > 0 else STRAIGHT
+        self.scorer = cache(self._scorer)
+        self.assess = cache(self._assess)
+        self.preview = cache(self._preview)
+        self.multiscale = cache(self._multiscale)
+        self.factor = self._working_factor()
+        self.parametric: list[tuple[Fit, float]] = []
+        """Each parametric fit, with the gain that Wiener trials predict."""
+        self.fits: list[Fit] = []
+        """Those that were restored with the solver."""
+
+    @property
+    def best(self) -> Fit:
+        """The fit that wins against each in turn, at the coarser of their two scales."""
+        best, *others = sorted(self.fits, key=lambda each: each.factor)
+        for other in others:
+            lead = _COARSE_LEAD * (other.factor > best.factor)
+            if self.gain(other) > self.gain(best, other.factor) + lead:
+                best = other
+        return best
+
+    def gain(self, fit: Fit, factor: int | None = None) -> float:
+        """Predict a fit's gain in dB. A diffuse PSF flatters the contrast, and is marked down for it."""
+        penalty = diffuseness(fit.kernel) if fit.spec is SHAKE else 0
+        return self.assess(fit, factor or fit.factor).gain - penalty
+
+    def run(self, most_starts: int) -> Search:
+        """Search, with at most so many starts for a non-parametric PSF."""
+        family = self.settings.blur.family
+        if self.settings.streak:
+            self._follow_named_streak(self.settings.streak)
+            return self
+        self._fit_families({"auto": FAMILIES, "shake": ()}.get(family, (family,)))
+        if family == "auto" and self._looks_sharp():
+            return self
+        if family in ("auto", "shake"):
+            self._fit_paths(most_starts)
+        best = self.best
+        paths = [each for each in self.fits if each.spec is SHAKE and each.factor >= best.factor]
+        path = best if best.spec is SHAKE else max(paths, key=self.gain, default=None)
+        if self.gain(best) > _SHARP_GAIN:
+            self.curve = self._fit_curve(best)
+        if best.spec is not SHAKE and best.curve != self.curve:
+            self.fits[self.fits.index(best)] = replace(best, curve=self.curve)
+        if path and self.gain(path) > max(self.gain(best, path.factor) / 2, _SHARP_GAIN):
+            self.fits.append(self._refined(replace(path, curve=self.curve), 2))
+        return self
+
+    def in_own_pixels(self, fit: Fit, refine: bool) -> tuple[BlurSpec, Array]:
+        """Give a fit's spec and PSF at the picture's scale, centred so that the picture does not move."""
+        if fit.spec is not SHAKE:
+            spec = enlarge_spec(fit.spec, fit.factor)
+            return spec, family_kernel(spec.family, spec.params)
+        while fit.factor > 1:
+            fit = Fit(SHAKE, kernels.zoomed(fit.kernel, 2), fit.factor // 2, fit.curve)
+            if refine and _PATCH_OVER_PSF * max(fit.kernel.shape) <= self._side(fit.factor):
+                fit = self._refined(fit, 2)
+        kernel = kernels.shifted(fit.kernel.astype(float), -kernels.centroid(fit.kernel)).round(7)
+        return BlurSpec("psf", values=kernel), kernel
+
+    def _scorer(self, factor: int) -> Scorer:
+        pyramids = self.pyramids[: 2 if factor == 1 else 1]
+        return Scorer(pyramids, self.curve, factor, 256 if len(pyramids) > 1 else 352)
+
+    def _assess(self, fit: Fit, factor: int) -> Assessment:
+        return self.scorer(factor).assess(Blur.uniform(fit.binned(factor)), fit.curve)
+
+    def _preview(self, fit: Fit, factor: int) -> float:
+        return self.scorer(factor).preview(fit.binned(factor), fit.curve)
+
+    def _multiscale(self, number: int, factor: int, curve: Curve) -> Multiscale:
+        return Multiscale(self.pyramids[number].patch(curve, factor), curve)
+
+    def _side(self, factor: int) -> int:
+        return min(min(self.pyramids[0].shape) // factor, SIDE)
+
+    def _working_factor(self) -> int:
+        """Find the scale at which the blur has a size that the networks know."""
+        for factor in (4, 2):
+            if (side := self._side(factor)) >= _WIDE_BY_SIDE[0][0]:
+                probe = Scorer(self.pyramids[:1], self.curve, factor, 224)
+                if probe.width > np.interp(side, *_WIDE_BY_SIDE):
+                    return factor
+        return 1
+
+    def _looks_sharp(self) -> bool:
+        return self.scorer(self.factor).width < _SHARP_WIDTH and self.gain(self.best) < _SHARP_GAIN
+
+    def _fit_families(self, families: Sequence[str]) -> None:
+        if not families:
+            return
+        count = len(self.pyramids) if self.factor == 1 else 1
+        scales = [self.multiscale(number, self.factor, self.curve) for number in range(count)]
+        # At the contrast of the encoded values, the linear intensity has about their noise.
+        windows = [each.linear * (each.gain / each.encoded_gain) for each in scales]
+        noise = scales[0].patch.noise
+        spectrum = SpectrumFit(
+            windows, float(np.clip(Blocks.of(windows).white_level(), noise / 20, noise)), noise
+        )
+        self.parametric = [
+            (Fit(spec, family_kernel(spec.family, spec.params), self.factor, self.curve), gain)
+            for spec, gain in fit_families(spectrum, self.scorer(self.factor), self.curve, families)
+        ]
+        self.fits.append(self.parametric[0][0])
+
+    def _fit_paths(self, most_starts: int) -> None:
+        """Follow up one start after another, unless it repeats an earlier one or looks no better."""
+        tried: list[Array] = []
+        for number, start in enumerate(itertools.islice(self._starts(), most_starts)):
+            own = kernels.zoomed(start.kernel, start.factor / self.factor)
+            is_repeat = any(_correlation(own, other) > _SAME for other in tried)
+            tried.append(own)
+            if number == 0 or not (is_repeat or self._trails(start, _NEAR)):
+                self.fits.append(self._refined(self._descended(start), 1))
+            if number == 0 and most_starts > 1 and self.gain(self.best) < _CONVINCING:
+                self._fit_streaks()
+            if self.gain(self.best) > (_FAIR if is_repeat else _CONVINCING):
+                return
+
+    def _trails(self, fit: Fit, margin: float) -> bool:
+        """Say whether Wiener trials put a fit more than so many dB behind the best one."""
+        best = self.best
+        factor = max(fit.factor, best.factor)
+        return self.preview(fit, factor) - diffuseness(fit.kernel) < self.preview(best, factor) - margin
+
+    def _starts(self) -> Iterator[Fit]:
+        """Yield coarse PSFs. A coarser patch spans more of the picture, which steadies the search most."""
+        given = self.settings.blur.params.get("size")
+        usual = (
+            given / self.factor if given else np.interp(self.scorer(self.factor).width, *_SUPPORT_BY_WIDTH)
+        )
+        # As (pyramid, further binning, support over the usual one, selectivity).
+        plans = [(0, 2, 1.2, 1), (-1, 1, 1, 3), (0, 2, 3, 2), (0, 1, 1.8, 1), (0, 4, 5, 2)]
+        for number, binning, room, selectivity in plans:
+            if self._side(self.factor * binning) < _LEAST_SIDE:
+                if binning > 2:
+                    return
+                binning = 1
+            factor = self.factor * binning
+            support = min(
+                max(usual * (1 if given else room) / binning, 5), self._side(factor) / _PATCH_OVER_PSF
+            )
+            # The last level is the one that is about 200 to 270 pixels wide.
+            level = 2 if binning == 1 else int(self._side(factor) > 280)
+            kernel = self.multiscale(number % len(self.pyramids), factor, self.curve).estimate(
+                support, level, selectivity
+            )
+            if level == 2:
+                yield Fit(SHAKE, kernel, 2 * factor, self.curve)
+            else:
+                yield Fit(SHAKE, kernels.zoomed(kernel, LEVEL_RATIO**level), factor, self.curve)
+
+    def _descended(self, fit: Fit) -> Fit:
+        """Bring a coarse PSF to the working scale, or as near as its width allows."""
+        while fit.factor > self.factor and (
+            2 * kernels.spread(fit.kernel) < _WIDEST or self._side(fit.factor) < _LEAST_SIDE
+        ):
+            finer = self.multiscale(0, fit.factor // 2, fit.curve)
+            kernel = finer.descend(kernels.zoomed(fit.kernel, LEVEL_RATIO), 1, 0)
+            fit = Fit(SHAKE, kernel, fit.factor // 2, fit.curve)
+        return replace(fit, kernel=kernels.roughly_centred(fit.kernel))
+
+    def _refined(self, fit: Fit, rounds: int) -> Fit:
+        return replace(fit, kernel=refine_psf(self.multiscale(0, fit.factor, fit.curve), fit.kernel, rounds))
+
+    def _fit_streaks(self) -> None:
+        """Try the most typical streak at each scale that shows one."""
+        for factor in (self.factor, 2 * self.factor):
+            patch = self.pyramids[0].patch(self.curve, factor)
+            if factor > self.factor and self._side(factor) < _LEAST_SIDE:
+                return
+            streaks = typical_streaks(self.curve.to_linear(patch.encoded))
+            seeds = [seed for streak in streaks[:2] for seed in self._streak_fits(streak, factor)]
+            # A short streak is seen better at the finer scale.
+            seeds = [
+                each
+                for each in seeds
+                if factor == self.factor or 2 * kernels.spread(each.kernel) > _WIDEST / 2
+            ]
+            seed = max(seeds, key=lambda each: self.preview(each, each.factor), default=None)
+            # Wiener trials do not show saturated lamps, which may be all that there is to see.
+            if seed and not self._trails(seed, _HOPELESS * (2 if patch.saturated.any() else 1)):
+                self.fits.append(seed)
+                if self.gain(seed) > self.gain(self.best) / 2:
+                    self.fits.append(self._refined(seed, 1))
+
+    def _follow_named_streak(self, point: Sequence[int]) -> None:
+        streak, self.factor = named_streak(self.pyramids[0], point, self.curve)
+        for seed in self._streak_fits(streak, self.factor):
+            kernel = self.multiscale(0, self.factor, self.curve).descend(seed.kernel, 0, 0)
+            refined = replace(seed, kernel=kernels.roughly_centred(kernel))
+            self.fits += [seed, refined] if _correlation(seed.kernel, kernel) > _FAITHFUL else [seed]
+        best = self.best
+        self.fits[self.fits.index(best)] = replace(best, curve=self._fit_curve(best))
+
+    def _streak_fits(self, streak: Streak, factor: int) -> list[Fit]:
+        return [
+            Fit(SHAKE, kernels.roughly_centred(each), factor, self.curve)
+            for each in (streak.as_seen, streak.thinned)
+        ]
+
+    def _fit_curve(self, fit: Fit) -> Curve:
+        """Estimate the camera response under a PSF that is nearly right, unless the response was given."""
+        if self.curve_odds is None:
+            return fit.curve
+        scorer = self.scorer(fit.factor)
+        gains = np.array([scorer.preview(fit.kernel, curve) for curve in _CURVES])
+        if self.curve_odds < np.inf and scorer.preview(fit.kernel, STRAIGHT) > gains.max() + self.curve_odds:
+            return STRAIGHT
+        weights = np.exp((gains - gains.max()) / _CURVE_TOLERANCE)
+        mean = np.average([[each.gamma, each.shoulder] for each in _CURVES], 0, weights)
+        return Curve(*mean.round(2).tolist())
+
+
+def _curve_odds(pyramid: Pyramid) -> float:
+    """Say by how many dB the kind of file favours a camera response over none.
+
+    Every camera has one, and most lossy files came from a camera. White noise has been through none.
+    """
+    source = pyramid.plane.source
+    if source.camera or source.lossy:
+        return np.inf if source.camera else 0.3
+    return 0.0 if photograph_noise(pyramid.blocks)[1] > 0.5 else -0.5
+
+
+def _correlation(*pair: Array) -> float:
+    return kernels.likeness(*(ndimage.gaussian_filter(np.pad(each, 4), 1.5) for each in pair))

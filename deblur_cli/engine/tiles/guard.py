@@ -1,0 +1,48 @@
+"""Return a restored tile to its input, block by block, wherever the scorer expects the result to do harm."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from deblur_cli.analysis.blind.patches import GreyPatch
+from deblur_cli.analysis.blind.scorer import BLOCK, Trials, blend
+from deblur_cli.base.types import Array
+from deblur_cli.engine.plan import Recipe
+from deblur_cli.engine.tiles.patch import Patch
+from deblur_cli.image.planes import filled
+from deblur_cli.image.tone import STRAIGHT
+from deblur_cli.psf import kernels
+
+# A tile is binned until its PSF's σ is under this. A large picture has pixels to spare, and little time.
+_WIDEST = 9
+_WIDEST_IF_LARGE = 3
+_LARGE = 4_000_000
+
+
+def guard(recipe: Recipe, patch: Patch, result: Array) -> Array:
+    """Blend a tile's result with its input, both as (channels, rows, columns) in the file's units."""
+    degradation, given = recipe.degradation, filled(patch.values[0], patch.missing[0])
+    (blur,) = degradation.blurs
+    widest = _WIDEST_IF_LARGE if math.prod(patch.layout.frame) > _LARGE else _WIDEST
+    factor = 1
+    while kernels.spread(blur.typical) > widest * factor and min(given.shape[1:]) >= 16 * BLOCK * factor:
+        factor *= 2
+    if min(given.shape[1:]) < 2 * BLOCK:
+        return result
+    black, white = np.multiply(recipe.span, degradation.full_scale).tolist()
+    ceiling = np.inf if recipe.ceiling is None else (recipe.ceiling - black) / (white - black)
+    noise = degradation.sigma / (white - black) / len(given) ** 0.5
+    curve = degradation.curve or STRAIGHT
+    before, after = (
+        GreyPatch.of(((each - black) / (white - black)).astype(np.float32), curve, noise, ceiling, factor)
+        for each in (given, result)
+    )
+    # The scorer takes one channel, so channels share their mean PSF.
+    blur = replace(blur, kernels=kernels.binned(blur.kernels.mean(2, keepdims=True), factor))
+    layout = patch.layout.binned(factor, blur.shape)
+    _, _, weights = Trials(before, layout).predict(blur, curve, after.encoded)
+    blended = blend(given, result, weights, factor)
+    return blended if patch.missing[0] is None else np.where(patch.missing[0], result, blended)
