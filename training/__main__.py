@@ -1,68 +1,67 @@
-"""Train the networks, fit the smaller rules, and write them all into the package.
+"""Train one model: `python -m training MODEL --data DIR --out DIR --device D`.
 
-Run it again to resume.
+The weights go to OUT/weights, which begins as a copy of the package's. Run again, a training resumes.
 """
 
 from __future__ import annotations
 
+import os
+import shutil
+from importlib.resources import files
 from pathlib import Path
 
 import click
-import torch
 
-from training import critic, drafts, export, field_prior, judge, mapper, noise, polish, prior, weights
-from training.scenes import Scenes
+# The usual number of steps of each model. For `lambda` and `verdict` they are pictures.
+STEPS = {
+    "noise": 20000,
+    "lambda": 500,
+    "prior": 45000,
+    "refiner": 7000,
+    "mapper": 6000,
+    "field-prior": 3500,
+    "scorer": 30000,
+    "verdict": 640,
+}
 
 
 @click.command(help=__doc__)
+@click.argument("model", type=click.Choice(list(STEPS)))
 @click.option(
-    "--work", type=click.Path(path_type=Path), default="training/work", help="Data and checkpoints."
+    "--data", type=click.Path(file_okay=False, path_type=Path), required=True, help="Sharp pictures."
 )
-@click.option("--prior-steps", default=45000)
-@click.option("--rounding-steps", default=3100, help="Steps that adapt the prior to 8-bit arithmetic.")
-@click.option("--critic-steps", default=25000)
-@click.option("--polish-steps", default=7000)
-@click.option("--mapper-steps", default=6000)
-@click.option("--field-steps", default=3500, help="Steps that adapt the prior to fields of blurs.")
-@click.option("--drafts", "draft_count", default=2000, help="Pictures for the kernel polisher to learn from.")
+@click.option("--download", is_flag=True, help="First fetch the model card's pictures and fonts into --data.")
 @click.option(
-    "--cases", default=330, help="Pictures for fitting the verdict. A third as many more assess it."
+    "--out", type=click.Path(file_okay=False, path_type=Path), required=True, help="For all results."
 )
+@click.option("--device", default="cpu", help="PyTorch's name for it, such as cuda.")
+@click.option("--steps", type=click.IntRange(1), help="Fewer than usual make a trial, on fewer examples.")
 @click.option("--seed", default=0)
 def main(
-    work: Path,
-    prior_steps: int,
-    rounding_steps: int,
-    critic_steps: int,
-    polish_steps: int,
-    mapper_steps: int,
-    field_steps: int,
-    draft_count: int,
-    cases: int,
-    seed: int,
+    model: str, data: Path, download: bool, out: Path, device: str, steps: int | None, seed: int
 ) -> None:
-    torch.set_num_threads(1)
+    """Point the package and PyTorch at the folder and the device, and then train."""
+    shipped, weights = Path(str(files("deblur_cli"))) / "weights", out / "weights"
+    if weights.resolve() == shipped.resolve():
+        raise click.UsageError("--out would overwrite the package's weights; name another folder")
+    if not (download or data.is_dir()):
+        raise click.UsageError(f"--data: {data} is no folder; name one, or add --download")
+    if not weights.exists():
+        shutil.copytree(shipped, weights)
+    os.environ["DEBLUR_WEIGHTS"] = str(weights)
+
+    import torch
+
+    torch.set_default_device(device)
     torch.set_flush_denormal(True)
-    work.mkdir(parents=True, exist_ok=True)
-    scenes, held_back = Scenes(work), Scenes(work, held_back=True)
-    noise.train(scenes, seed)
-    weights.train(scenes, seed)
-    export.export_critic(critic.train(scenes, held_back, work / "critic.pt", critic_steps, seed))
-    # The estimator and the networks need each other, so drafts and records use those in the package.
-    learned = drafts.collected(scenes, work / "drafts.pickle", range(draft_count))
-    tested = drafts.collected(held_back, work / "held-back-drafts.pickle", range(draft_count // 10))
-    export.export_polisher(polish.train(learned, tested, work / "polish.pt", polish_steps, seed))
-    records = judge.records(held_back, work / "records.pickle", range(cases))
-    judge.train(records)
-    estimates = judge.estimates(records)
-    exact = prior.train(scenes, held_back, estimates, work / "prior.pt", prior_steps, seed)
-    export.export_prior(
-        prior.in_eight_bits(exact, scenes, held_back, work / "rounded.pt", rounding_steps, seed)
-    )
-    export.export_mapper(mapper.train(scenes, held_back, work / "mapper.pt", mapper_steps, seed))
-    adapted = field_prior.train(exact, scenes, held_back, work / "field.pt", field_steps, seed)
-    export.export_prior(field_prior.in_eight_bits(adapted, scenes, seed), "field-")
-    judge.assess(judge.records(held_back, work / "assessment.pickle", range(cases, cases * 4 // 3)))
+    torch.manual_seed(seed)
+    # Modules place their constants, and find their weights, as they are imported.
+    from training import recipes, sources
+
+    if download:
+        sources.download(data)
+    steps = steps or STEPS[model]
+    recipes.RECIPES[model](recipes.Run(data, out, steps, min(steps / STEPS[model], 1), seed))
 
 
 main()

@@ -9,7 +9,7 @@ import io
 from dataclasses import dataclass
 
 import numpy as np
-from PIL import Image
+from PIL import Image, ImageDraw
 from scipy import ndimage
 
 from deblur_cli.base.types import Array
@@ -118,9 +118,11 @@ def lit(light: Array, rng: np.random.Generator, night: bool) -> Array:
         return (
             light * np.float32(rng.uniform(1.05, 2) / max(light.max(), 0.4)) if rng.random() < 0.15 else light
         )
-    light = light.clip(0) ** np.float32(rng.uniform(1, 1.4)) * np.float32(rng.uniform(0.08, 0.7))
+    light = light.clip(0) ** np.float32(rng.uniform(1, 1.4)) * np.float32(0.02 + 0.7 * rng.random() ** 1.5)
     y, x = np.indices(light.shape[-2:], np.float32)
-    for row, col in rng.uniform(0, len(y), (rng.poisson(y.size * rng.uniform(0.2, 2.5) / 1e4) + 1, 2)):
+    # A small patch may be crowded with lamps, but a whole picture seldom is.
+    count = rng.poisson(y.size * rng.uniform(0.2, 2.5) / 1e4 + 25 * rng.random() ** 4) + 1
+    for row, col in rng.uniform(0, len(y), (count, 2)):
         turn, stretch = rng.uniform(0, np.pi), 1 if rng.random() < 0.7 else rng.uniform(1, 5)
         along, across = (np.cos(t) * (x - col) + np.sin(t) * (y - row) for t in (turn, turn + np.pi / 2))
         distance, radius = np.hypot(along / stretch, across), np.exp(rng.uniform(0, 1.8))
@@ -128,7 +130,20 @@ def lit(light: Array, rng: np.random.Generator, night: bool) -> Array:
         tint = rng.uniform((0.7, 0.45, 0.15), 1)[:: -1 if rng.random() < 0.2 else 1, None, None]
         lamp = ((radius - distance + 0.3).clip(0, 1) + glare) * np.exp(rng.uniform(0, 4.3))
         light = light + (lamp * (tint if light.ndim == 3 else 1)).astype(np.float32)
-    return light
+    return light + _neon(light.shape, rng) if rng.random() < 0.4 else light
+
+
+def _neon(shape: tuple[int, ...], rng: np.random.Generator) -> Array:
+    """Draw the light of a neon sign or a string of lamps, in a colour that clips one channel first."""
+    canvas = Image.new("L", shape[:-3:-1])
+    middle = rng.uniform(0, min(shape[-2:]), 2)
+    for _ in range(rng.integers(2, 9)):
+        points = middle + rng.normal(0, 22, 2) + rng.normal(0, 9, (rng.integers(2, 7), 2)).cumsum(0)
+        draw = ImageDraw.Draw(canvas)
+        (draw.line if rng.random() < 0.6 else draw.point)(points.ravel().tolist(), 255)
+    strokes = _smoothed(np.asarray(canvas, np.float32) / 255, rng.uniform(0.5, 1.3))
+    tint = rng.permutation([1, rng.uniform(0.1, 1), rng.uniform(0.03, 0.6)])[:, None, None]
+    return (strokes * np.exp(rng.uniform(0.7, 3.5)) * (tint if shape[0] == 3 else 1)).astype(np.float32)
 
 
 def compressed(shown: Array, quality: int | None, rng: np.random.Generator) -> Array:

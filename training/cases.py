@@ -1,4 +1,4 @@
-"""Whole pictures of each kind that users bring, with the truth about them."""
+"""Whole pictures of each kind that users bring, each with the picture that it should have been."""
 
 from __future__ import annotations
 
@@ -6,84 +6,203 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from PIL import Image
 from scipy import ndimage
+from skimage.registration import phase_cross_correlation
 
 from deblur_cli.base.types import Array
 from deblur_cli.image.source import Source
-from deblur_cli.image.tone import STRAIGHT
 from deblur_cli.operators.bases import Fourier
-from deblur_cli.psf import families
+from deblur_cli.psf import families, kernels
+from training import graphics
 from training.blurs import random_blur, shake_path
-from training.scenes import Scenes, random_part, with_bokeh
-from training.shots import Blurring, Shot, camera_shot, in_part, plain_shot
+from training.camera import compressed
+from training.scenes import Scenes, random_part
+from training.shots import Blurring, camera_shot, in_part, plain_shot
 
 KINDS = (
-    *("shake", "night", "defocus", "soft", "sharp", "plain"),
-    *("shake", "night", "line", "page", "sharp", "plain"),
-    *("shake", "long", "bokeh", "clean", "defocus", "slight"),
-    *("shake", "subject"),
+    *("shake", "finished", "roll", "defocus", "graphic", "night", "finished", "slant"),
+    *("street", "sharp", "soft", "finished", "moving", "page", "bokeh", "plain"),
+    *("long", "finished", "misfocus", "roll", "screen", "line", "finished", "caption"),
+    *("shake", "clean", "slant", "finished", "street", "night", "soft", "defocus"),
 )
-"""Pictures are of each kind in turn. `plain` and `clean`, which has no blur, have been through no camera."""
+"""Cases are of each kind in turn. `plain` and `clean` have been through no camera."""
+FINISHED = ("finished", "graphic", "screen", "sharp", "bokeh", "clean")
+"""These kinds have nothing wrong. `finished` is a real photograph, many with a shallow depth of field."""
+LEAST_GAIN = 0.2
+"""Restoring helps if it gains this many dB."""
+# A picture is blurred if its PSF's σ is this many pixels.
+_LEAST_WIDTH = 0.8
+_RIM = 24
 
 
 @dataclass(frozen=True)
 class Case:
+    """The pictures are (channels, rows, columns), from 0 to 1."""
+
     kind: str
-    kernel: Array
-    shot: Shot
-    has_exif: bool
+    sharp: Array
+    data: Array
+    kernel: Array | None = None
+    """The true PSF, where one holds for the whole frame."""
+    is_lossy: bool = False
+    has_exif: bool = False
 
     @property
     def source(self) -> Source:
-        pixels = (self.shot.data * 255).round().astype(np.uint8)
-        has_curve = self.shot.curve != STRAIGHT
-        if pixels.ndim == 2:
-            return Source(pixels, "YX")
-        return Source(np.dstack(list(pixels)), "YXS", camera=self.has_exif and has_curve, lossy=has_curve)
+        """The case as a file would give it."""
+        pixels = (self.data * 255).round().astype(np.uint8)
+        if len(pixels) == 1:
+            return Source(pixels[0], "YX")
+        return Source(np.dstack(list(pixels)), "YXS", camera=self.has_exif, lossy=self.is_lossy)
 
-
-def case(scenes: Scenes, number: int, side: int = 420) -> Case:
-    rng, kind = np.random.default_rng([7, number]), KINDS[number % len(KINDS)]
-    basis, is_camera = Fourier((side, side), np.float32), kind not in ("plain", "clean")
-    if kind == "page":
-        # A photographed page has thicker strokes than a drawn one.
-        scene = ndimage.zoom(scenes.colour_patch(rng, side // 2, "text"), (1, 2, 2), order=1)
-    else:
-        scene = (scenes.colour_patch if is_camera else scenes.patch)(
-            rng, side, "walls" if rng.random() < 0.12 else "photo"
+    def gain(self, restored: Array) -> float:
+        """Measure how many dB nearer to the sharp picture a result is than the data. A shift is forgiven."""
+        inner = np.s_[..., 16:-16, 16:-16]
+        before, after = (
+            np.mean((each - moved_onto(self.sharp, each))[inner] ** 2) + 255**-2
+            for each in (self.data, restored)
         )
+        return float(10 * np.log10(before / after))
+
+
+def needs_restoring(kind: str, kernel: Array | None) -> bool:
+    """Say whether a case has blur that was not meant, and is wide enough to see."""
+    return kind not in FINISHED and (kernel is None or kernels.spread(kernel) > _LEAST_WIDTH)
+
+
+def moved_onto(sharp: Array, image: Array) -> Array:
+    """Shift a sharp picture to where it lies best on another: a PSF is known only up to a shift."""
+    greys = (each.reshape(-1, *each.shape[-2:]).mean(0) for each in (image, sharp))
+    window = np.outer(*(np.hanning(side) ** 0.25 for side in sharp.shape[-2:]))
+    details = [window * (each - ndimage.uniform_filter(each, 31)) for each in greys]
+    shift = phase_cross_correlation(*details, upsample_factor=10, normalization=None)[0]
+    if abs(shift).max() < 0.15:
+        return sharp
+    return ndimage.shift(sharp, [0] * (sharp.ndim - 2) + [*shift], mode="nearest")
+
+
+def case(scenes: Scenes, number: int) -> Case:
+    """Make the case with this number. The same scenes and number always give the same case."""
+    rng, kind = np.random.default_rng([7, number]), KINDS[number % len(KINDS)]
+    if kind in ("finished", "graphic", "screen"):
+        scene = scenes.whole(rng, rng.choice([350, 500]), "photo" if kind == "finished" else kind)
+        quality = int(rng.uniform(70, 97)) if rng.random() < 0.4 else None
+        return Case(kind, scene, compressed(scene, quality, rng), families.none(), quality is not None)
+    side = 800 if kind == "long" else int(rng.choice([360, 540, 800], p=[0.3, 0.5, 0.2]))
+    basis, scene = Fourier((side, side), np.float32), _scene(scenes, kind, side, rng)
+    if kind == "bokeh":
+        behind = basis.filter(_scene(scenes, kind, side, rng), basis.response(_disk(rng, 3, 12)))
+        scene = (behind + _subject(side, rng) * (scene - behind)).clip(0, 1)
     kernel = _kernel(kind, rng)
-    scene = with_bokeh(scene, basis, rng) if kind == "bokeh" else scene
-    blur: Blurring = partial(basis.filter, gain=basis.response(kernel))
-    if kind == "subject":
-        blur = partial(in_part, blur, random_part(basis, rng))
+    blur = _varying_blur(kind, basis, rng) or partial(basis.filter, gain=basis.response(kernel))
+    is_camera = kind not in ("plain", "clean")
     shot = (
-        camera_shot(scene, blur, rng, kind == "night") if is_camera else plain_shot(scene, blur, rng, False)
+        camera_shot(scene, blur, rng, kind == "night")
+        if is_camera
+        else plain_shot(scene.mean(0), blur, rng, messy=False)
     )
+    sharp, data = (each.reshape(-1, side, side) for each in (shot.sharp, shot.data))
+    if kind == "caption":
+        grey, opacity = graphics.caption(rng, scenes.fonts, side)
+        sharp, data = (each + opacity * (grey - each) for each in (sharp, data))
     # The blur has wrapped around at the borders.
-    inside = np.s_[..., 18:-18, 18:-18]
-    return Case(
-        kind,
-        kernel,
-        Shot(*(each[inside] for each in (shot.sharp, shot.blurred, shot.data)), shot.noise, shot.curve),
-        rng.random() < 0.7,
-    )
+    rim = _RIM if kernel is None else max(_RIM, max(kernel.shape) // 2)
+    inside = np.s_[:, rim:-rim, rim:-rim]
+    return Case(kind, sharp[inside], data[inside], kernel, is_camera, is_camera and rng.random() < 0.6)
 
 
-def _kernel(kind: str, rng: np.random.Generator) -> Array:
-    if kind in ("shake", "night", "page", "long"):
-        path, dwell = shake_path(rng, rng.uniform(40, 64) if kind == "long" else rng.uniform(7, 34))
+def _scene(scenes: Scenes, kind: str, side: int, rng: np.random.Generator) -> Array:
+    if kind == "page" or (kind == "slant" and rng.random() < 0.25):
+        # A photographed page has thicker strokes than a drawn one.
+        return ndimage.zoom(scenes.colour_patch(rng, side // 2, "text"), (1, 2, 2), order=1)
+    choices = [scenes.colour_patch(rng, side, "walls" if rng.random() < 0.1 else "photo") for _ in range(5)]
+    # Many of the photographs are soft or have a soft background, and would be no sharp truth.
+    return max(choices, key=_sharpness)
+
+
+def _sharpness(scene: Array) -> float:
+    """Compare the finest detail with the coarser, and favour scenes that have detail all over."""
+    rows = scene[1, ::4]
+    fine, coarse = abs(np.diff(rows, 2)), abs(rows[:, 4:] - rows[:, :-4])
+    return float(fine.mean() / (coarse.mean() + 1e-3) * np.median(coarse) ** 0.25)
+
+
+def _disk(rng: np.random.Generator, least: float, most: float) -> Array:
+    return families.defocus(rng.uniform(least, most), rim=rng.uniform(-0.6, 1.2), soft=rng.random() ** 3)
+
+
+def _kernel(kind: str, rng: np.random.Generator) -> Array | None:
+    if kind in ("shake", "night", "page", "long") or (kind == "caption" and rng.random() < 0.5):
+        path, dwell = shake_path(rng, rng.uniform(45, 110) if kind == "long" else rng.uniform(7, 38))
         return ndimage.gaussian_filter(np.pad(families.trace(*path, dwell), 2), rng.uniform(0.2, 0.7))
-    if kind == "defocus":
-        return families.defocus(rng.uniform(2, 9), rim=rng.uniform(-0.6, 1.2))
-    if kind == "soft" and rng.random() < 0.5:
-        return families.gaussian(np.exp(rng.uniform(-0.2, 1)))
+    if kind in ("defocus", "caption"):
+        return _disk(rng, 2, 9)
+    if kind == "soft" and rng.random() < 0.6:
+        return families.gaussian(np.exp(rng.uniform(-0.2, 0.9)))
     if kind == "soft":
         return families.moffat(rng.uniform(2.4, 5.5), rng.uniform(1.8, 5))
-    if kind == "subject":
-        return _kernel(rng.choice(["line", "defocus"]), rng)
     if kind == "line":
-        return families.motion(rng.uniform(6, 30), rng.uniform(0, 180))
-    if kind in ("plain", "slight"):
-        return random_blur(rng, 30 if kind == "plain" else 6, lens=kind == "slight")[0]
-    return families.none()
+        return families.motion(rng.uniform(6, 40), rng.uniform(0, 180))
+    if kind == "plain":
+        return random_blur(rng, 30)[0]
+    return families.none() if kind in FINISHED else None
+
+
+def _varying_blur(kind: str, basis: Fourier, rng: np.random.Generator) -> Blurring | None:
+    side = basis.shape[0]
+    if kind in ("moving", "misfocus"):
+        line = families.motion(rng.uniform(7, 30), rng.uniform(0, 180))
+        blur = partial(basis.filter, gain=basis.response(line if kind == "moving" else _disk(rng, 2.5, 7)))
+        return partial(in_part, blur, _subject(side, rng, 0.1 if kind == "moving" else 0.22))
+    if kind == "slant":
+        turn = rng.uniform(0, 2 * np.pi)
+        ramp = np.tensordot([np.cos(turn), np.sin(turn)], np.indices(basis.shape), 1)
+        radii = np.interp((ramp - ramp.min()) / np.ptp(ramp), [0, 1], [rng.uniform(-3, 2), rng.uniform(4, 9)])
+        return partial(_defocused, basis, radii.clip(0), rng.uniform(-0.6, 1.2), rng.random() ** 2)
+    if kind == "roll":
+        shifts, turns = shake_path(rng, rng.uniform(5, 22))[0], shake_path(rng, rng.uniform(0.01, 0.06))[0]
+        return partial(_exposed, shifts, np.exp(1j * turns[0]))
+    if kind == "street":
+        # The camera travels, so the scene grows and drifts, and things in it go their own way.
+        time = np.linspace(-0.5, 0.5, 200)
+        growth = np.exp(time * complex(*rng.normal(0, [0.025, 0.012])))
+        travel = partial(_exposed, np.outer(rng.normal(0, 8, 2), time), growth)
+        line = basis.response(families.motion(rng.uniform(4, 20), rng.uniform(0, 180)))
+        part = random_part(basis, rng) * _subject(side, rng)
+        return lambda light: travel(in_part(partial(basis.filter, gain=line), part, light))
+    return None
+
+
+def _subject(side: int, rng: np.random.Generator, least: float = 0.2) -> Array:
+    """Draw the mask of a figure that stands near the middle of the frame."""
+    y, x = np.indices((side, side)) / side - rng.uniform([0.4, 0.35], [0.7, 0.65])[:, None, None]
+    angle = np.arctan2(y, x)
+    outline = 1 + sum(
+        rng.normal(0, 0.25 / order) * np.cos(order * angle + rng.uniform(0, 7)) for order in range(2, 9)
+    )
+    depth = rng.uniform(least, 0.38) * outline - np.hypot(y * rng.uniform(0.7, 1.1), x)
+    return np.clip(side * depth, 0, 1).astype(np.float32)
+
+
+def _defocused(basis: Fourier, radii: Array, rim: float, softness: float, light: Array) -> Array:
+    """Blur each pixel by a disk of its own radius."""
+    total = np.zeros_like(light)
+    for radius in np.arange(0, radii.max() + 0.7, 0.7):
+        disk = families.defocus(max(radius, 0.5), rim=rim, soft=softness)
+        total += (1 - abs(radii - radius) / 0.7).clip(0) * basis.filter(light, basis.response(disk))
+    return total
+
+
+def _exposed(shifts: Array, similarities: Array, light: Array) -> Array:
+    """Average a scene over a camera's poses. Complex `similarities` turn and scale it about its middle."""
+    middle, total = (light.shape[-1] - 1) / 2 * (1 + 1j), np.zeros_like(light)
+    poses = list(zip(shifts[1, 3::6] + 1j * shifts[0, 3::6], similarities[3::6], strict=True))
+    for plane, channel in zip(light, total, strict=True):
+        picture = Image.fromarray(np.pad(plane, _RIM, "reflect").astype(np.float32))
+        for shift, turn in poses:
+            offset = middle - turn * middle + shift + _RIM * (1 + 1j)
+            matrix = turn.real, -turn.imag, offset.real, turn.imag, turn.real, offset.imag
+            moved = picture.transform(plane.shape, Image.Transform.AFFINE, matrix, Image.Resampling.BILINEAR)
+            channel += np.asarray(moved) / len(poses)
+    return total

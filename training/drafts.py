@@ -10,16 +10,16 @@ from pathlib import Path
 
 import numpy as np
 
-from deblur_cli.analysis.blind.polish import Polish, corrected, tidied
-from deblur_cli.analysis.blind.shake import Shake
-from deblur_cli.analysis.blind.view import View
+from deblur_cli.analysis.blind.multiscale import Multiscale
+from deblur_cli.analysis.blind.patches import GreyPatch
+from deblur_cli.analysis.blind.refinement import Refiner, correct_psf, tidy_psf
 from deblur_cli.base.types import Array
 from deblur_cli.image.tone import STRAIGHT, TYPICAL
 from deblur_cli.operators.bases import Fourier
 from deblur_cli.psf import kernels
 from training.blurs import random_blur
 from training.camera import misjudged
-from training.rivals import offset, rough
+from training.mistakes import offset, rough
 from training.scenes import Scenes
 from training.shots import camera_shot, plain_shot
 
@@ -52,12 +52,14 @@ def drafts(scenes: Scenes, rng: np.random.Generator) -> Iterator[Draft]:
         true, near = random_blur(rng, 32, rng.uniform(0.3, 2), lens=True)
     shake = _shake(scenes, true, rng, int(rng.choice([192, 240, 288] if is_searched else [160, 192, 240])))
     if is_searched:
-        room = int(min(max(4.5 * kernels.spread(true) * rng.uniform(0.9, 1.6) + 8, 23), len(shake.light) / 3))
-        kernel = shake.enlarge(shake.from_nothing(room, 2, 1), 2, room)
+        room = int(
+            min(max(4.5 * kernels.spread(true) * rng.uniform(0.9, 1.6) + 8, 23), len(shake.linear) / 3)
+        )
+        kernel = shake.estimate(room, 0)
     else:
         kernel = near if rng.random() < 0.4 else rough(true, rng)
-    kernel = tidied(kernel)
-    polish = Polish(shake, kernel)
+    kernel = tidy_psf(kernel)
+    polish = Refiner(shake, kernel)
     for _ in range(3 if is_searched else 2):
         if max(kernel.shape) > _WIDEST:
             return
@@ -66,15 +68,15 @@ def drafts(scenes: Scenes, rng: np.random.Generator) -> Iterator[Draft]:
         yield Draft(
             evidence.astype(np.float16),
             kernels.resized(kernels.shifted(true, shift.round()), GRID.shape).astype(np.float32),
-            shake.view.noise / shake.view.contrast,
+            shake.patch.noise / shake.patch.contrast,
         )
-        kernel = corrected(evidence)[0]
+        kernel = correct_psf(evidence)
         # With the draft that far off, the estimator would have taken another start.
         if kernels.likeness(kernel, true) < 0.55:
             return
 
 
-def _shake(scenes: Scenes, true: Array, rng: np.random.Generator, side: int) -> Shake:
+def _shake(scenes: Scenes, true: Array, rng: np.random.Generator, side: int) -> Multiscale:
     basis, is_camera = Fourier((side, side), np.float32), rng.random() < _CAMERA_SHARE
     blur = partial(basis.filter, gain=basis.response(true))
     if is_camera:
@@ -85,4 +87,4 @@ def _shake(scenes: Scenes, true: Array, rng: np.random.Generator, side: int) -> 
     # The blur has wrapped around at the borders.
     rim = min(int(2 * kernels.spread(true)) + 2, 20)
     inside = shot.data.reshape(-1, side, side)[:, rim:-rim, rim:-rim]
-    return Shake(View.of(inside, curve, shot.noise * float(np.exp(rng.normal(0, 0.15)))), curve)
+    return Multiscale(GreyPatch.of(inside, curve, shot.noise * float(np.exp(rng.normal(0, 0.15)))), curve)

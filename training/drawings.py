@@ -6,10 +6,11 @@ import string
 from pathlib import Path
 
 import numpy as np
-from PIL import Image, ImageDraw, ImageFont
+from PIL import Image, ImageDraw
 from scipy import ndimage
 
 from deblur_cli.base.types import Array
+from training.graphics import random_font
 
 SIDE, WALL_SIDE = 288, 432
 
@@ -89,7 +90,7 @@ def _courses(u: Array, v: Array, rng: np.random.Generator) -> Array:
 def page(rng: np.random.Generator, fonts: list[Path]) -> Array:
     side, size = 3 * SIDE, int(np.exp(rng.uniform(np.log(26), np.log(170))))
     page = Image.new("L", (side, side), int(rng.uniform(150, 250)))
-    font, ink = ImageFont.truetype(fonts[rng.integers(len(fonts))], size), int(rng.uniform(0, 90))
+    font, ink = random_font(rng, fonts, size), int(rng.uniform(0, 90))
     letters = list(string.ascii_lowercase * 3 + string.ascii_uppercase + string.digits + " " * 22)
     for top in range(0, side, int(size * rng.uniform(1.05, 1.6))):
         ImageDraw.Draw(page).text((0, top), "".join(rng.choice(letters, 2000 // size)), ink, font)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import warnings
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,14 +14,14 @@ import torch
 from onnx import helper, numpy_helper
 from torch import Tensor, nn
 
-from deblur_cli.analysis.blind import critic_input, polish
+from deblur_cli.analysis.blind import refinement, scorer
 from deblur_cli.analysis.field.mapper_io import mapper_inputs
-from deblur_cli.base.networks import WEIGHTS
-from training.critic import Critic
 from training.integer_graph import stage_models
 from training.mapper import Mapper
 from training.network import Unrolled
-from training.polish import Polisher
+from training.refiner import Refiner
+from training.scorer import Scorer
+from training.verdict import Verdict
 
 
 class _Part(nn.Module):
@@ -32,27 +33,37 @@ class _Part(nn.Module):
         return self.call(*inputs)
 
 
-def export_prior(network: Unrolled, prefix: str = "") -> None:
-    """Takes the network that `prior.in_eight_bits` gives."""
-    _export(f"{prefix}schedule", _Part(network, network.settings), {"conditions": torch.zeros(1, 3)})
+def export_prior(network: Unrolled, folder: Path, prefix: str = "") -> None:
+    """Write the schedule and the stages of a network that `integers.calibrated` has rounded."""
+    _export(folder / f"{prefix}schedule", _Part(network, network.settings), {"conditions": torch.zeros(1, 3)})
     for number, model in enumerate(stage_models(list(network.stages))):  # type: ignore[arg-type]
-        onnx.save(model, WEIGHTS / f"{prefix}stage{number}.onnx")
+        onnx.save(model, folder / f"{prefix}stage{number}.onnx")
 
 
-def export_polisher(polisher: Polisher) -> None:
-    _export("polish", polisher, {"planes": torch.zeros(1, polish.PLANES, 32, 32)})
+def export_refiner(network: Refiner, folder: Path) -> None:
+    """Write the network that refines a PSF."""
+    _export(folder / "refiner", network, {"planes": torch.zeros(1, refinement.PLANES, 32, 32)})
 
 
-def export_critic(critic: Critic) -> None:
-    _export("critic", critic, {"planes": torch.zeros(1, critic_input.PLANES, 32, 32)})
+def export_scorer(network: Scorer, folder: Path) -> None:
+    """Write the network that scores a restoration."""
+    _export(folder / "scorer", network, {"planes": torch.zeros(1, scorer.PLANES, 32, 32)})
 
 
-def export_mapper(mapper: Mapper) -> None:
+def export_verdict(network: Verdict, folder: Path) -> None:
+    """Write the network that gives the confidence."""
+    _export(folder / "verdict", network, {"features": torch.zeros(1, network.linear.in_features)})
+
+
+def export_mapper(mapper: Mapper, folder: Path) -> None:
+    """Write the network that maps spatially varying blur."""
     inputs = mapper_inputs(np.zeros((128, 128), np.float32))
-    _export("mapper", mapper.frozen(), {key: torch.from_numpy(each[None]) for key, each in inputs.items()})
+    _export(
+        folder / "mapper", mapper.frozen(), {key: torch.as_tensor(each[None]) for key, each in inputs.items()}
+    )
 
 
-def _export(name: str, module: nn.Module, inputs: dict[str, Tensor]) -> None:
+def _export(stem: Path, module: nn.Module, inputs: dict[str, Tensor]) -> None:
     free = {
         key: {axis: f"{key}{axis}" for axis in (0, 2, 3)} for key, value in inputs.items() if value.ndim == 4
     }
@@ -77,4 +88,4 @@ def _export(name: str, module: nn.Module, inputs: dict[str, Tensor]) -> None:
                 numpy_helper.from_array(numpy_helper.to_array(tensor).astype(np.float16), cast.input[0])
             )
             model.graph.node.insert(0, cast)
-    onnx.save(model, WEIGHTS / f"{name}.onnx")
+    onnx.save(model, stem.with_suffix(".onnx"))

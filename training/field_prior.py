@@ -12,8 +12,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from deblur_cli.analysis.field.layers import layers_of
-from deblur_cli.analysis.field.mapping import beliefs_about
+from deblur_cli.analysis.field.posterior import predict_posterior
+from deblur_cli.analysis.field.segments import segment
 from deblur_cli.base.types import Array
 from deblur_cli.image.tone import Curve
 from deblur_cli.methods.parts.field_context import FIELD_PLANES, field_maps, first_estimate, layer_conditions
@@ -32,7 +32,7 @@ from training.scenes import Scenes
 _SIDE, _CONTEXT, _BATCH, _COLOUR_SHARE = 192, 32, 2, 0.35
 _NEW_SHOTS_PER_STEP, _FIRST_SHOTS = 0.55, 100
 _BASIS = Fourier((_SIDE, _SIDE), np.float32)
-_LAPLACIAN = torch.from_numpy(_BASIS.laplacian)
+_LAPLACIAN = torch.as_tensor(_BASIS.laplacian)
 Example = dict[str, Tensor]
 
 
@@ -145,7 +145,9 @@ def train(
         return (_log_error(last, examples) + 0.05 * _log_error(early[1], examples)).mean()
 
     rng = np.random.default_rng(0)
-    tests = [example(_case(held_back, [10, number], number % 3 == 0), rng) for number in range(36)]
+    tests = [
+        example(_case(held_back, [10, number], number % 3 == 0), rng) for number in range(min(steps, 36))
+    ]
 
     def scores() -> str:
         gains = 4.343 * torch.cat(
@@ -160,9 +162,9 @@ def train(
     return network
 
 
-def in_eight_bits(network: FieldPrior, scenes: Scenes, seed: int) -> Unrolled:
+def in_eight_bits(network: FieldPrior, scenes: Scenes, count: int, seed: int) -> Unrolled:
     rng, network = np.random.default_rng(seed), deepcopy(network)
-    samples = [example(_case(scenes, [seed, 11, number], number % 2 == 0), rng) for number in range(40)]
+    samples = [example(_case(scenes, [seed, 11, number], number % 2 == 0), rng) for number in range(count)]
 
     def run(prior: Unrolled) -> None:
         network.prior = prior
@@ -187,8 +189,8 @@ def _case(scenes: Scenes, seed: list[int], is_colour: bool) -> Case:
     rng = np.random.default_rng(seed)
     while True:
         shot = layered_shot(scenes, rng, _SIDE, is_colour).shot
-        beliefs = beliefs_about(np.pad(shot.data.mean(0), _CONTEXT, "wrap"))
-        layers = layers_of(beliefs.within(_CONTEXT))
+        posterior = predict_posterior(np.pad(shot.data.mean(0), _CONTEXT, "wrap"))
+        layers = segment(posterior.within(_CONTEXT))
         if layers.labels.any():
             curve = layers.curve if rng.random() < 0.7 else misjudged(shot.curve, rng)
             data = (255 * shot.data).round().astype(np.uint8)
@@ -207,7 +209,7 @@ def example(case: Case, rng: np.random.Generator) -> Example:
     blur = Blur(turned(case.blur.kernels), field=field)
     noise = float(np.hypot(case.noise * np.exp(rng.normal(0, 0.3)), 0.5 / 255))
     given, seen = _with_margins(turned(case.data) / np.float32(255), max(blur.shape), rng)
-    scene = torch.from_numpy(turned(case.scene).astype(np.float32))
+    scene = torch.as_tensor(turned(case.scene).astype(np.float32))
     return shown(given, seen, blur, case.curve, noise) | {"scene": scene}
 
 

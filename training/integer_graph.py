@@ -103,6 +103,6 @@ class _Graph:
         return self.node("Mul", self.node("Add", fine, beyond), step[:, None, None])
 
     def _constant(self, value: Any) -> str:
-        array = value.numpy() if isinstance(value, Tensor) else np.asarray(value)
+        array = value.numpy(force=True) if isinstance(value, Tensor) else np.asarray(value)
         self.constants.append(numpy_helper.from_array(array, f"c{len(self.constants)}"))
         return self.constants[-1].name

@@ -29,7 +29,7 @@ class LayeredShot:
     shot: Shot
     labels: Array
     """For each pixel, as (3, rows, columns)."""
-    traits: tuple[float, ...]
+    optics: tuple[float, ...]
 
 
 @dataclass(frozen=True)

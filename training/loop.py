@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from training.optimiser import Muon
 
-HALF_PRECISION = torch.cpu._is_avx512_bf16_supported()
+HALF_PRECISION = torch.get_default_device().type == "cuda" or torch.cpu._is_avx512_bf16_supported()
 
 
 def fit(

@@ -12,10 +12,10 @@ from scipy import ndimage
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from deblur_cli.analysis.blind.view import binned
 from deblur_cli.analysis.field import mapper_io as io
 from deblur_cli.analysis.field.matching import ANGLES, LENGTHS, POOLS, RADII
 from deblur_cli.base.types import Array
+from deblur_cli.image.binning import block_means
 from training.layered import layered_shot
 from training.loop import HALF_PRECISION, fit
 from training.network import Residual
@@ -81,7 +81,9 @@ class Mapper(nn.Module):
         sizes = (F.avg_pool2d(F.avg_pool2d(bands**2, 4), 5, 1, 2) + 0.004**2).sqrt()
         bands = bands / F.interpolate(sizes, scale_factor=4.0)
         context = torch.cat([sizes.log() + 3.8, 3 * F.avg_pool2d(grey, 4) - 1.5], 1)
-        with torch.autocast("cpu", enabled=self.training and HALF_PRECISION):
+        with torch.autocast(
+            torch.get_default_device().type, torch.bfloat16, self.training and HALF_PRECISION
+        ):
             edges = self.stem(bands.contiguous(memory_format=torch.channels_last)).abs()
             x = cells = self.cells(self.fine(torch.cat([edges, context.to(edges.dtype)], 1)))
             levels = []
@@ -94,8 +96,8 @@ class Mapper(nn.Module):
             above = F.interpolate(self.up(x), scale_factor=2.0, mode="bilinear")
             x = F.relu(self.last(cells + above))
             answer, trusts = self.tail(x), self.trust_tail(x) + 0.3
-            families, radii, paths, traits = answer.split(
-                [4, len(RADII), _BINS - len(RADII), len(io.TRAITS)], 1
+            families, radii, paths, optics = answer.split(
+                [4, len(RADII), _BINS - len(RADII), len(io.OPTICS)], 1
             )
             # The matches go straight to the answer, as far as each cell trusts each pool.
             shares = iter(trusts.split(1, 1))
@@ -103,7 +105,7 @@ class Mapper(nn.Module):
                 for pool in found.to(x.dtype).split(_BINS + len(RADII), 1):
                     radii = radii + next(shares) * _enlarged(pool[:, : len(RADII)], scale)
                     paths = paths + next(shares) * _enlarged(pool[:, len(RADII) : _BINS], scale)
-        return torch.cat([families, radii, paths, traits], 1).float()
+        return torch.cat([families, radii, paths, optics], 1).float()
 
 
 def _enlarged(x: Tensor, scale: float) -> Tensor:
@@ -125,31 +127,31 @@ def train(scenes: Scenes, held_back: Scenes, checkpoint: Path, steps: int, seed:
         numbers = (count * rng.random(_BATCH) ** 0.6).astype(int)
         return sum(_losses(mapper, [_shuffled(*shot(int(number)), rng) for number in numbers]))
 
-    tests = [_example(held_back, np.random.default_rng([0, 8, number])) for number in range(60)]
+    tests = [_example(held_back, np.random.default_rng([0, 8, number])) for number in range(min(steps, 60))]
 
     def validate() -> str:
-        return "family, radius, length, angle, traits " + " ".join(f"{x:.3f}" for x in _losses(mapper, tests))
+        return "family, radius, length, angle, optics " + " ".join(f"{x:.3f}" for x in _losses(mapper, tests))
 
     fit(mapper, loss_at, validate, checkpoint, steps, rate=0.008)
     return mapper.eval()
 
 
 def _example(scenes: Scenes, rng: np.random.Generator) -> tuple[Array, ...]:
-    """The pixels; each cell's label and weight; the traits."""
+    """The pixels; each cell's label and weight; the optics."""
     made = layered_shot(scenes, rng, _SIDE, is_colour=False)
     sharp = made.shot.sharp[0]
     # Where the scene itself is smooth or out of focus, the label is doubtful and hardly matters.
-    edges = binned((sharp - ndimage.uniform_filter(sharp, 3, mode="wrap")) ** 2, io.CELL)
+    edges = block_means((sharp - ndimage.uniform_filter(sharp, 3, mode="wrap")) ** 2, io.CELL)
     weight = (ndimage.uniform_filter(edges, 3, mode="wrap").clip(0) ** 0.5 / 0.015).clip(0.08, 1.5)
     cells = np.concatenate([made.labels[:, io.CELL // 2 :: io.CELL, io.CELL // 2 :: io.CELL], weight[None]])
     return (
         (255 * made.shot.data[0]).round().astype(np.uint8),
         cells.astype(np.float32),
-        np.float32(made.traits),
+        np.float32(made.optics),
     )
 
 
-def _shuffled(pixels: Array, cells: Array, traits: Array, rng: np.random.Generator) -> tuple[Array, ...]:
+def _shuffled(pixels: Array, cells: Array, optics: Array, rng: np.random.Generator) -> tuple[Array, ...]:
     shift = rng.integers(len(cells[0]), size=2)
     pixels, cells = np.roll(pixels, io.CELL * shift, (0, 1)), np.roll(cells, shift, (1, 2))
     for axis in (-2, -1):
@@ -159,29 +161,29 @@ def _shuffled(pixels: Array, cells: Array, traits: Array, rng: np.random.Generat
     if rng.random() < 0.5:
         pixels, cells = pixels.T, cells.swapaxes(1, 2)
         cells[2] = 90 - cells[2]
-    return pixels, cells, traits
+    return pixels, cells, optics
 
 
 def _losses(mapper: Mapper, examples: list[tuple[Array, ...]]) -> list[Tensor]:
-    pixels, cells, traits = (np.stack(each) for each in zip(*examples, strict=True))
+    pixels, cells, optics = (np.stack(each) for each in zip(*examples, strict=True))
     shown = [io.mapper_inputs(each / np.float32(255)) for each in pixels]
     inputs = (np.stack([np.moveaxis(each[key], 0, 2) for each in shown]) for key in shown[0])
-    answer = mapper(*(torch.from_numpy(each).permute(0, 3, 1, 2) for each in inputs))
+    answer = mapper(*(torch.as_tensor(each).permute(0, 3, 1, 2) for each in inputs))
     families, radii, lengths, angles, guessed = answer.permute(0, 2, 3, 1).split(io.ANSWERS, 3)
     family, size, angle, weight = cells.swapaxes(0, 1)
 
     def mean(losses: Tensor, where: Array | float) -> Tensor:
-        return (losses * torch.from_numpy(np.float32(weight * where))).mean()
+        return (losses * torch.as_tensor(np.float32(weight * where))).mean()
 
     def surprise(logits: Tensor, place: Array, wraps: bool = False) -> Tensor:
         """The truth is shared between the two nearest bins."""
-        below, count = torch.from_numpy(place.astype(int))[..., None], logits.shape[-1]
+        below, count = torch.as_tensor(place.astype(int))[..., None], logits.shape[-1]
         above = (below + 1) % count if wraps else (below + 1).clamp(max=count - 1)
         both = logits.log_softmax(-1).gather(-1, torch.cat([below % count, above], -1))
-        return -both[..., 0].lerp(both[..., 1], torch.from_numpy(np.float32(place % 1)))
+        return -both[..., 0].lerp(both[..., 1], torch.as_tensor(np.float32(place % 1)))
 
     is_path, is_disk = family >= io.LINE, family == io.DISK
-    misses = (guessed - torch.from_numpy(traits)[:, None, None]) ** 2 * torch.tensor([3, 0.5, 0.5, 2])
+    misses = (guessed - torch.as_tensor(optics)[:, None, None]) ** 2 * torch.tensor([3, 0.5, 0.5, 2])
     return [
         2 * mean(surprise(families, family), 1),
         mean(surprise(radii, np.interp(size, RADII, range(len(RADII)))), is_disk),

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import torch
 from torch import nn
 
 from deblur_cli.analysis.noise import Blocks
-from deblur_cli.base.networks import WEIGHTS
 from deblur_cli.base.types import Array
 from deblur_cli.operators.bases import Fourier
 from training.blurs import random_blur
@@ -17,17 +17,19 @@ from training.scenes import Scenes
 from training.shots import camera_shot, plain_shot
 
 
-def train(scenes: Scenes, seed: int, count: int = 22000) -> None:
+def train(scenes: Scenes, folder: Path, steps: int, seed: int) -> None:
+    """Fit the regression to about one example for each step, and write it to the folder."""
+    count = steps + steps // 10 + 2
     rng = np.random.default_rng(seed)
     torch.manual_seed(seed)
     table = torch.tensor(np.array([_example(scenes, rng) for _ in range(count)]), dtype=torch.float32)
-    held_out, rows = table[:1000], table[1000:]
+    held_out, rows = table[: count // 20 + 1], table[count // 20 + 1 :]
     network = nn.Sequential(
         nn.Linear(table.shape[1] - 2, 48), nn.Tanh(), nn.Linear(48, 24), nn.Tanh(), nn.Linear(24, 2)
     )
     optimiser = torch.optim.AdamW(network.parameters(), weight_decay=0.03)
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 6e-3, total_steps=20000)
-    for _ in range(20000):
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 6e-3, total_steps=steps + 10)
+    for _ in range(steps):
         batch = rows[torch.randint(len(rows), (256,))]
         correction, odds = network(batch[:, 2:]).T
         loss = nn.functional.smooth_l1_loss(correction, batch[:, 0], beta=0.03)
@@ -38,9 +40,10 @@ def train(scenes: Scenes, seed: int, count: int = 22000) -> None:
         schedule.step()
     misses = abs(network(held_out[:, 2:])[:, 0] - held_out[:, 0]).detach()
     for name, kind in (("white", 0), ("camera", 1)):
-        median, most = np.quantile(misses[held_out[:, 1] == kind], [0.5, 0.9])
-        print(f"noise, {name}: median error {median:.1%}, 9 in 10 within {most:.1%}")
-    np.savez(WEIGHTS / "noise.npz", *(weights.detach().numpy().T for weights in network.parameters()))
+        if len(own := misses[held_out[:, 1] == kind].cpu()):
+            median, most = np.quantile(own, [0.5, 0.9])
+            print(f"noise, {name}: median error {median:.1%}, 9 in 10 within {most:.1%}")
+    np.savez(folder / "noise.npz", *(weights.numpy(force=True).T for weights in network.parameters()))
 
 
 def _example(scenes: Scenes, rng: np.random.Generator) -> Array:

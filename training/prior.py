@@ -115,4 +115,4 @@ def _batch(scenes: Scenes, kind: Kind, rng: np.random.Generator, estimates: Sequ
     examples = [
         example(patch(rng, kind.side), rng, kind.reach, kind.camera, estimates) for _ in range(kind.count)
     ]
-    return {key: torch.from_numpy(np.stack([each[key] for each in examples])) for key in examples[0]}
+    return {key: torch.as_tensor(np.stack([each[key] for each in examples])) for key in examples[0]}

@@ -1,95 +1,87 @@
-"""Run the estimator on a case, and record what it saw and how well it did."""
+"""Run the estimator on whole cases, and record what it tried. The scorer and the verdict learn from that."""
 
 from __future__ import annotations
 
-import time
-from dataclasses import dataclass, replace
+import pickle
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
-from scipy import ndimage
 
-from deblur_cli.analysis.blind import judge
-from deblur_cli.analysis.blind.finding import hold_contest
-from deblur_cli.analysis.blind.places import telling_places
+from deblur_cli.analysis.blind.patches import GreyPatch, salient_pyramids
+from deblur_cli.analysis.blind.scorer import NO_BLUR, Scorer, Trials
+from deblur_cli.analysis.blind.search import Search
+from deblur_cli.analysis.blind.selection import Selection, Trial
+from deblur_cli.analysis.field.blur_map import Summary
 from deblur_cli.analysis.survey import Survey
 from deblur_cli.base.types import Array
-from deblur_cli.engine.analyse import analyse
-from deblur_cli.engine.analysis import Inputs
-from deblur_cli.engine.decide import decide
-from deblur_cli.engine.render import render
 from deblur_cli.image.planes import planes_of
-from deblur_cli.image.tone import Curve
-from deblur_cli.operators.bases import Fourier
-from deblur_cli.psf import kernels
+from deblur_cli.image.tone import STRAIGHT, Curve
+from deblur_cli.psf.blur import Blur
 from deblur_cli.settings.options import Settings
-from training.cases import Case
-from training.rivals import offset
+from training.cases import Case, case, moved_onto
+from training.scenes import Scenes
+from training.scorer_examples import SIDE, TRIALS, Group, crops, group
 
-_BASIS = Fourier((192, 192), np.float32)
+# What is sharp in these must not move with the result.
+_SHARP_IN_PART = ("moving", "misfocus", "caption", "slant", "graphic", "screen", "sharp", "clean")
+# The blur in these is real but meant, so they can teach the verdict but not the scorer.
+_MEANT = ("finished", "bokeh")
 
 
 @dataclass(frozen=True)
 class Record:
+    """The trials on one case's frame, and the sharp patch that goes with each of the scorer's."""
+
     kind: str
-    true: Array
-    found: Array
-    """Moved to where it lies best on the true kernel."""
-    is_path: bool
-    curves: tuple[Curve, Curve]
-    """The true one, and the one found."""
-    ranking_signs: Array
-    errors: Array
-    """In dB, for each row of the ranking."""
-    verdict_signs: Array
-    gain: float
-    """In dB, of the restoration under the best blur, whatever the verdict."""
-    seconds: float
+    kernel: Array | None
+    scorer: Scorer
+    trials: list[Trial]
+    summary: Summary
+    sharp: list[Array]
+    groups: list[Group]
 
 
-def record(case: Case) -> Record:
-    began, planes, settings = time.process_time(), planes_of(case.source), Settings()
-    contest = hold_contest(settings, telling_places(settings, planes, 255, Survey(planes, 255).ceiling), True)
-    best, entries, seconds = contest.candidates()[0], contest.entries, time.process_time() - began
-    settings = replace(settings, blur=best.spec, doubt=0.7 if case.source.lossy else 0.5).under(
-        entries[0].curve
-    )
-    analysis = analyse(Inputs((case.source,)), settings)
-    restored = np.asarray(render(analysis, decide(analysis, settings)).image.pixels) / 255
-    restored = restored if restored.ndim == 2 else np.moveaxis(restored, 2, 0)
-    true, shift = _BASIS.response(case.kernel), _offset(best.kernel, case.kernel)
-    before = _error(case.shot.data, _offset(np.ones((1, 1)), case.kernel), case)
-    factor = contest.bench.factor
-    kernels_found = (kernels.zoomed(each.kernel, factor) if factor > 1 else each.kernel for each in entries)
-    return Record(
-        case.kind,
-        case.kernel,
-        kernels.shifted(best.kernel, -shift),
-        best.label == "shake",
-        (case.shot.curve, entries[0].curve),
-        judge.ranking_signs(entries),
-        np.array([_wiener_error(each, true, case) for each in kernels_found]),
-        contest.signs(),
-        before - _error(restored, shift, case),
-        seconds,
-    )
+def records(scenes: Scenes, folder: Path, numbers: Sequence[int]) -> Iterator[Record]:
+    """Yield the record of each numbered case. Each is kept in the folder, and made only once."""
+    folder.mkdir(parents=True, exist_ok=True)
+    for number in numbers:
+        path = folder / f"{number}.pickle"
+        if not path.exists():
+            path.write_bytes(pickle.dumps(_record(case(scenes, number), np.random.default_rng(number))))
+        yield pickle.loads(path.read_bytes())
 
 
-def _offset(kernel: Array, true: Array) -> Array:
-    return offset(_BASIS, _BASIS.response(kernel), _BASIS.response(true))
+def _record(case: Case, rng: np.random.Generator) -> Record:
+    search = Search(salient_pyramids(Survey(planes_of(case.source), 255)), Settings(), is_photograph=True)
+    selection = Selection(search, "auto", None)
+    scorer = selection.scorer
+    whole = GreyPatch.of(case.sharp, search.curve, 0, factor=scorer.factor).encoded
+    sharp = [whole[each.layout.window] for each in scorer.trials]
+    tried = [(each.blur, each.curve) for each in selection.trials]
+    losers = [fit for fit in search.fits if fit is not search.best and fit.factor <= scorer.factor]
+    tried += [
+        (Blur.uniform(losers[n].binned(scorer.factor)), losers[n].curve) for n in rng.permutation(len(losers))
+    ]
+    groups = []
+    if tried and case.kind not in _MEANT:
+        for trials, truth in list(zip(scorer.trials, sharp, strict=True))[:2]:
+            groups += _groups(trials, truth, tried[: TRIALS - 1], case.kind in _SHARP_IN_PART, rng)
+    return Record(case.kind, case.kernel, scorer, selection.trials, selection.summary, sharp, groups)
 
 
-def _error(image: Array, shift: Array, case: Case) -> float:
-    """Where only a subject is blurred, the rest has not moved."""
-    shift = 0 * shift if case.kind == "subject" else shift
-    planes = image.reshape(-1, *image.shape[-2:])
-    moved = np.array([ndimage.shift(plane, shift, mode="nearest") for plane in planes]).reshape(image.shape)
-    return 10 * float(np.log10(np.mean((moved - case.shot.sharp)[..., 16:-16, 16:-16] ** 2) + 255**-2))
-
-
-def _wiener_error(kernel: Array, true: Array, case: Case) -> float:
-    """What a Wiener filter under this kernel leaves of a typical scene."""
-    response = _BASIS.response(kernels.shifted(kernel, -_offset(kernel, case.kernel)))
-    noise = (case.shot.noise / case.shot.data.std()) ** 2 + 0.001
-    gain = response.conj() / (abs(response) ** 2 + noise * _BASIS.laplacian)
-    error = abs(gain * true - 1) ** 2 / (_BASIS.laplacian + 0.003) + 0.3 * noise * abs(gain) ** 2
-    return 10 * float(np.log10(error.mean() + 0.02))
+def _groups(
+    trials: Trials, sharp: Array, tried: Sequence[tuple[Blur, Curve]], stays: bool, rng: np.random.Generator
+) -> list[Group]:
+    given = trials.patch.encoded
+    if min(given.shape) < SIDE:
+        return []
+    outcomes = [(NO_BLUR, STRAIGHT, given, sharp)]
+    for blur, curve in tried:
+        result = trials.solve(blur, curve, rng.uniform(0.4, 1))
+        outcomes.append((blur, curve, result, sharp if stays else moved_onto(sharp, result)))
+    whole = group(trials, outcomes, None)
+    order = [0, *np.resize(np.arange(1, len(outcomes)), TRIALS - 1)]
+    count = min(given.size // SIDE**2, 8)
+    return crops(Group(whole.planes[order], whole.moments[order], whole.width), count, rng)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import pickle
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,9 +13,17 @@ from PIL import Image
 from deblur_cli.base.types import Array
 from deblur_cli.operators.bases import Fourier
 from deblur_cli.psf import families
-from training import drawings, sources
+from training import drawings, graphics, sources
 
-SHARES = {"photo": 0.7, "leaves": 0.13, "walls": 0.1, "text": 0.06, "stars": 0.01}
+SHARES = {
+    "photo": 0.66,
+    "leaves": 0.1,
+    "walls": 0.08,
+    "text": 0.08,
+    "graphic": 0.05,
+    "screen": 0.02,
+    "stars": 0.01,
+}
 
 
 @dataclass(frozen=True)
@@ -25,11 +34,14 @@ class Picture:
 
 
 class Scenes:
-    def __init__(self, work: Path, held_back: bool = False) -> None:
-        cache = work / ("held-back.pickle" if held_back else "scenes.pickle")
+    """The pictures in `data`, and `share` of the usual number of synthetic ones. They are cached in `out`."""
+
+    def __init__(self, data: Path, out: Path, held_back: bool, share: float) -> None:
+        cache = out / f"{'held-back' if held_back else 'scenes'}-{share:g}.pickle"
         if not cache.exists():
-            cache.write_bytes(pickle.dumps(_build(work, held_back)))
+            cache.write_bytes(pickle.dumps(_build(data, held_back, share)))
         self.pictures: list[Picture] = pickle.loads(cache.read_bytes())
+        self.fonts = sources.fonts(data)
         self.sides = np.array([min(each.pixels.shape[:2]) for each in self.pictures])
         self.kinds = np.array([each.kind for each in self.pictures])
         self.weights = np.array([each.weight for each in self.pictures])
@@ -52,11 +64,24 @@ class Scenes:
         patch = patch + np.float32(np.expm1(rng.normal(0.05, 0.3))) * (patch - patch.mean(0))
         return np.ascontiguousarray(patch[rng.permutation(3)] if rng.random() < 0.2 else patch).clip(0, 1)
 
+    def whole(self, rng: np.random.Generator, side: int, kind: str) -> Array:
+        """Return most of one picture as its maker framed it, as (3, rows, columns), upright and untouched."""
+        kind = kind if kind in self.kinds else "graphic"
+        side = min(side, self.sides[self.kinds == kind].max())
+        odds = self.weights * (self.kinds == kind) * (self.sides >= side) * (side / self.sides) ** 3
+        pixels = self.pictures[rng.choice(len(odds), p=odds / odds.sum())].pixels
+        window = _window(pixels, rng, int(min(*pixels.shape[:2], 1.7 * side) * rng.uniform(0.85, 1)))
+        return np.moveaxis(window[:, :: rng.choice([-1, 1])], 2, 0)
+
     def _windows(self, rng: np.random.Generator, side: int, kind: str | None) -> list[Array]:
         kind = kind or rng.choice(list(SHARES), p=list(SHARES.values()))
         odds = self.weights * (self.kinds == kind) * (self.sides >= side)
         if not odds.any():
-            return self._windows(rng, side, "photo")
+            if kind != "photo":
+                return self._windows(rng, side, "photo")
+            # No photograph is large enough, so smaller windows are mirrored outwards.
+            small = self._windows(rng, self.sides[self.kinds == kind].max(), kind)
+            return [np.pad(each, [(0, side - len(each))] * 2 + [(0, 0)], "reflect") for each in small]
         chosen = rng.choice(len(odds), 2, p=odds / odds.sum())
         return [_window(self.pictures[index].pixels, rng, side) for index in chosen]
 
@@ -103,22 +128,23 @@ def _window(picture: Array, rng: np.random.Generator, side: int) -> Array:
     return picture[top : top + side, left : left + side].astype(np.float32) / 255
 
 
-def _build(work: Path, held_back: bool) -> list[Picture]:
-    rng, share = np.random.default_rng(int(held_back)), 0.1 if held_back else 1
+def _build(data: Path, held_back: bool, share: float) -> list[Picture]:
+    rng = np.random.default_rng(int(held_back))
     photos = [
-        Picture(view, "photo", photo.weight)
-        for photo in sources.photographs(work, held_back)
+        Picture(view, photo.kind, photo.weight)
+        for photo in sources.photographs(data, held_back)
         for view in _views(photo, rng)
     ]
-    fonts = sources.fonts(work)
+    fonts = sources.fonts(data)
     crops = (_window(photos[index].pixels, rng, 160).mean(2) for index in rng.integers(len(photos), size=150))
     grains = [np.asarray(Image.fromarray(crop - crop.mean()).resize((600, 600))) for crop in crops]
     return [
         *photos,
-        *(Picture(drawings.dead_leaves(rng, grains), "leaves") for _ in range(int(300 * share))),
-        *(Picture(drawings.walls(rng, grains), "walls") for _ in range(int(200 * share))),
-        *(Picture(drawings.page(rng, fonts), "text") for _ in range(int(150 * share))),
-        *(Picture(drawings.stars(rng), "stars") for _ in range(int(30 * share))),
+        *(Picture(drawings.dead_leaves(rng, grains), "leaves") for _ in range(math.ceil(300 * share))),
+        *(Picture(drawings.walls(rng, grains), "walls") for _ in range(math.ceil(200 * share))),
+        *(Picture(drawings.page(rng, fonts), "text") for _ in range(math.ceil(150 * share))),
+        *(Picture(graphics.illustration(rng, fonts), "graphic") for _ in range(math.ceil(200 * share))),
+        *(Picture(drawings.stars(rng), "stars") for _ in range(math.ceil(30 * share))),
     ]
 
 

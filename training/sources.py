@@ -1,6 +1,6 @@
 """The photographs and fonts that training uses. Their terms all allow MIT-licensed weights.
 
-docs/model-card.md lists the licences. Nothing here is a bundled sample or a test image.
+docs/model-card.md lists the licences. Nothing here is a bundled sample or a benchmark's picture.
 """
 
 from __future__ import annotations
@@ -21,17 +21,23 @@ class Album:
     """Reduced to this share of its size, a photograph has lost its own blur, noise and JPEG blocks."""
     weight: float
     """How often each photograph is drawn. Some albums show one subject many times."""
+    kind: str = "photo"
 
 
+_GB82, _GB82_COMMIT = "gianni-rosato/gb82-image-set", "502f9f94cb73d1ad5c89ce06fe6b100d0a27df8f"
 ALBUMS = (
-    Album("gianni-rosato/gb82-image-set", "502f9f94cb73d1ad5c89ce06fe6b100d0a27df8f", "png/*.png", 1, 1),
+    Album(_GB82, _GB82_COMMIT, "png/*.png", 1, 1),
     Album("imazen/codec-corpus", "55decfe826d350815e3af3b5ac69b882fb2943d3", "clic2025/*/*.png", 0.7, 1.6),
     Album("google/dreambooth", "4f887af7970a06fc0cd3adaa1d0b368547d6a1d0", "dataset/*/*.jpg", 0.45, 0.25),
+    Album(_GB82, _GB82_COMMIT, "sc-png/*.png", 1, 1, "screen"),
     Album("mapillary/OpenSfM", "238744cdf3b5d50149c50d136a87f7fea25ad5cd", "data/lund/images/*", 0.6, 0.3),
 )
 DEBIAN_FONTS = ("fonts-dejavu-core", "fonts-liberation2")
 SKIMAGE_PHOTOS = ("astronaut.png", "brick.png", "grass.png", "gravel.png", "ihc.png")
 SKIMAGE_HELD_BACK = ("chelsea.png", "coins.png", "rocket.jpg", "motorcycle_left.png")
+_FETCHED = ("repositories", "packages")
+_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".webp")
+_OWN_SCALE = 0.5
 SKIMAGE = Path(skimage.__file__).parent / "data"
 
 
@@ -40,37 +46,47 @@ class Photograph:
     path: Path
     scale: float = 1
     weight: float = 1
+    kind: str = "photo"
 
 
-def photographs(work: Path, held_back: bool) -> list[Photograph]:
-    """The last sixth of each album is held back: neighbours in an album show the same subject."""
+def photographs(data: Path, held_back: bool) -> list[Photograph]:
+    """List scikit-image's pictures, the albums that the folder holds, and any other pictures in it.
+
+    The last sixth of each album is held back, since neighbours in an album show the same subject.
+    """
     found = [Photograph(SKIMAGE / name) for name in (SKIMAGE_HELD_BACK if held_back else SKIMAGE_PHOTOS)]
-    for album in ALBUMS:
-        paths = sorted(_cloned(album, work).glob(album.pattern))
-        cut = len(paths) - len(paths) // 6
-        found += [
-            Photograph(p, album.scale, album.weight) for p in (paths[cut:] if held_back else paths[:cut])
+    albums = [
+        [
+            Photograph(path, each.scale, each.weight, each.kind)
+            for path in sorted(_home(each, data).glob(each.pattern))
         ]
+        for each in ALBUMS
+    ]
+    others = (path for path in sorted(data.rglob("*")) if path.relative_to(data).parts[0] not in _FETCHED)
+    albums.append([Photograph(path, _OWN_SCALE) for path in others if path.suffix.lower() in _SUFFIXES])
+    for album in albums:
+        cut = len(album) - len(album) // 6
+        found += album[cut:] if held_back else album[:cut]
     return found
 
 
-def fonts(work: Path) -> list[Path]:
-    return [path for name in DEBIAN_FONTS for path in sorted(_unpacked(name, work).rglob("*.ttf"))]
+def fonts(data: Path) -> list[Path]:
+    """List the TrueType fonts in the folder."""
+    return sorted(data.rglob("*.ttf"))
 
 
-def _cloned(album: Album, work: Path) -> Path:
-    home = work / "repositories" / Path(album.repository).name
-    if not home.exists():
-        subprocess.run(["git", "clone", "-q", f"https://github.com/{album.repository}", home], check=True)
-        subprocess.run(["git", "checkout", "-q", album.commit], cwd=home, check=True)
-    return home
+def download(data: Path) -> None:
+    """Clone the albums with git, and unpack Debian's fonts without installing them."""
+    for album in ALBUMS:
+        if not (home := _home(album, data)).exists():
+            subprocess.run(["git", "clone", "-q", f"https://github.com/{album.repository}", home], check=True)
+            subprocess.run(["git", "checkout", "-q", album.commit], cwd=home, check=True)
+    for package in DEBIAN_FONTS:
+        if not ((home := data / "packages" / package) / "usr").exists():
+            home.mkdir(parents=True, exist_ok=True)
+            subprocess.run(["apt-get", "download", "-qq", package], cwd=home, check=True)
+            subprocess.run(["dpkg", "-x", next(home.glob("*.deb")), home], check=True)
 
 
-def _unpacked(package: str, work: Path) -> Path:
-    """Unpack a Debian package under `work`, without installing it."""
-    home = work / "packages" / package
-    if not (home / "usr").exists():
-        home.mkdir(parents=True, exist_ok=True)
-        subprocess.run(["apt-get", "download", "-qq", package], cwd=home, check=True)
-        subprocess.run(["dpkg", "-x", next(home.glob("*.deb")), home], check=True)
-    return home / "usr/share"
+def _home(album: Album, data: Path) -> Path:
+    return data / "repositories" / Path(album.repository).name

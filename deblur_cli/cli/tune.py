@@ -20,7 +20,7 @@ from deblur_cli.settings.values import integer
 
 GROUPS = {
     "The page": "no-browser port jobs",
-    "Where to start": f"{options.DEGRADATION.removesuffix(' frames keep')} method strength grain guard bounds",
+    "Where to start": options.DEGRADATION.removesuffix("frames keep") + "method strength grain guard bounds",
     "Saving": "amount output depth quality overwrite memory",
     "Settings from files": options.SOURCES,
 }

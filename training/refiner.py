@@ -11,20 +11,20 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from deblur_cli.analysis.blind.polish import PLANES
+from deblur_cli.analysis.blind.refinement import PLANES
 from training.drafts import GRID, Draft
 from training.loop import HALF_PRECISION, fit
 from training.network import Stage
 
 _PIXELS_IN_BATCH = 16 * 48**2
-_LAPLACIAN = torch.from_numpy(GRID.laplacian)
-_FREQUENCIES = torch.from_numpy(np.array(np.meshgrid(*GRID.frequencies(), indexing="ij"), np.float32))
+_LAPLACIAN = torch.as_tensor(GRID.laplacian)
+_FREQUENCIES = torch.as_tensor(np.array(np.meshgrid(*GRID.frequencies(), indexing="ij"), np.float32))
 _SCENE = 1 / (_LAPLACIAN + 0.003)
 # The final method undoes more than a Wiener filter, but some error always stays.
 _NOISE_PENALTY, _LEAST_PENALTY, _LEAST_ERROR = 0.7, 5e-4, 0.01
 
 
-class Polisher(nn.Module):
+class Refiner(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self.body = Stage(PLANES, 2)
@@ -38,9 +38,9 @@ class Polisher(nn.Module):
 
 def train(
     drafts: Sequence[Draft], held_back: Sequence[Draft], checkpoint: Path, steps: int, seed: int
-) -> Polisher:
+) -> Refiner:
     torch.manual_seed(seed)
-    polisher = Polisher().to(memory_format=torch.channels_last)
+    refiner = Refiner().to(memory_format=torch.channels_last)
     groups = _by_size(drafts)
     odds = np.array([len(group) for group in groups]) / len(drafts)
 
@@ -52,8 +52,8 @@ def train(
                 len(group), size=min(_PIXELS_IN_BATCH // 2 // group[0].evidence[0].size, 12)
             )
             planes, true, noise = _batch([_turned(group[index], rng) for index in chosen])
-            with torch.autocast("cpu", enabled=HALF_PRECISION):
-                kernel, expected = polisher(planes)
+            with torch.autocast(torch.get_default_device().type, torch.bfloat16, HALF_PRECISION):
+                kernel, expected = refiner(planes)
             decibels, distance = _losses(kernel, true, noise)
             loss = decibels.clamp(min=0).log1p()
             foresight = F.smooth_l1_loss(expected, loss.detach(), beta=0.1)
@@ -63,19 +63,19 @@ def train(
     def scores() -> str:
         rows = []
         for planes, true, noise in map(_batch, _by_size(held_back)):
-            kernel, expected = polisher(planes)
+            kernel, expected = refiner(planes)
             rows.append(
                 torch.stack([*_losses(planes[:, 0], true, noise), *_losses(kernel, true, noise), expected])
             )
         draft, far, network, near, expected = torch.cat(rows, 1)
-        foreseen = np.corrcoef(network.clamp(min=0).log1p(), expected)[0, 1]
+        foreseen = torch.corrcoef(torch.stack([network.clamp(min=0).log1p(), expected]))[0, 1]
         return (
             f"loss {draft.mean():.2f} → {network.mean():.2f} dB, "
             f"distance {far.mean():.3f} → {near.mean():.3f}, foreseen with r = {foreseen:.2f}"
         )
 
-    fit(polisher, loss_at, scores, checkpoint, steps, rate=0.01)
-    return polisher
+    fit(refiner, loss_at, scores, checkpoint, steps, rate=0.01)
+    return refiner
 
 
 def _by_size(drafts: Sequence[Draft]) -> list[list[Draft]]:
@@ -97,10 +97,10 @@ def _turned(draft: Draft, rng: np.random.Generator) -> Draft:
 
 
 def _batch(drafts: Sequence[Draft]) -> tuple[Tensor, Tensor, Tensor]:
-    planes = torch.from_numpy(np.stack([each.evidence for each in drafts], dtype=np.float32))
+    planes = torch.as_tensor(np.stack([each.evidence for each in drafts], dtype=np.float32))
     return (
         planes.contiguous(memory_format=torch.channels_last),
-        torch.from_numpy(np.stack([each.true for each in drafts])),
+        torch.as_tensor(np.stack([each.true for each in drafts])),
         torch.tensor([each.noise for each in drafts], dtype=torch.float32),
     )
 

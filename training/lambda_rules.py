@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import json
+import math
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -11,7 +13,6 @@ from scipy.optimize import minimize
 from scipy.signal import fftconvolve
 
 from deblur_cli.analysis.survey import Survey
-from deblur_cli.base.networks import WEIGHTS
 from deblur_cli.base.types import Array
 from deblur_cli.engine.analyse import analyse
 from deblur_cli.engine.analysis import Inputs
@@ -42,11 +43,12 @@ NARROW = {"coupling": 0.5}
 """Far from its base, tv-split is very slow."""
 
 
-def train(scenes: Scenes, seed: int, rules: tuple[str, ...] = tuple(RULES)) -> None:
-    path = WEIGHTS / "lambda.json"
-    for rule in rules:
+def train(scenes: Scenes, folder: Path, share: float, seed: int) -> None:
+    """Fit each rule to this share of its usual number of pictures, and write it to the folder."""
+    path = folder / "lambda.json"
+    for rule, (_, count, _, _) in RULES.items():
         rng = np.random.default_rng(seed)
-        rows = [_losses(rule, scenes, rng) for _ in range(RULES[rule][1])]
+        rows = [_losses(rule, scenes, rng) for _ in range(math.ceil(share * count))]
         law = _fit(rule, np.array([row[0] for row in rows]), [row[1] for row in rows])
         path.write_text(json.dumps(json.loads(path.read_text()) | {rule: law.round(4).tolist()}) + "\n")
 

@@ -11,7 +11,7 @@ from deblur_cli.psf import families, kernels
 from training.blurs import shake_path
 
 
-def rival(true: Array, rng: np.random.Generator) -> Array:
+def mistaken_kernel(true: Array, rng: np.random.Generator) -> Array:
     up, right = np.indices(true.shape) - np.array(true.shape)[:, None, None] // 2
     width = np.sqrt((true * (up**2 + right**2)).sum() / 2 + 0.2) * np.exp(rng.normal(-0.15, 0.25))
     angle = np.degrees(np.arctan2(-2 * (true * up * right).sum(), (true * (right**2 - up**2)).sum()) / 2)

@@ -1,0 +1,127 @@
+"""The recipe of each model. Where one learns from another's work, it takes that one from OUT/weights."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import torch
+
+from training import drafts, export, field_prior, lambda_rules, mapper, noise, prior, refiner, scorer, verdict
+from training.blurs import Estimate
+from training.network import Unrolled
+from training.records import Record, records
+from training.scenes import Scenes
+
+# Cases are numbered from here for training, so that they differ from the benchmark's.
+_FIRST_CASE = 1000
+_CASES = 640
+
+
+@dataclass(frozen=True)
+class Run:
+    """One training. `share` is its length over the usual one, which scales the number of examples too."""
+
+    data: Path
+    out: Path
+    steps: int
+    share: float
+    seed: int
+
+    @property
+    def weights(self) -> Path:
+        """The folder that trained models are written to."""
+        return self.out / "weights"
+
+    @cached_property
+    def scenes(self) -> tuple[Scenes, Scenes]:
+        """The scenes for training, and those for validation."""
+        share = min(10 * self.share, 1)
+        return Scenes(self.data, self.out, False, share), Scenes(self.data, self.out, True, share / 10)
+
+    def count(self, usual: int) -> int:
+        """Scale a usual number of examples or steps."""
+        return max(math.ceil(usual * self.share), 2)
+
+    def records(self) -> list[Record]:
+        """Give the estimator's work on the training cases."""
+        numbers = range(_FIRST_CASE, _FIRST_CASE + self.count(_CASES))
+        return list(records(self.scenes[0], self.out / "records", numbers))
+
+
+def _noise(run: Run) -> None:
+    noise.train(run.scenes[0], run.weights, run.steps, run.seed)
+
+
+def _lambda(run: Run) -> None:
+    lambda_rules.train(run.scenes[0], run.weights, run.share, run.seed)
+
+
+def _prior(run: Run) -> None:
+    estimates = [found for each in run.records() if (found := _estimate(each))]
+    exact = prior.train(*run.scenes, estimates, run.out / "prior.pt", run.steps, run.seed)
+    rounded = prior.in_eight_bits(exact, *run.scenes, run.out / "rounded.pt", run.count(3100), run.seed)
+    export.export_prior(rounded, run.weights)
+
+
+def _estimate(record: Record) -> Estimate | None:
+    """Pair a case's true PSF with the one that the estimator would use, for the prior to learn its errors."""
+    if record.kernel is None or record.kernel.size == 1 or not record.trials or record.scorer.factor > 1:
+        return None
+    first = record.trials[0]
+    return (
+        None
+        if first.blur.field or first.assessment.gain < 1
+        else Estimate(record.kernel, first.blur.typical, 0.7)
+    )
+
+
+def _refiner(run: Run) -> None:
+    scenes, held_back = run.scenes
+    learned = drafts.collected(scenes, run.out / "drafts.pickle", range(run.count(2000)))
+    tested = drafts.collected(held_back, run.out / "held-back-drafts.pickle", range(run.count(200)))
+    export.export_refiner(
+        refiner.train(learned, tested, run.out / "refiner.pt", run.steps, run.seed), run.weights
+    )
+
+
+def _mapper(run: Run) -> None:
+    export.export_mapper(mapper.train(*run.scenes, run.out / "mapper.pt", run.steps, run.seed), run.weights)
+
+
+def _field_prior(run: Run) -> None:
+    start = Unrolled()
+    if (checkpoint := run.out / "prior.pt").exists():
+        start.load_state_dict(torch.load(checkpoint)["network"])
+    else:
+        print(
+            "starting from random weights; for the model card's quality, train `prior` into this folder first"
+        )
+    network = field_prior.train(start, *run.scenes, run.out / "field-prior.pt", run.steps, run.seed)
+    rounded = field_prior.in_eight_bits(network, run.scenes[0], run.count(40), run.seed)
+    export.export_prior(rounded, run.weights, "field-")
+
+
+def _scorer(run: Run) -> None:
+    own = [group for each in run.records() for group in each.groups]
+    network = scorer.train(scorer.Scorer(), *run.scenes, own, run.out / "scorer.pt", run.steps, run.seed)
+    export.export_scorer(network, run.weights)
+
+
+def _verdict(run: Run) -> None:
+    export.export_verdict(verdict.train(run.records()), run.weights)
+
+
+RECIPES: dict[str, Callable[[Run], None]] = {
+    "noise": _noise,
+    "lambda": _lambda,
+    "prior": _prior,
+    "refiner": _refiner,
+    "mapper": _mapper,
+    "field-prior": _field_prior,
+    "scorer": _scorer,
+    "verdict": _verdict,
+}
