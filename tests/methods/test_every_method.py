@@ -127,7 +127,9 @@ def test_tiny_images_under_a_larger_psf(method, shape):
     image = np.random.default_rng(0).integers(100, 140, shape).astype(np.uint8)
     result = restore(image, blur="gaussian:sigma=2", method=method, noise=12)
     assert abs(result.image.mean() - image.mean()) < 12
-    assert result.report["iterations"] > 0
+    # All that varies here is noise, which only `stellar` is meant to keep. Six pixels may be a real ramp.
+    if image.size > 6 and method != "stellar":
+        assert result.image.std() < image.std()
 
 
 @every_method

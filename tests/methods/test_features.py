@@ -7,7 +7,7 @@ from deblur_cli import DeblurError, restore, simulate
 from deblur_cli.methods.method import FEATURES
 from deblur_cli.methods.registry import BUILT_IN, find_method
 from tests.methods.families import crossed
-from tests.scenes import beads_and_fibres, photo, stars
+from tests.scenes import beads_and_fibres, photo, psnr, stars
 
 BLUR = "gaussian:sigma=1.2"
 
@@ -94,6 +94,7 @@ def test_masked_pixels_do_not_reach_their_neighbours(method):
         restore(blurred, **options).image,
         restore(np.where(mask, 255, blurred), mask=mask, **options).image,
     )
+    assert psnr(masked[~mask], photo(96)[~mask]) > psnr(blurred, photo(96)) + 1
     assert (masked[mask] == 255).all()
     assert abs(masked.astype(float) - clean)[~mask].mean() < 1.5
     filled = restore(np.where(mask, 255, blurred), mask=mask, fill=True, **options).image

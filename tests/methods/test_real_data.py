@@ -83,6 +83,7 @@ def test_a_lamp_costs_its_surroundings_little(method, kernel):
     )
     without, with_it = (restore(each, psf=kernel, method=method).image for each in (plain, lit))
     assert psnr(with_it[lit < 255], sharp[lit < 255]) > psnr(without[lit < 255], sharp[lit < 255]) - 0.5
+    assert psnr(without, sharp) > psnr(plain, sharp) + 1
     near = ndimage.binary_dilation(lit == 255, iterations=5) & (lit < 255)
     assert np.mean(with_it[near] - sharp[near]) > -0.04 * 255
     assert (with_it[observe(distance, kernel, 0)[1] <= 3] == 255).all()
@@ -205,6 +206,7 @@ def test_channels_and_time_points_are_restored_one_by_one():
     restored = restore(
         stack, axes="TCYX", blur="defocus:radius=3", method="tv", noise=2, lambda_=1e-3, bounds=(0, 255)
     ).image
+    assert psnr(restored[0, 0], photo(48)) > psnr(plane, photo(48)) + 1
     for channel in (0, 1):
         alone = restore(stack[0, channel], blur="defocus:radius=3", method="tv", noise=2, lambda_=1e-3).image
         np.testing.assert_array_equal(restored[:, channel], [alone, alone])

@@ -101,6 +101,7 @@ def test_a_varying_field_s_report_is_short_and_repeats_it():
         key: value for key, value in first.report["settings"].items() if key not in ("version", "program")
     }
     assert settings["blur"] == "stars"
+    assert first.image.max() > 2 * data.max()
     np.testing.assert_array_equal(restore(data, **settings).image, first.image)
 
 
@@ -108,6 +109,7 @@ def test_rl_s_floor_follows_a_dark_lane():
     result = restore(field(4), blur="moffat:fwhm=4,beta=3", method="rl").image
     lane = (abs(ROWS + COLS - 220) < 4) & (DISTANCE > 12)
     assert np.mean((result - NEBULA)[lane] / SIGMA[lane]) < 0.5
+    assert result.max() > 2 * field(4).max()
 
 
 @pytest.mark.parametrize("blur", ["auto", "moffat:fwhm=6,beta=3"])
