@@ -15,7 +15,7 @@ from rich.text import Text
 from deblur_cli.cli import wording
 from deblur_cli.cli.options import printable
 from deblur_cli.engine.report import Estimate, Failure, Report, Restoration, Skipped, Success
-from deblur_cli.report.records import means
+from deblur_cli.report.records import means, sharpest_first
 
 
 def plain_console(stderr: bool = False, quiet: bool = False) -> Console:
@@ -31,6 +31,8 @@ class Display:
         self, title: str, count: int, quiet: bool, as_json: bool, piped: bool, wants_scores: bool
     ) -> None:
         self.wants_scores = wants_scores
+        # Estimates wait for the end of the run, to be shown sharpest first.
+        self.ranked: list[Report] = []
         self.count, self.quiet, self.as_json = count, quiet, as_json
         self.errors, self.finished, self.began = plain_console(stderr=True), 0, time.perf_counter()
         self.results = plain_console(stderr=as_json or piped, quiet=quiet)
@@ -50,6 +52,9 @@ class Display:
 
     def __exit__(self, *_: object) -> None:
         self._pause()
+        if self.ranked:
+            self._json(sharpest_first(self.ranked))
+            self.results.print(wording.ranking_table(self.ranked))
 
     def advance(self, share: float) -> None:
         self.bar.update(self.task, completed=self.finished + share)
@@ -59,8 +64,10 @@ class Display:
         self.advance(0)
         self._pause()
         first = reports[0]
-        if self.as_json:
-            print("\n".join(json.dumps(each.to_json(), allow_nan=False) for each in reports), flush=True)
+        if isinstance(first, Estimate) and self.count > 1:
+            self.ranked.append(first)
+        else:
+            self._json(reports)
         match first:
             case Report(label=str()):
                 self._comparison(reports)
@@ -70,7 +77,7 @@ class Display:
                 self._rows(wording.restoration_rows(first, self.wants_scores))
             case Estimate() if self.count == 1:
                 self._rows(wording.estimate_rows(first))
-            case Success() | Skipped():
+            case Success() | Skipped() if not isinstance(first, Estimate):
                 self._line(wording.one_line(first))
         warnings = [text for report in reports if isinstance(report, Success) for text in report.warnings]
         for text in () if self.quiet else dict.fromkeys([*warnings, *notices]):
@@ -78,7 +85,6 @@ class Display:
         self._resume()
 
     def finish(self, reports: Sequence[Report]) -> None:
-        self._pause()
         if self.count == 1:
             return
         if rows := means(reports):
@@ -86,6 +92,10 @@ class Display:
         else:
             summary = wording.batch_summary(reports, time.perf_counter() - self.began, self.wants_scores)
             self.results.print(summary, style="bold", soft_wrap=True)
+
+    def _json(self, reports: Sequence[Report]) -> None:
+        if self.as_json:
+            print("\n".join(json.dumps(each.to_json(), allow_nan=False) for each in reports), flush=True)
 
     def _comparison(self, reports: Sequence[Report]) -> None:
         self.results.print(wording.table(str(reports[0].input), [report.to_json() for report in reports]))

@@ -76,6 +76,7 @@ _RUN_FLAGS = (
         "[default: IN.candidates.png]",
     ),
     _flag("--map", takes="FILE", text="Write a PNG of the blur drawn over the picture."),
+    _flag("--rate", text="Write XMP sidecars with 1 to 5 stars for sharpness. Existing ones are left alone."),
     _flag("--sidecar/--no-sidecar", default=True, text="Read IN.deblur.yaml beside each input."),
     _flag("--report", takes="FILE", text="A .json, .csv or .html report of the whole run."),
     _flag("--no-report", text="Leave out each image's own OUTPUT.report.json."),

@@ -55,7 +55,7 @@ def run_command(command: Command, inputs: Sequence[str], given: dict[str, Any]) 
             for number, done in finished:
                 results[number] = done
                 display.show(done.reports, done.notices)
-            display.finish([each for number in sorted(results) for each in results[number].reports])
+        display.finish([each for number in sorted(results) for each in results[number].reports])
     finally:
         # However the run ends, what it finished is reported.
         for path in (*command.summaries(jobs, given["output"]), report):

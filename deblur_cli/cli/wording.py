@@ -22,7 +22,7 @@ from deblur_cli.engine.report import (
     Success,
 )
 from deblur_cli.jobs.job import as_typed
-from deblur_cli.report.records import FIGURES, Record
+from deblur_cli.report.records import FIGURES, Record, ranking_rows
 
 _LEFT_ALONE = {"sharp": "sharp", "not found": "with no blur found"}
 # A longer spec holds a kernel's values, and is no use to a reader.
@@ -52,6 +52,19 @@ def table(title: str, reports: Sequence[Record]) -> Table:
     for report in reports:
         cells = ["-" if report.get(key) is None else format(report[key], form) for key, _, form in columns]
         table.add_row(*map(printable, (report["label"], *cells, *[report.get("error", "")] * failed)))
+    return table
+
+
+def ranking_table(reports: Sequence[Report]) -> Table:
+    """Return a table of estimates, sharpest first."""
+    table = plain_table("Picture", "Rating", "Size px", "Blur", "Restoring")
+    table.columns[0].overflow = "fold"
+    table.columns[2].justify = "right"
+    for row in ranking_rows(reports):
+        size = f"{row['blur_size']:.1f}" if row["rating"] else "-"
+        table.add_row(
+            printable(row["input"]), "*" * (row["rating"] or 0), size, row["blur_name"], row["restoring"]
+        )
     return table
 
 

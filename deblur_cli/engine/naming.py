@@ -15,7 +15,7 @@ from deblur_cli.psf.kernels import spread, widths
 
 _KINDS = {"defocus": "out of focus", "motion": "motion blur", "shake": "camera shake"}
 _KINDS |= {"stars": "blurred stars", "beads": "the beads' PSF", "psf": "a given PSF"}
-_NO_BLUR = {"sharp": "looks sharp", "not found": "looks blurred, but no cause was found"}
+NO_BLUR_NAMES = {"sharp": "looks sharp", "not found": "looks blurred, but no cause was found"}
 # A blur that covers less of the frame than this is said to be in a part of it.
 _WHOLE_FRAME = 0.85
 
@@ -24,7 +24,7 @@ def name_blur(exposure: Exposure) -> str:
     """Return the kind and size of a blur. Of one that varies, name the kind that covers the most."""
     spec, finding = exposure.blur, exposure.finding
     if spec.family == "none":
-        return _NO_BLUR[finding.verdict] if finding else "no blur"
+        return NO_BLUR_NAMES[finding.verdict] if finding else "no blur"
     if spec.family != "field":
         blur = blur_for(spec, exposure.survey.source)
         family = finding.candidates[0].label.partition(":")[0] if finding else next(spec.leaves()).family
@@ -52,7 +52,11 @@ def _phrase(
     family: str, kernels: Iterable[Array], place: str, shares: tuple[float, ...] | None = None
 ) -> str:
     sizes = [_extent(family, kernel) for kernel in kernels]
-    size = float(np.average(sizes, weights=shares))
+    return name_extent(family, float(np.average(sizes, weights=shares)), place)
+
+
+def name_extent(family: str, size: float, place: str = "") -> str:
+    """Return the plain name of a family of blur, with where it lies and its extent in pixels."""
     kind = _KINDS.get(family, "soft focus")
     kind = "defocus" if family == "defocus" and "varies" in place else kind
     return f"{kind}{place}, about {round(size, 1 if size < 4 else None):g} px"

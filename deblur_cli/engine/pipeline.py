@@ -15,6 +15,7 @@ from deblur_cli.engine.decide import decide
 from deblur_cli.engine.describe import describe, describe_estimate, describe_page_estimates
 from deblur_cli.engine.frames import merge_frames
 from deblur_cli.engine.pages import page_view, split_pages
+from deblur_cli.engine.ranking import with_blur_size
 from deblur_cli.engine.render import Context, Outcome, render
 from deblur_cli.engine.report import Estimate, Moment, Restoration
 from deblur_cli.image.source import Source
@@ -80,7 +81,7 @@ def estimate_pages(pages: Iterable[Inputs], settings: Settings) -> tuple[Analysi
     leading, reports = None, []
     for page in (each for inputs in pages for each in split_pages(inputs, settings)):
         analysis = analyse(page, settings)
-        reports.append(describe_estimate(analysis, settings))
+        reports.append(with_blur_size(describe_estimate(analysis, settings), analysis))
         if leading is None or (leading.has_no_blur and not analysis.has_no_blur):
             leading = analysis
     assert leading is not None

@@ -27,9 +27,9 @@ def sometimes(text: str) -> Any:
     return field(default=None, metadata={"help": text, "optional": True})
 
 
-def merged_in() -> Any:
-    """A record whose keys, if it is there, stand among its parent's."""
-    return field(default=None, metadata={"optional": True, "inline": True})
+def merged_in(text: str | None = None) -> Any:
+    """Declare a record whose keys stand among its parent's. With a `text` it has a key of its own too."""
+    return field(default=None, metadata={"help": text, "optional": True, "inline": True})
 
 
 @dataclass(frozen=True)
@@ -43,6 +43,7 @@ class Verdict:
     confidence: float = always("From 0 to 1, in the verdict.")
     sharp: bool = always("True if no blur is undone.")
     verdict: str | None = sometimes("found, sharp or not found.")
+    blur_size: float | None = sometimes("From `estimate`: the PSF's RMS radius in pixels, where it is least.")
     candidates: tuple[RankedBlur, ...] = always(
         "The blurs that were weighed, best first; a lower score is better."
     )
@@ -185,7 +186,7 @@ class Estimate(Success):
     """From `estimate`."""
 
     noise_model: str = always("A spec that --noise accepts.")
-    estimate: Verdict | None = merged_in()
+    estimate: Verdict | None = merged_in("The verdict's keys again, as `restore` reports them.")
     pages: tuple[PageEstimate, ...] | None = sometimes(
         "Blur, noise and verdict of each page. The other keys describe the first that is blurred."
     )
@@ -262,7 +263,8 @@ def plain(value: Any) -> Any:
         for each in fields(value):
             item = plain(getattr(value, each.name))
             if item is not None or not each.metadata.get("optional"):
-                record |= item if each.metadata.get("inline") else {each.name.rstrip("_"): item}
+                record |= item if each.metadata.get("inline") else {}
+                record |= {each.name.rstrip("_"): item} if each.metadata.get("help", True) else {}
         return record
     if isinstance(value, dict):
         return {key: plain(item) for key, item in value.items()}

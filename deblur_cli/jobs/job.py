@@ -43,6 +43,8 @@ class Command(ABC):
     runs_one_method: ClassVar[bool] = False
     is_scored: ClassVar[bool] = False
     """Whether it reads the reference."""
+    ranks: ClassVar[bool] = False
+    """Whether its reports are listed sharpest first."""
 
     def check(self, request: Request) -> None:
         """Refuse wrong settings before any input is looked for."""

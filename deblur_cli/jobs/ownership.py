@@ -34,11 +34,12 @@ from deblur_cli.files.origin import (
 from deblur_cli.jobs.configs import sidecar_path
 from deblur_cli.jobs.job import Job
 from deblur_cli.jobs.outputs import report_path
+from deblur_cli.jobs.ratings import is_own_rating
 
 # How the JSON, the CSV and the HTML report of a run begin. A table with other columns is the user's.
 _RUN_REPORT = re.compile(
     rb'\{\s*"version": 1,\s*"(input|command)":'
-    rb"|input,output,label,method,blur,noise,lambda,[\w,]*,warnings,error\r?\n"
+    rb"|input,(output,label,method,blur,noise,lambda|blur_size,rating,verdict),[\w,]*,warnings,error\r?\n"
     rb"|<!doctype html>.*(<meta name=.runs. |<title>deblur: )",
     re.DOTALL,
 )
@@ -164,7 +165,7 @@ def _occupants(job: Job, paths: Sequence[Path]) -> Iterator[Occupant]:
     is_same_content = origin is not None and origin.fingerprint == fingerprint(job.inputs)
     for path in present:
         if origin is None or path.name not in origin.files:
-            if not (_is_record(path) or has_own_fingerprint(path)):
+            if not (_is_record(path) or has_own_fingerprint(path) or is_own_rating(path)):
                 yield Occupant(path, "unknown", f"{path} exists, and nothing shows that deblur wrote it")
         elif not is_as_written(origin, path):
             yield Occupant(path, "edited", f"{path} is not as deblur left it")

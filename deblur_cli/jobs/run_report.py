@@ -48,18 +48,25 @@ def write_report(path: Path, jobs: Sequence[Job], results: Mapping[int, JobResul
         reports += own
     if not reports:
         return
-    command_line = jobs[0].request.command_line
-    if path.suffix.lower() == ".html":
-        ordered = [results[number] for number in sorted(results)]
-        scenes, cards = (
-            [done.scene for done in ordered if done.scene],
-            [done.card for done in ordered if done.card],
+    command_line, suffix = jobs[0].request.command_line, path.suffix.lower()
+    ordered = [results[number] for number in sorted(results)]
+    cards = [done.card for done in ordered if done.card]
+    ranks = jobs[0].request.command.ranks
+    if suffix == ".json":
+        text = records.json_text(
+            records.run_record(records.sharpest_first(reports) if ranks else reports, command_line)
         )
-        text = page.html_page(scenes, reports, command_line, cards)
-    elif path.suffix.lower() == ".csv":
-        text = records.csv_text(reports)
+    elif ranks:
+        rows = records.ranking_rows(reports)
+        text = (
+            records.csv_text(rows, records.RANKING_COLUMNS)
+            if suffix == ".csv"
+            else page.ranking_page(rows, command_line, cards)
+        )
+    elif suffix == ".csv":
+        text = records.csv_text([report.to_json() for report in reports])
     else:
-        text = records.json_text(records.run_record(reports, command_line))
+        text = page.html_page([done.scene for done in ordered if done.scene], reports, command_line, cards)
 
     def approve(_paths: Sequence[Path]) -> list[Path]:
         check_report(path, jobs[0].request.overwrite)

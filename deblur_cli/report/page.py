@@ -21,10 +21,9 @@ from deblur_cli.report.views import Card, Scene, encoded
 def html_page(
     scenes: Sequence[Scene], reports: Sequence[Report], command: str, cards: Sequence[Card] = ()
 ) -> str:
+    """Return the page of a restoration, a batch or a comparison."""
     records = [report.to_json() for report in reports]
-    templates = jinja2.Environment(loader=jinja2.PackageLoader(__package__, ""), autoescape=True)
-    templates.filters |= {"uri": _uri, "format": format, "name": lambda path: Path(path).name}
-    return templates.get_template("page.html").render(
+    return _template("page.html").render(
         records=records,
         runs=json.dumps(list(map(_kept, records))),
         cards=cards,
@@ -35,6 +34,18 @@ def html_page(
         frames_plot=lambda report: _data(frames_plot(report), "png"),
         command=command,
     )
+
+
+def ranking_page(rows: Sequence[Record], command: str, cards: Sequence[Card]) -> str:
+    """Return a contact sheet of the pictures, in the order of the rows."""
+    by_input = {card.report.input: card for card in cards}
+    return _template("ranking.html").render(rows=rows, cards=by_input, command=command)
+
+
+def _template(name: str) -> jinja2.Template:
+    templates = jinja2.Environment(loader=jinja2.PackageLoader(__package__, ""), autoescape=True)
+    templates.filters |= {"uri": _uri, "format": format, "name": lambda path: Path(path).name}
+    return templates.get_template(name)
 
 
 def page_runs(page: str) -> list[Record]:

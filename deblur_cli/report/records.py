@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import bisect
 import contextlib
 import csv
 import io
 import json
+import math
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -20,6 +22,13 @@ CSV_COLUMNS = (
     "isnr", "ssim", "error_variation", "residual", "seconds", "solve_seconds", "iterations", "converged",
     "objective", "transforms", "products", "newton_steps", "cg_steps", "skipped", "warnings", "error",
 )  # fmt: skip
+RANKING_COLUMNS = (
+    "input", "blur_size", "rating", "verdict", "blur_name", "restoring", "confidence", "blur", "noise",
+    "warnings", "error",
+)  # fmt: skip
+# A picture loses one of its five stars at each of these RMS radii, in pixels.
+_STAR_STEPS = (0.9, 1.5, 2.5, 5)
+_RESTORING = {"sharp": "not needed", "found": "likely to help", "not found": "may not help"}
 # Key, heading and format of the columns that people read.
 FIGURES = (
     ("psnr", "PSNR dB", ".2f"),
@@ -62,6 +71,27 @@ def means(reports: Sequence[Report]) -> list[Record]:
     return rows
 
 
+def star_rating(blur_size: float) -> int:
+    """Return 5 for a sharp picture, and down to 1 as the blur's RMS radius grows."""
+    return 5 - bisect.bisect(_STAR_STEPS, blur_size)
+
+
+def sharpest_first(reports: Sequence[Report]) -> list[Report]:
+    """Sort estimates by the size of their blur. Those that have none, such as failures, come last."""
+    return sorted(
+        reports, key=lambda report: (report.to_json().get("blur_size", math.inf), str(report.input))
+    )
+
+
+def ranking_rows(reports: Sequence[Report]) -> list[Record]:
+    """Return the estimates, sharpest first, with their star ratings and whether restoring should help."""
+    rows = [report.to_json() for report in sharpest_first(reports)]
+    for row in rows:
+        row["rating"] = star_rating(row["blur_size"]) if "blur_size" in row else None
+        row["restoring"] = _RESTORING.get(row.get("verdict", ""), "")
+    return rows
+
+
 def runs_of(record: Record) -> list[Record]:
     """The reports in a stored one, whether of an image or of a run."""
     runs = record.get("runs", [record])
@@ -81,11 +111,12 @@ def csv_runs(text: str) -> list[Record]:
     return [{key: _value(key, cell) for key, cell in row if cell} for row in named]
 
 
-def csv_text(reports: Sequence[Report]) -> str:
-    text, records = io.StringIO(), [report.to_json() for report in reports]
+def csv_text(records: Sequence[Record], columns: Sequence[str] = CSV_COLUMNS) -> str:
+    """Return a table with a row for each record, in which no text can run as a formula."""
+    text = io.StringIO()
     writer = csv.writer(text)
-    writer.writerow(CSV_COLUMNS)
-    writer.writerows([_cell(row.get(key)) for key in CSV_COLUMNS] for row in records)
+    writer.writerow(columns)
+    writer.writerows([_cell(row.get(key)) for key in columns] for row in records)
     return text.getvalue()
 
 

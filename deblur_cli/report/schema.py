@@ -28,7 +28,7 @@ def keys_of(record: type) -> Iterator[Key]:
             (hint,) = set(get_args(hint)) - {NoneType}
         if each.metadata.get("inline"):
             yield from (key._replace(required=False) for key in keys_of(hint))
-        else:
+        if each.metadata["help"]:
             yield Key(each.name.rstrip("_"), hint, each.metadata["help"], not optional)
 
 

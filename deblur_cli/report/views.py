@@ -13,13 +13,14 @@ from PIL import Image
 from deblur_cli.base.types import Array
 from deblur_cli.engine.analysis import Analysis
 from deblur_cli.engine.pipeline import Restored
-from deblur_cli.engine.report import Failure, Moment, Restoration
+from deblur_cli.engine.report import Failure, Moment, Restoration, Success
 from deblur_cli.image.binning import binned
 from deblur_cli.image.planes import planes_of, telling_windows
 from deblur_cli.image.source import Source
 from deblur_cli.report.stretch import Stretch, needs_stretch
 
 _THUMBNAIL = 360
+_INSET = 96
 
 
 @dataclass(frozen=True)
@@ -37,9 +38,10 @@ class View:
 class Card:
     """A picture in the gallery of a run."""
 
-    report: Restoration
+    report: Success
     picture: Array
-    psf: Array
+    inset: Array
+    """The PSF of a restoration, or a detail at full size in a ranking."""
 
 
 @dataclass(frozen=True)
@@ -77,17 +79,28 @@ def scene_of(analysis: Analysis, rows: Sequence[Restored | Failure], side: int) 
 
 
 def card_of(row: Restored, is_measurement: bool) -> Card:
-    """With the whole of the result, or of its middle plane."""
+    """Return the card of a restoration: the whole result, and its PSF."""
     outcome = row.outcome
-    planes = planes_of(outcome.image)
+    picture = _thumbnail(outcome.image, outcome.white, is_measurement)
+    return Card(row.report, picture, kernel_picture(outcome.plan.blur.typical))
+
+
+def ranking_card(report: Success, analysis: Analysis) -> Card:
+    """Return the card of an estimate: the whole input, and its strongest detail at full size."""
+    picture = _thumbnail(analysis.observed[0], analysis.full_scale, analysis.is_measurement)
+    return Card(report, picture, scene_of(analysis, [], _INSET).before)
+
+
+def _thumbnail(source: Source, white: float, is_measurement: bool) -> Array:
+    planes = planes_of(source)
     middle = planes[len(planes) // 2]
     factor = max(max(middle.shape) // _THUMBNAIL, 1)
     # Only this plane is binned.
-    plane = replace(middle, source=binned(outcome.image, factor, most_held=0))
-    values = plane.read(plane.whole)[0] / outcome.white
+    plane = replace(middle, source=binned(source, factor, most_held=0))
+    values = plane.read(plane.whole)[0] / white
     image = Image.fromarray(tone_scale(values, is_measurement)(values))
     image.thumbnail((_THUMBNAIL, _THUMBNAIL))
-    return Card(row.report, np.asarray(image), kernel_picture(outcome.plan.blur.typical))
+    return np.asarray(image)
 
 
 def tone_scale(sample: Array, is_measurement: bool) -> Stretch:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -14,6 +15,7 @@ from deblur_cli.engine.analysis import Inputs
 from deblur_cli.engine.candidates import candidate_tiles
 from deblur_cli.engine.decisions.blurs import analysed_blur
 from deblur_cli.engine.pipeline import estimate_pages
+from deblur_cli.engine.ranking import estimate_quickly
 from deblur_cli.engine.render import Context
 from deblur_cli.files import formats, yaml
 from deblur_cli.files.atomic import Staging
@@ -24,12 +26,16 @@ from deblur_cli.image.source import Source
 from deblur_cli.jobs.inputs import Input, stem_of
 from deblur_cli.jobs.job import Command, Job, JobResult, Request
 from deblur_cli.jobs.opening import OpenJob
+from deblur_cli.jobs.ratings import write_rating
 from deblur_cli.psf.blur import Blur
 from deblur_cli.report.blur_map import blur_map
+from deblur_cli.report.records import star_rating
 from deblur_cli.report.sheet import candidate_sheet
+from deblur_cli.report.views import ranking_card
 from deblur_cli.settings.options import combine
 
 _CONFIG_SUFFIXES, _TABLE_SUFFIXES = (".yaml", ".yml"), (".csv", ".txt")
+_STEERING = {"blur", "vary", "region", "only", "streak", "light", "curve"}
 _NOWHERE = Path(os.devnull)
 
 
@@ -41,7 +47,12 @@ class Estimate(Command):
     """Where the sheet of candidates goes: beside the input if empty, and nowhere if None."""
     map: str | None = None
     """Where the picture of the blur goes."""
+    rates: bool = False
+    """Whether to write XMP sidecars with star ratings."""
+    is_quick: bool = False
+    """Whether photographs are only measured, as for ranking many."""
     name = "estimate"
+    ranks = True
 
     def jobs(self, request: Request, inputs: Sequence[Input], output: str | None) -> list[Job]:
         if len(inputs) > 1 and (output or self.sheet or self.map):
@@ -54,6 +65,10 @@ class Estimate(Command):
         for flag, what, path in (("--candidates", "sheet", self.sheet), ("--map", "map", self.map)):
             if path and not path.lower().endswith(".png"):
                 raise SettingsError(f"{flag} {path}: the {what} is a PNG; end the name in .png")
+        if self.rates and not all(os.path.isfile(each.path) for each in inputs if not each.found):
+            raise SettingsError("--rate writes a sidecar beside each picture; give files, or a folder")
+        is_steered = _STEERING & {*request.config, *request.flags} or self.sheet is not None
+        request = replace(request, command=replace(self, is_quick=len(inputs) > 1 and not is_steered))
         return [
             Job(request, (each.path,), each.name, Path(output or _NOWHERE), is_named=True) for each in inputs
         ]
@@ -71,7 +86,10 @@ class Estimate(Command):
     def run(self, opened: OpenJob, staging: Staging, context: Context) -> JobResult:
         job = opened.job
         settings = combine(*opened.stored[0], job.request.flags).for_estimating()
-        analysis, report = estimate_pages(opened.pages(), settings)
+        began, pages = time.perf_counter(), opened.pages()
+        quick = estimate_quickly(pages[0], settings) if self.is_quick and len(pages) == 1 else None
+        analysis, report = quick or estimate_pages(pages, settings)
+        report = replace(report, seconds=time.perf_counter() - began)
         output = None if job.output == _NOWHERE else job.output
         report = opened.stamped(report, output)
         if job.output.suffix.lower() in _CONFIG_SUFFIXES:
@@ -93,7 +111,12 @@ class Estimate(Command):
         if self.map:
             staging.write(Path(self.map), with_own_fingerprint(blur_map(analysis, analysed_blur(analysis))))
             report = replace(report, map=self.map)
-        return JobResult([report])
+        notices = []
+        if self.rates and report.estimate and report.estimate.blur_size is not None:
+            stars = star_rating(report.estimate.blur_size)
+            notices = write_rating(staging, job.inputs[0], opened.documents[0].xmp, stars)
+        card = ranking_card(report, analysis) if job.request.has_card else None
+        return JobResult([report], card=card, notices=tuple(notices))
 
 
 def _write_psf(staging: Staging, path: Path, blur: Blur, facts: dict[str, float]) -> list[str]:

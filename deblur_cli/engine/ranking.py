@@ -1,0 +1,73 @@
+"""Estimates that can be ranked: each has the size of its blur where the picture is sharpest."""
+
+from __future__ import annotations
+
+import cmath
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from deblur_cli.analysis.sharpness import SHARP_RADIUS, measure_sharpness
+from deblur_cli.engine.analyse import analyse
+from deblur_cli.engine.analysis import Analysis, Inputs
+from deblur_cli.engine.decisions.blurs import blur_for
+from deblur_cli.engine.describe import describe_estimate
+from deblur_cli.engine.naming import NO_BLUR_NAMES, name_extent
+from deblur_cli.engine.report import Estimate, RankedBlur, Verdict
+from deblur_cli.settings.blur import BlurSpec
+from deblur_cli.settings.options import Settings
+
+_LEAST_SIDE = 48
+# With less support than this the blur is too wide, or the picture too smooth, for its PSF to be read.
+_LEAST_SUPPORT = 0.08
+
+
+def estimate_quickly(inputs: Inputs, settings: Settings) -> tuple[Analysis, Estimate] | None:
+    """Estimate a photograph's blur without deconvolving it. Return None for any other kind of image."""
+    analysis = analyse(inputs, replace(settings, blur=BlurSpec("none")))
+    survey = analysis.leading.survey
+    if survey.measurement or len(survey.planes) > 1 or min(survey.planes[0].shape) < _LEAST_SIDE:
+        return None
+    if survey.range.low == survey.range.high or survey.is_star_field:
+        return None
+    found = measure_sharpness(survey)
+    length, angle = cmath.polar(found.extent)
+    blur = {
+        "defocus": f"defocus:radius={math.sqrt(2) * found.radius:.3g}",
+        "motion": f"motion:length={max(length, 1):.3g},angle={math.degrees(angle) % 180:.0f}",
+        "shake": "shake",
+    }[found.family]
+    name = name_extent(found.family, found.radius * math.sqrt(8 if found.family == "defocus" else 12))
+    verdict, confidence = "found" if found.support > _LEAST_SUPPORT else "not found", found.blurred
+    if found.radius < SHARP_RADIUS:
+        verdict, confidence, name = "sharp", 1 - found.blurred, NO_BLUR_NAMES["sharp"]
+    blur = blur if verdict == "found" else "none"
+    summary = Verdict(
+        confidence=round(confidence, 2),
+        sharp=verdict != "found",
+        verdict=verdict,
+        blur_size=round(found.radius, 2),
+        candidates=(RankedBlur(blur, 0),),
+    )
+    report = describe_estimate(analysis, settings)
+    settled = report.settings | {"blur": blur}
+    return analysis, replace(report, blur=blur, blur_name=name, estimate=summary, settings=settled)
+
+
+def with_blur_size(report: Estimate, analysis: Analysis) -> Estimate:
+    """Add the RMS radius of the estimated PSF. Where there is no single one, measure the sharpest part."""
+    if report.estimate is None:
+        return report
+    exposure = analysis.leading
+    shape = exposure.survey.planes[0].shape
+    has_no_psf = exposure.blur.family == "field" or report.estimate.verdict == "not found"
+    if has_no_psf and report.estimate.confidence and min(shape) >= _LEAST_SIDE:
+        size = measure_sharpness(exposure.survey).radius
+    elif has_no_psf:
+        return report
+    else:
+        kernel = blur_for(exposure.blur, analysis.source).typical.clip(0)
+        offsets = np.indices(kernel.shape).reshape(kernel.ndim, -1)[-2:]
+        size = math.sqrt(np.trace(np.cov(offsets, aweights=kernel.ravel(), bias=True)))
+    return replace(report, estimate=replace(report.estimate, blur_size=round(size, 2)))
