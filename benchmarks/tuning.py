@@ -21,7 +21,9 @@ from skimage import data
 from deblur_cli import simulate
 from deblur_cli.base.types import Array
 
-BLUR, CHANGES, SIDE = "defocus:radius=4", 9, 512
+BLUR = "defocus:radius=4"
+CHANGES = 9
+SIDE = 512
 # Moves the slider, and gives the seconds until the new draft is drawn, and then the final form.
 # While a slider is held only drafts are made.
 CHANGE = """async (isHeld) => {

@@ -10,8 +10,7 @@ from deblur_cli.base.errors import DeblurError
 from deblur_cli.base.version import __version__
 
 if TYPE_CHECKING:
-    from deblur_cli.api.public import compare, estimate, restore, simulate
-    from deblur_cli.api.result import Result
+    from deblur_cli.api.public import Result, compare, estimate, restore, simulate
 
 __all__ = ["DeblurError", "Result", "__version__", "compare", "estimate", "restore", "simulate"]
 

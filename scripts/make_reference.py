@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from deblur_cli.base.bundled import config_names
-from deblur_cli.cli.catalogue import described
+from deblur_cli.cli.catalogue import method_record
 from deblur_cli.cli.main import cli
 from deblur_cli.engine.report import KINDS
 from deblur_cli.methods.method import FEATURES
@@ -87,7 +87,7 @@ def reference() -> str:
             f" It cannot use {' or '.join(FEATURES[each] for each in method.lacks)}." if method.lacks else ""
         )
         parts.append(f"### {method.name}\n\n{method.summary}. White is {method.scale:g}.{lacks}\n")
-        rows = [[key, str(each["default"]), each["help"]] for key, each in described(method)["set"].items()]
+        rows = [[key, str(each["default"]), each["help"]] for key, each in method_record(method)["set"].items()]
         parts.append(table("--set,Default,Meaning", rows) if rows else "It has no `--set` keys.\n")
     parts.append("## Reports\n\nKeys marked * are only in some reports.\n")
     for kind in KINDS:

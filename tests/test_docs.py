@@ -1,6 +1,7 @@
 """The manual's commands run, its links lead somewhere, and its generated pages are current."""
 
 import contextlib
+import doctest
 import io
 import json
 import re
@@ -18,6 +19,7 @@ from astropy.io import fits
 from ruamel.yaml import YAML
 
 from deblur_cli import simulate
+from deblur_cli.api import public
 from deblur_cli.psf import families
 from deblur_cli.psf.build import family_kernel
 from scripts.make_reference import config_schema, generated, report_schema
@@ -96,6 +98,11 @@ def test_every_command_runs(page, deblur, picture, monkeypatch):
 def test_the_python_example_runs(capsys):
     exec(blocks(ROOT / "docs/settings.md", "python")[0], {})
     assert capsys.readouterr().out.startswith("defocus:radius=")
+
+
+def test_the_examples_in_the_api_s_docstrings_run():
+    failed, attempted = doctest.testmod(public)
+    assert (failed, attempted > 10) == (0, True)
 
 
 def test_bundled_and_documented_configs_meet_the_schema_and_mistakes_do_not():

@@ -1,4 +1,4 @@
-"""From the caller's arrays to sources."""
+"""Between the caller's arrays and the engine's sources and blurs."""
 
 from __future__ import annotations
 
@@ -12,9 +12,12 @@ from deblur_cli.base.types import Array, Shape
 from deblur_cli.engine.analysis import PerPixel
 from deblur_cli.image.planes import guess_axes, planes_of
 from deblur_cli.image.source import Source
+from deblur_cli.psf.blur import Blur
+from deblur_cli.settings.blur import BlurSpec
 
 
 def source_of(image: Any, axes: str | None, mask: Any = None) -> Source:
+    """Return an array as a source. `axes` may be left out for a grey or colour picture."""
     pixels = np.asarray(image)
     if pixels.dtype.kind not in "uif" or not pixels.size or pixels.ndim < 2:
         raise InputError(
@@ -38,7 +41,7 @@ def source_of(image: Any, axes: str | None, mask: Any = None) -> Source:
 
 
 def per_pixel_of(bounds: Sequence[Any] | None, target: Any, source: Source) -> PerPixel:
-    """Each is an array laid out like the image, or a number. A target may have one for each axis."""
+    """Return bounds and a target for each pixel, from numbers or arrays laid out like the image."""
     shape, lower, upper = source.pixels.shape, None, None
     if bounds is not None:
         lower = _spread(-np.inf if bounds[0] is None else bounds[0], shape, "lower")
@@ -73,3 +76,36 @@ def _spread(values: Any, shape: Shape, name: str) -> Array:
     if np.isnan(full).any():
         raise SettingsError(f"{name}: it holds NaN; use numbers or ±inf")
     return full
+
+
+class PsfGrid(np.ndarray):
+    """A grid of kernels that remembers where they lie, since its shape cannot say."""
+
+    layout = "centres"
+
+    def __array_finalize__(self, parent: Any) -> None:
+        self.layout = getattr(parent, "layout", "centres")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _grid, (np.asarray(self), self.layout)
+
+
+def psf_array(blur: Blur) -> Array:
+    """Return a blur's kernels as an array that `psf=` reads back as the same blur."""
+    return _grid(blur.values, blur.layout) if blur.varies and blur.layout != "centres" else blur.values
+
+
+def with_layout(spec: BlurSpec) -> BlurSpec:
+    """Return the spec of a `PsfGrid` as a grid with its layout, and any other spec as it is."""
+    grid = spec.values
+    if not isinstance(grid, PsfGrid) or grid.ndim < 4:
+        return spec
+    cells = np.asarray(grid).reshape(-1, *[1, 1] * (grid.ndim > 4), *grid.shape[2:])
+    specs = tuple(BlurSpec("psf", values=cell) for cell in cells)
+    return BlurSpec("grid", {"columns": grid.shape[1], "layout": grid.layout}, cells=specs)
+
+
+def _grid(values: Array, layout: str) -> PsfGrid:
+    grid = values.view(PsfGrid)
+    grid.layout = layout
+    return grid

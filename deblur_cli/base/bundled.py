@@ -10,4 +10,5 @@ CONFIGS, SAMPLES = _HOME / "configs", _HOME / "sample_images"
 
 
 def config_names() -> list[str]:
+    """Return the names that `--config` accepts for the bundled configs."""
     return sorted(path.relative_to(CONFIGS).with_suffix("").as_posix() for path in CONFIGS.rglob("*.yaml"))

@@ -47,7 +47,7 @@ def about(subject: object, kind: type[DeblurError] | None = None) -> Iterator[No
 
 
 def suggest(word: str, known: Iterable[str]) -> str:
-    """The end of a message about an unknown word: the near miss, or else all the choices."""
+    """Return the end of a message about an unknown word: the near miss, or else all the choices."""
     choices = list(known)
     near = difflib.get_close_matches(word, choices, n=1, cutoff=0.6)
     if near:
@@ -56,7 +56,7 @@ def suggest(word: str, known: Iterable[str]) -> str:
 
 
 def shown(value: object) -> str:
-    """A value as a message quotes it: on one line, and short."""
+    """Return a value as a message quotes it: on one line, and short."""
     text = repr(value)
     return " ".join(text.split()) if len(text) <= 60 else " ".join(text[:57].split()) + "..."
 
@@ -71,7 +71,7 @@ def remedy(error: OSError) -> str:
 
 
 def reason(error: BaseException) -> str:
-    """Another library's complaint, as a clause."""
+    """Return another library's error message as a clause."""
     text = error.strerror if isinstance(error, OSError) and error.strerror else str(error)
     text = " ".join(text.split()).rstrip(".")[:200] or type(error).__name__
     return text[0].lower() + text[1:] if text[1:2].islower() else text

@@ -17,6 +17,7 @@ TABLE_BYTES = 2**28
 
 
 def check_samples(shape: Sequence[int], limit: int = SAMPLES) -> None:
+    """Refuse an image that is empty, or that claims more samples than the limit."""
     size = "×".join(map(str, shape))
     if 0 in shape:
         raise InputError(f"it is {size}, so it has no pixels; check how it was made")

@@ -25,7 +25,7 @@ class Workers:
     """What each of a cluster's workers can give to a task."""
 
     def map(self, work: Callable[[Item], Answer], items: Iterable[Item]) -> Iterator[Answer]:
-        """Answers in order. Items are drawn only as workers come free, so few are in memory."""
+        """Yield the results in order. Items are drawn only as workers come free, so few are in memory."""
         if self.client is not None:
             return _in_order(lambda item: self.client.submit(work, item), items, 2 * self.count)
         return map(work, items) if self.count == 1 else self._threaded(work, items)
@@ -63,6 +63,7 @@ def reuse_freed_memory() -> None:
 
 
 def usable_cores() -> int:
+    """Return how many cores this process may use, within its affinity and its container's quota."""
     import proclimits
 
     affinity = getattr(os, "sched_getaffinity", None)
@@ -71,7 +72,7 @@ def usable_cores() -> int:
 
 
 def usable_memory() -> int:
-    """Three quarters of the machine's memory, or of its container's or address space's limit."""
+    """Return three quarters of the bytes that the machine, container or address space allows."""
     import proclimits
     import psutil
 
@@ -84,5 +85,5 @@ def usable_memory() -> int:
 
 
 def most_processes() -> int:
-    """How many workers a process pool may have. Windows cannot wait on more than 61."""
+    """Return how many workers a process pool may have. Windows cannot wait on more than 61."""
     return 61 if sys.platform == "win32" else sys.maxsize

@@ -14,5 +14,5 @@ Progress = Callable[[float], None]
 
 
 def trailing(window: Iterable[Any]) -> tuple[Any, ...]:
-    """An index for the last axes of an array."""
+    """Return an index that applies a window to the last axes of an array."""
     return (..., *window)

@@ -12,7 +12,8 @@ from deblur_cli.methods.method import FEATURES, Method
 from deblur_cli.methods.options import keys_of
 
 
-def described(method: Method) -> dict[str, Any]:
+def method_record(method: Method) -> dict[str, Any]:
+    """Return a method's facts and `--set` keys, as `deblur methods --json` prints them."""
     keys = keys_of(method.options)
     return {
         "name": method.name,
@@ -26,6 +27,7 @@ def described(method: Method) -> dict[str, Any]:
 
 
 def show_all(methods: Iterable[Method]) -> None:
+    """Print a table of the methods."""
     console, table = plain_console(), plain_table("Method", "Good for", "Lambda", "Cannot use")
     table.add_row("auto", AUTO_SUMMARY)
     for method in methods:
@@ -37,6 +39,7 @@ def show_all(methods: Iterable[Method]) -> None:
 
 
 def show_one(method: Method) -> None:
+    """Print one method's source, scale, features and `--set` keys."""
     console, table = plain_console(), plain_table("--set", "Default", "Meaning")
     console.print(f"{method.name}: {method.summary}", style="bold")
     if method.source:

@@ -19,7 +19,7 @@ from deblur_cli.report.records import means, sharpest_first
 
 
 def plain_console(stderr: bool = False, quiet: bool = False) -> Console:
-    """Users' text is never markup, and is not wrapped to a terminal that is not there."""
+    """Return a console that takes no text for markup, and wraps lines only in a terminal."""
     console = Console(stderr=stderr, quiet=quiet, markup=False, emoji=False, highlight=False)
     if not console.is_terminal:
         console.width = 200
@@ -27,6 +27,8 @@ def plain_console(stderr: bool = False, quiet: bool = False) -> Console:
 
 
 class Display:
+    """The progress bar and the messages of one run, which is its `with` block."""
+
     def __init__(
         self, title: str, count: int, quiet: bool, as_json: bool, piped: bool, wants_scores: bool
     ) -> None:
@@ -57,9 +59,11 @@ class Display:
             self.results.print(wording.ranking_table(self.ranked))
 
     def advance(self, share: float) -> None:
+        """Move the bar to this share of the current input."""
         self.bar.update(self.task, completed=self.finished + share)
 
     def show(self, reports: Sequence[Report], notices: Sequence[str] = ()) -> None:
+        """Print the reports and the warnings of one finished input."""
         self.finished += 1
         self.advance(0)
         self._pause()
@@ -85,6 +89,7 @@ class Display:
         self._resume()
 
     def finish(self, reports: Sequence[Report]) -> None:
+        """Print the summary of a batch."""
         if self.count == 1:
             return
         if rows := means(reports):

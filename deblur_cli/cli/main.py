@@ -10,14 +10,9 @@ import click
 
 from deblur_cli.base.errors import DeblurError, reason, remedy
 from deblur_cli.base.version import __version__
-from deblur_cli.cli.compare import compare
-from deblur_cli.cli.estimate import estimate
-from deblur_cli.cli.interrupts import single_interrupts
-from deblur_cli.cli.methods import methods
+from deblur_cli.cli.commands import compare, estimate, methods, restore, simulate
 from deblur_cli.cli.options import printable
-from deblur_cli.cli.restore import restore
-from deblur_cli.cli.simulate import simulate
-from deblur_cli.cli.streams import guard_streams
+from deblur_cli.cli.process import guard_streams, single_interrupts
 from deblur_cli.cli.tune import tune
 
 INTERRUPTED = 130
@@ -29,7 +24,7 @@ INTERRUPTED = 130
 )
 @click.version_option(__version__, prog_name="deblur")
 def cli() -> None:
-    """Restore blurred images.
+    """Restore blurred images by deconvolution.
 
     \b
     Examples:
@@ -41,7 +36,7 @@ def cli() -> None:
 
 
 def run(arguments: Sequence[str] | None = None) -> int:
-    """The exit status. Every failure is one line on stderr."""
+    """Run a command line, and return its exit status. Every failure is one line on stderr."""
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     try:
         status = cli.main(
@@ -63,6 +58,7 @@ def run(arguments: Sequence[str] | None = None) -> int:
 
 
 def main() -> None:
+    """Set up the process, run the command line, and exit."""
     # Work is spread over tiles or files, so BLAS must not spread it too.
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
         os.environ.setdefault(name, "1")

@@ -38,12 +38,15 @@ def _setting(name: str) -> click.Option:
 
 
 def method_names() -> list[str]:
+    """Return the names of the built-in methods and of the plug-ins."""
     from deblur_cli.methods.registry import all_methods
 
     return list(all_methods())
 
 
 def completer(words: Callable[[], Iterable[str]], files: bool = False) -> Callable[..., list[Any]]:
+    """Return a shell completion for a comma-separated list of words, and optionally for files."""
+
     def complete(_context: click.Context, _param: click.Parameter, typed: str) -> list[Any]:
         before, comma, last = typed.rpartition(",")
         found = [before + comma + word for word in words() if word.startswith(last)]
@@ -111,6 +114,7 @@ class Grouped(click.Command):
         self.params += [flag for flags in self.groups.values() for flag in flags]
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        """Write the flags into the help, under their headings."""
         for title, flags in self.groups.items():
             with formatter.section(title):
                 formatter.write_dl(
@@ -119,7 +123,7 @@ class Grouped(click.Command):
 
 
 def setting_flags(given: dict[str, Any]) -> dict[str, Any]:
-    """The settings among click's keywords, as they were typed."""
+    """Return the settings among click's keywords, as they were typed."""
     raw: dict[str, Any] = {key: given.get(key.replace("-", "_")) for key in (*OPTIONS, "psf")}
     for key in _REPEATABLE:
         raw[key] = None if not raw[key] else raw[key] if key == "set" or len(raw[key]) > 1 else raw[key][0]
@@ -129,10 +133,11 @@ def setting_flags(given: dict[str, Any]) -> dict[str, Any]:
 
 
 def cores_allowed(given: dict[str, Any]) -> int:
+    """Return the value of `--jobs`, or else the number of usable cores."""
     with about("--jobs"):
         return integer(1, 4096)(given["jobs"]) if given.get("jobs") else usable_cores()
 
 
 def printable(text: object) -> str:
-    """Text from a user or a file, with anything that could steer a terminal spelled out."""
+    """Return text from a user or a file, with anything that could steer a terminal spelled out."""
     return re.sub(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]", lambda found: ascii(found[0])[1:-1], str(text))

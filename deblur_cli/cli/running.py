@@ -23,6 +23,7 @@ from deblur_cli.settings.options import parse_layer
 
 
 def run_command(command: Command, inputs: Sequence[str], given: dict[str, Any]) -> int:
+    """Run a command on its inputs with click's keywords, and return the exit status."""
     reuse_freed_memory()
     words = ["deblur", *(click.get_current_context().obj or ())]
     request = Request(

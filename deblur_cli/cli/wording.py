@@ -35,11 +35,13 @@ _CLAIMS = {
 
 
 def plain_table(*headings: str, title: str | None = None) -> Table:
+    """Return an empty table with no borders."""
     name = title and Text(title)
     return Table(*headings, title=name, title_justify="left", box=None, header_style="bold", pad_edge=False)
 
 
 def table(title: str, reports: Sequence[Record]) -> Table:
+    """Return the table of a comparison, with a row for each method."""
     scored = any(report.get("psnr") is not None for report in reports)
     unwanted = ("residual",) if scored else ("psnr", "isnr", "ssim")
     columns = [column for column in FIGURES if column[0] not in unwanted]
@@ -81,6 +83,7 @@ def _short_blur(report: Success) -> str:
 
 
 def one_line(report: Success | Skipped) -> str:
+    """Return the line that a batch prints for one input."""
     start = f"{report.input} -> {report.output}" if report.output else report.input
     if isinstance(report, Skipped):
         return f"{start}: skipped, it exists"
@@ -142,6 +145,7 @@ def estimate_rows(report: Estimate) -> list[tuple[str, str]]:
 
 
 def comparison_facts(report: Restoration) -> str:
+    """Return the line under a comparison's table, about the blur and noise that all rows share."""
     before = "for a PSNR, add --reference SHARP or --simulate"
     if report.psnr_input is not None:
         before = f"input {report.psnr_input:.2f} dB"

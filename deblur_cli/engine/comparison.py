@@ -21,6 +21,8 @@ _SHARP = "no blur was found in the picture, so the default blur was simulated on
 
 @dataclass(frozen=True)
 class Comparison:
+    """One input, analysed once for each draw of noise, on which any method can be run."""
+
     draws: tuple[Analysis, ...]
     """Further draws of noise are averaged into the figures; the pictures are the first draw's."""
     settings: Settings
@@ -29,7 +31,7 @@ class Comparison:
 
     @classmethod
     def of(cls, inputs: Inputs, settings: Settings) -> Comparison:
-        """A sharp picture with no blur given has nothing to compare on, so it is blurred first."""
+        """Analyse the input. A sharp one with no blur given is blurred first, or nothing would differ."""
         merged = merge_frames(inputs, settings, Context())
         inputs, settings = merged.inputs, merged.settings
         first = analyse(inputs, settings)
@@ -42,6 +44,7 @@ class Comparison:
         return cls((first, *others), settings, notes, merged)
 
     def rows(self, choices: Sequence[tuple[str, Settings]], whole: Context) -> Iterator[Restored | Failure]:
+        """Yield the result or the failure of each labelled choice of method."""
         for number, (label, choice) in enumerate(choices):
             context = whole.part(number, len(choices))
             try:

@@ -43,7 +43,7 @@ _NOTHING_RESTORED = (
 
 
 def describe(analysis: Analysis, outcome: Outcome) -> Restoration:
-    """The outcome carries the plan as it was followed. A window of the picture gets no scores."""
+    """Return the report of a restoration, with the plan as it was followed. A window gets no scores."""
     plan, effort, recipe = outcome.plan, outcome.effort, outcome.plan.leading
     rows = [channel.as_asked(plan.asked).exposures for channel in analysis.channels]
     verdict = _verdict(rows)
@@ -92,7 +92,7 @@ def describe(analysis: Analysis, outcome: Outcome) -> Restoration:
     if outcome.image.pixels.shape != analysis.source.pixels.shape:
         return report
     report = replace(report, stars=_star_widths(analysis, outcome))
-    return scored(report, analysis, Scaled(outcome.image, outcome.white), plan.asked.align)
+    return add_scores(report, analysis, Scaled(outcome.image, outcome.white), plan.asked.align)
 
 
 def _star_widths(analysis: Analysis, outcome: Outcome) -> StarWidths | None:
@@ -110,7 +110,8 @@ def _star_widths(analysis: Analysis, outcome: Outcome) -> StarWidths | None:
     )
 
 
-def scored(report: Restoration, analysis: Analysis, image: Scaled, align: bool) -> Restoration:
+def add_scores(report: Restoration, analysis: Analysis, image: Scaled, align: bool) -> Restoration:
+    """Return the report with PSNR and SSIM of the image against the reference, if there is one."""
     reference = analysis.reference
     if reference is None:
         return report
@@ -124,7 +125,7 @@ def scored(report: Restoration, analysis: Analysis, image: Scaled, align: bool) 
 
 
 def describe_pages(pages: Sequence[Restoration], asked: Settings) -> Restoration:
-    """One report for a file whose pages were planned apart. The first restored page gives its figures."""
+    """Join the reports of pages that were planned apart. The first restored one gives the figures."""
     if len(pages) == 1:
         return pages[0]
     summed = ("solve_seconds", "transforms", "products", "newton_steps", "cg_steps")
@@ -176,6 +177,7 @@ def _page_warnings(pages: Sequence[Restoration | Estimate]) -> tuple[str, ...]:
 
 
 def describe_simulation(analysis: Analysis, asked: Settings) -> Simulation:
+    """Return the report of a simulation, whose settings repeat it."""
     exposure = analysis.leading
     assert exposure.added is not None
     return Simulation(
@@ -190,6 +192,7 @@ def describe_simulation(analysis: Analysis, asked: Settings) -> Simulation:
 
 
 def describe_estimate(analysis: Analysis, asked: Settings) -> Estimate:
+    """Return the report of an estimate, whose settings apply the blur to other pictures."""
     exposure, rows = analysis.leading, [channel.exposures for channel in analysis.channels]
     noise = resolve_noise(asked.noise, exposure.survey)
     config = exposure.lit(asked).to_config()

@@ -24,6 +24,8 @@ from deblur_cli.settings.options import Settings
 
 @dataclass(frozen=True)
 class Restored:
+    """The pixels of a restoration, with its report."""
+
     outcome: Outcome
     report: Restoration
     history: tuple[Moment, ...] = ()

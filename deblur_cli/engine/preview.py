@@ -34,11 +34,12 @@ class Cut:
     box: Box
 
     def window(self, source: Source) -> Window:
+        """Return the slices that take this box from the source's pixels."""
         spans, indices = dict(zip("YXS", (*window_of(self.box), slice(None)), strict=True)), iter(self.at)
         return tuple(spans.get(axis) or slice(index := next(indices), index + 1) for axis in source.axes)
 
     def of(self, source: Source, white: float) -> Array:
-        """(colours, Y, X) as shares of white."""
+        """Return the box's pixels as (colours, Y, X), in shares of white."""
         return _shares(
             replace(source.unscreened, pixels=source.pixels[self.window(source)], mask=None), white
         )
@@ -46,6 +47,8 @@ class Cut:
 
 @dataclass(frozen=True)
 class Preview:
+    """A plan with its analysis, from which any box can be restored for display."""
+
     analysis: Analysis
     plan: Plan
     only: Part | None = None
@@ -53,18 +56,18 @@ class Preview:
 
     @classmethod
     def draft(cls, analysis: Analysis, settings: Settings) -> Preview:
-        """The quickest method, with no search for the parts that lack the blur."""
+        """Plan a preview by the quickest method, with no search for the parts that lack the blur."""
         whole = replace(analysis, only=None)
         quick = replace(settings, method=DRAFT, set=DRAFT_KEYS, lambda_="auto", region=None)
         return cls(whole, decide(whole, quick), analysis.only)
 
     def unguarded(self) -> Preview:
-        """With no fallback, for showing what a blur that may be far off does."""
+        """Return the preview with no fallback, to show what a blur that may be far off does."""
         recipes = tuple(replace(recipe, fallback=None) for recipe in self.plan.recipes)
         return replace(self, plan=replace(self.plan, recipes=recipes))
 
     def reduced(self, small: Source, factor: int) -> Preview:
-        """The same on the binned picture. It shows the look of the result, and not its pixels."""
+        """Return the preview for the picture binned by `factor`. It gives the look, not the pixels."""
         if factor == 1:
             return self
         channels = tuple(_on(channel, small) for channel in self.analysis.channels)
@@ -76,7 +79,7 @@ class Preview:
         return Preview(replace(self.analysis, channels=channels), replace(self.plan, recipes=recipes), only)
 
     def restored(self, cut: Cut, context: Context) -> tuple[Array, tuple[str, ...]]:
-        """(colours, Y, X) as shares of white, and the warnings."""
+        """Restore a box. Return it as (colours, Y, X) in shares of white, and the warnings."""
         source, (rows, cols) = self.analysis.source, window_of(cut.box)
         # The halo hides an inner piece's margin. The frame's own needs the same care as in the whole run.
         is_inner = (
@@ -93,7 +96,7 @@ class Preview:
 
 
 def pieces(box: Box, side: int, workers: int) -> list[Box]:
-    """Pieces of about `side` at most, enough for the workers if they are worth it, the middle ones first."""
+    """Cut a box into pieces of about `side` at most, enough for the workers, the middle ones first."""
     left, top, width, height = box
     across, down = math.ceil(width / side), math.ceil(height / side)
     while across * down < workers and max(width / across, height / down) > side / 2:

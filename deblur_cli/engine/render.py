@@ -48,12 +48,14 @@ class Context:
             raise Cancelled
 
     def part(self, number: int, count: int) -> Context:
-        """For one of several pieces of work that share the progress bar."""
+        """Return the context of one of `count` pieces of work that share the progress bar."""
         return replace(self, progress=lambda share: self.progress((number + share) / count))
 
 
 @dataclass(frozen=True)
 class Outcome:
+    """The restored pixels, and what the solver and the encoder counted while making them."""
+
     image: Source
     white: float
     plan: Plan
@@ -75,7 +77,7 @@ def render(
     window: Window = (),
     sink: Sink | None = None,
 ) -> Outcome:
-    """`window` slices the image's own axes as it would an array's, and the sink has its shape."""
+    """Deconvolve the image, or a `window` that slices its own axes, into a sink of that shape."""
     began, context, source = time.perf_counter(), context or Context(), analysis.source
     window, encoder = _completed(window, source), analysis.encoder(plan.asked.depth)
     if sink is None:

@@ -19,11 +19,12 @@ AVERAGED = (
 
 
 def always(text: str, default: Any = MISSING) -> Any:
+    """Declare a key that is always present, with its help."""
     return field(default=default, metadata={"help": text})
 
 
 def sometimes(text: str) -> Any:
-    """A key that is left out while it is None."""
+    """Declare a key that is left out while it is None, with its help."""
     return field(default=None, metadata={"help": text, "optional": True})
 
 
@@ -34,12 +35,16 @@ def merged_in(text: str | None = None) -> Any:
 
 @dataclass(frozen=True)
 class RankedBlur:
+    """One of the blurs that an estimate weighed."""
+
     blur: str = always("A spec that --blur accepts.")
     score: float = always("About its error in dB, relative to the first.")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Verdict:
+    """What a blur estimate concluded, and how sure it is."""
+
     confidence: float = always("From 0 to 1, in the verdict.")
     sharp: bool = always("True if no blur is undone.")
     verdict: str | None = sometimes("found, sharp or not found.")
@@ -51,14 +56,18 @@ class Verdict:
 
 @dataclass(frozen=True)
 class Channel:
+    """The decisions for one channel."""
+
     method: str = always("The method that made its pixels.")
     noise: float = always("Its noise.")
-    lambda_: float | None = always("Its weight.")
+    lambda_: float | None = always("Its regularisation weight.")
     blur: str | None = sometimes("Its blur.")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Page(Channel):
+    """The decisions and the score for one page of a document."""
+
     psnr: float | None = always("Its PSNR.")
     verdict: str | None = sometimes("If its blur was estimated: found, sharp or not found.")
     confidence: float | None = sometimes("From 0 to 1, in that verdict.")
@@ -76,6 +85,8 @@ class PageEstimate:
 
 @dataclass(frozen=True)
 class Moment:
+    """One point of a solver's convergence history."""
+
     iteration: float = always("Iterations so far.")
     seconds: float = always("The solver's time so far.")
     psnr: float | None = always("At this iteration.")
@@ -84,6 +95,8 @@ class Moment:
 
 @dataclass(frozen=True)
 class Aligned:
+    """The scores after the result has been registered to the reference."""
+
     shift: tuple[float, ...] = always("With --align: the shift (x, y) that lays the result on the reference.")
     psnr_aligned: float | None = always("With --align.")
     ssim_aligned: float | None = always("With --align.")
@@ -91,6 +104,8 @@ class Aligned:
 
 @dataclass(frozen=True)
 class Area:
+    """The region of interest, where only a part was restored."""
+
     box: tuple[int, ...] = always("X, Y, width and height. No pixel outside it was changed.")
     pixels: int = always("How many of its pixels were restored, wholly or in part.")
     sharp_pixels: int = always("How many plainly lacked the blur, and were left as they are.")
@@ -107,6 +122,8 @@ class StarWidths:
 
 @dataclass(frozen=True)
 class Layer:
+    """One segment of a spatially varying blur."""
+
     blur: str = always("A spec that --blur accepts; shake for a free-form kernel.")
     share: float = always("Of the frame.")
     box: tuple[int, ...] = always("X, Y, width and height around all its places.")
@@ -115,6 +132,8 @@ class Layer:
 
 @dataclass(frozen=True)
 class Origin:
+    """The fingerprints that show which files are the result of which input."""
+
     input: str = always("The input's path, from the result's folder.")
     fingerprint: str = always("Of the input's bytes.")
     files: dict[str, str] = always("The fingerprint of each file that was written, by name.")
@@ -122,13 +141,15 @@ class Origin:
 
 @dataclass(frozen=True, kw_only=True)
 class Report:
+    """The keys that every report has."""
+
     version: int = always("Version of this format: 1.", REPORT_VERSION)
     input: str | None = always("The input's path; null in the Python API.", None)
     frames: tuple[str, ...] | None = sometimes("The frames' paths.")
     label: str | None = sometimes("In a comparison: the row's name.")
 
     def to_json(self) -> dict[str, Any]:
-        """With the long settings last."""
+        """Return the report as plain data, with the long settings last."""
         return dict(sorted(plain(self).items(), key=lambda item: item[0] == "settings"))
 
 
@@ -161,6 +182,8 @@ class Recalled(Report):
 
 @dataclass(frozen=True, kw_only=True)
 class Success(Report):
+    """The keys of every report of an input that did not fail."""
+
     output: str | None = always("The output's path.", None)
     blur: str = always("A spec that --blur accepts, or the PSF file's path.")
     blur_name: str | None = sometimes("The blur in plain words, such as: camera shake, about 30 px.")
@@ -168,7 +191,7 @@ class Success(Report):
     full_scale: float = always("The value of white.")
     seconds: float = always("For the whole file.")
     warnings: tuple[str, ...] = always("Strings.", ())
-    layers: tuple[Layer, ...] | None = sometimes("Under a field: each blur, and where it holds.")
+    layers: tuple[Layer, ...] | None = sometimes("Each PSF of a spatially varying blur, and where it holds.")
     settings: dict[str, Any] = always("The config that repeats the run.")
     skipped: bool | None = sometimes("In a run's report: true where the figures are an earlier run's.")
 
@@ -204,7 +227,7 @@ class Restoration(Success):
         "command line, config, sidecar, metadata, default or estimated; given in the API."
     )
     simulated: bool = always("Whether the blur and the noise were simulated.")
-    lambda_: float | None = always("Weight of the penalty, on the method's scale.")
+    lambda_: float | None = always("The regularisation weight, on the method's scale.")
     boundary: str = always("The border rule.")
     psnr: float | None = always("Of the file as written, in dB; 200 if it equals the reference.", None)
     psnr_input: float | None = always("Of the blurred input.", None)
@@ -257,7 +280,7 @@ KINDS = (Restoration, Estimate, Simulation, Failure, Skipped)
 
 
 def plain(value: Any) -> Any:
-    """As strict JSON holds it, with None for NaN and infinity."""
+    """Return a value as strict JSON holds it, with None for NaN and infinity."""
     if is_dataclass(value):
         record: dict[str, Any] = {}
         for each in fields(value):
@@ -275,6 +298,7 @@ def plain(value: Any) -> Any:
 
 
 def averaged(records: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    """Return the mean of each numeric figure over several reports."""
     columns: dict[str, list[Any]] = {key: [record.get(key) for record in records] for key in AVERAGED}
     return {
         key: None if None in column else column[0] if len(column) == 1 else float(np.mean(column))

@@ -26,7 +26,7 @@ _WAIT_VARIABLE, _WAIT_SECONDS = "DEBLUR_CLUSTER_WAIT", 20
 
 
 def on_cluster(jobs: dict[int, Job], address: str, progress: Progress) -> Finished:
-    """Several files go to the workers by path; a single file stays here and sends them its tiles."""
+    """Run jobs on a Dask cluster: several files go by path, and a single file sends its tiles."""
     with about("--scheduler", SettingsError):
         distributed = require("distributed", "cluster", "a cluster")
     with about(_WAIT_VARIABLE):

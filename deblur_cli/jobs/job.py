@@ -113,7 +113,7 @@ class JobResult:
 
     @property
     def failed(self) -> bool:
-        """One method that cannot apply is a row of a comparison, not a failed input."""
+        """Return whether all failed. One method that cannot apply is only a row of a comparison."""
         return all(isinstance(report, Failure) for report in self.reports)
 
 

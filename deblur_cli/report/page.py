@@ -49,7 +49,7 @@ def _template(name: str) -> jinja2.Template:
 
 
 def page_runs(page: str) -> list[Record]:
-    """The figures that a page keeps for a run that resumes."""
+    """Return the figures that an HTML report keeps for a run that resumes."""
     found = re.search('<meta name="runs" content="([^"]*)">', page)
     try:
         return runs_of({"runs": json.loads(unescape(found[1]))}) if found else []

@@ -45,6 +45,7 @@ def _load_matplotlib() -> None:
 
 
 def convergence_plot(scene: Scene) -> bytes:
+    """Return a PNG of each method's PSNR and objective against solver time."""
     _load_matplotlib()
     from matplotlib.figure import Figure
     from matplotlib.ticker import FormatStrFormatter, NullFormatter

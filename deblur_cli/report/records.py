@@ -42,7 +42,7 @@ FIGURES = (
 
 
 def json_text(record: Record) -> str:
-    """One key to a line, so that a kernel does not take a line for each number."""
+    """Return JSON with one key to a line, so that a kernel does not take a line for each number."""
     lines = []
     for key, value in record.items():
         text = json.dumps(value, allow_nan=False)
@@ -53,7 +53,7 @@ def json_text(record: Record) -> str:
 
 
 def run_record(reports: Sequence[Report], command: str) -> Record:
-    """A run of one image is also that image's report."""
+    """Return the JSON report of a whole run. That of one image is also the image's own report."""
     runs, rows = [report.to_json() for report in reports], means(reports)
     own = runs[0] if len(runs) == 1 else {}
     record = {"version": REPORT_VERSION, **own, "command": command, "runs": runs}
@@ -61,7 +61,7 @@ def run_record(reports: Sequence[Report], command: str) -> Record:
 
 
 def means(reports: Sequence[Report]) -> list[Record]:
-    """Each method's figures, averaged over the inputs. One failure spoils a mean, so it is shown instead."""
+    """Return each method's mean figures over the inputs. One failure spoils a mean, and is shown instead."""
     rows, records = [], [report.to_json() for report in reports]
     for label in dict.fromkeys(record["label"] for record in records if record.get("label")):
         own = [record for record in records if record.get("label") == label]
@@ -93,14 +93,14 @@ def ranking_rows(reports: Sequence[Report]) -> list[Record]:
 
 
 def runs_of(record: Record) -> list[Record]:
-    """The reports in a stored one, whether of an image or of a run."""
+    """Return the reports in a stored one, whether of an image or of a run."""
     runs = record.get("runs", [record])
     listed = runs if isinstance(runs, list) else []
     return [run for run in listed if isinstance(run, dict) and isinstance(run.get("input"), str)]
 
 
 def csv_runs(text: str) -> list[Record]:
-    """What `csv_text` wrote, as far as a table holds it."""
+    """Read back the records that `csv_text` wrote, as far as a table holds them."""
     try:
         header, *rows = [*csv.reader(io.StringIO(text))] or [[]]
     except csv.Error:

@@ -14,6 +14,8 @@ _TYPES = {str: "string", bool: "boolean", int: "integer", float: "number", dict:
 
 
 class Key(NamedTuple):
+    """One key of a report, with its type and its help."""
+
     name: str
     hint: Any
     text: str
@@ -21,6 +23,7 @@ class Key(NamedTuple):
 
 
 def keys_of(record: type) -> Iterator[Key]:
+    """Yield the keys of a report class, in order."""
     hints = get_type_hints(record)
     for each in fields(record):
         hint, optional = hints[each.name], each.metadata.get("optional", False)
@@ -33,6 +36,7 @@ def keys_of(record: type) -> Iterator[Key]:
 
 
 def report_schema() -> dict[str, Any]:
+    """Return the JSON Schema that every report meets."""
     kinds = {kind.__name__.lower(): {"description": kind.__doc__, **_schema(kind)} for kind in KINDS}
     single = [{"$ref": f"#/$defs/{name}"} for name in kinds]
     run = {

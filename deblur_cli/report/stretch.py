@@ -20,7 +20,7 @@ class Stretch:
 
     @classmethod
     def of(cls, sample: Array, percentile: float = 0.2, headroom: float = 1.5, gain: float = 8) -> Stretch:
-        """Restoring makes peaks brighter, so white lies `headroom` times as high as the sample's."""
+        """Fit a stretch to sample values. White is `headroom` times their peak, since restoring raises it."""
         black, peak = map(float, np.percentile(sample, [percentile, 99.9]))
         return cls(black, black + headroom * (peak - black or float(sample.max()) - black or 1), gain)
 
@@ -34,5 +34,5 @@ class Stretch:
 
 
 def needs_stretch(sample: Array, is_measurement: bool) -> bool:
-    """Photographs are shown as they are. Measurements and dim pictures are stretched, to show rings."""
+    """Return whether to stretch: photographs are shown as they are, unless they are very dim."""
     return is_measurement or bool(sample.max() < 0.2)

@@ -46,6 +46,8 @@ class Card:
 
 @dataclass(frozen=True)
 class Scene:
+    """One input and its results, as 8-bit pictures of the same part."""
+
     before: Array
     reference: Array | None
     psf: Array | None
@@ -58,7 +60,7 @@ class Scene:
 
 
 def scene_of(analysis: Analysis, rows: Sequence[Restored | Failure], side: int) -> Scene:
-    """A large image is shown by its most telling part at full size: shrinking would hide the blur."""
+    """Return the most salient part of an input and its results at full size: shrinking would hide blur."""
     planes = planes_of(analysis.observed[0])
     plane = planes[len(planes) // 2]
     window = telling_windows([plane], side, 1)[0][1]
@@ -104,10 +106,12 @@ def _thumbnail(source: Source, white: float, is_measurement: bool) -> Array:
 
 
 def tone_scale(sample: Array, is_measurement: bool) -> Stretch:
+    """Return the mapping from shares of white to screen levels that suits these values."""
     return Stretch.of(sample) if needs_stretch(sample, is_measurement) else Stretch()
 
 
 def kernel_picture(kernel: Array) -> Array:
+    """Return a square 8-bit picture of a PSF's square root, which shows its faint parts."""
     flat = kernel.reshape(-1, *kernel.shape[-2:]).max(0).clip(0)
     side = max(flat.shape) + 2
     square = np.pad(flat, [((side - size) // 2, (side - size + 1) // 2) for size in flat.shape])
@@ -115,6 +119,7 @@ def kernel_picture(kernel: Array) -> Array:
 
 
 def encoded(pixels: Array, kind: str = "png", **options: Any) -> bytes:
+    """Return 8-bit pixels as the bytes of an image file, with Pillow's options."""
     file = io.BytesIO()
     Image.fromarray(pixels).save(file, kind, **options)
     return file.getvalue()

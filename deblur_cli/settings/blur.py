@@ -13,8 +13,14 @@ from deblur_cli.base.errors import SettingsError, shown, suggest
 from deblur_cli.settings import values
 from deblur_cli.settings.values import Parser, choice, integer, number, positive
 
-_ANGLE, _RATIO, _SIZE = number(-3600, 3600), number(0.05, 20), integer(1, 1025)
-_RADIUS, _SIGMA, _FWHM, _LENGTH = number(0.01, 500), number(0.01, 128), number(0.01, 100), positive(1000)
+_ANGLE = number(-3600, 3600)
+_RATIO = number(0.05, 20)
+# The greatest sizes keep a kernel within the side that a PSF may have.
+_SIZE = integer(1, 1025)
+_RADIUS = number(0.01, 500)
+_SIGMA = number(0.01, 128)
+_FWHM = number(0.01, 100)
+_LENGTH = positive(1000)
 _OPTICS = {
     "na": number(0.05, 1.8),
     "wavelength": number(200, 2000),
@@ -32,6 +38,8 @@ _ELLIPSE = {"ratio": _RATIO, "angle": _ANGLE, "size": _SIZE}
 
 @dataclass(frozen=True)
 class Family:
+    """A kind of PSF: the parsers of its parameters, and where its kernel comes from."""
+
     parameters: Mapping[str, Parser] = field(default_factory=dict)
     usual: Mapping[str, Any] = field(default_factory=dict)
     """What a simulation takes for the name alone, the main size first."""
@@ -100,6 +108,7 @@ class BlurSpec:
 
     @property
     def needs_estimate(self) -> bool:
+        """Whether the kernel or its size has yet to be estimated from the picture."""
         family = FAMILIES.get(self.family, Family())
         return (family.is_measured and not self.cells) or (bool(family.usual) and not self.params)
 
@@ -116,17 +125,20 @@ class BlurSpec:
         return self is other or (isinstance(other, BlurSpec) and self.to_config() == other.to_config())
 
     def leaves(self) -> Iterator[BlurSpec]:
+        """Yield every spec within this one that has no cells."""
         if not self.cells:
             yield self
         for cell in self.cells:
             yield from cell.leaves()
 
     def with_leaves(self, change: Callable[[BlurSpec], BlurSpec]) -> BlurSpec:
+        """Return the spec with `change` applied to each of its leaves."""
         if not self.cells:
             return change(self)
         return replace(self, cells=tuple(cell.with_leaves(change) for cell in self.cells))
 
     def to_config(self) -> Any:
+        """Return plain data that `parse_blur` reads back as the same blur."""
         if self.family == "psf":
             inline = self.values.tolist() if hasattr(self.values, "tolist") else self.values
             return {"psf": os.path.abspath(self.path) if self.path else inline}
@@ -146,6 +158,7 @@ class BlurSpec:
 
 
 def parse_blur(value: Any) -> BlurSpec:
+    """Parse a blur from a spec such as `defocus:radius=3`, from JSON, a mapping, or a list for frames."""
     if isinstance(value, BlurSpec):
         return value
     if isinstance(value, str) and value.lstrip().startswith("{"):
@@ -172,7 +185,7 @@ def parse_blur(value: Any) -> BlurSpec:
 
 
 def parse_psf(value: Any) -> BlurSpec:
-    """A path, an array, rows of numbers, or a list of paths (one for each frame)."""
+    """Parse a PSF from a path, an array, rows of numbers, or a list of paths with one for each frame."""
     if isinstance(value, str | os.PathLike):
         return BlurSpec("psf", path=values.path(value))
     if hasattr(value, "shape"):

@@ -16,12 +16,15 @@ _FORMS = {"sigma": "{}", "percent": "{}%", "relative": "relative:{}", "snr": "{}
 
 @dataclass(frozen=True)
 class NoiseSpec:
+    """A kind of noise with its level or parameters, or one such spec for each frame in `cells`."""
+
     kind: str
     level: float = 0
     params: Mapping[str, float] = field(default_factory=dict)
     cells: tuple[NoiseSpec, ...] = ()
 
     def to_config(self) -> Any:
+        """Return plain data that `parse_noise` reads back as the same noise."""
         if self.cells:
             return [cell.to_config() for cell in self.cells]
         return self.level if self.kind == "sigma" else str(self)
@@ -33,6 +36,7 @@ class NoiseSpec:
 
 
 def parse_noise(value: Any) -> NoiseSpec:
+    """Parse a noise from a number, a spec such as `1%`, a mapping, or a list with one for each frame."""
     if isinstance(value, NoiseSpec):
         return value
     if isinstance(value, list | tuple) and value:

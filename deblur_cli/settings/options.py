@@ -26,7 +26,7 @@ Layer = dict[str, Any]
 
 
 def option(default: Any, parse: Parser, form: str, text: str) -> Any:
-    """A dataclass field with its parser, the form of its value and its help."""
+    """Declare a setting with its default, its parser, the form of its value and its help."""
     return field(
         default_factory=lambda: default,
         metadata={"parse": parse, "form": form, "help": text, "default": default},
@@ -58,12 +58,14 @@ def _version(value: object) -> int:
 
 @dataclass(frozen=True)
 class Settings:
+    """All that the user asked for. Each field is a flag, a config key and a keyword of the API."""
+
     blur: BlurSpec = option(
         BlurSpec("auto"),
         parse_blur,
         "SPEC",
-        "The blur, such as defocus:radius=3 or motion:length=15,angle=30. "
-        "A family's name alone, shake, stars, seeing, beads or auto estimates it.",
+        "The blur's point-spread function (PSF), such as defocus:radius=3 or motion:length=15,angle=30. "
+        "A family's name alone, shake, stars, seeing, beads or auto estimates it (blind deconvolution).",
     )
     noise: NoiseSpec = option(
         NoiseSpec("auto"),
@@ -75,8 +77,8 @@ class Settings:
         "auto",
         either(number(0, 1), "auto"),
         "0..1|auto",
-        "How far to distrust the blur and the noise: 0 is an exact PSF with white noise, 1 a rough PSF or "
-        "JPEG.",
+        "Model mismatch, or how far to distrust the blur and the noise: 0 is an exact PSF with white "
+        "noise, 1 a rough PSF or JPEG.",
     )
     boundary: str = option(
         "unknown",
@@ -88,7 +90,7 @@ class Settings:
         "auto",
         choice("auto", "yes", "no", aliases={"true": "yes", "false": "no"}),
         "auto|yes|no",
-        "Whether an estimated blur may differ across the frame. auto: where the picture shows that it does.",
+        "Whether an estimated blur may be spatially varying. auto: where the picture shows that it is.",
     )
     region: tuple[int, ...] | None = option(
         None,
@@ -117,7 +119,7 @@ class Settings:
         "auto",
         values.curve,
         "GAMMA,SHOULDER|srgb|auto",
-        "The camera's tone curve; srgb is 2.4,0. auto: estimated along with the blur, and else srgb.",
+        "The camera response, or tone curve; srgb is 2.4,0. auto: estimated with the blur, and else srgb.",
     )
     full_scale: float | str = option(
         "auto",
@@ -163,7 +165,7 @@ class Settings:
         "auto",
         either(number(0, 1e9), "auto", "best"),
         "NUMBER|auto|best",
-        "Weight of the penalty, on the method's own scale. best needs a reference.",
+        "The regularisation weight, on the method's own scale. best needs a reference.",
     )
     strength: float = option(
         1.0, number(0.01, 100), "NUMBER", "Scales the automatic choice: above 1 is sharper, below 1 smoother."
@@ -237,7 +239,7 @@ class Settings:
     )
 
     def curve_for(self, is_camera: bool) -> Curve | None:
-        """The curve that lies between the blur and the stored values, if any."""
+        """Return the camera response that lies between the blur and the stored values, if any."""
         if self.light == "stored":
             return None
         if isinstance(self.curve, Curve):
@@ -245,7 +247,7 @@ class Settings:
         return SRGB if self.light == "linear" or is_camera else None
 
     def under(self, found: Curve | None) -> Settings:
-        """With an estimated curve written in, where the light was left open."""
+        """Return the settings with an estimated camera response written in, if they left that open."""
         if found is None or self.light == "stored":
             return self
         curve = self.curve if isinstance(self.curve, Curve) else found
@@ -278,7 +280,7 @@ class Settings:
         return replace(self.for_frame(0, 1), simulate=False, lambda_="auto")
 
     def with_frames(self, blurs: Sequence[BlurSpec], noises: Sequence[NoiseSpec]) -> Settings:
-        """The inverse of `for_frame`."""
+        """Return the settings with a blur and a noise for each frame. It undoes `for_frame`."""
         if len(blurs) == 1:
             return replace(self, blur=blurs[0], noise=noises[0])
         return replace(
@@ -286,7 +288,7 @@ class Settings:
         )
 
     def to_config(self) -> dict[str, Any]:
-        """Plain data that `parse_layer` reads back to the same settings."""
+        """Return plain data that `parse_layer` reads back as the same settings."""
         skipped = ("methods", "draws", "memory")
         config = {key: getattr(self, f.name) for key, f in OPTIONS.items() if key not in skipped}
         config |= {"blur": self.blur.to_config(), "noise": self.noise.to_config(), "set": dict(self.set)}
@@ -336,7 +338,7 @@ def parse_layer(
 
 
 def combine(*layers: Layer) -> Settings:
-    """Later layers win; their `set` keys add to the earlier ones."""
+    """Merge layers into settings. Later ones win, and their `set` keys add to the earlier ones."""
     merged: Layer = {}
     for layer in layers:
         merged |= layer | {"set": {**merged.get("set", {}), **layer.get("set", {})}}

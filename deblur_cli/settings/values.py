@@ -7,6 +7,7 @@ import numbers
 import os
 import re
 from collections.abc import Callable, Mapping
+from configparser import ConfigParser
 from typing import Any
 
 from deblur_cli.base.errors import SettingsError, about, shown, suggest
@@ -15,17 +16,16 @@ from deblur_cli.image.tone import GAMMAS, SHOULDERS, SRGB, Curve
 Parser = Callable[[Any], Any]
 _DECIMAL = re.compile(r"[+-]?((\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?|\.?inf(inity)?)", re.ASCII)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
-_TRUTHS = {"true": True, "yes": True, "on": True, "1": True}
-_TRUTHS |= {"false": False, "no": False, "off": False, "0": False}
+_TRUTHS = ConfigParser.BOOLEAN_STATES
 
 
 def word(value: object) -> str:
-    """The one spelling of a name: lower case, with hyphens."""
+    """Return the one spelling of a name: lower case, with hyphens."""
     return re.sub(r"[\s_]+", "-", str(value).strip().lower())
 
 
 def real(value: object) -> float:
-    """Any number but NaN. A decimal comma is accepted where it cannot mean thousands."""
+    """Parse any number but NaN. A decimal comma is accepted where it cannot mean thousands."""
     if isinstance(value, numbers.Real) and not isinstance(value, bool) and value == value:
         return float(value)
     text = value.strip().lower().replace("\N{MINUS SIGN}", "-") if isinstance(value, str) else ""
@@ -39,6 +39,8 @@ def real(value: object) -> float:
 
 
 def number(low: float = -1e30, high: float = 1e30, above: bool = False) -> Callable[[Any], float]:
+    """Return a parser for numbers from `low` to `high`. With `above`, `low` itself is refused."""
+
     def parse(value: object) -> float:
         found = real(value)
         if found < low or (above and found < low + 1e-30):
@@ -55,6 +57,8 @@ def positive(high: float = 1e30) -> Callable[[Any], float]:
 
 
 def integer(low: int = 0, high: int = 2**53) -> Callable[[Any], int]:
+    """Return a parser for whole numbers from `low` to `high`."""
+
     def parse(value: object) -> int:
         found = number(low, high)(value)
         if not found.is_integer():
@@ -65,12 +69,15 @@ def integer(low: int = 0, high: int = 2**53) -> Callable[[Any], int]:
 
 
 def boolean(value: object) -> bool:
+    """Parse true or false, which may also be yes or no, on or off, 1 or 0."""
     if word(value) not in _TRUTHS:
         raise SettingsError(f"{shown(value)} is neither true nor false; write one of those")
     return _TRUTHS[word(value)]
 
 
 def choice(*names: str, aliases: Mapping[str, str] | None = None) -> Callable[[Any], str]:
+    """Return a parser for one of these names or their aliases."""
+
     def parse(value: object) -> str:
         name = (aliases or {}).get(word(value), word(value))
         if name not in names:
@@ -81,7 +88,7 @@ def choice(*names: str, aliases: Mapping[str, str] | None = None) -> Callable[[A
 
 
 def either(parser: Parser, *names: str) -> Parser:
-    """One of a few names, or else what `parser` accepts."""
+    """Return a parser for one of a few names, or else for what `parser` accepts."""
 
     def parse(value: object) -> Any:
         if isinstance(value, str) and word(value) in names:
@@ -95,6 +102,7 @@ def either(parser: Parser, *names: str) -> Parser:
 
 
 def path(value: object) -> str:
+    """Parse a file's name."""
     if not isinstance(value, str | os.PathLike) or not os.fspath(value):
         raise SettingsError(f"{shown(value)} is not a path; give a file's name")
     text = os.fspath(value)
@@ -104,7 +112,7 @@ def path(value: object) -> str:
 
 
 def items(value: object, form: str, count: int | None = None) -> list[Any]:
-    """A list, or text split at semicolons or else at commas."""
+    """Return a list as it is, or text split at semicolons or else at commas."""
     if isinstance(value, str):
         text = value.strip().strip("[]()")
         value = [part.strip() for part in text.split(";" if ";" in text else ",")]
@@ -114,6 +122,7 @@ def items(value: object, form: str, count: int | None = None) -> list[Any]:
 
 
 def bounds(value: Any) -> str | tuple[float, float]:
+    """Parse LOW,HIGH, auto or none. An end that is None is infinite."""
     if isinstance(value, str) and word(value) in ("auto", "none"):
         return "auto" if word(value) == "auto" else (-math.inf, math.inf)
     low, high = items(value, "LOW,HIGH (or auto, or none)", 2)
@@ -124,12 +133,13 @@ def bounds(value: Any) -> str | tuple[float, float]:
 
 
 def region(value: object) -> tuple[int, ...]:
+    """Parse a box as X,Y,WIDTH,HEIGHT in pixels."""
     left, top, width, height = items(value, "X,Y,WIDTH,HEIGHT", 4)
     return (*map(integer(0), (left, top)), *map(integer(16), (width, height)))
 
 
 def part(value: object) -> tuple[int, ...] | str:
-    """Numbers are a box, and anything else names a mask."""
+    """Parse a box from numbers, and a mask's path from anything else."""
     is_name = isinstance(value, str) and not re.fullmatch(r"[-+\d\s.,;()\[\]]+", value)
     return path(value) if is_name or isinstance(value, os.PathLike) else region(value)
 
@@ -139,6 +149,7 @@ def point(value: object) -> tuple[int, ...]:
 
 
 def curve(value: Any) -> str | Curve:
+    """Parse a camera response as GAMMA,SHOULDER, srgb or auto."""
     if isinstance(value, str) and word(value) in ("auto", "srgb"):
         return "auto" if word(value) == "auto" else SRGB
     gamma, shoulder = items(value, "GAMMA,SHOULDER (or auto, or srgb)", 2)
@@ -146,6 +157,7 @@ def curve(value: Any) -> str | Curve:
 
 
 def byte_count(value: object) -> int:
+    """Parse an amount of memory, such as 2GB or 512MiB, into bytes."""
     found = re.fullmatch(r"\s*([\d.,]+)\s*([kmgt])(i?)b?\s*", str(value).lower())
     if not found:
         raise SettingsError(f"{shown(value)} is not an amount of memory; write one such as 2GB or 500MB")
@@ -167,6 +179,7 @@ def named_values(value: Any) -> tuple[str, dict[str, Any]]:
 
 
 def parameters(name: str, given: Mapping[str, Any], parsers: Mapping[str, Parser]) -> dict[str, Any]:
+    """Parse each of a spec's parameters with its own parser, and refuse unknown ones."""
     parsed = {}
     for key, item in given.items():
         if key not in parsers:
@@ -178,6 +191,7 @@ def parameters(name: str, given: Mapping[str, Any], parsers: Mapping[str, Parser
 
 
 def assignments(value: Any) -> dict[str, Any]:
+    """Parse a mapping, or one or more texts of the form key=value."""
     if isinstance(value, Mapping):
         return unique((word(key), item) for key, item in value.items())
     parts = [value] if isinstance(value, str) else value
@@ -190,6 +204,7 @@ def assignments(value: Any) -> dict[str, Any]:
 
 
 def unique(pairs: Any) -> dict[str, Any]:
+    """Return pairs as a dict, and refuse a key that is given twice."""
     found: dict[str, Any] = {}
     for key, item in pairs:
         if key in found:
@@ -199,7 +214,7 @@ def unique(pairs: Any) -> dict[str, Any]:
 
 
 def spec_text(name: str, params: Mapping[str, Any]) -> str:
-    """The inverse of `named_values`."""
+    """Return a name and its parameters as the text that `named_values` splits."""
     texts = (repr(v).removesuffix(".0") if isinstance(v, float) else str(v) for v in params.values())
     listed = ",".join(f"{key}={text}" for key, text in zip(params, texts, strict=True))
     return f"{name}:{listed}" if listed else name

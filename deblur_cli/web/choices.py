@@ -40,13 +40,15 @@ class Start:
 
     @property
     def knobs(self) -> dict[str, str]:
-        """The flags that the page takes over."""
+        """Return the flags that the page has controls for."""
         texts = {key: text for key, text in self.flags.items() if key in KNOBS and isinstance(text, str)}
         return {key: text for key, text in texts.items() if not _names_files({key: text})}
 
 
 @dataclass(frozen=True)
 class Choices:
+    """The page's flags, brush strokes and output, laid over the command line that started it."""
+
     start: Start
     knobs: Mapping[str, str]
     strokes: list[dict[str, Any]]
@@ -56,6 +58,7 @@ class Choices:
 
     @classmethod
     def of(cls, start: Start, sent: Mapping[str, Any]) -> Choices:
+        """Read the choices that the page sent. They may name no file to be read."""
         knobs = {key: str(text) for key, text in sent.get("knobs", {}).items()}
         for key, text in knobs.items():
             if key not in KNOBS or _names_files({key: text}):
@@ -65,7 +68,7 @@ class Choices:
 
     @property
     def flags(self) -> dict[str, Any]:
-        """As they would be typed."""
+        """Return all the flags of the restoration, as they would be typed."""
         own = {key: self.knobs[key] for key in KNOBS if key in self.knobs}
         if self.strokes:
             own["only"] = str(self.mask_path)
@@ -77,18 +80,19 @@ class Choices:
 
     @property
     def painting(self) -> str:
-        """Tells one painted mask from another."""
+        """Return a short hash that tells one painted mask from another."""
         return hashlib.sha256(json.dumps(self.strokes).encode()).hexdigest()[:8]
 
     @property
     def mask_path(self) -> Path:
-        """Beside the output. It is named by its strokes, so a report that names it stays true."""
+        """Return the mask's path, beside the output. Strokes name it, so a report of it stays true."""
         place = self.output or self.start.image
         is_folder = self.output and (place.endswith(("/", os.sep)) or Path(place).suffix == "")
         name = f"{stem_of(Path(self.start.image))}.mask-{self.painting}.png"
         return (Path(place) if is_folder else Path(place).parent) / name
 
     def mask(self, source: Source) -> Array:
+        """Draw the strokes as a boolean mask of the picture's size."""
         image = Image.new("1", (source.length("X"), source.length("Y")))
         pen = ImageDraw.Draw(image)
         for stroke in self.strokes:
@@ -100,6 +104,7 @@ class Choices:
 
     @property
     def command(self) -> str:
+        """Return the `deblur restore` command line that gives the same result."""
         start = self.start
         words = [
             "deblur",

@@ -29,6 +29,7 @@ _AXES = {"Z": "Slice", "C": "Channel", "T": "Time"}
 
 
 def about_picture(tuning: Tuning) -> dict[str, Any]:
+    """Return what the page needs to know from the start: the picture's layout, and what can be chosen."""
     plain, start, job = tuning.plain(PageId()), tuning.start, tuning.opened.job
     stored = combine(*tuning.opened.stored[0])
     return {
@@ -52,6 +53,7 @@ def about_picture(tuning: Tuning) -> dict[str, Any]:
 
 
 def about_plan(preview: Preview, channel: int, is_draft: bool) -> dict[str, Any]:
+    """Return the blur and the look of a plan, and for a final one also its method and warnings."""
     asked, recipe = preview.plan.asked, preview.plan.recipes[channel]
     exposure = preview.analysis.channels[channel].as_asked(asked).exposures[0]
     finding, degradation = exposure.finding, recipe.degradation
@@ -81,7 +83,7 @@ def about_plan(preview: Preview, channel: int, is_draft: bool) -> dict[str, Any]
 
 
 def config_text(tuning: Tuning, choices: Choices, preview: Preview) -> str:
-    """What was chosen, with an estimated blur written in. The noise is left to suit each picture."""
+    """Return the choices as YAML, with an estimated blur written in and the noise left open."""
     # The preview may have been made for another output folder, and so for another mask's path.
     plan, asked = preview.plan, tuning.settings(choices)
     chosen = {*tuning.opened.job.request.config, *choices.flags}

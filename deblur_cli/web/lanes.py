@@ -14,6 +14,8 @@ from deblur_cli.jobs.attempt import explained
 
 @dataclass(frozen=True)
 class Message:
+    """One part of an answer: some facts, and perhaps a picture."""
+
     facts: dict[str, Any]
     picture: bytes = b""
 
@@ -23,12 +25,15 @@ class Message:
 
 
 class Lanes:
+    """The requests under way. Each lane holds one, such as a tab's view or its sweep."""
+
     def __init__(self) -> None:
         self.latest: dict[Hashable, threading.Event] = {}
         self.running: set[threading.Event] = set()
         self.lock = threading.Lock()
 
     def stream(self, lane: Hashable, work: Callable[[threading.Event], Iterator[Message]]) -> Iterator[bytes]:
+        """Cancel the lane's older request, and yield this one's messages. An error is the last message."""
         cancel = threading.Event()
         with self.lock:
             self.latest.get(lane, threading.Event()).set()
@@ -47,6 +52,7 @@ class Lanes:
                 self.running.remove(cancel)
 
     def cancel_all(self) -> None:
+        """Cancel every request that is under way."""
         with self.lock:
             for cancel in self.running:
                 cancel.set()

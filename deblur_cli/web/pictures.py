@@ -23,10 +23,13 @@ from deblur_cli.report.views import encoded, kernel_picture
 from deblur_cli.web.choices import Choices
 from deblur_cli.web.facts import about_plan, config_text
 from deblur_cli.web.lanes import Message
-from deblur_cli.web.memo import Memo
-from deblur_cli.web.tuning import PageId, Tuning, identity
+from deblur_cli.web.tuning import Memo, PageId, Tuning, identity
 
-_DRAFT_SIDE, _FINAL_SIDE, _MAP_SIDE, _SWEEP_TILES = 900, 600, 1000, 12
+# The sides of the pieces that a view arrives in. A draft is quick, so its pieces can be larger.
+_DRAFT_SIDE = 900
+_FINAL_SIDE = 600
+_MAP_SIDE = 1000
+_SWEEP_TILES = 12
 _FOUND_FROM = {"streak": "from a lamp", "region": "from one part"}
 Piece = tuple[Array, tuple[str, ...]]
 
@@ -41,21 +44,23 @@ class Viewing:
     cancel: threading.Event
 
     def before(self) -> Iterator[Message]:
+        """Yield the boxes of the input."""
         source, white = self.tuning.source(self.page, self.factor), self.tuning.plain(self.page).full_scale
         for cut in self._cuts():
             yield self._picture(cut, cut.of(source, white))
 
     def draft(self) -> Iterator[Message]:
-        """Going back to earlier choices needs none."""
+        """Yield the boxes as quick drafts, or in final form where all of those are still kept."""
         if all(self._key(cut) in self.finished for cut in self._cuts(_FINAL_SIDE)):
             return self.final()
         return self._restored(is_draft=True)
 
     def final(self) -> Iterator[Message]:
+        """Yield the boxes as the chosen method restores them."""
         return self._restored(is_draft=False)
 
     def sweep(self) -> Iterator[Message]:
-        """Drafts of all the tiles, and then their final forms."""
+        """Yield a range of blurs, then a draft of one box under each, and then their final forms."""
         centre, source = self.tuning.settings(self.choices).blur, self.tuning.document.pages[self.page.number]
         specs = sweep(centre, self.sent["key"], source, _SWEEP_TILES, self.sent["depth"])
         unit = "°" if self.sent["key"] == "angle" else " px"
@@ -75,7 +80,7 @@ class Viewing:
             yield self._tile(number, choices, False)
 
     def map(self) -> Iterator[Message]:
-        """The blur over the whole frame, to lay on the picture."""
+        """Yield a picture of the blur over the whole frame, to lay on the view."""
         plan = self.tuning.preview(self.choices, self.page, True, self.cancel).plan
         frame = self.tuning.plain(self.page).channels[0].original.planes[0].shape
         shape = tuple(max(round(side * _MAP_SIDE / max(frame)), 1) for side in frame)
@@ -83,6 +88,7 @@ class Viewing:
         yield Message({}, encoded(np.asarray(overlay), compress_level=0))
 
     def config(self) -> Iterator[Message]:
+        """Yield the config that applies the choices to other pictures."""
         preview = self.tuning.preview(self.choices, self.page, False, self.cancel)
         yield Message({"config": config_text(self.tuning, self.choices, preview)})
 
@@ -95,6 +101,7 @@ class Viewing:
 
     @cached_property
     def page(self) -> PageId:
+        """Return the page on view, and which of its pictures if each has its own blur."""
         number = int(self.sent.get("page", 0))
         is_apart = is_split(self.tuning.opened.page(number), self.tuning.settings(self.choices))
         return PageId(number, int(self.sent.get("at", [0])[0]) if is_apart else None)
@@ -105,6 +112,7 @@ class Viewing:
 
     @property
     def channel(self) -> int:
+        """Return the index of the channel on view."""
         axes = [axis for axis in self.tuning.document.pages[self.page.number].axes if axis not in "YXS"]
         return int(self.sent["at"][axes.index("C")]) if "C" in axes else 0
 

@@ -20,10 +20,9 @@ from deblur_cli.base.errors import SettingsError, reason
 from deblur_cli.web.choices import Choices
 from deblur_cli.web.facts import about_picture
 from deblur_cli.web.lanes import Lanes
-from deblur_cli.web.memo import Memo
 from deblur_cli.web.pictures import Piece, Viewing
 from deblur_cli.web.saving import Saving
-from deblur_cli.web.tuning import Tuning
+from deblur_cli.web.tuning import Memo, Tuning
 
 _HOST = "127.0.0.1"
 _HEADERS = {
@@ -37,6 +36,8 @@ _REFUSAL = "Open the whole address that `deblur tune` printed.\n"
 
 @dataclass(frozen=True)
 class Server:
+    """A running server: its secret address, and its requests."""
+
     address: str
     lanes: Lanes
 
@@ -47,6 +48,7 @@ class Server:
 
 @contextlib.contextmanager
 def serving(tuning: Tuning, port: int) -> Iterator[Server]:
+    """Serve the page in a thread for the length of the block. Port 0 takes any free one."""
     token, lanes, saving = secrets.token_urlsafe(18), Lanes(), Saving(tuning)
     try:
         # Left to itself, the library would print its own complaint and exit.

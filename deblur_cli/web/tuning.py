@@ -6,10 +6,10 @@ import contextlib
 import json
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -39,10 +39,36 @@ from deblur_cli.jobs.start import jobs_for
 from deblur_cli.settings.blur import BlurSpec
 from deblur_cli.settings.options import Settings, combine, parse_layer
 from deblur_cli.web.choices import Choices, Start
-from deblur_cli.web.memo import Memo
 
-# The knobs that `analyse` reads; and those that it reads as well when it has a blur to find.
-_ANALYSED, _ESTIMATED = ("only", "light", "curve"), ("blur", "region", "streak", "vary")
+Answer = TypeVar("Answer")
+
+
+class Memo(Generic[Answer]):
+    """The latest few, by a key that leaves out what does not change the answer."""
+
+    def __init__(self, most: int) -> None:
+        self.most, self.lock = most, threading.Lock()
+        self.answers: dict[Hashable, Answer] = {}
+
+    def __contains__(self, key: Hashable) -> bool:
+        return key in self.answers
+
+    def get(self, key: Hashable, work: Callable[[], Answer]) -> Answer:
+        """Return the answer kept under a key, or do the work and keep that."""
+        if (answer := self.answers.get(key)) is None:
+            answer = work()
+        with self.lock:
+            self.answers.pop(key, None)
+            self.answers[key] = answer
+            if len(self.answers) > self.most:
+                del self.answers[next(iter(self.answers))]
+        return answer
+
+
+# The knobs that `analyse` reads.
+_ANALYSED = ("only", "light", "curve")
+# It reads these as well when it has a blur to find.
+_ESTIMATED = ("blur", "region", "streak", "vary")
 
 
 class PageId(NamedTuple):
@@ -53,7 +79,7 @@ class PageId(NamedTuple):
 
 
 def job_for(choices: Choices) -> Job:
-    """The one that the command would run."""
+    """Return the job that `deblur restore` would run for these choices."""
     start = choices.start
     if choices.output == "-":
         raise SettingsError("-o -: the page cannot save to standard output; give a file's name")
@@ -73,6 +99,7 @@ def job_for(choices: Choices) -> Job:
 
 @contextlib.contextmanager
 def open_tuning(start: Start, cores: int) -> Iterator[Tuning]:
+    """Open one picture for tuning, for the length of the block."""
     path = Path(start.image)
     is_one_file = (
         os.path.isfile(path) or is_zarr(path) or not (os.path.exists(path) or {*start.image} & {*"*?["})
@@ -101,16 +128,17 @@ def first_output(start: Start) -> str | None:
 
 
 class Tuning:
+    """An open picture, with the analyses and plans of the latest choices."""
+
     def __init__(self, start: Start, opened: OpenJob, cores: int) -> None:
         self.start, self.opened, self.cores, self.document = start, opened, cores, opened.documents[0]
         self._opened_as = self._file_version()
         self._estimating = threading.Lock()
-        self._estimates, self._analyses, self._previews = (
-            Memo[Analysis](16),
-            Memo[Analysis](6),
-            Memo[Preview](24),
-        )
-        self._binned, self._samples = Memo[Source](8), Memo[Array](16)
+        self._estimates = Memo[Analysis](16)
+        self._analyses = Memo[Analysis](6)
+        self._previews = Memo[Preview](24)
+        self._binned = Memo[Source](8)
+        self._samples = Memo[Array](16)
         self._pictures = Memo[list[Inputs]](8)
         self.first = Choices(start, start.knobs, [], start.output, start.overwrite)
         # A picture that cannot be restored is refused before the page opens.
@@ -126,6 +154,7 @@ class Tuning:
         return status.st_size, status.st_mtime_ns
 
     def settings(self, choices: Choices) -> Settings:
+        """Return the settings that the choices give, over the sidecar's and the config's."""
         flags = with_psfs(parse_layer(choices.flags, prefix="--"))
         stored, _ = reconcile(self.opened.stored[0], flags)
         return self.opened.joined([single_method(stored, flags)])
@@ -139,15 +168,16 @@ class Tuning:
         return self._pictures.get(page.number, lambda: split_pages(whole, estimating))[page.picture]
 
     def plain(self, page: PageId) -> Analysis:
-        """With no blur to find."""
+        """Return the analysis of a page with no blur to find."""
         settings = replace(self.settings(self.first), blur=BlurSpec("none"), only=None)
         return self._analyses.get(page, lambda: analyse(replace(self.inputs(page), only=None), settings))
 
     def source(self, page: PageId, factor: int) -> Source:
+        """Return a page binned by `factor`."""
         return self._binned.get((page, factor), lambda: binned(self.plain(page).source, factor))
 
     def sample(self, page: PageId, channel: int) -> Array:
-        """Values from all over a channel, as shares of white. One stretch then suits all its slices."""
+        """Return values from all over a channel in shares of white, so one stretch suits all its slices."""
 
         def gather() -> Array:
             survey = self.plain(page).channels[channel].original
@@ -161,10 +191,12 @@ class Tuning:
         return self._samples.get((page, channel), gather)
 
     def must_estimate(self, choices: Choices, page: PageId) -> bool:
+        """Return whether the choices need a blur estimate that is not yet known."""
         settings = self.settings(choices)
         return settings.blur.needs_estimate and self._key(choices, settings, page) not in self._estimates
 
     def analysis(self, choices: Choices, page: PageId, cancel: threading.Event) -> Analysis:
+        """Return the analysis that the choices need, estimating the blur if they leave it open."""
         settings = self.settings(choices)
         key = self._key(choices, settings, page)
 
@@ -183,6 +215,8 @@ class Tuning:
             return self._estimates.get(key, work)
 
     def preview(self, choices: Choices, page: PageId, is_draft: bool, cancel: threading.Event) -> Preview:
+        """Return the plan of the choices, for a draft or for the final form."""
+
         def work() -> Preview:
             analysis, settings = self.analysis(choices, page, cancel), self.settings(choices)
             return (
@@ -202,5 +236,5 @@ class Tuning:
 
 
 def identity(choices: Choices) -> str:
-    """Equal for choices that give the same pixels."""
+    """Return a key that is equal for choices that give the same pixels."""
     return json.dumps([choices.knobs, choices.painting], sort_keys=True)

@@ -25,12 +25,16 @@ def tune(deblur):
 
 @pytest.fixture(scope="module")
 def browser():
+    """Chromium, or the Firefox at the path in DEBLUR_FIREFOX."""
     if CHROMIUM is None:
         (pytest.fail if os.environ.get("DEBLUR_REQUIRE_BROWSER") else pytest.skip)("needs Chromium")
     from playwright.sync_api import sync_playwright
 
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=CHROMIUM)
+        if firefox := os.environ.get("DEBLUR_FIREFOX"):
+            yield playwright.firefox.launch(channel="moz-firefox", executable_path=firefox)
+        else:
+            yield playwright.chromium.launch(executable_path=CHROMIUM)
 
 
 @pytest.fixture

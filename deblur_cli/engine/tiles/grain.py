@@ -15,7 +15,7 @@ _COARSEST = 1.5
 
 
 def grain_of(recipe: Recipe, problem: Problem, x: Array) -> Array | None:
-    """As a share of full scale. It is the same in every channel: coloured noise is no natural look."""
+    """Return the fine residual to add back, in shares of full scale. It is grey, as natural grain is."""
     if not recipe.grain or problem.guess is not None:
         return None
     data, basis, scale, curve = problem.data, problem.basis, recipe.method.scale, problem.curve

@@ -40,9 +40,11 @@ class Compare(Command):
     runs_side_by_side = False
 
     def check(self, request: Request) -> None:
+        """Refuse a list of methods that cannot be run."""
         several_methods([request.config], request.flags)
 
     def jobs(self, request: Request, inputs: Sequence[Input], output: str | None) -> list[Job]:
+        """Return a job for each input, with a folder for its results."""
         destination, jobs = Destination.of(request, inputs, output), []
         for group in destination.groups:
             first, stem = group[0], output_stem(group[0].path)
@@ -55,18 +57,21 @@ class Compare(Command):
         return jobs
 
     def written(self, job: Job) -> list[Path]:
+        """Return the files that a comparison writes into its folder."""
         labels = [label for label, _ in several_methods([job.request.config], job.request.flags)]
         pictures = [_picture(job, label, job.format) for label in ("degraded", *labels)]
         reports = map(report_path, pictures[1:]) if job.request.reports else ()
         return [*(job.output / name for name in _FILES), *pictures, *reports]
 
     def summaries(self, jobs: Sequence[Job], output: str | None) -> list[Path]:
+        """Return the reports that cover all the inputs."""
         return [Path(output, name) for name in _FILES[:2]] if output and len(jobs) > 1 else []
 
     def record(self, output: Path) -> Path:
         return output / _FILES[0]
 
     def run(self, opened: OpenJob, staging: Staging, context: Context) -> JobResult:
+        """Run every method on one input, and write their pictures and the page."""
         job = opened.job
         document, flags, command_line = opened.documents[0], job.request.flags, job.request.command_line
         choices = several_methods(opened.stored[0], flags)

@@ -55,6 +55,7 @@ class Estimate(Command):
     ranks = True
 
     def jobs(self, request: Request, inputs: Sequence[Input], output: str | None) -> list[Job]:
+        """Return a job for each input. Several are only measured, unless an option steers the estimate."""
         if len(inputs) > 1 and (output or self.sheet or self.map):
             raise SettingsError(
                 "-o, --map and --candidates FILE take one input; estimate the images one by one"
@@ -84,6 +85,7 @@ class Estimate(Command):
         return [Path(self.sheet or image.with_name(f"{stem_of(image)}.candidates.png")) for image in images]
 
     def run(self, opened: OpenJob, staging: Staging, context: Context) -> JobResult:
+        """Estimate one input's blur, and write whatever was asked for."""
         job = opened.job
         settings = combine(*opened.stored[0], job.request.flags).for_estimating()
         began, pages = time.perf_counter(), opened.pages()

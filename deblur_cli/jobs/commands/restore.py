@@ -14,7 +14,7 @@ from deblur_cli.engine.analyse import NEEDS_REFERENCE
 from deblur_cli.engine.analysis import Analysis
 from deblur_cli.engine.conflicts import reconcile
 from deblur_cli.engine.decisions.budget import allowed_bytes
-from deblur_cli.engine.describe import describe_pages, is_left_alone, scored
+from deblur_cli.engine.describe import add_scores, describe_pages, is_left_alone
 from deblur_cli.engine.pages import page_of
 from deblur_cli.engine.pipeline import RestoredPages, restore_pages, restored
 from deblur_cli.engine.render import Context
@@ -52,12 +52,14 @@ class Restore(Command):
     is_scored = True
 
     def check(self, request: Request) -> None:
+        """Refuse a 3-D PSF for a method that cannot take one."""
         settings = single_method(reconcile([request.config], request.flags)[0], request.flags)
         leaf = next(settings.blur.leaves())
         if settings.method != "auto" and not leaf.needs_picture and len(build_blur(leaf).shape) == 3:
             check_support(settings.method, ["volume"])
 
     def jobs(self, request: Request, inputs: Sequence[Input], output: str | None) -> list[Job]:
+        """Return a job for each input, or one for all the frames of a scene."""
         settings, destination = request.settings, Destination.of(request, inputs, output)
         has_sidecar = any(os.path.exists(sidecar_path(each.path)) for each in inputs)
         if settings.lambda_ == "best" and not (settings.reference or settings.simulate or has_sidecar):
@@ -72,6 +74,7 @@ class Restore(Command):
         return [destination.image_job(request, group, settings.depth) for group in destination.groups]
 
     def written(self, job: Job) -> list[Path]:
+        """Return the image, its report, any degraded pictures, and any copy of the original."""
         settings = combine(foreseen_sidecar(job, job.inputs[0]), job.request.config, job.request.flags)
         frames = [None, *range(1, len(settings.blur.cells) + 1)] if settings.simulate else []
         degraded = [_degraded_path(job.output, settings.quantize, frame)[0] for frame in frames]
@@ -86,6 +89,7 @@ class Restore(Command):
         return report_path(output)
 
     def run(self, opened: OpenJob, staging: Staging, context: Context) -> JobResult:
+        """Restore one input, and write the image and its report."""
         began, job, document = time.perf_counter(), opened.job, opened.documents[0]
         asked = opened.joined([single_method(stored, job.request.flags) for stored in opened.stored])
         name = job.format or own_format(opened.file, asked.depth, lossless=False)
@@ -184,7 +188,7 @@ def _scored_as_written(
         return report
     with open_image(file, allowed_bytes(settings)) as lossy:
         image = page_of(lossy.pages[0], 0) if len(part.pages) > 1 else lossy.pages[0]
-        return scored(report, part.analysis, Scaled(image, part.pages[0].outcome.white), settings.align)
+        return add_scores(report, part.analysis, Scaled(image, part.pages[0].outcome.white), settings.align)
 
 
 def _clips_measurement(parts: Sequence[RestoredPages]) -> bool:

@@ -31,6 +31,7 @@ class Simulate(Command):
     name = "simulate"
 
     def jobs(self, request: Request, inputs: Sequence[Input], output: str | None) -> list[Job]:
+        """Return a job for each input, in a lossless format unless `-o` names another."""
         destination, depth = Destination.of(request, inputs, output), _depth(request.settings)
         return [destination.image_job(request, group, depth, lossless=True) for group in destination.groups]
 
@@ -41,6 +42,7 @@ class Simulate(Command):
         return sidecar_path(output)
 
     def run(self, opened: OpenJob, staging: Staging, context: Context) -> JobResult:
+        """Blur one input, add noise, and write the image and its sidecar."""
         job = opened.job
         output = job.output
         sharp = opened.documents[0]
