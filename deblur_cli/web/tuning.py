@@ -136,6 +136,7 @@ class Tuning:
         self._estimating = threading.Lock()
         self._estimates = Memo[Analysis](16)
         self._analyses = Memo[Analysis](6)
+        self._settings = Memo[Settings](24)
         self._previews = Memo[Preview](24)
         self._binned = Memo[Source](8)
         self._samples = Memo[Array](16)
@@ -155,9 +156,13 @@ class Tuning:
 
     def settings(self, choices: Choices) -> Settings:
         """Return the settings that the choices give, over the sidecar's and the config's."""
-        flags = with_psfs(parse_layer(choices.flags, prefix="--"))
-        stored, _ = reconcile(self.opened.stored[0], flags)
-        return self.opened.joined([single_method(stored, flags)])
+
+        def work() -> Settings:
+            flags = with_psfs(parse_layer(choices.flags, prefix="--"))
+            stored, _ = reconcile(self.opened.stored[0], flags)
+            return self.opened.joined([single_method(stored, flags)])
+
+        return self._settings.get(str(choices.flags), work)
 
     def inputs(self, page: PageId) -> Inputs:
         """Return what the engine is given for a page."""

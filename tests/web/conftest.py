@@ -46,7 +46,7 @@ def page(browser):
         ("http://127.0.0.1:", "blob:", "data:", "file:"),
     )
     page.set_default_timeout(20_000)
-    page.on("pageerror", faults.append)
+    page.on("pageerror", lambda error: faults.append(error))
     page.on("request", lambda request: request.url.startswith(own) or faults.append(request.url))
     yield page
     page.close()
