@@ -87,7 +87,9 @@ def reference() -> str:
             f" It cannot use {' or '.join(FEATURES[each] for each in method.lacks)}." if method.lacks else ""
         )
         parts.append(f"### {method.name}\n\n{method.summary}. White is {method.scale:g}.{lacks}\n")
-        rows = [[key, str(each["default"]), each["help"]] for key, each in method_record(method)["set"].items()]
+        rows = [
+            [key, str(each["default"]), each["help"]] for key, each in method_record(method)["set"].items()
+        ]
         parts.append(table("--set,Default,Meaning", rows) if rows else "It has no `--set` keys.\n")
     parts.append("## Reports\n\nKeys marked * are only in some reports.\n")
     for kind in KINDS:

@@ -1,4 +1,4 @@
-"""Rebuild sample_images/ and the README's picture: `python scripts/make_samples.py`."""
+"""Rebuild sample_images/: `python scripts/make_samples.py`."""
 
 from __future__ import annotations
 
@@ -10,7 +10,6 @@ from PIL import Image, ImageDraw, ImageFont
 from scipy.ndimage import gaussian_filter
 from skimage import data
 
-from deblur_cli import restore
 from deblur_cli.base.types import Array
 from deblur_cli.cli.main import run
 
@@ -54,9 +53,6 @@ def main() -> None:
         sidecar = f"version: 1\nsimulate: true\nblur: {blur}\nnoise: {noise}\n"
         sharp.with_name(f"{name}.png.deblur.yaml").write_text(sidecar)
         run(["simulate", str(sharp), "-o", str(SAMPLES / f"{name}_blurred.png")])
-    before = iio.imread(SAMPLES / "coffee_blurred.png")
-    pair = np.hstack([before, np.full((len(before), 6, 3), 255, np.uint8), restore(before).image])
-    iio.imwrite(ROOT / "docs/before_after.jpg", pair, quality=92)
 
 
 if __name__ == "__main__":

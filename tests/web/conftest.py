@@ -25,16 +25,12 @@ def tune(deblur):
 
 @pytest.fixture(scope="module")
 def browser():
-    """Chromium, or the Firefox at the path in DEBLUR_FIREFOX."""
     if CHROMIUM is None:
         (pytest.fail if os.environ.get("DEBLUR_REQUIRE_BROWSER") else pytest.skip)("needs Chromium")
     from playwright.sync_api import sync_playwright
 
     with sync_playwright() as playwright:
-        if firefox := os.environ.get("DEBLUR_FIREFOX"):
-            yield playwright.firefox.launch(channel="moz-firefox", executable_path=firefox)
-        else:
-            yield playwright.chromium.launch(executable_path=CHROMIUM)
+        yield playwright.chromium.launch(executable_path=CHROMIUM)
 
 
 @pytest.fixture
@@ -46,7 +42,7 @@ def page(browser):
         ("http://127.0.0.1:", "blob:", "data:", "file:"),
     )
     page.set_default_timeout(20_000)
-    page.on("pageerror", lambda error: faults.append(error))
+    page.on("pageerror", faults.append)
     page.on("request", lambda request: request.url.startswith(own) or faults.append(request.url))
     yield page
     page.close()
