@@ -90,7 +90,7 @@ class Compare(Command):
             write_image(staging, _picture(job, "degraded", name), name, degraded)
         scene = scene_of(analysis, rows, 640)
         reports = [row.report if isinstance(row, Restored) else row for row in rows]
-        staging.write(job.output / "results.csv", csv_text(reports))
+        staging.write(job.output / "results.csv", csv_text([each.to_json() for each in reports]))
         staging.write(job.output / "sheet.png", contact_sheet(scene))
         staging.write(job.output / "convergence.png", convergence_plot(scene))
         staging.write(job.output / "index.html", html_page([scene], reports, command_line))
