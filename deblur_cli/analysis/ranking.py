@@ -32,6 +32,7 @@ _DARK_BORDER = 0.25
 # An outlier's correlation falls short of 1 by this many times the usual amount, and a margin more.
 _OUTLYING = 3
 _MARGIN = 0.15
+_AS_SHARP = 0.8
 # Or it is under this share of the usual correlation.
 _UNRELATED = 0.4
 
@@ -119,7 +120,9 @@ def rank_frames(clip: Clip) -> Ranking:
     ):
         shifts[index], matches[index] = found
     usual = np.median(matches[sound[sound != typical]]) if sound[1:].size else 1
-    faults[matches < max(1 - _OUTLYING * (1 - usual) - _MARGIN, _UNRELATED * usual)] = "outlying"
+    # Blur alone also spoils the match, and a blurred frame is merely not used.
+    is_garbled = (matches < 1 - _OUTLYING * (1 - usual) - _MARGIN) & (scores > _AS_SHARP * scores[typical])
+    faults[is_garbled | (matches < _UNRELATED * usual)] = "outlying"
     return Ranking(scores / (scores[~faults.astype(bool)].max() or 1), clip.binning * shifts, tuple(faults))
 
 

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 from scipy import fft, ndimage
+from skimage.transform import downscale_local_mean
 
 from deblur_cli.base.types import Array, Shape
 
@@ -12,6 +15,11 @@ _BLOCK = 6
 # The damping of the flow: the pixels in one grain of smoothed noise, over the flow's expected variance.
 _DAMPING = 24
 _FLOW_STEPS = 2
+# A homography is fitted on copies whose longer side lies between these.
+_COARSEST_SIDE = 48
+_FINEST_SIDE = 640
+_HOMOGRAPHY_STEPS = 6
+_RIDGE = 1e-4
 
 
 def band_pass(grey: Array) -> Array:
@@ -98,3 +106,52 @@ def warp(image: Array, places: Array) -> tuple[Array, Array]:
 
     upper = along_row(0)
     return upper + rows * (along_row(width) - upper), inside
+
+
+def fit_homography(reference: Array, grey: Array, start: Array, coarsest: int = _COARSEST_SIDE) -> Array:
+    """Refine the 3×3 matrix that takes a place in the reference to the same point of another picture.
+
+    Gauss-Newton steps minimise a robust difference of their detail, from a side of `coarsest` pixels upwards.
+    """
+    matrix, longest = start, max(reference.shape)
+    finest = math.ceil(longest / _FINEST_SIDE)
+    for level in range(max(int(math.log2(longest / finest / coarsest)), 0), -1, -1):
+        step = finest * 2**level
+        fixed, moving = (
+            band_pass(downscale_local_mean(_cut_to(each, step), step)) for each in (reference, grey)
+        )
+        enlarge = np.array([[step, 0, (step - 1) / 2], [0, step, (step - 1) / 2], [0, 0, 1]])
+        matrix = (
+            enlarge
+            @ _refined(fixed, moving, np.linalg.solve(enlarge, matrix @ enlarge))
+            @ np.linalg.inv(enlarge)
+        )
+    return matrix
+
+
+def projected(matrix: Array, shape: Shape) -> Array:
+    """Return where a homography takes each pixel of a picture, as (2, rows, columns)."""
+    rows, cols = (axis.astype(np.float32) for axis in np.ogrid[: shape[0], : shape[1]])
+    down, across, depth = (a * rows + b * cols + c for a, b, c in matrix.astype(np.float32))
+    return np.array([down / depth, across / depth])
+
+
+def _cut_to(grey: Array, step: int) -> Array:
+    return grey[: len(grey) // step * step, : grey.shape[1] // step * step]
+
+
+def _refined(fixed: Array, moving: Array, matrix: Array) -> Array:
+    (down, across), (y, x) = np.gradient(fixed), np.indices(fixed.shape, np.float32)
+    outwards = -(down * y + across * x)
+    terms = [slope * each for slope in (down, across, outwards) for each in (y, x, 1)][:8]
+    jacobian = np.array(terms, float).reshape(8, -1)
+    scales = np.linalg.norm(jacobian, axis=1) + 1e-30
+    jacobian /= scales[:, None]
+    for _ in range(_HOMOGRAPHY_STEPS):
+        moved, inside = warp(moving, projected(matrix, fixed.shape))
+        error = (fixed - moved * fixed.std() / (moved.std() or 1)).ravel()
+        # Cauchy's weights keep whatever moved in the scene from dragging the fit along.
+        weighted = jacobian * (inside.ravel() / (1 + (error / (2 * error.std() or 1)) ** 2))
+        change = np.linalg.solve(weighted @ jacobian.T + _RIDGE * np.eye(8), weighted @ error) / scales
+        matrix = matrix @ (np.eye(3) + np.append(change, 0).reshape(3, 3))
+    return matrix

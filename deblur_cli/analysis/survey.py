@@ -205,7 +205,7 @@ class Survey:
     def limb(self) -> Limb | None:
         """The limb of a planet, the Moon or the Sun, if the picture shows one."""
         source, plane = self.source, self.planes[len(self.planes) // 2]
-        if self.box or self.planes[1:] or source.is_micrograph:
+        if self.box or self.planes[1:] or source.is_micrograph or source.is_photograph:
             return None
         limb = find_limb(plane, source.is_planet)
         if limb is None or source.is_planet or source.measurement or source.is_deep:
@@ -222,7 +222,7 @@ class Survey:
     def instrument(self) -> str | None:
         """What shows that the data come straight from an instrument, or None."""
         source = self.source
-        if source.measurement:
+        if source.measurement or source.is_photograph:
             return source.measurement
         if "Z" in source.axes or "C" in source.axes or len(self.planes[0].shape) > 2:
             return "a stack"
@@ -266,7 +266,7 @@ class Survey:
             source.is_deep and "S" not in source.axes and not source.camera and len(self.planes) > 1
         )
         is_numeric = dtype.kind != "u" or dtype.itemsize > 2 or is_recording
-        return self.instrument or (f"{dtype.name} data" if is_numeric else None)
+        return self.instrument or (f"{dtype.name} data" if is_numeric and not source.is_photograph else None)
 
     @property
     def is_series(self) -> bool:

@@ -111,6 +111,12 @@ def restoration_rows(report: Restoration, wants_scores: bool) -> list[tuple[str,
         ("Method", f"{report.method} ({report.method_reason}){weight}, {iterations}"),
     ]
     rows += _page_rows(report)
+    if fates := report.frame_fates:
+        used, best = fates.count("used") + 1, fates.index("reference")
+        name = (
+            report.frames[best] if report.frames and len(report.frames) == len(fates) else f"frame {best + 1}"
+        )
+        rows.append(("Frames", f"{used:,} of {len(fates):,} used, lined up with {name}"))
     if stars := report.stars:
         after = f" before, {stars.fwhm:.2f} px after" if stars.fwhm else ""
         rows.append(("Stars", f"{stars.count} measured; FWHM {stars.fwhm_input:.2f} px{after}"))
@@ -128,7 +134,7 @@ def restoration_rows(report: Restoration, wants_scores: bool) -> list[tuple[str,
         rows.append(("Aligned", f"{psnr:.2f} dB after a shift of x {x:+.2f}, y {y:+.2f}"))
     rows.append(("Time", f"{report.seconds:.2f} s (solver {report.solve_seconds:.2f} s)"))
     source = report.original or str(report.input)
-    if report.psnr is None and os.path.isfile(source) and not report.frames:
+    if report.psnr is None and os.path.isfile(source) and not (report.frames or report.frame_fates):
         rows.append(("Adjust", as_typed(["deblur", "tune", source])))
     return rows
 

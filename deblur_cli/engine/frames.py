@@ -19,8 +19,9 @@ from deblur_cli.base.errors import InputError
 from deblur_cli.base.parallel import Workers
 from deblur_cli.base.types import Array
 from deblur_cli.engine.analysis import Inputs
+from deblur_cli.engine.burst import merge_burst
 from deblur_cli.engine.render import Context
-from deblur_cli.engine.report import Restoration
+from deblur_cli.engine.report import Estimate, Restoration
 from deblur_cli.image.planes import planes_of
 from deblur_cli.image.source import Source
 from deblur_cli.settings.noise import NoiseSpec
@@ -35,6 +36,9 @@ _MOST_SAMPLES = 2**28
 _AS_SHARP = 0.97
 # The Moon and the Sun have one hue: their colours stray from it by under this share of their spread.
 _ONE_HUE = 0.12
+# A burst is the sharpest few of the frames that lie this near the best one, since a hand-held clip wanders.
+_BURST_FRAMES = 8
+_BURST_REACH = 15
 _MOST_NAMED = 8
 
 
@@ -49,6 +53,8 @@ class Merged:
     used: tuple[int, ...] = ()
     """The frames that count, with the reference first."""
     seconds: float = 0
+    estimate: Estimate | None = None
+    """What was found of the reference frame of a burst."""
 
     def describe(self, report: Restoration) -> Restoration:
         """Add each frame's score, shift and fate to the report."""
@@ -60,6 +66,9 @@ class Merged:
         fates = [fault or "not used" for fault in self.ranking.faults]
         for index in self.used:
             fates[index] = "used" if index != self.used[0] else "reference"
+        if found := self.estimate:
+            report = replace(report, blur=found.blur, blur_name=found.blur_name, estimate=found.estimate)
+            report = replace(report, blur_source="estimated")
         is_as_given = len(self.inputs.frames) > 1 and self.used == tuple(range(len(fates)))
         return replace(
             report,
@@ -93,11 +102,22 @@ def merge_frames(inputs: Inputs, asked: Settings, context: Context) -> Merged:
     clip = Clip(frames, Workers(1 if context.workers.client else context.workers.count), progress)
     ranking, settings = rank_frames(clip), asked.for_frame(0, len(frames))
     used, keep = ranking.usable, None if isinstance(asked.keep, str) else asked.keep
-    if not is_frame_by_frame and _is_for_stacking(_loaded(frames[used[0]]), settings, len(used)):
+    best, estimate = _loaded(frames[used[0]]), None
+    survey = Survey(planes_of(best), full_scale_of(best, settings))
+    is_whole = best.is_complete and not (asked.only or inputs.only is not None or inputs.per_pixel)
+    is_photograph = is_whole and best.axes in ("YX", "YXS") and not survey.measurement
+    if not is_frame_by_frame and _is_for_stacking(survey, settings, len(used)):
         stack = lucky_stack(clip, ranking, keep)
         source = _as_source(stack.image, frames[used[0]], stack.noise)
         merged, settings = [source], _for_stack(settings, frames[0], stack.count)
         used = used[: stack.count]
+    elif not is_frame_by_frame and is_photograph and settings.blur.needs_estimate:
+        near = [index for index in used if abs(index - used[0]) <= _BURST_REACH]
+        used = used[: max(round(keep * len(used)), 1)] if keep else near[:_BURST_FRAMES]
+        burst = {index: _loaded(frames[index]) for index in sorted(used)}
+        coadd = merge_burst([burst[index] for index in used], ranking.shifts[used], settings, context)
+        merged, used = [coadd.source], [used[index] for index in coadd.used]
+        settings, estimate = _at_depth_of(best, coadd.settings), coadd.estimate
     else:
         used = used[: max(round((keep or 1) * len(used)), 1)]
         is_tied = is_frame_by_frame or inputs.reference or inputs.only is not None or asked.only
@@ -109,14 +129,13 @@ def merge_frames(inputs: Inputs, asked: Settings, context: Context) -> Merged:
         if len(frames) > MOST_SOLVED or not inputs.names:
             merged = list(map(_loaded, merged))
     inputs = replace(inputs, frames=tuple(merged))
-    return Merged(inputs, settings, asked, ranking, tuple(used), time.perf_counter() - began)
+    return Merged(inputs, settings, asked, ranking, tuple(used), time.perf_counter() - began, estimate)
 
 
-def _is_for_stacking(best: Source, settings: Settings, count: int) -> bool:
+def _is_for_stacking(survey: Survey, settings: Settings, count: int) -> bool:
     """Return whether the frames are a planet's, or too many of something that is no ordinary photograph."""
     if not settings.blur.needs_estimate:
         return count > MOST_SOLVED
-    survey = Survey(planes_of(best), full_scale_of(best, settings))
     if settings.blur.family == "seeing" or survey.is_planet:
         return True
     return count > MOST_SOLVED and bool(survey.measurement or _has_one_hue(survey))
@@ -154,8 +173,13 @@ def _for_stack(settings: Settings, frame: Source, count: int) -> Settings:
     elif "gain" in params:
         noise = replace(noise, params=params | {"gain": params["gain"] * count})
         noise = replace(noise, params={**noise.params, "read": params.get("read", 0) * count**0.5})
+    return _at_depth_of(frame, replace(settings, noise=noise))
+
+
+def _at_depth_of(frame: Source, settings: Settings) -> Settings:
+    """A merged picture is held as floats, and is to be written as its frames were."""
     own = {"uint8": "8", "uint16": "16"}.get(frame.pixels.dtype.name, "auto")
-    return replace(settings, noise=noise, depth=own if settings.depth == "auto" else settings.depth)
+    return replace(settings, depth=own if settings.depth == "auto" else settings.depth)
 
 
 def _dropped(faults: Sequence[str | None], names: Sequence[str]) -> list[str]:

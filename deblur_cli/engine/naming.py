@@ -13,7 +13,12 @@ from deblur_cli.engine.decisions.blurs import blur_for
 from deblur_cli.psf.field import Field
 from deblur_cli.psf.kernels import spread, widths
 
-_KINDS = {"defocus": "out of focus", "motion": "motion blur", "shake": "camera shake"}
+_KINDS = {
+    "seeing": "atmospheric seeing",
+    "defocus": "out of focus",
+    "motion": "motion blur",
+    "shake": "camera shake",
+}
 _KINDS |= {"stars": "blurred stars", "beads": "the beads' PSF", "psf": "a given PSF"}
 NO_BLUR_NAMES = {"sharp": "looks sharp", "not found": "looks blurred, but no cause was found"}
 # A blur that covers less of the frame than this is said to be in a part of it.

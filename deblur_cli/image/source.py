@@ -60,6 +60,8 @@ class Source:
     """The file is a microscope's, or in a format of microscopy."""
     camera: bool = False
     lossy: bool = False
+    is_photograph: bool = False
+    """It was merged from photographs, so its floats are no measurement."""
     is_planet: bool = False
     """The file, or the way that it was made, says that it shows a planet, the Moon or the Sun."""
     facts: dict[str, float] = field(default_factory=dict)

@@ -1,0 +1,131 @@
+"""A hand-held burst: restore its best frame, fit the other frames against that, and coadd them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from deblur_cli.analysis.burst import Shot, coadd, fit_kernel, fit_shot
+from deblur_cli.base.types import Array, Window
+from deblur_cli.engine.analyse import analyse
+from deblur_cli.engine.analysis import Analysis, Inputs
+from deblur_cli.engine.decide import decide
+from deblur_cli.engine.decisions.noise import rounded
+from deblur_cli.engine.describe import describe_estimate
+from deblur_cli.engine.render import Context, Outcome, render
+from deblur_cli.engine.report import Estimate
+from deblur_cli.image.planes import planes_of, spread_windows
+from deblur_cli.image.source import Source
+from deblur_cli.image.tone import STRAIGHT
+from deblur_cli.settings.blur import BlurSpec
+from deblur_cli.settings.noise import NoiseSpec
+from deblur_cli.settings.options import Settings
+
+# The PSFs are fitted in a window of this side in the middle, in turn with restoring that window.
+_WINDOW_SIDE = 768
+_ROUNDS = 2
+# A PSF may span this share of the picture's shorter side, within these limits.
+_PSF_SHARE = 0.09
+_PSF_SIDES = (21, 91)
+# A frame is left out if its PSF fails to explain this share of its detail.
+_MOST_MISFIT = 0.6
+# If most frames are, the blind estimate was wrong, and so many other frames are tried as the start.
+_RESTARTS = 2
+_DOUBT = 0.5
+
+
+@dataclass(frozen=True)
+class Coadd:
+    """One picture that stands for several frames, with the settings that restore it."""
+
+    source: Source
+    settings: Settings
+    used: list[int]
+    """Which of the frames it holds. It lines up with the first of them."""
+    estimate: Estimate | None = None
+    """What was found of that frame alone."""
+
+
+def merge_burst(frames: Sequence[Source], shifts: Array, settings: Settings, context: Context) -> Coadd:
+    """Coadd frames, given best first and with their rough shifts. If they do not agree, return the best."""
+    untried, start = set(range(len(frames))), 0
+    for _ in range(min(1 + _RESTARTS, len(frames)) if frames[1:] else 0):
+        burst = _Burst(frames, start, settings, context)
+        shots = burst.fit(shifts - shifts[start])
+        excess = {index: shot.misfit_beyond(shots[start]) for index, shot in enumerate(shots)}
+        others = [index for index in excess if index != start and excess[index] < _MOST_MISFIT]
+        if 2 * len(others) >= len(frames) - 1:
+            return burst.merge({index: shots[index] for index in (start, *others)})
+        untried.remove(start)
+        start = min(untried, key=excess.__getitem__, default=0)
+    return Coadd(frames[0], settings, [0])
+
+
+class _Burst:
+    """The frames of a burst, and the restoration of the one that it starts from."""
+
+    def __init__(self, frames: Sequence[Source], start: int, settings: Settings, context: Context) -> None:
+        self.frames, self.settings, self.context = frames, settings, replace(context, progress=lambda _: None)
+        self.analysis = analyse(Inputs((frames[start],)), settings)
+        outcome = self._restore(self.analysis, settings)
+        self.recipe, self.white = outcome.plan.leading, self.analysis.full_scale
+        self.curve = self.recipe.degradation.curve or STRAIGHT
+        self.sharp = self._light(outcome.image)
+        self.window = spread_windows(self.sharp.shape[1:], _WINDOW_SIDE, 1)[0]
+
+    def fit(self, shifts: Array) -> list[Shot]:
+        """Fit each frame's homography and PSF against the restoration."""
+        grey, shots = self.sharp.mean(0), []
+        side = int(np.clip(_PSF_SHARE * min(grey.shape), *_PSF_SIDES)) | 1
+        for frame, shift in zip(self.frames, shifts, strict=True):
+            self.context.raise_if_cancelled()
+            shots.append(fit_shot(grey, self._light(frame).mean(0), shift, side, self.window))
+        return shots
+
+    def merge(self, shots: dict[int, Shot]) -> Coadd:
+        """Refine the PSFs of these frames in turn with restoring their coadd, and return the last coadd."""
+
+        def aligned(window: Window) -> Iterator[Array]:
+            return (shot.aligned(self._light(self.frames[index]), window) for index, shot in shots.items())
+
+        parts, psfs = list(aligned(self.window)), [shot.kernel for shot in shots.values()]
+        middle = self.sharp[:, *self.window]
+        for _ in range(_ROUNDS):
+            trial = self._as_picture(*coadd(middle, parts, psfs), list(shots))
+            analysis = analyse(Inputs((trial.source,)), trial.settings)
+            middle[...] = self._light(self._restore(analysis, trial.settings).image)
+            psfs = [
+                fit_kernel(middle.mean(0), part.mean(0), psf) for part, psf in zip(parts, psfs, strict=True)
+            ]
+        whole = aligned(self.analysis.leading.survey.planes[0].whole)
+        return self._as_picture(*coadd(self.sharp, whole, psfs), list(shots))
+
+    def _restore(self, analysis: Analysis, settings: Settings) -> Outcome:
+        plain = replace(settings, depth="float", amount=1.0, grain=0.0, strength=1.0)
+        return render(analysis, decide(analysis, plain), self.context)
+
+    def _light(self, source: Source) -> Array:
+        plane = planes_of(source)[0]
+        return self.curve.to_linear(
+            plane.read(plane.whole)[0] / np.float32(source.nominal_white or self.white)
+        )
+
+    def _as_picture(self, light: Array, kernel: Array, used: list[int]) -> Coadd:
+        """Return a coadd as stored values, with its blur, noise and tone curve written into its settings."""
+        asked, curve = self.settings, self.recipe.degradation.curve
+        estimate, stored = describe_estimate(self.analysis, asked), self.curve.to_stored(light).clip(0, 1)
+        settings = replace(
+            asked,
+            blur=BlurSpec("psf", {"measured": "shake"}, values=kernel.astype(float).round(8)),
+            noise=NoiseSpec("sigma", rounded(estimate.noise / math.sqrt(len(used)))),
+            doubt=_DOUBT if asked.doubt == "auto" else asked.doubt,
+            light="linear" if curve else "stored",
+            curve=curve or "auto",
+            region=None,
+        )
+        pixels = np.moveaxis(self.white * stored, 0, -1).squeeze()
+        source = replace(self.frames[0], pixels=pixels, white=self.white, is_photograph=True)
+        return Coadd(source, settings, used, estimate)
