@@ -101,7 +101,9 @@ def likely_blurs(analyse_with: Callable[[Flags], Analysis]) -> Iterator[tuple[Fl
             # One analysis may serve every blur that is given.
             exposure = replace(exposure, blur=parse_layer(flags)["blur"], finding=None)
         blur = blur_for(exposure.blur, first.source)
-        is_likely = not flags or not exposure.finding or exposure.finding.confidence > _LEAST_CONFIDENCE
+        # A guess at a lamp or a region may hold nothing to go by.
+        guess = exposure.finding if {"streak", "region"} & flags.keys() else None
+        is_likely = guess is None or guess.confidence > _LEAST_CONFIDENCE
         if is_likely and not blur.is_point and not any(_are_alike(blur, other) for other in kept):
             kept.append(blur)
             yield flags, name_blur(exposure)
@@ -148,13 +150,15 @@ def _alternatives(first: Analysis) -> Iterator[Flags]:
     if exposure.blur.family == "field":
         yield {"blur": "auto", "vary": "no"}
     if finding and not finding.leaves_alone:
-        helpful = itertools.takewhile(lambda spec: spec.family != "none", found)
-        yield from (_given(spec, exposure) for spec in helpful if spec in sized[:2])
+        # A score is the predicted error in dB against the input. These gain half as much as the best.
+        close = [each.spec for each in finding.candidates if each.score <= finding.candidates[0].score / 2]
+        yield from (_given(spec, exposure) for spec in sized[:2] if spec in close)
     if not first.is_measurement:
         is_moved = exposure.blur.family not in ("defocus", "gaussian", "moffat")
         yield from ({"blur": "shake", "region": box} for box in _regions(exposure) if is_moved)
         yield {"blur": "auto", "vary": "yes"}
-        yield from ({"blur": family, "vary": "no"} for family in ("shake", "defocus", "motion"))
+        families = ("shake", "motion", "defocus") if is_moved else ("defocus", "motion", "shake")
+        yield from ({"blur": family, "vary": "no"} for family in families)
     for spec, factor in itertools.product(
         sized[:1] or [BlurSpec("gaussian", USUAL["gaussian"])], (1.4, 0.7, 2, 2.8)
     ):

@@ -21,6 +21,8 @@ from deblur_cli.settings.options import Settings
 _LEAST_SIDE = 48
 # With less support than this the blur is too wide, or the picture too smooth, for its PSF to be read.
 _LEAST_SUPPORT = 0.08
+# No line is right for a curved path. It is taken to be within reach up to this share of the picture's side.
+_LONGEST_PATH = 0.08
 
 
 def estimate_quickly(inputs: Inputs, settings: Settings) -> tuple[Analysis, Estimate] | None:
@@ -39,7 +41,9 @@ def estimate_quickly(inputs: Inputs, settings: Settings) -> tuple[Analysis, Esti
         "shake": "shake",
     }[found.family]
     name = name_extent(found.family, found.radius * math.sqrt(8 if found.family == "defocus" else 12))
-    verdict, confidence = "found" if found.support > _LEAST_SUPPORT else "not found", found.blurred
+    is_short_path = found.family == "shake" and length < _LONGEST_PATH * min(survey.planes[0].shape)
+    verdict = "found" if found.support > _LEAST_SUPPORT or is_short_path else "not found"
+    confidence = found.blurred
     if found.radius < SHARP_RADIUS:
         verdict, confidence, name = "sharp", 1 - found.blurred, NO_BLUR_NAMES["sharp"]
     blur = blur if verdict == "found" else "none"

@@ -66,7 +66,7 @@ def jobs_for(
         # The page of a large batch stays light: smaller previews, and only for the first images.
         side = 768 if len(jobs) == 1 else 384 if len(jobs) <= 8 else 224
         for number, job in enumerate(jobs[:_MOST_CARDS]):
-            shown = replace(request, preview=side * (number < _MOST_PREVIEWS), has_card=True)
+            shown = replace(job.request, preview=side * (number < _MOST_PREVIEWS), has_card=True)
             jobs[number] = replace(job, request=shown)
     return jobs
 

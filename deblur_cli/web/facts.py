@@ -93,7 +93,7 @@ def config_text(tuning: Tuning, choices: Choices, preview: Preview) -> str:
     has_pages = len(tuning.document.pages) > 1 or is_split(tuning.opened.page(0), asked)
     if not (plan.keeps_pixels or plan.blur.field or has_pages):
         decided = plan.to_config()
-        kept = ("blur", "doubt", "light", "curve") if asked.blur.needs_estimate else ("blur",)
+        kept = ("blur", "doubt", "light", "curve", "guard") if asked.blur.needs_estimate else ("blur",)
         config |= {key: decided[key] for key in kept if decided[key] != "auto"}
         config.pop("streak", None)
         config.pop("vary", None)

@@ -75,7 +75,9 @@ def test_the_quick_blur_can_be_given_back_and_the_full_one_has_a_size_too(deblur
     assert full["estimate"]["blur_size"] == pytest.approx(4 / 2**0.5, rel=0.1)
 
 
-def test_the_table_and_the_reports_are_sharpest_first_with_failures_last(deblur, pair):
+def test_the_table_and_the_reports_are_sharpest_first_with_failures_last(deblur, pair, monkeypatch):
+    # No report makes the ranking fall back on the slow estimate.
+    monkeypatch.delattr("deblur_cli.jobs.commands.estimate.estimate_pages")
     Path("in", HOSTILE).write_text("no picture")
     for name in ("a.csv", "a.csv", "a.html"):
         said = deblur("estimate", "in", "--report", name, "-j1", status=1).out
