@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import os
 import struct
 import sys
 import tempfile
@@ -42,10 +43,13 @@ def video(folder: Path) -> Iterator[Row]:
     for count in (_SHORT, _LONG):
         write_video(folder / f"{count}.ser", count)
         command = sys.executable, "-m", "deblur_cli", "restore", folder / f"{count}.ser", "--frames"
+        began = os.times()
         results[count] = measured(*command, "--jobs", 2, "--quiet")
+    processor = sum(os.times()[2:4]) - sum(began[2:4])
     seconds, peak = results[_LONG]
     fates = json.loads((folder / f"{_LONG}.restored.tif.report.json").read_text())["frame_fates"]
     yield Row(f"{_LONG} frames of {_WIDTH}×{_HEIGHT}: seconds", seconds, f"{fates.count('used') + 1} stacked")
+    yield Row("their processor time in seconds", processor, "")
     yield Row(f"their peak memory over that of {_SHORT}", peak / results[_SHORT][1], f"{peak:.0f} MB")
 
 

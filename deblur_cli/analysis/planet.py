@@ -21,6 +21,8 @@ _LIMB_DOUBT = 0.3
 _SURFACE_DOUBT = 1.0
 # The atmosphere parts the colours by a few pixels. A shift beyond this is a failed match.
 _MOST_DISPERSION = 12
+# A round PSF correlates at least this well with itself turned by a right angle.
+_ROUND = 0.9
 _SHARP = "the limb is as sharp as the pixels can show, so the picture was left as it is"
 _NO_LIMB = (
     "no limb shows, so the seeing was estimated from the surface alone and the picture was restored "
@@ -64,6 +66,11 @@ def measure_seeing(survey: Survey, settings: Settings) -> Seeing | None:
         return _seeing(list(map(limb_psf, limbs, colours)), shifts, _LIMB_DOUBT, [])
     fwhm = surface_fwhm([colours.mean(0)])
     return _seeing([families.moffat(fwhm)] * len(colours), shifts, _SURFACE_DOUBT, [_NO_LIMB.format(fwhm)])
+
+
+def is_round_on_sky(survey: Survey, kernel: Array) -> bool:
+    """Return whether a free-form PSF, found on an object against a dark sky, is a round spot and no path."""
+    return kernels.likeness(kernel, np.rot90(kernel)) > _ROUND and survey.is_mostly_dark
 
 
 def _dispersion(colours: Array) -> Array:

@@ -235,7 +235,7 @@ class Survey:
             return "a star field"
         if source.camera:
             return None
-        if self._is_mostly_dark:
+        if self.is_mostly_dark:
             return "objects on a dark background"
         # A camera's response curve evens out photon noise, so where it still rises the values are linear.
         return (
@@ -245,7 +245,7 @@ class Survey:
         )
 
     @cached_property
-    def _is_mostly_dark(self) -> bool:
+    def is_mostly_dark(self) -> bool:
         """Whether much of the frame is one even level, with everything else above it."""
         from scipy.ndimage import uniform_filter
 
@@ -287,7 +287,7 @@ class Survey:
         """
         source = self.source
         if source.is_micrograph:
-            return len(self.planes[0].shape) > 2 or self.has_spots or self._is_mostly_dark
+            return len(self.planes[0].shape) > 2 or self.has_spots or self.is_mostly_dark
         is_unknown = source.is_deep and not (source.measurement or source.camera)
         return bool(is_unknown and self.stars and self.has_spots and self.stars.are_flat_topped)
 

@@ -12,7 +12,7 @@ import numpy as np
 from deblur_cli.analysis.beads import bead_kernel
 from deblur_cli.analysis.blind.estimate import NO_BLUR, BlurEstimate, estimate_blur
 from deblur_cli.analysis.blind.selection import Candidate
-from deblur_cli.analysis.planet import measure_seeing
+from deblur_cli.analysis.planet import is_round_on_sky, measure_seeing
 from deblur_cli.analysis.screening import check_not_interleaved, missing_optics, screened
 from deblur_cli.analysis.survey import Survey, full_scale_of
 from deblur_cli.base.errors import InputError, SettingsError, about
@@ -136,6 +136,10 @@ def _examined(survey: Survey, settings: Settings, is_alone: bool, only: Part | N
             finding = BlurEstimate([candidate], seeing.confidence, seeing.doubt, seeing.warnings)
         else:
             finding = estimate_blur(survey, settings, only, is_alone and not survey.measurement)
+            best = finding.candidates[0]
+            is_shake = settings.blur.family == "auto" and best.label == "shake" and not settings.streak
+            if is_shake and is_round_on_sky(survey, best.kernel):
+                finding = estimate_blur(survey, replace(settings, blur=BlurSpec("moffat")), only, False)
     return Exposure(survey, for_mosaic(finding.spec) if survey.source.mosaic else finding.spec, finding)
 
 

@@ -136,6 +136,8 @@ def _is_for_stacking(survey: Survey, settings: Settings, count: int) -> bool:
     """Return whether the frames are a planet's, or too many of something that is no ordinary photograph."""
     if not settings.blur.needs_estimate:
         return count > MOST_SOLVED
+    if settings.blur.family in ("shake", "motion") and not survey.measurement:
+        return False
     if settings.blur.family == "seeing" or survey.is_planet:
         return True
     return count > MOST_SOLVED and bool(survey.measurement or _has_one_hue(survey))

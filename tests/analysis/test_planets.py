@@ -86,6 +86,14 @@ def test_a_surface_is_restored_gently_and_says_so(deblur):
     assert gain(fits.getdata("moon.restored.fits"), given, surface(192)) > 1
 
 
+def test_a_satellite_under_a_round_blur_is_not_taken_for_shake():
+    scene = satellite(160) / 255
+    given = recorded(fftconvolve(scene, families.moffat(4), "same"), np.uint8, 110)
+    result = restore(given)
+    assert result.report["blur"].startswith(("moffat", "gaussian"))
+    assert gain(result.image, given, scene, 110) > 3
+
+
 def others():
     distance = np.hypot(*(np.indices((128, 128)) - 64))
     yield "galaxy", np.exp(-((distance / 9) ** 0.7))
