@@ -18,8 +18,8 @@ from training.records import Record
 
 _HIDDEN = 16
 # There are few records, so the weights are held small, and the hidden layer's most of all.
-_LINEAR_DECAY = 3e-4
-_HIDDEN_DECAY = 2e-3
+_LINEAR_DECAY = 5e-4
+_HIDDEN_DECAY = 4e-3
 # A trial that lost stands for the runs that could not try the winner, and counts this much.
 _LOSER_WEIGHT = 0.3
 
@@ -70,7 +70,7 @@ def rows(record: Record) -> Iterator[Array]:
     vars(scorer).pop("_input", None)
     trials = [replace(each, assessment=scorer.assess(each.blur, each.curve)) for each in record.trials]
     is_blurred = needs_restoring(record.kind, record.kernel)
-    ranked: list[Trial | None] = [*sorted(trials, key=lambda each: -each.assessment.gain)] or [None]
+    ranked: list[Trial | None] = [*sorted(trials, key=lambda each: -each.merit)] or [None]
     for number, trial in enumerate(ranked):
         gain = _true_gain(record, trial) if trial and is_blurred else 0
         labels = [is_blurred and gain > LEAST_GAIN, is_blurred]

@@ -30,6 +30,8 @@ from deblur_cli.methods.options import parse_options
 from deblur_cli.settings.options import Settings
 from deblur_cli.settings.values import word
 
+# The scorer heeds about this many pixels around a block.
+_GUARD_CONTEXT = 48
 _A_POINT = "the blur is a single point, so there was nothing to undo; --blur none only removes noise"
 _TRANSMITTED = "a channel with no emission wavelength, as of transmitted light, was left as it is"
 _WRONG_BLUR = (
@@ -161,9 +163,7 @@ class _Decider:
         )
         if recipe.is_guarded:
             # The guard mends the faint far echoes of a tile's border.
-            halo = tuple(
-                min(each, width + 16) for each, width in zip(halo, self.degradation.kernel_shape, strict=True)
-            )
+            halo = tuple(max(width + 16, _GUARD_CONTEXT) for width in self.degradation.kernel_shape)
             recipe = replace(
                 recipe, halo=halo, lacks_fine_detail=lacks_fine_detail(self.degradation, planes[0])
             )

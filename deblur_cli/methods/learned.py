@@ -113,7 +113,7 @@ def _with_margins(problem: Problem, noise: float) -> Problem:
     )
     last = next(itertools.islice(tv.solve(rough, tv.Options()), _ROUGH_ITERATIONS - 1, None))
     return replace(
-        problem, data=replace(data, values=data.completed(problem.operator.forward(last.x)), seen=None)
+        problem, data=replace(data, values=data.completed(problem.operator.forward(last.scene())), seen=None)
     )
 
 

@@ -29,7 +29,9 @@ def test_shake_is_found_with_its_curve_and_the_report_repeats_the_run():
     settings = result.report["settings"]
     assert settings["light"] == "linear"
     assert result.report["psnr_aligned"] > result.report["psnr_input"] + 4
-    again = restore(blurred, psf=result.psf, **{key: settings[key] for key in ("curve", "doubt", "noise")})
+    again = restore(
+        blurred, psf=result.psf, **{key: settings[key] for key in ("curve", "doubt", "noise", "guard")}
+    )
     assert psnr(again.image + 0.01, result.image) > 55
 
 

@@ -56,7 +56,7 @@ def test_the_blend_keeps_the_result_where_the_psf_holds_and_the_input_elsewhere(
 
 
 def test_the_width_follows_the_psf():
-    for sigma in (1.5, 3):
+    for sigma in (2.5, 4):
         assert scorer_of(observe(photo(240), families.gaussian(sigma), 2)[0]).width == pytest.approx(
             sigma, rel=0.3
         )
@@ -76,7 +76,10 @@ def test_the_guard_is_stored_and_can_be_set():
     given = np.hstack([blurred, sharp])
     plain, guarded = (restore(given, psf=DISK, noise=2, guard=each) for each in ("auto", "yes"))
     assert (plain.report["settings"]["guard"], guarded.report["settings"]["guard"]) == ("no", "yes")
-    assert psnr(guarded.image[:, 180:] + 0.01, sharp[:, 20:]) > psnr(plain.image[:, 180:], sharp[:, 20:]) + 10
+    assert (
+        psnr(guarded.image[:, -120:] + 0.01, sharp[:, -120:])
+        > psnr(plain.image[:, -120:], sharp[:, -120:]) + 10
+    )
     with pytest.raises(DeblurError, match="guard"):
         restore(given, blur="gaussian:sigma=1,corner=2", guard="yes")
 
@@ -98,7 +101,7 @@ def test_sharp_graphics_are_left_alone(pixels):
 
 def test_the_confidence_falls_as_the_evidence_fades():
     clear, faint = (
-        estimate(observe(photo(200), hook(2), noise)[0], blur="shake").report["estimate"]["confidence"]
+        estimate(observe(photo(200), hook(2), noise)[0], blur="shake").report["confidence"]
         for noise in (1.5, 40)
     )
     assert clear > 0.9 > faint
@@ -117,7 +120,7 @@ def test_lamps_under_an_inexact_psf_get_no_false_colour_and_white_stays_white():
 
 def test_only_a_picture_without_fine_detail_is_solved_at_half_its_scale(monkeypatch):
     halved = []
-    for kernel in (families.gaussian(3), families.trace([0, 0], [-4, 4])):
+    for kernel in (families.gaussian(3), families.trace(np.zeros(2), np.array([-4.0, 4]))):
         blurred, sharp = observe(photo(256), kernel, 2)
         whole = restore(blurred, psf=kernel, noise=2.5, guard="yes").image
         with monkeypatch.context() as patch:

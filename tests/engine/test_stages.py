@@ -46,7 +46,7 @@ def test_each_stage_gives_a_frozen_value_that_can_travel():
 
 def test_one_analysis_serves_other_settings_without_a_new_estimate(monkeypatch):
     analysis, found = staged(blur="defocus")
-    monkeypatch.delattr(analysing, "find_blur")
+    monkeypatch.delattr(analysing, "estimate_blur")
     options = {"blur": "gaussian:sigma=2", "method": "tv", "strength": 2, "light": "stored"}
     outcome = render(analysis, decide(analysis, asking(**options)))
     np.testing.assert_array_equal(outcome.image.pixels, restore(BLURRED, **options).image)

@@ -24,8 +24,8 @@ def test_a_window_grows_the_same_lamp(corner, monkeypatch):
     problem = Problem(operator, DataTerm(light.clip(0, 1), clipped=light >= 1), noise=0.01, lower=0)
     hidden = operator.adjoint(np.float32(light >= 1)) > 0.65
     assert list(lamps._windows(problem, hidden))
-    local = lamps.grown(problem, hidden, 1)
+    local = lamps._grow(problem, hidden, 1)
     monkeypatch.setattr(lamps, "_windows", lambda *_: [])
-    whole = lamps.grown(problem, hidden, 1)
+    whole = lamps._grow(problem, hidden, 1)
     assert whole.max() > 3
     np.testing.assert_allclose(local[light > 0.6], whole[light > 0.6], rtol=0.05, atol=0.06)

@@ -32,7 +32,8 @@ _LEAST_VARYING_SIDE = 96
 _MOST_VARYING_PIXELS = 400_000_000
 # A box around a subject has background in its corners, so the PSF is sought in this share of its sides.
 _BOX_MIDDLE = 0.6
-# A picture is restored gently unless restoring is this likely to help.
+# Harm weighs more than a lost gain, so restoring must be this likely to help. Until sure, it is gentle.
+_LIKELY = 0.75
 _SURE = 0.8
 # The model mismatch that a PSF is used with. Those of few parameters are nearly exact.
 _DOUBT = 0.5
@@ -119,7 +120,7 @@ def predict_verdict(features: Array) -> tuple[float, float]:
 def _verdict(selection: Selection, is_asked: bool) -> BlurEstimate:
     best = selection.best
     helps, blurred = predict_verdict(verdict_features(selection.scorer, best, selection.summary))
-    if best is None or not (is_asked or helps > 0.5):
+    if best is None or not (is_asked or helps > _LIKELY):
         is_unexplained = blurred > 0.5
         is_meant = min(selection.summary.blurred, selection.summary.sharp) > _SOME_BLURRED
         warning = _NO_PART if is_asked else _NOT_FOUND if is_unexplained else _MEANT if is_meant else _SHARP

@@ -27,6 +27,8 @@ _SCORER_SHARE = 0.75
 _HOPELESS = 1.5
 # A worse fit of the spectrum costs this many dB for each unit of log(1 + lost likelihood / 25).
 _SPECTRUM_WEIGHT = 0.6
+# Each parameter must earn this many dB.
+_PARAMETER_COST = 0.15
 
 
 def fit_families(
@@ -41,7 +43,13 @@ def fit_families(
         completed = scorer.complete(_kernel(smooth[0], _SCALES[1]), curve)
         fits += [_tune(each, spectrum, scorer, curve, completed, lead) for each in smooth]
     least = min((each.cost for each, _ in fits), default=0)
-    fits.sort(key=lambda fit: _SPECTRUM_WEIGHT * min(math.log1p((fit[0].cost - least) / 25), 4) - fit[1])
+
+    def loss(fit: tuple[Proposal, float]) -> float:
+        proposal, gain = fit
+        misfit = min(math.log1p((proposal.cost - least) / 25), 4)
+        return _SPECTRUM_WEIGHT * misfit + _PARAMETER_COST * len(proposal.params) - gain
+
+    fits.sort(key=loss)
     return [(BlurSpec(each.family, each.params), gain) for each, gain in fits]
 
 

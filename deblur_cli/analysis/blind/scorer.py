@@ -46,10 +46,15 @@ _REACH = 45
 _DOUBT = 0.7
 # Two predictions err independently, so their difference is held to at least this share of the first.
 _LEAST_LEFT = 0.5
+# A real PSF is never exact, and in cleaner data than this its small errors would look like gross ones.
+_LEAST_NOISE = 1.5 / 255
+# A block beside a lamp counts this much.
+_LAMP_RELEVANCE = 0.1
+_TRUST_BY_KEPT = ((0.35, 0.75), (0.2, 1))
 # A change that is kept by no more than this share is mostly wrong, and counts for no gain.
 _DISTRUSTED = 0.3
 # The blend of least squared error leaves ghosts of the blur and of ringing, so these weights become 0 and 1.
-_WEIGHT_LIMITS = (0.15, 0.85)
+_WEIGHT_LIMITS = (0.15, 0.75)
 
 
 class Trials:
@@ -57,12 +62,19 @@ class Trials:
 
     def __init__(self, patch: GreyPatch, layout: Layout) -> None:
         self.patch = patch
+        self.noise = max(patch.noise, _LEAST_NOISE)
         # A linear filter cannot undo saturation, so it gets a copy with the lamps painted over.
         self.painted = without_lamps(patch)
         self.layout = layout
         self.basis = Fourier(self.layout.grid, np.float32)
         # Under so weak a penalty a wrong PSF shows as ringing, and too narrow a one as softness.
-        self.penalty = (3 * (patch.noise / self.painted.contrast) ** 2 + 1e-3) * self.basis.laplacian
+        self.penalty = (3 * (self.noise / self.painted.contrast) ** 2 + 1e-3) * self.basis.laplacian
+
+    @cached_property
+    def relevance(self) -> Array:
+        """How much each block says about the PSF. Any wide PSF shrinks a saturated patch, rightly or not."""
+        near_lamps = ndimage.maximum_filter(block_means(self.painted.saturated, BLOCK) > 0, 3)
+        return np.where(near_lamps, _LAMP_RELEVANCE, 1)
 
     def complete(self, kernel: Array, curve: Curve) -> Array:
         """Give the linear intensity, with what this PSF expects past the borders and behind lamps."""
@@ -80,7 +92,7 @@ class Trials:
             assert isinstance(operator, Layers)
             linear = self.layout.extend(curve.to_linear(self.painted.encoded))
             seen = ~self.layout.embed(self.painted.saturated, True)
-            restored = first_estimate(operator, linear, seen, self.patch.noise)
+            restored = first_estimate(operator, linear, seen, self.noise)
         else:
             response = self.basis.response(blur.typical)
             linear = self.complete(blur.typical, curve) if completed is None else completed
@@ -112,14 +124,14 @@ class Trials:
         pictures[1] = (wiener - painted.encoded) * (2.5 / painted.contrast)
         if result is not None:
             pictures[2] = (result - patch.encoded) * (2.5 / painted.contrast)
-            pictures[3] = np.arcsinh(self._residual(blur, curve, result) / (2 * patch.noise + 0.004))
+            pictures[3] = np.arcsinh(self._residual(blur, curve, result) / (2 * self.noise + 0.004))
         rows, cols = (side // 2 for side in wiener.shape)
         phases = pictures[:, : 2 * rows, : 2 * cols].reshape(4, rows, 2, cols, 2).transpose(0, 2, 4, 1, 3)
         phases = phases.reshape(16, rows, cols).clip(-7, 7)
         context = [
             3 * block_means(painted.encoded, 2).clip(0, 1) - 1.5,
             2 * block_means(painted.saturated, 2),
-            np.full((rows, cols), max(math.log(patch.noise / painted.contrast / 0.04), -3)),
+            np.full((rows, cols), max(math.log(self.noise / painted.contrast / 0.04), -3)),
         ]
         return np.concatenate([phases[:8], context, phases[8:]], dtype=np.float32)
 
@@ -153,6 +165,8 @@ class Assessment:
     """The squared difference of result and input."""
     weights: Array
     """The result's share in the blend of the two that has the least error."""
+    relevance: Array
+    """How much each block counts."""
     results: list[tuple[Array, Array]]
     """Each patch's result, and its map of weights."""
 
@@ -162,14 +176,34 @@ class Assessment:
 
         The blend's error is orthogonal to the change, which gives both its own error and the input's.
         """
-        left = np.maximum(self.error - (1 - self.weights) ** 2 * self.change, _LEAST_LEFT * self.error)
         trusted = np.interp(self.weights, (_DISTRUSTED, 1), (0, 1))
-        return 2 * _decibels(np.sqrt(left + trusted**2 * self.change), np.sqrt(left))
+        before = np.sqrt(self._left + trusted**2 * self.change)
+        return 2 * _decibels(self.relevance * before, self.relevance * np.sqrt(self._left))
+
+    @property
+    def trusted_gain(self) -> float:
+        """The gain, marked down if the blend keeps the change only in places, as under a false echo."""
+        return self.gain * float(np.interp(self.kept, *_TRUST_BY_KEPT))
+
+    @property
+    def merit(self) -> float:
+        """A score in dB for comparing blurs on the same patches: the gain, less the blend's error.
+
+        The gain alone favours bold changes, and the error alone timid ones.
+        """
+        return self.trusted_gain - 20 * math.log10(np.average(np.sqrt(self._left), weights=self.relevance))
+
+    @cached_property
+    def _left(self) -> Array:
+        return np.maximum(self.error - (1 - self.weights) ** 2 * self.change, _LEAST_LEFT * self.error)
 
     @property
     def kept(self) -> float:
         """The share of the change that the blend keeps."""
-        return float(np.average(self.weights, weights=np.sqrt(self.change) + 1e-9))
+        sizes = np.sqrt(self.change)
+        # A caption or a lamp, whose change is huge, must not speak for the whole patch.
+        sizes = self.relevance * np.minimum(sizes, np.quantile(sizes, 0.8))
+        return float(np.average(self.weights, weights=sizes + 1e-9))
 
 
 class Scorer:
@@ -219,10 +253,10 @@ class Scorer:
             result = each.solve(blur, curve, _DOUBT)
             after, _, weights = each.predict(blur, curve, result)
             change = ndimage.uniform_filter(block_means((result - each.patch.encoded) ** 2, BLOCK), 3)
-            found.append(np.stack([after, change.clip(0), weights]))
+            found.append(np.stack([after, change.clip(0), weights, each.relevance]))
             results.append((result, weights))
-        error, change, weights = _listed(found)
-        return Assessment(error, change, weights, results)
+        error, change, weights, relevance = _listed(found)
+        return Assessment(error, change, weights, relevance, results)
 
 
 def blend(given: Array, result: Array, weights: Array, factor: int = 1) -> Array:

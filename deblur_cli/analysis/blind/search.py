@@ -33,10 +33,13 @@ from deblur_cli.settings.options import Settings
 
 SHAKE = BlurSpec("psf")
 # The camera responses that are tried. Those within about so many dB of the best one are averaged.
-_CURVES = (SRGB, TYPICAL, Curve(1.35, 0.65), Curve(2.2, 0.6), Curve(1.45, 0.2))
+_PUNCHY = Curve(1.35, 0.65)
+_CURVES = (SRGB, TYPICAL, _PUNCHY, Curve(2.2, 0.6), Curve(1.45, 0.2))
 _CURVE_TOLERANCE = 0.08
 # A picture is searched at a reduced scale if its PSF's σ still seems this wide there, by its side there.
 _WIDE_BY_SIDE = ((170, SIDE), (5.3, 4.2))
+# One whose σ seems this wide even when binned four times more may have a far longer path.
+_STILL_BLURRED = 2.0
 # The networks know PSFs up to this σ. A wider one is handled at a coarser scale.
 _WIDEST = 12
 # The support of a non-parametric PSF, by the σ that the scorer sees. Far too much invites a wrong minimum.
@@ -44,14 +47,21 @@ _SUPPORT_BY_WIDTH = ((2.2, 4.3, 7), (23, 35, 42))
 # A PSF is fitted only to a patch that is this many times as wide, and of at least the least side.
 _PATCH_OVER_PSF = 3
 _LEAST_SIDE = 150
-# In dB: a gain that ends the search at once, one that ends it when two starts agree, and a hopeless lag.
+# In dB: a gain that ends the search, one that ends it when two starts agree, and a hopeless lag.
 _CONVINCING = 3.0
-_FAIR = 1.0
+_FAIR = 1.5
 _HOPELESS = 1.5
 # A start is followed up if it comes within this many dB of the best PSF so far.
 _NEAR = 0.3
 # A PSF found at a coarser scale must lead there by this many dB, since a fine one cannot show its worth.
-_COARSE_LEAD = 0.5
+_COARSE_LEAD = 0.8
+# A non-parametric PSF was fitted to the patch that scores it, so a parametric one wins a near tie.
+_PARAMETRIC_BONUS = 1.3
+# Refinement nearly always helps, by less than the scorer can tell, so it earns this share of the gain.
+_FINAL_BONUS = 0.35
+# A PSF is refined so many times more at most, until the blend keeps this share of its change.
+_MOST_FINISHES = 3
+_FINISHED = 0.85
 # Two PSFs that correlate this well, once smoothed, are the same minimum.
 _SAME = 0.97
 # A named streak is trusted over a refinement that correlates less with it than this.
@@ -69,6 +79,8 @@ class Fit:
     kernel: Array
     factor: int
     curve: Curve
+    is_final: bool = False
+    """It has had the last rounds of refinement."""
 
     def binned(self, factor: int) -> Array:
         """Give the PSF at the same or a coarser scale."""
@@ -90,6 +102,7 @@ class Search:
         self.assess = cache(self._assess)
         self.preview = cache(self._preview)
         self.multiscale = cache(self._multiscale)
+        self._seen_width = cache(self._probe_width)
         self.factor = self._working_factor()
         self.parametric: list[tuple[Fit, float]] = []
         """Each parametric fit, with the gain that Wiener trials predict."""
@@ -98,18 +111,30 @@ class Search:
 
     @property
     def best(self) -> Fit:
-        """The fit that wins against each in turn, at the coarser of their two scales."""
-        best, *others = sorted(self.fits, key=lambda each: each.factor)
+        """The best fit of all."""
+        return self._winner(self.fits)
+
+    @property
+    def runner_up(self) -> Fit | None:
+        """The best fit among those that are much narrower than the best of all, if any gains anything."""
+        width = kernels.spread(self.best.kernel) * self.best.factor
+        others = [each for each in self.fits if kernels.spread(each.kernel) * each.factor < 0.7 * width]
+        others = [each for each in others if self.gain(each) > _SHARP_GAIN]
+        return self._winner(others) if others else None
+
+    def _winner(self, fits: Sequence[Fit]) -> Fit:
+        """Find the fit that wins against each in turn, at the coarser of their two scales."""
+        best, *others = sorted(fits, key=lambda each: each.factor)
         for other in others:
             lead = _COARSE_LEAD * (other.factor > best.factor)
-            if self.gain(other) > self.gain(best, other.factor) + lead:
+            if self._merit(other, other.factor) > self._merit(best, other.factor) + lead:
                 best = other
         return best
 
     def gain(self, fit: Fit, factor: int | None = None) -> float:
         """Predict a fit's gain in dB. A diffuse PSF flatters the contrast, and is marked down for it."""
-        penalty = diffuseness(fit.kernel) if fit.spec is SHAKE else 0
-        return self.assess(fit, factor or fit.factor).gain - penalty
+        gain = self.assess(fit, factor or fit.factor).trusted_gain
+        return gain - diffuseness(fit.kernel) if fit.spec is SHAKE else gain * _PARAMETRIC_BONUS
 
     def run(self, most_starts: int) -> Search:
         """Search, with at most so many starts for a non-parametric PSF."""
@@ -129,8 +154,9 @@ class Search:
             self.curve = self._fit_curve(best)
         if best.spec is not SHAKE and best.curve != self.curve:
             self.fits[self.fits.index(best)] = replace(best, curve=self.curve)
-        if path and self.gain(path) > max(self.gain(best, path.factor) / 2, _SHARP_GAIN):
-            self.fits.append(self._refined(replace(path, curve=self.curve), 2))
+        is_hopeful = most_starts > 1 and self.gain(best) < _FAIR
+        if path and (is_hopeful or self.gain(path) > max(self.gain(best, path.factor) / 2, _SHARP_GAIN)):
+            self._finish(replace(path, curve=self.curve, is_final=True))
         return self
 
     def in_own_pixels(self, fit: Fit, refine: bool) -> tuple[BlurSpec, Array]:
@@ -144,6 +170,11 @@ class Search:
                 fit = self._refined(fit, 2)
         kernel = kernels.shifted(fit.kernel.astype(float), -kernels.centroid(fit.kernel)).round(7)
         return BlurSpec("psf", values=kernel), kernel
+
+    def _merit(self, fit: Fit, factor: int) -> float:
+        assessment = self.assess(fit, factor)
+        merit = assessment.merit + 2 * (self.gain(fit, factor) - assessment.trusted_gain)
+        return merit + fit.is_final * _FINAL_BONUS * assessment.trusted_gain
 
     def _scorer(self, factor: int) -> Scorer:
         pyramids = self.pyramids[: 2 if factor == 1 else 1]
@@ -163,12 +194,15 @@ class Search:
 
     def _working_factor(self) -> int:
         """Find the scale at which the blur has a size that the networks know."""
-        for factor in (4, 2):
-            if (side := self._side(factor)) >= _WIDE_BY_SIDE[0][0]:
-                probe = Scorer(self.pyramids[:1], self.curve, factor, 224)
-                if probe.width > np.interp(side, *_WIDE_BY_SIDE):
-                    return factor
-        return 1
+        wide = (
+            each for each in (4, 2) if self._seen_width(each) > np.interp(self._side(each), *_WIDE_BY_SIDE)
+        )
+        return next(wide, 1)
+
+    def _probe_width(self, factor: int) -> float:
+        """Give the σ that the PSF seems to have at this scale, or 0 if too little of the picture is left."""
+        has_room = self._side(factor) >= _WIDE_BY_SIDE[0][0]
+        return Scorer(self.pyramids[:1], self.curve, factor, 224).width if has_room else 0
 
     def _looks_sharp(self) -> bool:
         return self.scorer(self.factor).width < _SHARP_WIDTH and self.gain(self.best) < _SHARP_GAIN
@@ -201,12 +235,13 @@ class Search:
                 self.fits.append(self._refined(self._descended(start), 1))
             if number == 0 and most_starts > 1 and self.gain(self.best) < _CONVINCING:
                 self._fit_streaks()
-            if self.gain(self.best) > (_FAIR if is_repeat else _CONVINCING):
+            # Part of a path can convince too, so one start is never taken at its word.
+            if number and self.gain(self.best) > (_FAIR if is_repeat else _CONVINCING):
                 return
 
     def _trails(self, fit: Fit, margin: float) -> bool:
-        """Say whether Wiener trials put a fit more than so many dB behind the best one."""
-        best = self.best
+        """Say whether Wiener trials put a fit more than so many dB behind the best non-parametric one."""
+        best = self._winner([each for each in self.fits if each.spec is SHAKE])
         factor = max(fit.factor, best.factor)
         return self.preview(fit, factor) - diffuseness(fit.kernel) < self.preview(best, factor) - margin
 
@@ -217,25 +252,28 @@ class Search:
             given / self.factor if given else np.interp(self.scorer(self.factor).width, *_SUPPORT_BY_WIDTH)
         )
         # As (pyramid, further binning, support over the usual one, selectivity).
-        plans = [(0, 2, 1.2, 1), (-1, 1, 1, 3), (0, 2, 3, 2), (0, 1, 1.8, 1), (0, 4, 5, 2)]
+        plans = [(0, 2, 1.2, 1), (-1, 1, 1, 3), (0, 2, 3, 2), (0, 1, 1.8, 1)]
+        if self._seen_width(4 * self.factor) > _STILL_BLURRED:
+            plans.insert(1, (0, 4, 5, 2))
         for number, binning, room, selectivity in plans:
             if self._side(self.factor * binning) < _LEAST_SIDE:
-                if binning > 2:
-                    return
                 binning = 1
             factor = self.factor * binning
             support = min(
                 max(usual * (1 if given else room) / binning, 5), self._side(factor) / _PATCH_OVER_PSF
             )
+            # The first guess at the camera response may be what misleads, so one start takes another.
+            is_free = selectivity > 2 and self.curve_odds is not None
+            curve = (TYPICAL if self.curve == STRAIGHT else _PUNCHY) if is_free else self.curve
             # The last level is the one that is about 200 to 270 pixels wide.
             level = 2 if binning == 1 else int(self._side(factor) > 280)
-            kernel = self.multiscale(number % len(self.pyramids), factor, self.curve).estimate(
+            kernel = self.multiscale(number % len(self.pyramids), factor, curve).estimate(
                 support, level, selectivity
             )
             if level == 2:
-                yield Fit(SHAKE, kernel, 2 * factor, self.curve)
+                yield Fit(SHAKE, kernel, 2 * factor, curve)
             else:
-                yield Fit(SHAKE, kernels.zoomed(kernel, LEVEL_RATIO**level), factor, self.curve)
+                yield Fit(SHAKE, kernels.zoomed(kernel, LEVEL_RATIO**level), factor, curve)
 
     def _descended(self, fit: Fit) -> Fit:
         """Bring a coarse PSF to the working scale, or as near as its width allows."""
@@ -246,6 +284,16 @@ class Search:
             kernel = finer.descend(kernels.zoomed(fit.kernel, LEVEL_RATIO), 1, 0)
             fit = Fit(SHAKE, kernel, fit.factor // 2, fit.curve)
         return replace(fit, kernel=kernels.roughly_centred(fit.kernel))
+
+    def _finish(self, path: Fit) -> None:
+        """Refine a path, and go on while that pays and the blend still rejects some of its result."""
+        gain = 0.0
+        for _ in range(_MOST_FINISHES):
+            path = self._refined(path, 2)
+            self.fits.append(path)
+            previous, gain = gain, self.gain(path)
+            if gain < max(previous, _SHARP_GAIN) or self.assess(path, path.factor).kept > _FINISHED:
+                return
 
     def _refined(self, fit: Fit, rounds: int) -> Fit:
         return replace(fit, kernel=refine_psf(self.multiscale(0, fit.factor, fit.curve), fit.kernel, rounds))
@@ -269,7 +317,7 @@ class Search:
             if seed and not self._trails(seed, _HOPELESS * (2 if patch.saturated.any() else 1)):
                 self.fits.append(seed)
                 if self.gain(seed) > self.gain(self.best) / 2:
-                    self.fits.append(self._refined(seed, 1))
+                    self.fits.append(self._refined(self._descended(seed), 1))
 
     def _follow_named_streak(self, point: Sequence[int]) -> None:
         streak, self.factor = named_streak(self.pyramids[0], point, self.curve)

@@ -29,21 +29,29 @@ from deblur_cli.settings.blur import BlurSpec
 
 # A frame is restored whole if it can be binned to so many pixels while its PSF keeps this σ.
 _FRAME_PIXELS = 400_000
-_LEAST_WIDTH = 2.5
+_LEAST_WIDTH = 3.5
 _PATCH_SIDE = 240
 # Where the blur may not vary, only this much around the best patch is mapped, which bounds the cost.
 _MAPPED_SIDE = 1024
 # One PSF cannot serve a picture with these shares of sharp and of blurred cells, mapped with this confidence.
 _IN_PARTS = 0.15
+# A confident map is uneven if less than the first share has one blur, and even above the second.
+_UNEVEN = 0.85
+_EVEN = 0.97
+# With a smaller share of motion than this, the blur is a lens's.
+_SOME_MOVED = 0.2
 # One PSF leaves nothing to win if it gains this many dB, and the blend keeps this share of its change.
-_CONVINCING = 2.5
+_CONVINCING = 1.5
 _KEPT = 0.88
+# If the blend keeps less than this share over the frame, a narrower PSF is tried too.
+_DOUBTFUL = 0.65
 # Blur maps are not tried with fewer blurred cells or less confidence than this.
 _LEAST_BLURRED = 0.02
 _LEAST_CONFIDENCE = 0.05
 # Rotation is not tried where straight lines explain the map: with this confidence, and so few bent paths.
 _WELL_MAPPED = 0.3
 _FEW_BENT = 0.35
+_ROTATION_LEAD = 0.8
 _ROTATION_SUPPORT = 30
 _MOST_STARTS = 5
 
@@ -69,6 +77,19 @@ class Trial:
     curve: Curve
     assessment: Assessment
 
+    @property
+    def is_map(self) -> bool:
+        """Whether the blur is a map of parametric PSFs."""
+        return isinstance(self.source, BlurSpec) and self.source.cells[0].family != "psf"
+
+    @property
+    def merit(self) -> float:
+        """The scorer's merit. A map's result is cautious already, and a rotation can fit anything."""
+        assessment = self.assessment
+        if self.is_map:
+            return assessment.merit + assessment.gain - assessment.trusted_gain
+        return assessment.merit - _ROTATION_LEAD * isinstance(self.source, BlurSpec)
+
 
 class Selection:
     """Tries the candidates for one picture. `vary` says whether its blur may vary: yes, no or auto."""
@@ -81,23 +102,14 @@ class Selection:
         self.map = BlurMap.coarse(first.moved(area, first.middle), None if vary == "no" else part)
         self.summary = summary = self.map.summary
         # A lamp's streak looks sharp.
-        may_be_streaks = (
-            summary.moved > 0.5
-            and summary.confidence < _WELL_MAPPED
-            and first.patch(search.curve).saturated.mean() > 1e-3
-        )
-        is_in_parts = (
-            min(summary.sharp, summary.blurred, summary.confidence) > _IN_PARTS and not may_be_streaks
-        )
-        if vary == "no" or (vary == "auto" and not is_in_parts):
-            if may_be_streaks or search.settings.blur.family == "shake":
-                starts = _MOST_STARTS
-            else:
-                starts = (
-                    0 if summary.sharp > 0.5 else 1 if summary.confidence > _WELL_MAPPED else _MOST_STARTS
-                )
-            self._try(search.run(starts).best)
-        if vary != "no" and not (self.trials and _convinces(self.trials[0].assessment)):
+        has_lamps = first.patch(search.curve).saturated.mean() > 1e-3
+        may_be_streaks = has_lamps and summary.moved > 0.5 and summary.confidence < _WELL_MAPPED
+        if vary == "no" or (vary == "auto" and (may_be_streaks or not _varies_plainly(summary))):
+            is_shaken = may_be_streaks or search.settings.blur.family == "shake"
+            self._try(search.run(_MOST_STARTS if is_shaken else _starts_worth_making(summary)).best)
+            if self.trials[0].assessment.kept < _DOUBTFUL and (narrower := search.runner_up):
+                self._try(narrower)
+        if vary != "no" and not (self.trials and _settles_it(self.trials[0].assessment, summary)):
             self._try_varying(is_asked=vary == "yes")
 
     @cached_property
@@ -123,12 +135,12 @@ class Selection:
 
     @property
     def best(self) -> Trial | None:
-        """The trial of the greatest predicted gain, if anything was worth a trial."""
-        return max(self.trials, key=lambda each: each.assessment.gain, default=None)
+        """The trial of the greatest merit, if anything was worth a trial."""
+        return max(self.trials, key=lambda each: each.merit, default=None)
 
     def candidates(self, refine: bool) -> list[Candidate]:
         """List every kind of blur that was tried, best first. `refine` spends more time on the first."""
-        ranked = sorted(self.trials, key=lambda each: -each.assessment.gain)
+        ranked = sorted(self.trials, key=lambda each: -each.merit)
         gains: list[tuple[Fit | BlurSpec, float]] = [(each.source, each.assessment.gain) for each in ranked]
         others = [
             *self.search.parametric,
@@ -155,13 +167,17 @@ class Selection:
             if self.map.segments.labels.any():
                 self._try(self.map.segments.spec(self.map.factor), self.map.segments.curve)
         is_well_mapped = summary.confidence > _WELL_MAPPED and summary.bent < _FEW_BENT
-        is_shaken = summary.moved > 0.5 and summary.blurred > summary.sharp and not is_well_mapped
+        is_shaken = (
+            summary.moved > 0.5 and summary.blurred > summary.sharp and (is_asked or not is_well_mapped)
+        )
         if is_shaken and self.map.part is None:
             first = self.search.pyramids[0]
             factor = max(
                 2 ** math.ceil(math.log(math.prod(first.shape) / _FRAME_PIXELS, 4)), self.scorer.factor
             )
-            curve = self.search.curve
+            # Without a PSF to fit it under, the map's guess at the camera response is the better one.
+            is_known = self.search.fits or self.search.curve_odds is None
+            curve = self.search.curve if is_known else self.map.segments.curve
             motion = estimate_motion(Multiscale(first.whole(curve, factor), curve), _ROTATION_SUPPORT)
             self._try(motion.spec(factor), curve)
 
@@ -184,15 +200,34 @@ def verdict_features(scorer: Scorer, best: Trial | None, summary: Summary) -> Ar
         is_path = isinstance(best.source, Fit) and best.source.spec.family == "psf"
         outcome = [
             math.log(assessment.gain + 0.1),
-            assessment.kept,
+            _KEPT if best.is_map else assessment.kept,
             math.log(255**2 * np.mean(assessment.weights**2 * assessment.change) + 1) / 4,
             math.log(kernels.spread(best.blur.typical) * scorer.factor + 0.5) / 2,
-            best.blur.field is not None,
+            best.is_map,
             is_path,
             diffuseness(best.blur.typical) * is_path,
         ]
     return np.array([*widths, *outcome, *summary], np.float32)
 
 
-def _convinces(assessment: Assessment) -> bool:
-    return assessment.gain > _CONVINCING and assessment.kept > _KEPT
+def _is_defocused(summary: Summary) -> bool:
+    return summary.moved < _SOME_MOVED and summary.confidence > _WELL_MAPPED
+
+
+def _varies_plainly(summary: Summary) -> bool:
+    is_in_parts = min(summary.sharp, summary.blurred, summary.confidence) > _IN_PARTS
+    return is_in_parts or (_is_defocused(summary) and summary.uniform < _UNEVEN)
+
+
+def _starts_worth_making(summary: Summary) -> int:
+    """Count the starts for a non-parametric PSF: none for a sharp or defocused picture, few for lines."""
+    if summary.sharp > 0.5 or _is_defocused(summary):
+        return 0
+    return 1 if summary.moved < _SOME_MOVED else 3 if summary.confidence > _WELL_MAPPED else _MOST_STARTS
+
+
+def _settles_it(uniform: Assessment, summary: Summary) -> bool:
+    is_even_defocus = summary.uniform > _EVEN and summary.blurred > 0.9 and summary.moved < _SOME_MOVED
+    return (uniform.gain > _CONVINCING and uniform.kept > _KEPT) or (
+        is_even_defocus and uniform.kept > _DOUBTFUL
+    )

@@ -56,7 +56,9 @@ def solve_patch(recipe: Recipe, patch: Patch, observe: Observer | None = None) -
         x, effort = drive(recipe.method, problem, recipe.options, watch if observe else None)
         values = pixels(x, grain_of(recipe, problem, x))
         values = limit_ringing(recipe, patch, values) if _may_ring(recipe) else values
-        values = guard(recipe, patch, values) if recipe.is_guarded else values
+        if recipe.is_guarded:
+            # Where the result misses the data, the guard takes the input, so no fallback is needed.
+            values, effort = guard(recipe, patch, values), replace(effort, missed_by=0)
     if isinstance(problem.operator, Layers):
         given, missing = patch.values[0], patch.missing[0]
         blend = given + patch.layout.crop(problem.operator.shares) * (values - given)

@@ -65,10 +65,10 @@ def _grow(problem: Problem, hidden: Array, white: float) -> Array | None:
     scene, found, options = problem.observed.copy(), False, rl.Options(iterations=iterations)
     for part, inner, place in list(_windows(problem, hidden)) or [(problem, ..., ...)]:
         for count, step in enumerate(itertools.islice(rl.solve(part, options), iterations), 1):
-            if count == _PROBE and step.x.max() < 1.3 * white:
+            if count == _PROBE and step.scene().max() < 1.3 * white:
                 break
         else:
-            scene[place], found = step.x[inner], True
+            scene[place], found = step.scene()[inner], True
     return scene if found else None
 
 
