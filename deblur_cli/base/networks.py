@@ -17,6 +17,7 @@ _LOADING = threading.Lock()
 
 
 def run_network(name: str, **inputs: Array) -> list[Array]:
+    """Run a bundled network on named inputs, on one thread, and return its outputs."""
     with _LOADING:
         session = _session(name, tuple((key, value.shape) for key, value in inputs.items()))
     return session.run(None, inputs)

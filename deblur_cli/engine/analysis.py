@@ -36,6 +36,8 @@ class PerPixel:
 
 @dataclass(frozen=True)
 class Inputs:
+    """The pictures that a restoration is given."""
+
     frames: tuple[Source, ...]
     """One image, or several exposures of one scene."""
     reference: Source | None = None

@@ -93,6 +93,8 @@ class Recipe:
 
 @dataclass(frozen=True)
 class Plan:
+    """All that was decided: how to restore each channel, and in how much memory."""
+
     recipes: tuple[Recipe, ...]
     """One for each channel."""
     asked: Settings

@@ -26,6 +26,8 @@ _AT_AN_OUTLINE, _ELSEWHERE = 0.04, 0.4
 
 @dataclass(frozen=True)
 class Scope:
+    """The region of interest: the part that is restored, less the cells that lack the blur."""
+
     frame: Shape
     part: Part
     sharp: Array | None

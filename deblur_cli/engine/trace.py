@@ -23,6 +23,7 @@ _SPACING = 1.15
 
 
 def traced(analysis: Analysis, settings: Settings, context: Context) -> Restored:
+    """Restore a picture, and record the solver's history step by step."""
     history: list[Moment] = []
     plane, reference, truth = analysis.channels[0].original.planes[0], analysis.reference, None
     is_followed = len(analysis.channels) == 1 and math.prod(plane.shape) <= 2**25

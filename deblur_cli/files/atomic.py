@@ -87,6 +87,7 @@ class Staging:
 
     @contextlib.contextmanager
     def open(self, path: Path) -> Iterator[BinaryIO]:
+        """Open a temporary file for this path, and flush it to the disk when the block ends."""
         with self.place(path) as partial, partial.open("w+b") as file:
             yield file
             file.flush()
@@ -149,6 +150,7 @@ def _is_stream(path: Path) -> bool:
 
 
 def resolved(path: Path) -> Path:
+    """Follow a path's symbolic links, and refuse a loop of them."""
     place = Path(os.path.realpath(path))
     if place.is_symlink():
         raise InputError(f"cannot write {path}: {LINK_LOOP}")

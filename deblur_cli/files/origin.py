@@ -52,6 +52,7 @@ def as_comment(origin: Origin) -> str:
 
 
 def read_origin(record: Path) -> Origin | None:
+    """Read which input and files a report records, or return None if it records none."""
     stated = read_record(record).get("origin")
     match stated:
         case {"input": str(path), "fingerprint": str(content), "files": dict(files)}:

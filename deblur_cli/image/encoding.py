@@ -16,6 +16,8 @@ _DEPTHS = {"8": np.uint8, "16": np.uint16, "float": np.float32}
 
 @dataclass
 class Encoder:
+    """Converts results to the output's sample type, and counts what is clipped on the way."""
+
     dtype: np.dtype[Any]
     factor: float = 1
     """Output units for each of the input's."""
@@ -65,6 +67,7 @@ class Encoder:
         return scaled.astype(self.dtype)
 
     def account(self, before: Array, after: Array, missing: Array | None, pedestal: float = 0) -> None:
+        """Add a tile's flux before and after restoring, without its missing pixels, to the totals."""
         if missing is not None:
             before, after = before[:, ~missing], after[:, ~missing]
         self.flux_in += float(before.sum(-1).sum(dtype=float)) + pedestal * before.size
@@ -78,6 +81,7 @@ class Encoder:
 
 
 def converted(source: Source, encoder: Encoder) -> Source:
+    """Convert a whole picture to the encoder's sample type."""
     pixels = np.empty(source.pixels.shape, encoder.dtype)
     for plane in planes_of(source):
         plane.write(pixels, plane.whole, encoder.encode(plane.samples(plane.whole)))

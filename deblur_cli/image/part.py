@@ -18,12 +18,15 @@ _GRID = 128
 
 @dataclass(frozen=True)
 class Part:
+    """A box in the frame, and optionally a mask of the pixels in it that count."""
+
     box: Box
     outline: Array | None = None
     """Which of the box's pixels belong to it, unless all do."""
 
     @classmethod
     def of(cls, given: Box | Array, frame: Shape) -> Part:
+        """Make a part from a box or a mask, and refuse one that does not fit the frame."""
         if isinstance(given, tuple):
             return cls(inside(given, frame, "only:"))
         if given.shape != frame:
@@ -71,6 +74,7 @@ class Part:
 
 
 def inside(box: Box, frame: Shape, name: str) -> Box:
+    """Return the box if it lies inside the frame, and else refuse it under this name."""
     (left, top, width, height), (rows, cols) = box, frame
     if left + width > cols or top + height > rows:
         raise InputError(

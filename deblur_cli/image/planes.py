@@ -17,6 +17,8 @@ from deblur_cli.image.source import Sink, Source
 
 @dataclass(frozen=True)
 class Plane:
+    """One picture or volume of a source, with its colours."""
+
     source: Source
     space: str
     at: tuple[tuple[int, int], ...] = ()
@@ -156,6 +158,7 @@ def depth_axis(source: Source) -> str | None:
 
 
 def planes_of(source: Source, volume: bool = False) -> list[Plane]:
+    """List a source's pictures, or its volumes, along all its other axes."""
     space = f"{depth_axis(source)}YX" if volume else "YX"
     others = [number for number, axis in enumerate(source.axes) if axis not in "S" + space]
     indices = itertools.product(*(range(source.pixels.shape[number]) for number in others))

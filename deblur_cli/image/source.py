@@ -74,6 +74,7 @@ class Source:
 
     @property
     def nominal_white(self) -> float | None:
+        """The value of white that the file or its sample type implies, if any."""
         dtype = self.pixels.dtype
         # 64 bits hold sums and counts, never a picture whose white is 2⁶⁴.
         if self.white is None and dtype.kind == "u" and (dtype.itemsize < 8 or self.alpha):
@@ -134,6 +135,7 @@ class Source:
         )
 
     def facts_of(self, channel: int) -> dict[str, float]:
+        """Give the file's optical facts, with this channel's own in place of the common ones."""
         names = ("wavelength", "excitation", "pinhole", "diameter", "unmodelled")
         own = {name: self.facts[f"{name}{channel}"] for name in names if f"{name}{channel}" in self.facts}
         return self.facts | own

@@ -28,6 +28,7 @@ class Curve:
     shoulder: Any = 0.0
 
     def to_linear(self, stored: Array) -> Array:
+        """Convert encoded values to linear intensity."""
         level = _power(stored.clip(_TOE, inf), 1, self._offset, self.gamma, (1 + self._offset) ** -self.gamma)
         level += _line(stored.clip(-inf, _TOE), self._knee / _TOE, -self._knee)
         if self._is_plain:
@@ -38,6 +39,7 @@ class Curve:
         return light
 
     def to_stored(self, light: Array) -> Array:
+        """Convert linear intensity to encoded values."""
         level, offset, knee = light, self._offset, self._knee
         if not self._is_plain:
             (power, top, span), slope = self._bend, 1 / self._slope_at_white

@@ -49,6 +49,7 @@ class Options(MethodOptions):
 
 
 def solve(problem: Problem, options: Options) -> Steps:
+    """Yield the estimate after each of the four unrolled stages."""
     if isinstance(problem.operator, Layers):
         return solve_field(problem, problem.operator)
     return _solve(problem)

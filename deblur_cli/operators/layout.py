@@ -37,6 +37,8 @@ def _grid_side(seen: int, width: int) -> int:
 
 @dataclass(frozen=True)
 class Layout:
+    """The place of a frame, or of a tile of it, on the grid that is solved for."""
+
     frame: Shape
     window: Window
     """The part of the frame that is seen. Under periodic borders it may reach past the frame."""
@@ -47,6 +49,7 @@ class Layout:
 
     @classmethod
     def of(cls, frame: Shape, kernel_shape: Shape, boundary: str, window: Window | None = None) -> Layout:
+        """Lay out a window of a frame, with the margin that this PSF and border rule need."""
         whole = tuple(slice(0, size) for size in frame)
         window = window or whole
         if boundary == "periodic" and window != whole:
@@ -68,6 +71,7 @@ class Layout:
 
     @property
     def seen(self) -> Window:
+        """The part of the grid that holds data."""
         return tuple(
             slice(b, b + span.stop - span.start) for b, span in zip(self.before, self.window, strict=True)
         )
@@ -88,6 +92,7 @@ class Layout:
         return x[trailing(self.seen)]
 
     def embed(self, values: Array, margin: Any = 0) -> Array:
+        """Put values on the grid, with a constant in the margin."""
         result = np.full((*values.shape[: -len(self.grid)], *self.grid), margin, values.dtype)
         self.crop(result)[...] = values
         return result
@@ -113,6 +118,7 @@ class Layout:
         return (first + np.arange(count or self.grid[axis]) + 0.5) / self.frame[axis]
 
     def operator(self, blurs: Sequence[Blur], gains: Sequence[float], dtype: Any) -> Operator:
+        """Build the blur operator on the grid, for one frame or for several with these gains."""
         basis = (Fourier if self.beyond == "periodic" else Cosine)(self.grid, dtype)
         parts = [self._blur(blur, basis) for blur in blurs]
         return parts[0] if len(parts) == 1 else Frames(parts, gains)

@@ -30,6 +30,7 @@ class Field:
 
     @classmethod
     def from_params(cls, params: Mapping[str, Any], kernel_count: int) -> Field:
+        """Decode a stored field, and refuse one that is damaged."""
         shape = 2, params["rows"], params["columns"]
         try:
             packed = zlib.decompressobj().decompress(base64.b64decode(params["map"]), int(np.prod(shape)) + 1)
@@ -43,6 +44,7 @@ class Field:
         return cls(labels, (levels / np.float32(_LEVELS)).clip(0, 1), params["scale"])
 
     def to_params(self) -> dict[str, Any]:
+        """Encode the field for a config, with its map compressed."""
         levels = np.where(self.labels, (self.support * _LEVELS).round(), 0)
         packed = zlib.compress(np.array([self.labels, levels], np.uint8).tobytes(), 9)
         rows, columns = self.labels.shape

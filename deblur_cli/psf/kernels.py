@@ -12,6 +12,7 @@ from deblur_cli.base.types import Array, Shape, trailing
 
 
 def checked(values: Any) -> Array:
+    """Return a PSF as an array of floats, and refuse one that is ragged, not finite or empty."""
     try:
         kernel = np.array(values, dtype=float)
     except (ValueError, TypeError):

@@ -19,6 +19,8 @@ from deblur_cli.operators.layout import Layout, room_to_spare
 
 @dataclass(frozen=True)
 class Tile:
+    """The pixels that a tile yields, and the larger window that it is solved on."""
+
     core: Window
     outer: Window
 
@@ -71,6 +73,7 @@ def is_empty(window: Window) -> bool:
 
 
 def read_patch(recipe: Recipe, frames: Sequence[Plane], window: Window, per_pixel: PerPixel) -> Patch:
+    """Read one window of every frame. Data that the scope leaves out count as missing."""
     shape = frames[0].shape
     read = [_read_wrapped(frame, window, recipe.method.dtype) for frame in frames]
     if recipe.scope and (unused := recipe.scope.unused(window)).any():

@@ -21,6 +21,7 @@ from deblur_cli.psf.kernels import halved
 
 
 def build_problem(recipe: Recipe, patch: Patch) -> Problem:
+    """Turn a tile's pixels into the solver's operator, data term and bounds, in linear intensity."""
     method, degradation, layout = recipe.method, recipe.degradation, patch.layout
     gains = [degradation.sigma / noise.sigma for noise in degradation.noises]
     operator = layout.operator(degradation.blurs, gains, method.dtype)

@@ -29,6 +29,7 @@ Observer = Callable[[int, float, Snapshot], None]
 
 
 def solve_patch(recipe: Recipe, patch: Patch, observe: Observer | None = None) -> tuple[Array, Effort]:
+    """Restore one tile, and return its pixels in the file's units with the solver's statistics."""
     if _is_its_own_solution(recipe, patch):
         return patch.values[0].clip(*recipe.bounds), Effort()
     if is_reducible(recipe, patch):

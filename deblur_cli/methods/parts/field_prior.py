@@ -28,6 +28,7 @@ class _FieldStages(Stages):
 
 
 def solve_field(problem: Problem, operator: Layers) -> Steps:
+    """Yield the estimate after each unrolled stage, under spatially varying blur."""
     data, curve, (low, high) = problem.data, problem.curve or STRAIGHT, problem.span
     sigma = problem.noise / problem.strength / len(data.values) ** 0.5
     width, seen = max(high - low, sigma / _MOST_NOISE), True if data.seen is None else data.seen

@@ -102,6 +102,7 @@ def phases_of(image: Array) -> list[Array]:
 
 
 def halved(image: Array) -> Array:
+    """Average 2×2 pixels of an image with even sides."""
     lines = image[..., ::2, :] + image[..., 1::2, :]
     total = lines[..., ::2] + lines[..., 1::2]
     total *= 0.25
