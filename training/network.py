@@ -49,7 +49,7 @@ class Stage(nn.Module):
     ) -> tuple[Tensor, ...]:
         fine = self.encode(self.head(planes) if fine is None else self.head(planes) + _blocked(fine))
         middle = self.down(fine) if middle is None else self.down(fine) + _blocked(middle)
-        middle = self.centre(middle + _repeated(self.lower(middle)))
+        middle = self.middle(middle + _repeated(self.lower(middle)))
         # onnxruntime repeats pixels far faster than it shuffles them.
         fine = self.decode(fine + _repeated(self.up(middle)))
         return self.tail(fine), fine, middle
@@ -109,7 +109,7 @@ class Unrolled(nn.Module):
         """For each stage: a and b in the damping a + b·Laplacian of its two data steps, and the share
         of the chroma's finest detail that it keeps."""
         usual = torch.tensor([[-5.0, -5.5], [-7.5, -8.0]]) + 0.4 * torch.arange(STAGES)[:, None, None]
-        learned = 2 * self.schedule(conditions).patch(-1, STAGES, 5)
+        learned = 2 * self.schedule(conditions).view(-1, STAGES, 5)
         damping = usual + learned[..., :4].unflatten(2, (2, 2)) + 2.2 * conditions[:, 0, None, None, None]
         return damping.exp(), learned[..., 4].sigmoid()
 
@@ -118,7 +118,7 @@ class Unrolled(nn.Module):
     ) -> list[Tensor]:
         """The estimate after each stage, as (examples, channels, rows, columns)."""
         data, z, clipped = (
-            batch[key].patch(len(batch[key]), -1, *batch[key].shape[-2:])
+            batch[key].view(len(batch[key]), -1, *batch[key].shape[-2:])
             for key in ("data", "start", "clipped")
         )
         seen, response = batch["seen"][:, None], batch["response"][:, None]

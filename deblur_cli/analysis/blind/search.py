@@ -167,7 +167,8 @@ class Search:
         while fit.factor > 1:
             fit = Fit(SHAKE, kernels.zoomed(fit.kernel, 2), fit.factor // 2, fit.curve)
             if refine and _PATCH_OVER_PSF * max(fit.kernel.shape) <= self._side(fit.factor):
-                fit = self._refined(fit, 2)
+                # A PSF this wide is beyond the refiner's training, so the scorer checks its work.
+                fit = max(fit, self._refined(fit, 2), key=lambda each: self._merit(each, each.factor))
         kernel = kernels.shifted(fit.kernel.astype(float), -kernels.centroid(fit.kernel)).round(7)
         return BlurSpec("psf", values=kernel), kernel
 

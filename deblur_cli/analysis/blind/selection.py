@@ -45,6 +45,9 @@ _CONVINCING = 1.5
 _KEPT = 0.88
 # If the blend keeps less than this share over the frame, a narrower PSF is tried too.
 _DOUBTFUL = 0.65
+# Results kept by less than this share lose on average, where a map of this confidence does not.
+_PATCHY = 0.72
+_FAIR_MAP = 0.2
 # Blur maps are not tried with fewer blurred cells or less confidence than this.
 _LEAST_BLURRED = 0.02
 _LEAST_CONFIDENCE = 0.05
@@ -136,12 +139,22 @@ class Selection:
     @property
     def best(self) -> Trial | None:
         """The trial of the greatest merit, if anything was worth a trial."""
-        return max(self.trials, key=lambda each: each.merit, default=None)
+        return next(iter(self._ranked), None)
+
+    @property
+    def _ranked(self) -> list[Trial]:
+        """The trials, best first. A fair map beats any result that the blend keeps only in places."""
+        has_map = self.summary.confidence > _FAIR_MAP and any(each.is_map for each in self.trials)
+        return sorted(
+            self.trials,
+            key=lambda each: (has_map and not each.is_map and each.assessment.kept < _PATCHY, -each.merit),
+        )
 
     def candidates(self, refine: bool) -> list[Candidate]:
         """List every kind of blur that was tried, best first. `refine` spends more time on the first."""
-        ranked = sorted(self.trials, key=lambda each: -each.merit)
-        gains: list[tuple[Fit | BlurSpec, float]] = [(each.source, each.assessment.gain) for each in ranked]
+        gains: list[tuple[Fit | BlurSpec, float]] = [
+            (each.source, each.assessment.gain) for each in self._ranked
+        ]
         others = [
             *self.search.parametric,
             *((fit, self.search.gain(fit)) for fit in self.search.fits if fit.spec is SHAKE),
@@ -220,8 +233,8 @@ def _varies_plainly(summary: Summary) -> bool:
 
 
 def _starts_worth_making(summary: Summary) -> int:
-    """Count the starts for a non-parametric PSF: none for a sharp or defocused picture, few for lines."""
-    if summary.sharp > 0.5 or _is_defocused(summary):
+    """Count the starts for a non-parametric PSF: none for a sharp picture, few for disks and lines."""
+    if summary.sharp > 0.5:
         return 0
     return 1 if summary.moved < _SOME_MOVED else 3 if summary.confidence > _WELL_MAPPED else _MOST_STARTS
 
