@@ -89,9 +89,10 @@ def test_the_guard_is_stored_and_can_be_set():
     [
         lettered(np.full((200, 240), 235, np.uint8), fill=20),
         (np.indices((192, 192)) // 24).sum(0).astype(np.uint8) % 2 * 200 + 20,
+        data.checkerboard(),
         data.logo()[::2, ::2, :3],
     ],
-    ids=["lettering", "chessboard", "logo"],
+    ids=["lettering", "chessboard", "saturated chessboard", "logo"],
 )
 def test_sharp_graphics_are_left_alone(pixels):
     result = restore(pixels)

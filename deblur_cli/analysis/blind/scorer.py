@@ -48,6 +48,11 @@ _DOUBT = 0.7
 _LEAST_LEFT = 0.5
 # A real PSF is never exact, and in cleaner data than this its small errors would look like gross ones.
 _LEAST_NOISE = 1.5 / 255
+_RESIDUAL_PLANES = slice(15, 19)
+# Between these shares of white, a result that contradicts the data loses all its weight.
+_GROSS_MISFIT = (0.08, 0.16)
+# Where more than this share is saturated, it is white paper or paint, and no lamps.
+_MOST_LAMPS = 0.25
 # A block beside a lamp counts this much.
 _LAMP_RELEVANCE = 0.1
 _TRUST_BY_KEPT = ((0.35, 0.75), (0.2, 1))
@@ -124,7 +129,7 @@ class Trials:
         pictures[1] = (wiener - painted.encoded) * (2.5 / painted.contrast)
         if result is not None:
             pictures[2] = (result - patch.encoded) * (2.5 / painted.contrast)
-            pictures[3] = np.arcsinh(self._residual(blur, curve, result) / (2 * self.noise + 0.004))
+            pictures[3] = np.arcsinh(self._residual(blur, curve, result) / self._residual_unit)
         rows, cols = (side // 2 for side in wiener.shape)
         phases = pictures[:, : 2 * rows, : 2 * cols].reshape(4, rows, 2, cols, 2).transpose(0, 2, 4, 1, 3)
         phases = phases.reshape(16, rows, cols).clip(-7, 7)
@@ -139,10 +144,24 @@ class Trials:
         self, blur: Blur, curve: Curve, result: Array | None, completed: Array | None = None
     ) -> Array:
         """Give three maps of blocks: the squared error, the log of the true PSF's σ + 0.5, and the blend."""
-        ((maps,),) = run_network("scorer", planes=self.planes(blur, curve, result, completed)[None])
-        maps[0] = 10 ** (maps[0] / 10) * self.painted.contrast**2
+        planes = self.planes(blur, curve, result, completed)
+        ((maps,),) = run_network("scorer", planes=planes[None])
         rows, cols = (side // BLOCK for side in self.patch.encoded.shape)
-        return maps[:, :rows, :cols]
+        maps = maps[:, :rows, :cols]
+        maps[0] = 10 ** (maps[0] / 10) * self.painted.contrast**2
+        if result is not None:
+            # A clipped lamp can make the re-blurred result too dark, but nothing makes it too bright.
+            has_lamps = self.patch.saturated.mean() < _MOST_LAMPS
+            excess = (
+                np.sinh(planes[_RESIDUAL_PLANES].clip(max=0 if has_lamps else np.inf)) * self._residual_unit
+            )
+            misfit = ndimage.uniform_filter(block_means((excess**2).mean(0), BLOCK // 2), 3).clip(0) ** 0.5
+            maps[2] *= np.interp(misfit - self.noise, _GROSS_MISFIT, (1, 0))
+        return maps
+
+    @property
+    def _residual_unit(self) -> float:
+        return 2 * self.noise + 0.004
 
     def _residual(self, blur: Blur, curve: Curve, result: Array) -> Array:
         """Subtract the re-blurred result from the input."""
