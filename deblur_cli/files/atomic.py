@@ -133,16 +133,22 @@ def _lock(path: Path) -> Iterator[None]:
     """Keep other runs from renaming onto the path. Making a folder is atomic on network disks too."""
     lock = path.with_name(f".deblur-{_short_hash(path.name)}.lock")
     deadline = time.monotonic() + _LOCK_SECONDS
-    with _writing(path):
-        while time.monotonic() < deadline:
-            with contextlib.suppress(FileExistsError):
-                lock.mkdir()
-                break
-            time.sleep(0.01)
+    # A signal can arrive just after the folder is made.
     try:
+        with _writing(path):
+            while time.monotonic() < deadline:
+                with contextlib.suppress(FileExistsError):
+                    lock.mkdir()
+                    break
+                time.sleep(0.01)
         yield
     finally:
-        _remove(lock)
+        try:
+            _remove(lock)
+        except BaseException:
+            # A signal cut the removal short.
+            _remove(lock)
+            raise
 
 
 def _is_stream(path: Path) -> bool:
