@@ -63,7 +63,8 @@ class Staging:
         obsolete = self.approve(paths)
         with contextlib.ExitStack() as locks:
             for place in sorted(set(map(resolved, paths))):
-                locks.enter_context(_lock(place))
+                with _writing(place):
+                    locks.enter_context(_holding(place.with_name(f".deblur-{_short_hash(place.name)}.lock")))
             if list(map(_version, paths)) != approved:
                 return False
             self.last_check()
@@ -99,8 +100,11 @@ class Staging:
 
 
 def sweep(folder: Path) -> None:
-    """Remove what killed processes left half written. The folder may be shared with other machines."""
+    """Remove the locks and half-written files of killed processes. Other machines may share the folder."""
     with contextlib.suppress(OSError):
+        for lock in folder.glob(".deblur-*.lock"):
+            with _holding(lock):
+                pass
         for path in folder.glob(".deblur-*.partial"):
             import psutil
 
@@ -129,26 +133,18 @@ def _version(path: Path) -> tuple[int, ...] | None:
 
 
 @contextlib.contextmanager
-def _lock(path: Path) -> Iterator[None]:
-    """Keep other runs from renaming onto the path. Making a folder is atomic on network disks too."""
-    lock = path.with_name(f".deblur-{_short_hash(path.name)}.lock")
+def _holding(lock: Path) -> Iterator[None]:
+    """Take a lock, or take it over from a killed process. Making a folder is atomic on network disks too."""
     deadline = time.monotonic() + _LOCK_SECONDS
-    # A signal can arrive just after the folder is made.
     try:
-        with _writing(path):
-            while time.monotonic() < deadline:
-                with contextlib.suppress(FileExistsError):
-                    lock.mkdir()
-                    break
-                time.sleep(0.01)
+        while time.monotonic() < deadline:
+            with contextlib.suppress(FileExistsError):
+                lock.mkdir()
+                break
+            time.sleep(0.01)
         yield
     finally:
-        try:
-            _remove(lock)
-        except BaseException:
-            # A signal cut the removal short.
-            _remove(lock)
-            raise
+        _remove(lock)
 
 
 def _is_stream(path: Path) -> bool:

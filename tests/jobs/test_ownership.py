@@ -233,6 +233,13 @@ def test_only_this_machines_dead_processes_are_swept_up_after(tmp_path, monkeypa
     assert set(tmp_path.iterdir()) == live
 
 
+def test_the_lock_of_a_worker_that_was_killed_while_renaming_is_swept_up(deblur, picture, monkeypatch):
+    monkeypatch.setattr("deblur_cli.files.atomic._LOCK_SECONDS", 0.05)
+    Path("out/.deblur-33761a265dad.lock").mkdir(parents=True)
+    deblur("restore", picture(), "-o", "out/", *QUICK)
+    assert not list(Path("out").glob(".*"))
+
+
 def test_a_named_output_is_replaced_with_a_warning(deblur, picture):
     deblur("restore", picture("a.png"), "-o", "out.png", *QUICK)
     assert "result of a.png" in deblur("restore", picture("b.png", photo(24)), "-o", "out.png", *QUICK).err
