@@ -9,15 +9,15 @@ from typing import Any
 import click
 
 from deblur_cli.base.bundled import config_names
+from deblur_cli.base.parsers import spec_text
 from deblur_cli.cli.catalogue import method_record
 from deblur_cli.cli.main import cli
 from deblur_cli.engine.report import KINDS
 from deblur_cli.methods.method import FEATURES
 from deblur_cli.methods.registry import BUILT_IN, find_method
+from deblur_cli.psf.spec import ALIASES, GROUPS, PARAMETERS, USUAL
 from deblur_cli.report.schema import DRAFT, keys_of, report_schema
-from deblur_cli.settings.blur import ALIASES, GROUPS, PARAMETERS, USUAL
 from deblur_cli.settings.options import CONFIG_VERSION, OPTIONS
-from deblur_cli.settings.values import spec_text
 
 DOCS = Path(__file__).parent.parent / "docs"
 

@@ -68,7 +68,7 @@ class Case:
 
 def needs_restoring(kind: str, kernel: Array | None) -> bool:
     """Say whether a case has blur that was not meant, and is wide enough to see."""
-    return kind not in FINISHED and (kernel is None or kernels.spread(kernel) > _LEAST_WIDTH)
+    return kind not in FINISHED and (kernel is None or kernels.major_sigma(kernel) > _LEAST_WIDTH)
 
 
 def moved_onto(sharp: Array, image: Array) -> Array:

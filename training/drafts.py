@@ -48,12 +48,12 @@ def drafts(scenes: Scenes, rng: np.random.Generator) -> Iterator[Draft]:
     is_searched = rng.random() < _SEARCHED_SHARE
     true, near = random_blur(rng, rng.choice([24, 32, 44]), rng.uniform(0.3, 2), lens=True)
     # Plain and narrow blurs mostly go to the parametric fits.
-    if (np.allclose(true, np.flip(true)) or kernels.spread(true) < 2) and rng.random() < 0.7:
+    if (np.allclose(true, np.flip(true)) or kernels.major_sigma(true) < 2) and rng.random() < 0.7:
         true, near = random_blur(rng, 32, rng.uniform(0.3, 2), lens=True)
     shake = _shake(scenes, true, rng, int(rng.choice([192, 240, 288] if is_searched else [160, 192, 240])))
     if is_searched:
         room = int(
-            min(max(4.5 * kernels.spread(true) * rng.uniform(0.9, 1.6) + 8, 23), len(shake.linear) / 3)
+            min(max(4.5 * kernels.major_sigma(true) * rng.uniform(0.9, 1.6) + 8, 23), len(shake.linear) / 3)
         )
         kernel = shake.estimate(room, 0)
     else:
@@ -64,15 +64,15 @@ def drafts(scenes: Scenes, rng: np.random.Generator) -> Iterator[Draft]:
         if max(kernel.shape) > _WIDEST:
             return
         evidence = polish.evidence(kernel)
-        shift = offset(GRID, GRID.response(kernel), GRID.response(kernels.resized(true, (95, 95))))
+        shift = offset(GRID, GRID.response(kernel), GRID.response(kernels.crop_or_pad(true, (95, 95))))
         yield Draft(
             evidence.astype(np.float16),
-            kernels.resized(kernels.shifted(true, shift.round()), GRID.shape).astype(np.float32),
+            kernels.crop_or_pad(kernels.shift(true, shift.round()), GRID.shape).astype(np.float32),
             shake.patch.noise / shake.patch.contrast,
         )
         kernel = correct_psf(evidence)
         # With the draft that far off, the estimator would have taken another start.
-        if kernels.likeness(kernel, true) < 0.55:
+        if kernels.correlation(kernel, true) < 0.55:
             return
 
 
@@ -85,6 +85,6 @@ def _shake(scenes: Scenes, true: Array, rng: np.random.Generator, side: int) -> 
     else:
         shot, curve = plain_shot(scenes.patch(rng, side), blur, rng, rng.random() < 0.3), STRAIGHT
     # The blur has wrapped around at the borders.
-    rim = min(int(2 * kernels.spread(true)) + 2, 20)
+    rim = min(int(2 * kernels.major_sigma(true)) + 2, 20)
     inside = shot.data.reshape(-1, side, side)[:, rim:-rim, rim:-rim]
     return Multiscale(GreyPatch.of(inside, curve, shot.noise * float(np.exp(rng.normal(0, 0.15)))), curve)

@@ -12,7 +12,7 @@ from scipy.interpolate import CubicSpline
 from scipy.optimize import minimize
 from scipy.signal import fftconvolve
 
-from deblur_cli.analysis.survey import Survey
+from deblur_cli.analysis.statistics import ImageStatistics
 from deblur_cli.base.types import Array
 from deblur_cli.engine.analyse import analyse
 from deblur_cli.engine.analysis import Inputs
@@ -84,13 +84,13 @@ def _losses(rule: str, scenes: Scenes, rng: np.random.Generator) -> tuple[Array,
     data, scene = shot.data[6:-6, 6:-6], shot.sharp[6:-6, 6:-6]
     source = Source((data * 255).round().astype(np.uint8), "YX")
     # Where the noise looks white nothing betrays a wrong PSF, and the rule takes the user's word.
-    kernel = stated if data_doubt(Survey(planes_of(source), 255)) > 0.3 else true
+    kernel = stated if data_doubt(ImageStatistics(planes_of(source), 255)) > 0.3 else true
     settings = combine(parse_layer({"psf": kernel, "method": method, "set": options}))
     analysis = analyse(Inputs((source,)), settings)
-    survey, recipe = analysis.leading.survey, decide(analysis, settings).leading
-    evidence, law = gather_evidence(recipe.degradation, survey, survey), recipe.method.weight
+    stats, recipe = analysis.leading.stats, decide(analysis, settings).leading
+    evidence, law = gather_evidence(recipe.degradation, stats, stats), recipe.method.weight
     assert isinstance(law, PowerLaw)
-    patch = read_patch(recipe, survey.planes, survey.planes[0].whole, analysis.per_pixel)
+    patch = read_patch(recipe, stats.planes, stats.planes[0].whole, analysis.per_pixel)
     offsets = OFFSETS * NARROW.get(rule, 1)
     results = [
         solve_patch(replace(recipe, lambda_=law.base(evidence) * np.exp(offset)), patch)[0]

@@ -17,7 +17,7 @@ def mistaken_kernel(true: Array, rng: np.random.Generator) -> Array:
     angle = np.degrees(np.arctan2(-2 * (true * up * right).sum(), (true * (right**2 - up**2)).sum()) / 2)
     kind = rng.choice(7, p=[0.2, 0.13, 0.07, 0.08, 0.09, 0.08, 0.35])
     kernel = [
-        lambda: kernels.zoomed(true, float(np.exp(rng.normal(0, 0.18)))),
+        lambda: kernels.zoom(true, float(np.exp(rng.normal(0, 0.18)))),
         lambda: families.gaussian(width),
         lambda: families.moffat(min(1.6 * width, 12), rng.uniform(1.6, 4)),
         lambda: families.defocus(2 * width),
@@ -58,7 +58,7 @@ def rough(true: Array, rng: np.random.Generator) -> Array:
     stray = [
         lambda: ndimage.gaussian_filter(kernel, rng.uniform(1, 4)) * rng.random(kernel.shape) ** 3,
         lambda: (rng.random(kernel.shape) < rng.uniform(0, 0.2)) + 1e-6,
-        lambda: kernels.resized(_path(rng, rng.uniform(0.3, 0.9) * len(kernel)), kernel.shape) + 1e-9,
+        lambda: kernels.crop_or_pad(_path(rng, rng.uniform(0.3, 0.9) * len(kernel)), kernel.shape) + 1e-9,
         lambda: kernel == kernel.max(),
     ][rng.integers(4)]()
     return kernel + rng.uniform(0, 0.7) ** 2 * stray / stray.sum()

@@ -14,7 +14,7 @@ from deblur_cli.analysis.blind.scorer import NO_BLUR, Scorer, Trials
 from deblur_cli.analysis.blind.search import Search
 from deblur_cli.analysis.blind.selection import Selection, Trial
 from deblur_cli.analysis.field.blur_map import Summary
-from deblur_cli.analysis.survey import Survey
+from deblur_cli.analysis.statistics import ImageStatistics
 from deblur_cli.base.types import Array
 from deblur_cli.image.planes import planes_of
 from deblur_cli.image.tone import STRAIGHT, Curve
@@ -54,7 +54,9 @@ def records(scenes: Scenes, folder: Path, numbers: Sequence[int]) -> Iterator[Re
 
 
 def _record(case: Case, rng: np.random.Generator) -> Record:
-    search = Search(salient_pyramids(Survey(planes_of(case.source), 255)), Settings(), is_photograph=True)
+    search = Search(
+        salient_pyramids(ImageStatistics(planes_of(case.source), 255)), Settings(), is_photograph=True
+    )
     selection = Selection(search, "auto", None)
     scorer = selection.scorer
     whole = GreyPatch.of(case.sharp, search.curve, 0, factor=scorer.factor).encoded

@@ -91,14 +91,14 @@ def uniform_group(scenes: Scenes, rng: np.random.Generator) -> Group:
         settings[-1] = guesses[0], other
     tried, doubt = [(NO_BLUR, STRAIGHT, trials.patch.encoded, sharp)], rng.uniform(0.4, 1)
     for guess, response in settings:
-        blur = Blur.uniform(kernels.roughly_centred(guess))
+        blur = Blur.uniform(kernels.recentre(guess))
         shift = offset(_BASIS, _BASIS.response(blur.typical), _BASIS.response(true))
         ramps = (np.exp(1j * omega * step) for omega, step in zip(_BASIS.frequencies(), shift, strict=True))
         moved = _BASIS.filter(sharp, np.outer(*ramps).astype(np.complex64))
         # A result may move with its PSF, but what was sharp must stay where it was.
         wanted = sharp + (not is_sharp) * blurred_part * (moved - sharp)
         tried.append((blur, response, trials.solve(blur, response, doubt), wanted))
-    return group(trials, tried, np.log(block_means(blurred_part, BLOCK) * kernels.spread(true) + 0.5))
+    return group(trials, tried, np.log(block_means(blurred_part, BLOCK) * kernels.major_sigma(true) + 0.5))
 
 
 def layered_groups(scenes: Scenes, rng: np.random.Generator) -> list[Group]:
@@ -115,7 +115,7 @@ def layered_groups(scenes: Scenes, rng: np.random.Generator) -> list[Group]:
     varying = build_blur(layers.spec())
     singles = [varying.typical, varying.kernels[rng.integers(1, len(varying.kernels)), 0, 0]]
     tried = [(NO_BLUR, STRAIGHT, trials.patch.encoded, sharp)]
-    for blur in (varying, *(Blur.uniform(kernels.trimmed(each, 2)) for each in singles)):
+    for blur in (varying, *(Blur.uniform(kernels.trim(each, 2)) for each in singles)):
         tried.append((blur, layers.curve, trials.solve(blur, layers.curve, 0.6), sharp))
     whole = group(trials, tried, None)
     # The map's own trial is the one that matters, so it stands twice.
@@ -144,7 +144,7 @@ def _shot(scenes: Scenes, true: Array, is_camera: bool, rng: np.random.Generator
         part = random_part(_BASIS, rng)
         blur = partial(in_part, blur, part)
     elif chance < _PART_SHARE + _DRIFT_SHARE and true.size > 1:
-        elsewhere = kernels.roughly_centred(mistaken_kernel(true, rng))
+        elsewhere = kernels.recentre(mistaken_kernel(true, rng))
         blur = partial(_drifting, blur, _BASIS.response(elsewhere), random_part(_BASIS, rng))
     if is_camera:
         shot = camera_shot(scene, blur, rng, rng.random() < _NIGHT_SHARE)

@@ -9,7 +9,7 @@ from deblur_cli.base.errors import InputError
 from deblur_cli.base.types import Array
 from deblur_cli.image.planes import Plane, filled, spread_windows
 from deblur_cli.psf import kernels
-from deblur_cli.psf.recorded import without_background
+from deblur_cli.psf.recorded import remove_background
 
 # More beads than this no longer lower the PSF's noise by much.
 _MOST_BEADS = 40
@@ -29,7 +29,7 @@ def bead_kernel(plane: Plane, ceiling: float | None) -> tuple[Array, int]:
     top, image = np.inf if ceiling is None else ceiling - np.median(image), image - np.median(image)
     places = _peaks(image)
     cores = [np.multiply(*cut_out(image, place, [_CORE_REACH] * image.ndim)) for place in places]
-    heights, widths = image[tuple(places.T)], np.array([kernels.widths(core) for core in cores])
+    heights, widths = image[tuple(places.T)], np.array([kernels.fwhms(core) for core in cores])
     usual = np.median(widths, 0)
     # Clumps are brighter or wider, and a bead on a face of the stack is only half seen.
     single = (heights < min(1.5 * np.median(heights), 0.99 * top)) & (abs(widths / usual - 1) < 0.25).all(1)
@@ -48,10 +48,10 @@ def bead_kernel(plane: Plane, ceiling: float | None) -> tuple[Array, int]:
     for number in chosen:
         bead, is_inside = cut_out(image, places[number], half)
         total += is_inside * centre(
-            bead, kernels.resized(bead, tuple(2 * np.ceil(usual).astype(int) + 1)), 0.3
+            bead, kernels.crop_or_pad(bead, tuple(2 * np.ceil(usual).astype(int) + 1)), 0.3
         )
         seen += is_inside * heights[number]
-    kernel = without_background(total / np.maximum(seen, 1e-30))[0].clip(0)
+    kernel = remove_background(total / np.maximum(seen, 1e-30))[0].clip(0)
     return kernel / kernel.sum(), len(chosen)
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from deblur_cli.analysis.blind.kernel_fit import KernelFit, remove_noise_floor
-from deblur_cli.analysis.registration import fit_homography, projected
+from deblur_cli.analysis.registration import fit_homography, project
 from deblur_cli.base.types import Array, Window
 from deblur_cli.operators.bases import Fourier
 from deblur_cli.psf import kernels
@@ -53,7 +53,7 @@ class Shot:
         """Return this window of the frame as it lies on the sharp estimate, with NaN past its edges."""
         down, across = window
         corner = np.array([[1, 0, down.start], [0, 1, across.start], [0, 0, 1]])
-        places = projected(self.homography @ corner, (down.stop - down.start, across.stop - across.start))
+        places = project(self.homography @ corner, (down.stop - down.start, across.stop - across.start))
         return np.array([ndimage.map_coordinates(colour, places, cval=np.nan) for colour in frame])
 
 
@@ -64,7 +64,7 @@ def fit_shot(sharp: Array, frame: Array, shift: Array, side: int, window: Window
         # Square roots keep the highlights from ruling the fit.
         expected, found = (np.sqrt(each.clip(0)) for each in (_convolved(sharp, shot.kernel), frame))
         shot = Shot(fit_homography(expected, found, shot.homography, coarsest), shot.kernel)
-        blurred, start = shot.aligned(frame[None], window)[0], kernels.resized(shot.kernel, (side, side))
+        blurred, start = shot.aligned(frame[None], window)[0], kernels.crop_or_pad(shot.kernel, (side, side))
         shot = Shot(shot.homography, fit_kernel(sharp[window], blurred, start))
     return _measure_fit(sharp[window], blurred, shot)
 
@@ -78,7 +78,7 @@ def fit_kernel(sharp: Array, blurred: Array, kernel: Array) -> Array:
         residual, trust = _residual(blurred[None], _convolved(sharp, kernel)[None], may_move=done > 0)
         fit = KernelFit(basis, taper * (sharp - sharp.mean()), taper * trust * residual[0], kernel.shape)
         kernel = fit.solve(kernel, _RIDGE * fit.autocorrelation.max())
-    return kernels.resized(remove_noise_floor(kernel, _NOISE_FLOOR), kernel.shape).astype(np.float32)
+    return kernels.crop_or_pad(remove_noise_floor(kernel, _NOISE_FLOOR), kernel.shape).astype(np.float32)
 
 
 def _measure_fit(sharp: Array, blurred: Array, shot: Shot) -> Shot:
@@ -101,7 +101,7 @@ def coadd(sharp: Array, frames: Iterable[Array], psfs: Sequence[Array]) -> tuple
     )
     power = sum(abs(basis.response(psf)) ** 2 for psf in psfs) / len(psfs)
     transfer = np.sqrt(power + 1e-8, dtype=np.float32)
-    kernel = kernels.resized(fft.fftshift(basis.inverse(transfer)), (side, side))
+    kernel = kernels.crop_or_pad(fft.fftshift(basis.inverse(transfer)), (side, side))
     kernel /= kernel.sum()
     matched, padded = 0, np.zeros((len(sharp), *basis.shape), np.float32)
     for number, (frame, psf) in enumerate(zip(frames, psfs, strict=True)):

@@ -9,11 +9,11 @@ import numpy as np
 from deblur_cli.analysis.limb import SHARP_EDGE, find_limb
 from deblur_cli.analysis.registration import Correlator
 from deblur_cli.analysis.seeing import limb_psf, surface_fwhm
-from deblur_cli.analysis.survey import Survey
+from deblur_cli.analysis.statistics import ImageStatistics
 from deblur_cli.base.types import Array
 from deblur_cli.image.planes import filled, spread_windows
 from deblur_cli.psf import families, kernels
-from deblur_cli.settings.blur import BlurSpec
+from deblur_cli.psf.spec import BlurSpec
 from deblur_cli.settings.options import Settings
 
 # The model mismatch to restore with, from 0 to 1, and the confidence that is reported.
@@ -46,19 +46,19 @@ class Seeing:
         return str(self.spec.params.get("measured", self.spec))
 
 
-def measure_seeing(survey: Survey, settings: Settings) -> Seeing | None:
+def measure_seeing(stats: ImageStatistics, settings: Settings) -> Seeing | None:
     """Measure the seeing if that is asked for, or if the picture is a planet's and its blur is left open."""
     is_open = settings.blur.family == "auto" and settings.vary != "yes" and not settings.streak
     is_asked = settings.blur.family == "seeing"
-    if not (is_asked or (is_open and not settings.region and survey.is_planet)):
+    if not (is_asked or (is_open and not settings.region and stats.is_planet)):
         return None
-    plane = survey.planes[len(survey.planes) // 2]
-    limb = None if settings.region else survey.limb or find_limb(plane, is_expected=True)
+    plane = stats.planes[len(stats.planes) // 2]
+    limb = None if settings.region else stats.limb or find_limb(plane, is_expected=True)
     if limb and limb.width < SHARP_EDGE:
         return Seeing(BlurSpec("none"), np.ones((1, 1)), 1 - _LIMB_DOUBT / 2, 0, [_SHARP])
-    window = limb.window if limb else spread_windows(plane.shape, 1024, 1, settings.region or survey.box)[0]
-    colours = filled(*plane.read(window)) / np.float32(survey.full_scale)
-    if curve := settings.curve_for(survey.source.camera):
+    window = limb.window if limb else spread_windows(plane.shape, 1024, 1, settings.region or stats.box)[0]
+    colours = filled(*plane.read(window)) / np.float32(stats.full_scale)
+    if curve := settings.curve_for(stats.source.camera):
         colours = curve.to_linear(colours)
     shifts = _dispersion(colours)
     if limb:
@@ -68,9 +68,9 @@ def measure_seeing(survey: Survey, settings: Settings) -> Seeing | None:
     return _seeing([families.moffat(fwhm)] * len(colours), shifts, _SURFACE_DOUBT, [_NO_LIMB.format(fwhm)])
 
 
-def is_round_on_sky(survey: Survey, kernel: Array) -> bool:
+def is_round_on_sky(stats: ImageStatistics, kernel: Array) -> bool:
     """Return whether a free-form PSF, found on an object against a dark sky, is a round spot and no path."""
-    return kernels.likeness(kernel, np.rot90(kernel)) > _ROUND and survey.is_mostly_dark
+    return kernels.correlation(kernel, np.rot90(kernel)) > _ROUND and stats.is_mostly_dark
 
 
 def _dispersion(colours: Array) -> Array:
@@ -82,8 +82,8 @@ def _dispersion(colours: Array) -> Array:
 
 
 def _seeing(psfs: list[Array], shifts: Array, doubt: float, warnings: list[str]) -> Seeing:
-    placed = [kernels.shifted(psf, shift) for psf, shift in zip(psfs, shifts, strict=True)]
+    placed = [kernels.shift(psf, shift) for psf, shift in zip(psfs, shifts, strict=True)]
     shape = tuple(np.max([psf.shape for psf in placed], 0))
-    values = np.array([kernels.resized(psf, shape) for psf in placed]).round(9)
+    values = np.array([kernels.crop_or_pad(psf, shape) for psf in placed]).round(9)
     spec = BlurSpec("psf", {"measured": "seeing"}, values=values[None, None])
     return Seeing(spec, values[len(values) // 2], 1 - doubt / 2, doubt, warnings)

@@ -129,7 +129,7 @@ def fit_homography(reference: Array, grey: Array, start: Array, coarsest: int = 
     return matrix
 
 
-def projected(matrix: Array, shape: Shape) -> Array:
+def project(matrix: Array, shape: Shape) -> Array:
     """Return where a homography takes each pixel of a picture, as (2, rows, columns)."""
     rows, cols = (axis.astype(np.float32) for axis in np.ogrid[: shape[0], : shape[1]])
     down, across, depth = (a * rows + b * cols + c for a, b, c in matrix.astype(np.float32))
@@ -148,7 +148,7 @@ def _refined(fixed: Array, moving: Array, matrix: Array) -> Array:
     scales = np.linalg.norm(jacobian, axis=1) + 1e-30
     jacobian /= scales[:, None]
     for _ in range(_HOMOGRAPHY_STEPS):
-        moved, inside = warp(moving, projected(matrix, fixed.shape))
+        moved, inside = warp(moving, project(matrix, fixed.shape))
         error = (fixed - moved * fixed.std() / (moved.std() or 1)).ravel()
         # Cauchy's weights keep whatever moved in the scene from dragging the fit along.
         weighted = jacobian * (inside.ravel() / (1 + (error / (2 * error.std() or 1)) ** 2))

@@ -56,7 +56,7 @@ def limb_psf(limb: Limb, image: Array) -> Array:
     shares = fit.x[2:] * (fit.x[2:] > 2e-3)
     size = 2 * math.ceil(3 * sigmas[shares > 0].max()) + 1
     gaussians = [families.gaussian(sigma, size=size) for sigma in sigmas]
-    return kernels.normalised(np.tensordot(shares, gaussians, 1), 2)
+    return kernels.normalise(np.tensordot(shares, gaussians, 1), 2)
 
 
 def _ring_images(radii: Array, rings: Array, sigmas: Array) -> Array:

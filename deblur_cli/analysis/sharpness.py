@@ -15,7 +15,7 @@ import numpy as np
 from deblur_cli.analysis.blind.patches import Pyramid, salient_pyramids
 from deblur_cli.analysis.field import mapper_io as io
 from deblur_cli.analysis.field.posterior import predict_posterior
-from deblur_cli.analysis.survey import Survey
+from deblur_cli.analysis.statistics import ImageStatistics
 from deblur_cli.image.tone import STRAIGHT
 
 SHARP_RADIUS = 0.9
@@ -48,9 +48,9 @@ class Sharpness:
     """The probability that a disk or a line of this extent is about right."""
 
 
-def measure_sharpness(survey: Survey) -> Sharpness:
+def measure_sharpness(stats: ImageStatistics) -> Sharpness:
     """Measure the blur of a 2-D picture at the finest scale that holds it."""
-    pyramids = salient_pyramids(survey)
+    pyramids = salient_pyramids(stats)
     found = _at_scale(pyramids[:2], 1)
     for factor in _FACTORS:
         if min(pyramids[0].shape) < _LEAST_SIDE * factor:

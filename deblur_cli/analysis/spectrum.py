@@ -9,7 +9,7 @@ import numpy as np
 
 from deblur_cli.base.types import Array
 from deblur_cli.operators.bases import Fourier
-from deblur_cli.psf.kernels import resized, spread
+from deblur_cli.psf.kernels import crop_or_pad, major_sigma
 
 # Fewer edges say nothing sure about the PSF.
 _FEWEST_EDGES = 24
@@ -125,7 +125,7 @@ def sparsity(windows: Sequence[Array]) -> float:
     return float(np.log(np.sqrt(np.mean(steps**2)) / steps.mean())) if steps.any() else 0.0
 
 
-def without_spots(window: Array, clipped: Array) -> Array:
+def remove_spots(window: Array, clipped: Array) -> Array:
     """Return the window with a few small bright patches replaced by the mean of their surroundings."""
     if not 3e-4 < clipped.mean() < 0.05:
         return window
@@ -152,14 +152,14 @@ def edge_ratio(windows: Sequence[Array], kernel: Array, noise: float) -> float |
     """
     from scipy import ndimage
 
-    reach = int(3.5 * spread(kernel)) + 4
+    reach = int(3.5 * major_sigma(kernel)) + 4
     along, ratios = np.arange(-reach, reach + 1), []
     points = (np.indices(kernel.shape).reshape(2, -1).T - np.array(kernel.shape) // 2)[kernel.ravel() > 0]
     for window in windows[:4]:
         slopes = np.array([ndimage.gaussian_filter(window, 1.5, order) for order in ((1, 0), (0, 1))])
         steep = np.hypot(*slopes)
-        steep = resized(
-            resized(steep, tuple(max(size - 2 * reach - 6, 1) for size in steep.shape)), steep.shape
+        steep = crop_or_pad(
+            crop_or_pad(steep, tuple(max(size - 2 * reach - 6, 1) for size in steep.shape)), steep.shape
         )
         crests = np.argwhere((steep > 0.95 * ndimage.maximum_filter(steep, 3)) & (steep > 0.4 * steep.max()))
         for place in crests[:: 1 + len(crests) // _MOST_EDGES]:

@@ -11,12 +11,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from deblur_cli.analysis.point_sources import cut_out, find_peaks, radii, robust_sigma
-from deblur_cli.analysis.stars import star_kernel
+from deblur_cli.analysis.stars import stack_stars
 from deblur_cli.base.types import Array
 from deblur_cli.image.part import Box
 from deblur_cli.image.planes import Plane, filled, spread_windows
 from deblur_cli.psf import kernels
-from deblur_cli.settings.blur import BlurSpec
+from deblur_cli.psf.spec import BlurSpec
 
 # A median of fewer stars cannot reject a pair or a galaxy.
 _FEWEST = 3
@@ -43,7 +43,7 @@ class _Sample:
     """Each star's signal over the sky's noise."""
 
 
-def field_blur(
+def fit_star_psf(
     plane: Plane, ceiling: float | None, fwhm: float, vary: str, region: Box | None
 ) -> tuple[BlurSpec, Array] | None:
     """Return the stars' PSF as a spec and as one typical kernel, or None if there are too few stars.
@@ -85,7 +85,7 @@ def field_blur(
 
 def _stack_colours(colours: list[Array]) -> Array:
     side = max(map(len, colours))
-    return np.stack([kernels.resized(kernel, (side, side)) for kernel in colours]).round(7)
+    return np.stack([kernels.crop_or_pad(kernel, (side, side)) for kernel in colours]).round(7)
 
 
 def _isolated_stars(plane: Plane, ceiling: float, fwhm: float, region: Box | None) -> _Sample | None:
@@ -144,7 +144,10 @@ def _ellipses(cutouts: Array, fwhm: float) -> tuple[Array, Array]:
     The moments are weighted by the Gaussian that fits best (Bernstein and Jarvis, 2002).
     """
     half = min(cutouts.shape[-1] // 2, round(2.2 * fwhm))
-    offsets, light = _offsets(half).T, kernels.resized(cutouts, (2 * half + 1,) * 2).reshape(len(cutouts), -1)
+    offsets, light = (
+        _offsets(half).T,
+        kernels.crop_or_pad(cutouts, (2 * half + 1,) * 2).reshape(len(cutouts), -1),
+    )
     centres, spreads = np.zeros((len(light), 2)), np.tile(np.eye(2) * (fwhm / 2.2) ** 2, (len(light), 1, 1))
     for _ in range(15):
         apart = offsets - centres[:, None]
@@ -224,7 +227,7 @@ class _Profile:
         core = radii(half) <= 1.3 * fwhm + 0.5
         fluxes = np.maximum(stars[:, core].sum(1), 1e-30)
         stars /= fluxes[:, None, None]
-        base = star_kernel(stars, fluxes, fwhm)
+        base = stack_stars(stars, fluxes, fwhm)
         coma = np.zeros((2, *core.shape))
         if varies:
             weights = np.minimum(fluxes, np.quantile(fluxes, 0.7))[:, None]
@@ -233,8 +236,8 @@ class _Profile:
             fit = np.linalg.lstsq(terms, lopsided)[0]
             explained, left = np.sum((terms[:, :2] @ fit[:2]) ** 2), np.sum((lopsided - terms @ fit) ** 2)
             reliability = max(0, 1 - 6 * left / max(len(places) - 3, 1) / max(explained, 1e-30))
-            coma[:, core] = reliability * fit[:2] * kernels.resized(base, core.shape)[core].sum()
-        return cls(base, kernels.resized(coma, base.shape), field, size)
+            coma[:, core] = reliability * fit[:2] * kernels.crop_or_pad(base, core.shape)[core].sum()
+        return cls(base, kernels.crop_or_pad(coma, base.shape), field, size)
 
     def at(self, place: Array) -> Array:
         """Return the PSF at a place, given down and across from −1 to 1."""

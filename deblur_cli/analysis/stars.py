@@ -12,7 +12,7 @@ import numpy as np
 from deblur_cli.analysis.point_sources import centre, cut_out, find_peaks, radii, robust_sigma
 from deblur_cli.base.types import Array
 from deblur_cli.image.background import sky_level, smooth_background
-from deblur_cli.psf.kernels import resized, widths
+from deblur_cli.psf.kernels import crop_or_pad, fwhms
 
 # A star stands this many σ above the sky once it is smoothed.
 _DETECTION = 8
@@ -49,7 +49,7 @@ class Stars:
     """The share of the picture that is plain sky."""
     light: float
     """The share of the light above the sky that these stars' cores hold."""
-    burnt_out: float | None
+    soft_saturation: float | None
     """The level at which the brightest stars saturate softly, as on a plate, if they do."""
 
     @property
@@ -58,7 +58,7 @@ class Stars:
         return self.light > 0.65 and self.empty > 0.85 and self.fwhm < 10
 
     @property
-    def fill_the_field(self) -> bool:
+    def make_a_field(self) -> bool:
         """Whether several stars, most of them alike, stand on a mostly empty sky."""
         return len(self.fluxes) >= 4 and self.alike_share >= 0.5 and self.empty >= 0.5
 
@@ -68,7 +68,7 @@ class Stars:
         from scipy.ndimage import zoom
 
         fine = zoom(np.median(self.cutouts, 0), _OVERSAMPLING, grid_mode=True, mode="nearest")
-        return tuple(width / _OVERSAMPLING for width in widths(fine))
+        return tuple(width / _OVERSAMPLING for width in fwhms(fine))
 
     @property
     def are_flat_topped(self) -> bool:
@@ -86,10 +86,10 @@ def find_stars(
     With `may_have_nebula`, stars that do not stand on a plain sky are sought again above the diffuse light.
     """
     stars = _measure_stars(windows, ceiling, False)
-    if not may_have_nebula or (stars and stars.fill_the_field):
+    if not may_have_nebula or (stars and stars.make_a_field):
         return stars
     on_nebula = _measure_stars(windows, ceiling, True)
-    return on_nebula if on_nebula and on_nebula.fill_the_field and len(on_nebula.fluxes) >= 6 else stars
+    return on_nebula if on_nebula and on_nebula.make_a_field and len(on_nebula.fluxes) >= 6 else stars
 
 
 def _measure_stars(windows: Sequence[Array], ceiling: float, on_nebula: bool) -> Stars | None:
@@ -136,7 +136,7 @@ def _measure_stars(windows: Sequence[Array], ceiling: float, on_nebula: bool) ->
     if not alike.any() or typical[~core].sum() > 1.5:
         return None
     flat_topped = np.array(heights)[(widths > 1.6 * fwhm) & (np.array(heights) > 0.85 * max(heights))]
-    burnt_out = 0.85 * float(np.median(flat_topped)) if len(flat_topped) >= 3 else None
+    soft_saturation = 0.85 * float(np.median(flat_topped)) if len(flat_topped) >= 3 else None
     return Stars(
         cutouts[alike],
         fluxes[alike],
@@ -144,11 +144,11 @@ def _measure_stars(windows: Sequence[Array], ceiling: float, on_nebula: bool) ->
         alike.mean() * min(1, 2.5 * len(cut) / len(peaks)),
         float(np.mean(empty)),
         float(fluxes[alike].sum() / light),
-        burnt_out,
+        soft_saturation,
     )
 
 
-def star_kernel(cutouts: Array, fluxes: Array, fwhm: float) -> Array:
+def stack_stars(cutouts: Array, fluxes: Array, fwhm: float) -> Array:
     """Return the PSF of centred stars: their flux-weighted interquartile mean, with smooth round wings."""
     from scipy.ndimage import binary_propagation
 
@@ -180,7 +180,7 @@ def star_kernel(cutouts: Array, fluxes: Array, fwhm: float) -> Array:
     share *= binary_propagation(wide == 0, mask=share > 0)
     kernel = np.maximum(share * kernel + (1 - share) * wings, 0) * (wide <= 2 * half)
     if kernel[wide > half].sum() < 1e-3 * kernel.sum():
-        kernel = resized(kernel * (wide <= half + 0.5), radius.shape)
+        kernel = crop_or_pad(kernel * (wide <= half + 0.5), radius.shape)
     return kernel / kernel.sum()
 
 

@@ -13,7 +13,7 @@ from deblur_cli.engine.analysis import PerPixel
 from deblur_cli.image.planes import guess_axes, planes_of
 from deblur_cli.image.source import Source
 from deblur_cli.psf.blur import Blur
-from deblur_cli.settings.blur import BlurSpec
+from deblur_cli.psf.spec import BlurSpec
 
 
 def source_of(image: Any, axes: str | None, mask: Any = None) -> Source:

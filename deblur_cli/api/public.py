@@ -11,6 +11,7 @@ import numpy as np
 from deblur_cli.api.arrays import per_pixel_of, psf_array, source_of, with_layout
 from deblur_cli.base.errors import SettingsError
 from deblur_cli.base.parallel import Workers, usable_cores
+from deblur_cli.base.parsers import integer
 from deblur_cli.base.types import Array
 from deblur_cli.engine.analyse import analyse
 from deblur_cli.engine.analysis import Analysis, Inputs
@@ -23,7 +24,6 @@ from deblur_cli.engine.render import Context
 from deblur_cli.engine.report import Failure
 from deblur_cli.engine.selection import several_methods, single_method
 from deblur_cli.settings.options import Layer, combine, parse_layer
-from deblur_cli.settings.values import integer
 
 
 @dataclass(frozen=True)

@@ -55,7 +55,7 @@ def suggest(word: str, known: Iterable[str]) -> str:
     return f"choose from {', '.join(choices)}" if choices else "there are none to choose from"
 
 
-def shown(value: object) -> str:
+def short_repr(value: object) -> str:
     """Return a value as a message quotes it: on one line, and short."""
     text = repr(value)
     return " ".join(text.split()) if len(text) <= 60 else " ".join(text[:57].split()) + "..."

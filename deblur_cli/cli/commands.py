@@ -8,8 +8,8 @@ from typing import Any
 import click
 
 from deblur_cli.base.bundled import SAMPLES
+from deblur_cli.base.parsers import word
 from deblur_cli.cli import options
-from deblur_cli.settings.values import word
 
 _RESTORE = {
     "Blur and noise": options.DEGRADATION,

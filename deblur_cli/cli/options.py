@@ -12,9 +12,9 @@ from click.shell_completion import CompletionItem
 from deblur_cli.base.bundled import config_names
 from deblur_cli.base.errors import about
 from deblur_cli.base.parallel import usable_cores
-from deblur_cli.settings.blur import PARAMETERS
+from deblur_cli.base.parsers import integer
+from deblur_cli.psf.spec import PARAMETERS
 from deblur_cli.settings.options import OPTIONS
-from deblur_cli.settings.values import integer
 
 PATH = click.Path(readable=False)
 _REPEATABLE = ("blur", "psf", "noise", "set")

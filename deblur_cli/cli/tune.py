@@ -15,8 +15,8 @@ import click
 
 from deblur_cli.base.errors import about
 from deblur_cli.base.parallel import reuse_freed_memory
+from deblur_cli.base.parsers import integer
 from deblur_cli.cli import options
-from deblur_cli.settings.values import integer
 
 GROUPS = {
     "The page": "no-browser port jobs",

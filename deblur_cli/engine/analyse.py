@@ -1,4 +1,4 @@
-"""The first stage: survey each channel, and simulate its blur or estimate it."""
+"""The first stage: gather the statistics of each channel, and simulate its blur or estimate it."""
 
 from __future__ import annotations
 
@@ -13,8 +13,8 @@ from deblur_cli.analysis.beads import bead_kernel
 from deblur_cli.analysis.blind.estimate import NO_BLUR, BlurEstimate, estimate_blur
 from deblur_cli.analysis.blind.selection import Candidate
 from deblur_cli.analysis.planet import is_round_on_sky, measure_seeing
-from deblur_cli.analysis.screening import check_not_interleaved, missing_optics, screened
-from deblur_cli.analysis.survey import Survey, full_scale_of
+from deblur_cli.analysis.preprocessing import check_not_interleaved, missing_optics, preprocess
+from deblur_cli.analysis.statistics import ImageStatistics, full_scale_of
 from deblur_cli.base.errors import InputError, SettingsError, about
 from deblur_cli.base.types import Array
 from deblur_cli.engine.analysis import AddedNoise, Analysis, ChannelAnalysis, Exposure, Inputs, PerPixel
@@ -25,7 +25,7 @@ from deblur_cli.evaluate.simulate import degrade, with_usual_degradation
 from deblur_cli.image.part import Box, Part, resized
 from deblur_cli.image.planes import Plane, depth_axis, planes_of
 from deblur_cli.image.source import Source
-from deblur_cli.settings.blur import BlurSpec
+from deblur_cli.psf.spec import BlurSpec
 from deblur_cli.settings.options import Settings
 
 NEEDS_REFERENCE = "lambda: best needs the sharp image; add --reference FILE or --simulate"
@@ -42,7 +42,7 @@ def analyse(inputs: Inputs, settings: Settings) -> Analysis:
         raise SettingsError(NEEDS_REFERENCE)
     if inputs.frames[0].mosaic and (settings.only or settings.region or settings.streak):
         raise InputError("--only, --region and --streak do not apply to a Bayer mosaic; debayer it first")
-    (source, *others), warnings = screened(inputs.frames, settings, bool(inputs.per_pixel))
+    (source, *others), warnings = preprocess(inputs.frames, settings, bool(inputs.per_pixel))
     if settings.simulate and settings.frames and settings.blur.family == "frames":
         count = len(settings.blur.cells)
     each = [settings.for_frame(index, count) for index in range(count)]
@@ -67,34 +67,36 @@ def analyse(inputs: Inputs, settings: Settings) -> Analysis:
     given = settings.only if isinstance(settings.only, tuple) else inputs.only
     only = None if given is None else Part.of(given, size)
     core = resized(only.core(), 1, _LEAST_SIDE, size) if only else None
-    originals = _surveys(source, volume, full_scale, core)
+    originals = _statistics(source, volume, full_scale, core)
     if settings.simulate:
         rng = np.random.default_rng(settings.seed)
         frames = [_simulated(source, own, volume, full_scale, rng) for own in each]
     elif optics:
         point = BlurSpec("psf", values=np.ones((1,) * (5 + volume)))
-        frames = [[Exposure(survey, spec or point) for survey, spec in zip(originals, optics, strict=True)]]
+        frames = [[Exposure(stats, spec or point) for stats, spec in zip(originals, optics, strict=True)]]
     else:
-        surveys = [originals, *(_surveys(frame, volume, full_scale, core) for frame in others)]
+        rows = [originals, *(_statistics(frame, volume, full_scale, core) for frame in others)]
         frames = [
-            [_examined(survey, _for_boundary(own, survey), count == 1, only) for survey in row]
-            for row, own in zip(surveys, each, strict=True)
+            [_examined(stats, _for_boundary(own, stats), count == 1, only) for stats in row]
+            for row, own in zip(rows, each, strict=True)
         ]
     channels = tuple(map(ChannelAnalysis, zip(*frames, strict=True), originals))
     per_pixel = _on_plane(inputs.per_pixel, planes_of(source, volume))
     return Analysis(channels, reference, per_pixel, time.perf_counter() - began, tuple(warnings), only)
 
 
-def _for_boundary(settings: Settings, survey: Survey) -> Settings:
+def _for_boundary(settings: Settings, stats: ImageStatistics) -> Settings:
     """A field takes no border rule, so none is estimated unasked under one. A grid from stars takes any."""
     is_ruled_out = settings.boundary != "unknown" and settings.vary == "auto" and settings.blur.needs_estimate
-    return replace(settings, vary="no") if is_ruled_out and not survey.is_star_field else settings
+    return replace(settings, vary="no") if is_ruled_out and not stats.is_star_field else settings
 
 
-def _surveys(source: Source, volume: bool, full_scale: float, box: Box | None = None) -> list[Survey]:
+def _statistics(
+    source: Source, volume: bool, full_scale: float, box: Box | None = None
+) -> list[ImageStatistics]:
     planes = planes_of(source, volume)
     return [
-        Survey([p for p in planes if p.index("C") == channel], full_scale, box)
+        ImageStatistics([p for p in planes if p.index("C") == channel], full_scale, box)
         for channel in range(source.length("C"))
     ]
 
@@ -105,42 +107,44 @@ def _simulated(
     blurs = [blur_for(settings.blur, source, channel) for channel in range(source.length("C"))]
     degraded, noise = degrade(source, blurs, settings, full_scale, rng)
     added = AddedNoise(settings.noise, noise)
-    return [Exposure(survey, settings.blur, added=added) for survey in _surveys(degraded, volume, full_scale)]
+    return [
+        Exposure(stats, settings.blur, added=added) for stats in _statistics(degraded, volume, full_scale)
+    ]
 
 
-def _examined(survey: Survey, settings: Settings, is_alone: bool, only: Part | None) -> Exposure:
+def _examined(stats: ImageStatistics, settings: Settings, is_alone: bool, only: Part | None) -> Exposure:
     if not settings.blur.needs_estimate:
-        return Exposure(survey, settings.blur)
-    if len(survey.planes[0].shape) == 3 and settings.blur.family != "beads":
+        return Exposure(stats, settings.blur)
+    if len(stats.planes[0].shape) == 3 and settings.blur.family != "beads":
         raise SettingsError("blur: a 3-D blur is estimated only from beads; give one for every frame")
     family, is_open = settings.blur.family, not settings.streak and settings.vary != "yes"
-    if family == "auto" and is_open and is_alone and (question := missing_optics(survey)):
+    if family == "auto" and is_open and is_alone and (question := missing_optics(stats)):
         return Exposure(
-            survey, NO_BLUR.spec, BlurEstimate([NO_BLUR], 1, warnings=[question], is_unexplained=True)
+            stats, NO_BLUR.spec, BlurEstimate([NO_BLUR], 1, warnings=[question], is_unexplained=True)
         )
-    if settings.vary == "yes" and family not in ("auto", "stars", "field") and survey.is_star_field:
+    if settings.vary == "yes" and family not in ("auto", "stars", "field") and stats.is_star_field:
         raise InputError(
             f"on a star field --vary yes measures the PSF from the stars, which --blur {family} rules out; "
             "leave one of them out"
         )
-    several = survey.source.length("C") > 1
-    with about(f"channel {survey.planes[0].index('C') + 1}") if several else contextlib.nullcontext():
+    several = stats.source.length("C") > 1
+    with about(f"channel {stats.planes[0].index('C') + 1}") if several else contextlib.nullcontext():
         if settings.blur.family == "beads":
-            kernel, count = bead_kernel(survey.planes[0], survey.ceiling)
+            kernel, count = bead_kernel(stats.planes[0], stats.saturation)
             spec = BlurSpec("psf", values=kernel.round(9))
             return Exposure(
-                survey, spec, BlurEstimate([Candidate("beads", spec, kernel)], count / (1 + count))
+                stats, spec, BlurEstimate([Candidate("beads", spec, kernel)], count / (1 + count))
             )
-        if seeing := measure_seeing(survey, settings):
+        if seeing := measure_seeing(stats, settings):
             candidate = Candidate(seeing.label, seeing.spec, seeing.kernel)
             finding = BlurEstimate([candidate], seeing.confidence, seeing.doubt, seeing.warnings)
         else:
-            finding = estimate_blur(survey, settings, only, is_alone and not survey.measurement)
+            finding = estimate_blur(stats, settings, only, is_alone and not stats.measurement)
             best = finding.candidates[0]
             is_shake = settings.blur.family == "auto" and best.label == "shake" and not settings.streak
-            if is_shake and is_round_on_sky(survey, best.kernel):
-                finding = estimate_blur(survey, replace(settings, blur=BlurSpec("moffat")), only, False)
-    return Exposure(survey, for_mosaic(finding.spec) if survey.source.mosaic else finding.spec, finding)
+            if is_shake and is_round_on_sky(stats, best.kernel):
+                finding = estimate_blur(stats, replace(settings, blur=BlurSpec("moffat")), only, False)
+    return Exposure(stats, for_mosaic(finding.spec) if stats.source.mosaic else finding.spec, finding)
 
 
 def _scaled(reference: Source, source: Source, full_scale: float) -> Scaled:
@@ -149,8 +153,8 @@ def _scaled(reference: Source, source: Source, full_scale: float) -> Scaled:
     ours, theirs = source.nominal_white, reference.nominal_white
     if ours and theirs:
         return Scaled(reference, full_scale * theirs / ours)
-    peak = Survey(planes_of(reference), 1).range.high
-    if ours and peak <= 1.5 < Survey(planes_of(source), 1).range.high:
+    peak = ImageStatistics(planes_of(reference), 1).range.high
+    if ours and peak <= 1.5 < ImageStatistics(planes_of(source), 1).range.high:
         return Scaled(reference, full_scale / ours)
     return Scaled(reference, theirs if theirs and full_scale <= 1.5 < peak else full_scale)
 

@@ -6,14 +6,14 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from deblur_cli.analysis.blind.estimate import BlurEstimate
-from deblur_cli.analysis.survey import Survey
+from deblur_cli.analysis.statistics import ImageStatistics
 from deblur_cli.base.types import Array
 from deblur_cli.evaluate.metrics import Scaled
 from deblur_cli.image.encoding import Encoder
 from deblur_cli.image.noise import Noise
 from deblur_cli.image.part import Part
 from deblur_cli.image.source import Source
-from deblur_cli.settings.blur import BlurSpec
+from deblur_cli.psf.spec import BlurSpec
 from deblur_cli.settings.noise import NoiseSpec
 from deblur_cli.settings.options import Settings
 
@@ -61,7 +61,7 @@ class AddedNoise:
 class Exposure:
     """One channel of one frame."""
 
-    survey: Survey
+    stats: ImageStatistics
     blur: BlurSpec
     """As given, simulated or found: it needs no estimate."""
     finding: BlurEstimate | None = None
@@ -83,7 +83,7 @@ class ChannelAnalysis:
     """One index of the C axis. The colours of a photograph are a single channel."""
 
     exposures: tuple[Exposure, ...]
-    original: Survey
+    original: ImageStatistics
     """Of the input itself, which in a simulation is not the first exposure."""
 
     def as_asked(self, settings: Settings) -> ChannelAnalysis:
@@ -116,7 +116,7 @@ class Analysis:
     @property
     def observed(self) -> list[Source]:
         """The blurred frames."""
-        return [exposure.survey.source.unscreened for exposure in self.channels[0].exposures]
+        return [exposure.stats.source.unscreened for exposure in self.channels[0].exposures]
 
     @property
     def full_scale(self) -> float:

@@ -20,7 +20,7 @@ from deblur_cli.engine.report import Estimate
 from deblur_cli.image.planes import planes_of, spread_windows
 from deblur_cli.image.source import Source
 from deblur_cli.image.tone import STRAIGHT
-from deblur_cli.settings.blur import BlurSpec
+from deblur_cli.psf.spec import BlurSpec
 from deblur_cli.settings.noise import NoiseSpec
 from deblur_cli.settings.options import Settings
 
@@ -100,7 +100,7 @@ class _Burst:
             psfs = [
                 fit_kernel(middle.mean(0), part.mean(0), psf) for part, psf in zip(parts, psfs, strict=True)
             ]
-        whole = aligned(self.analysis.leading.survey.planes[0].whole)
+        whole = aligned(self.analysis.leading.stats.planes[0].whole)
         return self._as_picture(*coadd(self.sharp, whole, psfs), list(shots))
 
     def _restore(self, analysis: Analysis, settings: Settings) -> Outcome:

@@ -22,8 +22,8 @@ from deblur_cli.image.binning import binned
 from deblur_cli.image.planes import telling_windows
 from deblur_cli.image.source import Source
 from deblur_cli.psf.blur import Blur
-from deblur_cli.psf.kernels import likeness
-from deblur_cli.settings.blur import USUAL, BlurSpec
+from deblur_cli.psf.kernels import correlation
+from deblur_cli.psf.spec import USUAL, BlurSpec
 from deblur_cli.settings.options import Settings, parse_layer
 
 Flags = dict[str, str]
@@ -113,7 +113,7 @@ def likely_blurs(analyse_with: Callable[[Flags], Analysis]) -> Iterator[tuple[Fl
 
 def candidate_tiles(first: Analysis, inputs: Inputs, asked: Settings, context: Context) -> list[Tile]:
     """Return a salient crop as it is, and as `restore` would give it under each of the likely blurs."""
-    source, survey, previews = first.source, first.leading.survey, {}
+    source, stats, previews = first.source, first.leading.stats, {}
 
     def analyse_with(flags: Flags) -> Analysis:
         # Another blur takes the place of whatever steered the first estimate.
@@ -123,7 +123,7 @@ def candidate_tiles(first: Analysis, inputs: Inputs, asked: Settings, context: C
         previews[str(flags)] = (analyse(inputs, settings) if flags else first), settings
         return previews[str(flags)][0]
 
-    plane, (*depth, rows, cols) = telling_windows(survey.planes, _CROP_SIDE, 1, asked.region or survey.box)[0]
+    plane, (*depth, rows, cols) = telling_windows(stats.planes, _CROP_SIDE, 1, asked.region or stats.box)[0]
     at = tuple(
         plane.index(axis) if axis not in plane.space else (depth[0].start + depth[0].stop) // 2
         for axis in source.axes
@@ -145,7 +145,7 @@ def _alternatives(first: Analysis) -> Iterator[Flags]:
     found = [each.spec for each in finding.candidates] if finding else [exposure.blur]
     sized = [spec for spec in found if spec.family in _SIZES]
     yield {}
-    if not first.is_measurement and exposure.survey.ceiling:
+    if not first.is_measurement and exposure.stats.saturation:
         yield from ({"blur": "auto", "streak": place} for place in _lamps(exposure))
     if exposure.blur.family == "field":
         yield {"blur": "auto", "vary": "no"}
@@ -175,22 +175,22 @@ def _given(spec: BlurSpec, exposure: Exposure) -> Flags:
 
 def _lamps(exposure: Exposure) -> Iterator[str]:
     """Yield the place of the brightest small highlight, if any. Its streak is an image of the PSF."""
-    plane = exposure.survey.planes[0]
+    plane = exposure.stats.planes[0]
     factor = max(max(plane.shape) // _LAMP_SEARCH_SIDE, 1)
     small = replace(plane, source=binned(plane.source, factor))
     contrast = ndimage.white_tophat(small.read(small.whole)[0].mean(0), _LAMP_WIDTH)
-    if contrast.ndim == 2 and contrast.max() > _LAMP_CONTRAST * exposure.survey.full_scale:
+    if contrast.ndim == 2 and contrast.max() > _LAMP_CONTRAST * exposure.stats.full_scale:
         row, col = ndimage.maximum_position(ndimage.uniform_filter(contrast, _LAMP_WIDTH // 3))
         yield f"{col * factor},{row * factor}"
 
 
 def _regions(exposure: Exposure) -> Iterator[str]:
     """Yield separate boxes, of half the frame's side, that have the strongest edges."""
-    survey = exposure.survey
-    left, top, width, height = survey.box or (0, 0, *survey.planes[0].shape[:-3:-1])
+    stats = exposure.stats
+    left, top, width, height = stats.box or (0, 0, *stats.planes[0].shape[:-3:-1])
     side = min(width, height) // 2
     corners: list[Array] = []
-    for _, (*_, rows, cols) in telling_windows(survey.planes, side, 36, (left, top, width, height)):
+    for _, (*_, rows, cols) in telling_windows(stats.planes, side, 36, (left, top, width, height)):
         corner = np.array([cols.start, rows.start])
         if len(corners) < _REGIONS and all(abs(corner - other).max() >= side for other in corners):
             corners.append(corner)
@@ -201,7 +201,7 @@ def _are_alike(one: Blur, other: Blur) -> bool:
     flat = (blur.typical.reshape(-1, *blur.shape[-2:]).sum(0) for blur in (one, other))
     # A map that is mostly one kernel acts as that kernel does.
     is_mixed = [bool(blur.field and blur.field.areas[1:].max(initial=0) < 0.5) for blur in (one, other)]
-    return is_mixed[0] == is_mixed[1] and likeness(*flat) > _ALIKE
+    return is_mixed[0] == is_mixed[1] and correlation(*flat) > _ALIKE
 
 
 def _rounded(spec: BlurSpec, value: float) -> float:

@@ -13,7 +13,7 @@ from deblur_cli.engine.pipeline import Restored
 from deblur_cli.engine.render import Context
 from deblur_cli.engine.report import Failure, averaged
 from deblur_cli.engine.trace import traced
-from deblur_cli.settings.blur import BlurSpec
+from deblur_cli.psf.spec import BlurSpec
 from deblur_cli.settings.options import METHOD_FIELDS, Settings
 
 _SHARP = "no blur was found in the picture, so the default blur was simulated on it"

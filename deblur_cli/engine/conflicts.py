@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from deblur_cli.base.errors import SettingsError
+from deblur_cli.base.parsers import word
 from deblur_cli.methods.choice import restores_stars
 from deblur_cli.methods.registry import find_method
-from deblur_cli.settings.blur import BlurSpec
+from deblur_cli.psf.spec import BlurSpec
 from deblur_cli.settings.options import Layer, Settings, combine
-from deblur_cli.settings.values import word
 
 # The estimates that can differ across the frame, and those that can come from a lamp's streak.
 _MAY_VARY = ("auto", "field", "shake", "motion", "defocus", "stars")

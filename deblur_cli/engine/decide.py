@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from deblur_cli.base.errors import SettingsError
+from deblur_cli.base.parsers import word
 from deblur_cli.engine.analysis import Analysis, ChannelAnalysis
 from deblur_cli.engine.decisions import budget
 from deblur_cli.engine.decisions.blurs import star_width
@@ -28,7 +29,6 @@ from deblur_cli.methods.choice import Choice, choose_method
 from deblur_cli.methods.method import Evidence, Method
 from deblur_cli.methods.options import parse_options
 from deblur_cli.settings.options import Settings
-from deblur_cli.settings.values import word
 
 # The scorer heeds about this many pixels around a block.
 _GUARD_CONTEXT = 48
@@ -95,12 +95,12 @@ class _Decider:
             why = _TRANSMITTED if self.settings.blur.needs_estimate else _A_POINT
             warnings = (why,) * (degradation.blur_specs[0].family != "none")
             return replace(recipe, reason="not run: there is nothing to undo", warnings=warnings)
-        survey = self.channel.exposures[0].survey
-        scope = choose_scope(degradation, survey, self.analysis.only, bool(self.settings.region), self.memory)
+        stats = self.channel.exposures[0].stats
+        scope = choose_scope(degradation, stats, self.analysis.only, bool(self.settings.region), self.memory)
         if scope and scope.sharp is not None:
             # The sharp parts would make the blurred ones seem to hold detail.
-            survey = replace(survey, box=self.settings.region or scope.core() or survey.box)
-        evidence = gather_evidence(degradation, survey, original, choice.method.rings_stars)
+            stats = replace(stats, box=self.settings.region or scope.core() or stats.box)
+        evidence = gather_evidence(degradation, stats, original, choice.method.rings_stars)
         evidence = replace(evidence, star_width=self.star_width)
         recipe = self._completed(replace(recipe, scope=scope), evidence)
         if choice.fallback is None:
@@ -110,11 +110,11 @@ class _Decider:
 
     def _outline(self, choice: Choice) -> Recipe:
         """What can be decided without the picture's spectrum."""
-        method, degradation, survey = choice.method, self.degradation, self.channel.exposures[0].survey
+        method, degradation, stats = choice.method, self.degradation, self.channel.exposures[0].stats
         settings = self.settings
         keys = keys_for(method.name, settings.set)
         # A forwarded photograph has lost its EXIF, but is still compressed.
-        usual_grain = method.camera_grain * (survey.source.camera or survey.source.lossy)
+        usual_grain = method.camera_grain * (stats.source.camera or stats.source.lossy)
         is_single_picture = len(degradation.blurs) == 1 and len(degradation.kernel_shape) == 2
         # In the sharp parts of a field, a speck may be real.
         is_all_blurred = is_single_picture and not degradation.blurs[0].field
@@ -128,10 +128,10 @@ class _Decider:
             settings.strength,
             self.channel.original.span,
             grain=float(usual_grain) if isinstance(settings.grain, str) else settings.grain,
-            mends_hot_pixels=method.mends_hot_pixels and is_all_blurred and not survey.measurement,
+            mends_hot_pixels=method.mends_hot_pixels and is_all_blurred and not stats.measurement,
             is_guarded=self._is_guarded(method, is_single_picture),
             warnings=(choice.warning,) if choice.warning else (),
-            ceiling=survey.ceiling or (survey.burnt_out if method.grows_lamps else None),
+            ceiling=stats.saturation or (stats.soft_saturation if method.grows_lamps else None),
         )
 
     def _is_guarded(self, method: Method, is_single_picture: bool) -> bool:
@@ -146,17 +146,17 @@ class _Decider:
 
     def _completed(self, recipe: Recipe, evidence: Evidence) -> Recipe:
         method, settings, reference = recipe.method, self.settings, self.analysis.reference
-        planes = [exposure.survey.planes[0] for exposure in self.channel.exposures]
+        planes = [exposure.stats.planes[0] for exposure in self.channel.exposures]
         exposure, warnings = self.channel.exposures[0], list(recipe.warnings)
         warnings += [note for blur in self.degradation.blurs for note in blur.notes]
-        understated = understated_noise(settings.noise, self.degradation.noises[0], exposure.survey)
+        understated = understated_noise(settings.noise, self.degradation.noises[0], exposure.stats)
         has_sharp_parts = self.degradation.blurs[0].field or (recipe.scope and recipe.scope.sharp is not None)
         if evidence.contradicts_blur and not exposure.doubt and not has_sharp_parts:
             warnings.append(understated or _WRONG_BLUR)
         elif not recipe.scope:
             warnings += too_wide(self.degradation, exposure)
         if not exposure.finding:
-            warnings += hidden_noise(settings.noise, self.degradation.noises[0], exposure.survey)
+            warnings += hidden_noise(settings.noise, self.degradation.noises[0], exposure.stats)
         halo = budget.choose_halo(self.degradation, evidence.quadratic)
         recipe = replace(
             recipe, contrast=evidence.contrast, halo=halo, warnings=tuple(warnings), suspect=understated
@@ -179,7 +179,7 @@ class _Decider:
                 weight = best_lambda(start, planes, reference, self.analysis.per_pixel)
             recipe = replace(recipe, lambda_=weight)
         if (
-            (recipe.tile or exposure.survey.is_series)
+            (recipe.tile or exposure.stats.is_series)
             and method.stops_early
             and not recipe.options.has_fixed_stop
         ):

@@ -29,7 +29,7 @@ from deblur_cli.engine.report import (
 )
 from deblur_cli.evaluate.metrics import Scaled, best_shift, scores
 from deblur_cli.psf.field import Field
-from deblur_cli.settings.blur import BlurSpec
+from deblur_cli.psf.spec import BlurSpec
 from deblur_cli.settings.options import CONFIG_VERSION, Settings
 
 Rows = Sequence[Sequence[Exposure]]
@@ -97,17 +97,15 @@ def describe(analysis: Analysis, outcome: Outcome) -> Restoration:
 
 def _star_widths(analysis: Analysis, outcome: Outcome) -> StarWidths | None:
     """Measure the first channel's stars alike in the input and in the result."""
-    survey = analysis.channels[0].exposures[0].survey
-    if not (survey.instrument and survey.stars and survey.is_star_field):
+    stats = analysis.channels[0].exposures[0].stats
+    if not (stats.instrument and stats.stars and stats.is_star_field):
         return None
-    planes = [replace(plane, source=outcome.image) for plane in survey.planes]
-    after = replace(survey, planes=planes, full_scale=outcome.white).stars
+    planes = [replace(plane, source=outcome.image) for plane in stats.planes]
+    after = replace(stats, planes=planes, full_scale=outcome.white).stars
     # The mean of two axes, or their sum where each colour of a mosaic has half its pixels.
     scale = 1 if analysis.source.mosaic else 0.5
-    before = round(scale * sum(survey.stars.widths), 2)
-    return StarWidths(
-        len(survey.stars.fluxes), before, round(scale * sum(after.widths), 2) if after else None
-    )
+    before = round(scale * sum(stats.stars.widths), 2)
+    return StarWidths(len(stats.stars.fluxes), before, round(scale * sum(after.widths), 2) if after else None)
 
 
 def add_scores(report: Restoration, analysis: Analysis, image: Scaled, align: bool) -> Restoration:
@@ -194,14 +192,14 @@ def describe_simulation(analysis: Analysis, asked: Settings) -> Simulation:
 def describe_estimate(analysis: Analysis, asked: Settings) -> Estimate:
     """Return the report of an estimate, whose settings apply the blur to other pictures."""
     exposure, rows = analysis.leading, [channel.exposures for channel in analysis.channels]
-    noise = resolve_noise(asked.noise, exposure.survey)
+    noise = resolve_noise(asked.noise, exposure.stats)
     config = exposure.lit(asked).to_config()
     light = {key: config[key] for key in ("light", "curve") if config[key] != "auto"}
     blur = _grouped("channels", [row[0].blur for row in rows]).to_config()
     return Estimate(
         blur=_blur_text(rows),
         blur_name=name_blur(exposure),
-        noise=noise_of(noise, exposure.survey).sigma,
+        noise=noise_of(noise, exposure.stats).sigma,
         noise_model=str(noise),
         full_scale=analysis.full_scale,
         estimate=_verdict(rows),
@@ -223,7 +221,7 @@ def _layers(spec: BlurSpec, analysis: Analysis) -> tuple[Layer, ...] | None:
         return None
     field, frame = (
         Field.from_params(spec.params, len(spec.cells)),
-        analysis.leading.survey.planes[0].shape[-2:],
+        analysis.leading.stats.planes[0].shape[-2:],
     )
     return tuple(
         Layer(

@@ -14,7 +14,7 @@ import numpy as np
 
 from deblur_cli.analysis.ranking import Clip, Ranking, rank_frames
 from deblur_cli.analysis.stacking import lucky_stack
-from deblur_cli.analysis.survey import Survey, full_scale_of
+from deblur_cli.analysis.statistics import ImageStatistics, full_scale_of
 from deblur_cli.base.errors import InputError
 from deblur_cli.base.parallel import Workers
 from deblur_cli.base.types import Array
@@ -103,10 +103,10 @@ def merge_frames(inputs: Inputs, asked: Settings, context: Context) -> Merged:
     ranking, settings = rank_frames(clip), asked.for_frame(0, len(frames))
     used, keep = ranking.usable, None if isinstance(asked.keep, str) else asked.keep
     best, estimate = _loaded(frames[used[0]]), None
-    survey = Survey(planes_of(best), full_scale_of(best, settings))
+    stats = ImageStatistics(planes_of(best), full_scale_of(best, settings))
     is_whole = best.is_complete and not (asked.only or inputs.only is not None or inputs.per_pixel)
-    is_photograph = is_whole and best.axes in ("YX", "YXS") and not survey.measurement
-    if not is_frame_by_frame and _is_for_stacking(survey, settings, len(used)):
+    is_photograph = is_whole and best.axes in ("YX", "YXS") and not stats.measurement
+    if not is_frame_by_frame and _is_for_stacking(stats, settings, len(used)):
         stack = lucky_stack(clip, ranking, keep)
         source = _as_source(stack.image, frames[used[0]], stack.noise)
         merged, settings = [source], _for_stack(settings, frames[0], stack.count)
@@ -132,19 +132,19 @@ def merge_frames(inputs: Inputs, asked: Settings, context: Context) -> Merged:
     return Merged(inputs, settings, asked, ranking, tuple(used), time.perf_counter() - began, estimate)
 
 
-def _is_for_stacking(survey: Survey, settings: Settings, count: int) -> bool:
+def _is_for_stacking(stats: ImageStatistics, settings: Settings, count: int) -> bool:
     """Return whether the frames are a planet's, or too many of something that is no ordinary photograph."""
     if not settings.blur.needs_estimate:
         return count > MOST_SOLVED
-    if settings.blur.family in ("shake", "motion") and not survey.measurement:
+    if settings.blur.family in ("shake", "motion") and not stats.measurement:
         return False
-    if settings.blur.family == "seeing" or survey.is_planet:
+    if settings.blur.family == "seeing" or stats.is_planet:
         return True
-    return count > MOST_SOLVED and bool(survey.measurement or _has_one_hue(survey))
+    return count > MOST_SOLVED and bool(stats.measurement or _has_one_hue(stats))
 
 
-def _has_one_hue(survey: Survey) -> bool:
-    plane = survey.planes[0]
+def _has_one_hue(stats: ImageStatistics) -> bool:
+    plane = stats.planes[0]
     colours = plane.read(plane.whole)[0][:, ::4, ::4].reshape(plane.channels, -1)
     spreads = np.linalg.svd(colours - colours.mean(1, keepdims=True), compute_uv=False)
     return bool(spreads[1:].sum() <= _ONE_HUE * spreads[0])

@@ -11,7 +11,7 @@ from deblur_cli.base.types import Array
 from deblur_cli.engine.analysis import Exposure
 from deblur_cli.engine.decisions.blurs import blur_for
 from deblur_cli.psf.field import Field
-from deblur_cli.psf.kernels import spread, widths
+from deblur_cli.psf.kernels import fwhms, major_sigma
 
 _KINDS = {
     "seeing": "atmospheric seeing",
@@ -31,7 +31,7 @@ def name_blur(exposure: Exposure) -> str:
     if spec.family == "none":
         return NO_BLUR_NAMES[finding.verdict] if finding else "no blur"
     if spec.family != "field":
-        blur = blur_for(spec, exposure.survey.source)
+        blur = blur_for(spec, exposure.stats.source)
         family = finding.candidates[0].label.partition(":")[0] if finding else next(spec.leaves()).family
         return _phrase(family, [blur.typical], " that varies across the frame" * blur.varies)
     areas = Field.from_params(spec.params, len(spec.cells)).areas[1:]
@@ -43,14 +43,14 @@ def name_blur(exposure: Exposure) -> str:
     family = max(parts, key=lambda kind: sum(area for area, _ in parts[kind]))
     shares, cells = zip(*parts[family], strict=True)
     place = " that varies across the frame" if areas.sum() > _WHOLE_FRAME else " in part of the frame"
-    return _phrase(family, (blur_for(cell, exposure.survey.source).typical for cell in cells), place, shares)
+    return _phrase(family, (blur_for(cell, exposure.stats.source).typical for cell in cells), place, shares)
 
 
 def _extent(family: str, kernel: Array) -> float:
     """Return a disk's diameter, a path's length with both its end pixels, or any other kernel's FWHM."""
     if family == "defocus":
-        return 4 * spread(kernel)
-    return 12**0.5 * spread(kernel) + 1 if family in ("motion", "shake") else max(widths(kernel)[-2:])
+        return 4 * major_sigma(kernel)
+    return 12**0.5 * major_sigma(kernel) + 1 if family in ("motion", "shake") else max(fwhms(kernel)[-2:])
 
 
 def _phrase(

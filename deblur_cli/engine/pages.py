@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from deblur_cli.analysis.survey import full_scale_of
+from deblur_cli.analysis.statistics import full_scale_of
 from deblur_cli.base.types import Shape
 from deblur_cli.engine.analysis import Inputs
 from deblur_cli.evaluate.metrics import check_comparable

@@ -14,7 +14,7 @@ from deblur_cli.methods.method import Method
 from deblur_cli.methods.options import MethodOptions
 from deblur_cli.psf.blur import Blur
 from deblur_cli.psf.build import of_channels
-from deblur_cli.settings.blur import BlurSpec
+from deblur_cli.psf.spec import BlurSpec
 from deblur_cli.settings.noise import NoiseSpec
 from deblur_cli.settings.options import Settings
 

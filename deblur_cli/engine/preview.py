@@ -18,7 +18,7 @@ from deblur_cli.image.planes import Plane, planes_of
 from deblur_cli.image.source import Source
 from deblur_cli.methods.choice import DRAFT, DRAFT_KEYS
 from deblur_cli.operators.layout import Layout
-from deblur_cli.psf.kernels import halved
+from deblur_cli.psf.kernels import halve
 from deblur_cli.settings.options import Settings
 
 # Binning takes less from a camera's noise than the factor that white noise would lose.
@@ -154,8 +154,8 @@ def _parities(tile: Tile, plane: Plane, recipe: Recipe) -> list[int]:
 
 def _on(channel: ChannelAnalysis, small: Source) -> ChannelAnalysis:
     planes = [replace(plane, source=small) for plane in channel.original.planes]
-    survey = replace(channel.original, planes=planes, box=None)
-    return ChannelAnalysis((replace(channel.exposures[0], survey=survey),), survey)
+    stats = replace(channel.original, planes=planes, box=None)
+    return ChannelAnalysis((replace(channel.exposures[0], stats=stats),), stats)
 
 
 def _reduced(recipe: Recipe, channel: ChannelAnalysis, factor: int) -> Recipe:
@@ -186,7 +186,7 @@ def _reduced(recipe: Recipe, channel: ChannelAnalysis, factor: int) -> Recipe:
 
 
 def _binned_kernels(kernels: Array, factor: int) -> Array:
-    return kernels if factor == 1 else _binned_kernels(halved(kernels), factor // 2)
+    return kernels if factor == 1 else _binned_kernels(halve(kernels), factor // 2)
 
 
 def _reduced_part(part: Part, factor: int) -> Part:

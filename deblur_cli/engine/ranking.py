@@ -15,7 +15,7 @@ from deblur_cli.engine.decisions.blurs import blur_for
 from deblur_cli.engine.describe import describe_estimate
 from deblur_cli.engine.naming import NO_BLUR_NAMES, name_extent
 from deblur_cli.engine.report import Estimate, RankedBlur, Verdict
-from deblur_cli.settings.blur import BlurSpec
+from deblur_cli.psf.spec import BlurSpec
 from deblur_cli.settings.options import Settings
 
 _LEAST_SIDE = 48
@@ -28,12 +28,12 @@ _LONGEST_PATH = 0.08
 def estimate_quickly(inputs: Inputs, settings: Settings) -> tuple[Analysis, Estimate] | None:
     """Estimate a photograph's blur without deconvolving it. Return None for any other kind of image."""
     analysis = analyse(inputs, replace(settings, blur=BlurSpec("none")))
-    survey = analysis.leading.survey
-    if survey.measurement or len(survey.planes) > 1 or min(survey.planes[0].shape) < _LEAST_SIDE:
+    stats = analysis.leading.stats
+    if stats.measurement or len(stats.planes) > 1 or min(stats.planes[0].shape) < _LEAST_SIDE:
         return None
-    if survey.range.low == survey.range.high or survey.is_star_field:
+    if stats.range.low == stats.range.high or stats.is_star_field:
         return None
-    found = measure_sharpness(survey)
+    found = measure_sharpness(stats)
     length, angle = cmath.polar(found.extent)
     blur = {
         "defocus": f"defocus:radius={math.sqrt(2) * found.radius:.3g}",
@@ -41,7 +41,7 @@ def estimate_quickly(inputs: Inputs, settings: Settings) -> tuple[Analysis, Esti
         "shake": "shake",
     }[found.family]
     name = name_extent(found.family, found.radius * math.sqrt(8 if found.family == "defocus" else 12))
-    is_short_path = found.family == "shake" and length < _LONGEST_PATH * min(survey.planes[0].shape)
+    is_short_path = found.family == "shake" and length < _LONGEST_PATH * min(stats.planes[0].shape)
     verdict = "found" if found.support > _LEAST_SUPPORT or is_short_path else "not found"
     confidence = found.blurred
     if found.radius < SHARP_RADIUS:
@@ -64,10 +64,10 @@ def with_blur_size(report: Estimate, analysis: Analysis) -> Estimate:
     if report.estimate is None:
         return report
     exposure = analysis.leading
-    shape = exposure.survey.planes[0].shape
+    shape = exposure.stats.planes[0].shape
     has_no_psf = exposure.blur.family == "field" or report.estimate.verdict == "not found"
     if has_no_psf and report.estimate.confidence and min(shape) >= _LEAST_SIDE:
-        size = measure_sharpness(exposure.survey).radius
+        size = measure_sharpness(exposure.stats).radius
     elif has_no_psf:
         return report
     else:

@@ -86,7 +86,7 @@ def render(
     for number, (channel, recipe) in enumerate(zip(analysis.channels, plan.recipes, strict=True)):
         stack = [
             frames
-            for frames in zip(*(exposure.survey.planes for exposure in channel.exposures), strict=True)
+            for frames in zip(*(exposure.stats.planes for exposure in channel.exposures), strict=True)
             if all(window[axis].start <= index < window[axis].stop for axis, index in frames[0].at)
         ]
         canvas = _Canvas(analysis, plan, context.part(number, len(plan.recipes)), window, sink, stack)

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from deblur_cli.base.errors import SettingsError, shown, suggest
+from deblur_cli.base.errors import SettingsError, short_repr, suggest
 from deblur_cli.methods.choice import AUTOMATIC, usually_compared
 from deblur_cli.methods.options import keys_of, parse_options
 from deblur_cli.methods.registry import all_methods, find_method
@@ -82,7 +82,7 @@ def _check_keys(settings: Settings, names: Sequence[str]) -> None:
         known = list(dict.fromkeys(each for name in owners for each in _keys(name)))
         if bare not in known:
             whose = f"{owners[0]} has no" if len(owners) == 1 else f"none of {', '.join(owners)} has a"
-            raise SettingsError(f"set: {whose} setting {shown(bare)}; {suggest(bare, known)}")
+            raise SettingsError(f"set: {whose} setting {short_repr(bare)}; {suggest(bare, known)}")
 
 
 def _own(settings: Settings) -> Settings:

@@ -14,7 +14,7 @@ from deblur_cli.engine.render import Context, Outcome
 from deblur_cli.engine.report import Moment
 from deblur_cli.engine.tiles.solve import Snapshot
 from deblur_cli.evaluate.metrics import psnr_of
-from deblur_cli.evaluate.simulate import reblurred
+from deblur_cli.evaluate.simulate import blur_plane
 from deblur_cli.image.planes import planes_of, spread_windows
 from deblur_cli.settings.options import Settings
 
@@ -60,7 +60,7 @@ def _residual(analysis: Analysis, outcome: Outcome) -> Array:
         window = spread_windows(ours.shape, 1024, 1)[0]
         ours, theirs = ours.cropped(window), theirs.cropped(window)
     data, missing = theirs.read(theirs.whole)
-    expected = reblurred(ours, blur, degradation.boundary, degradation.curve, outcome.white)[0]
+    expected = blur_plane(ours, blur, degradation.boundary, degradation.curve, outcome.white)[0]
     residual = (data - expected * (analysis.full_scale / outcome.white)).astype(np.float32)
     if missing is not None:
         residual[:, missing] = 0

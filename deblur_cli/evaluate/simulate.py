@@ -15,7 +15,7 @@ from deblur_cli.image.source import Source
 from deblur_cli.image.tone import Curve
 from deblur_cli.operators.layout import Layout
 from deblur_cli.psf.blur import Blur
-from deblur_cli.settings.blur import USUAL, BlurSpec
+from deblur_cli.psf.spec import USUAL, BlurSpec
 from deblur_cli.settings.noise import NoiseSpec
 from deblur_cli.settings.options import Settings
 
@@ -34,7 +34,7 @@ def with_usual_degradation(settings: Settings) -> Settings:
     return replace(settings, blur=blur, noise=NoiseSpec("percent", 1) if noise.kind == "auto" else noise)
 
 
-def reblurred(
+def blur_plane(
     plane: Plane, blur: Blur, boundary: str, curve: Curve | None, white: float
 ) -> tuple[Array, Array | None]:
     """Return the plane blurred, and its missing pixels. Unknown borders are taken as mirrored."""
@@ -54,7 +54,7 @@ def degrade(
     planes = planes_of(source, volume=len(blurs[0].shape) == 3)
     curve = settings.curve_for(is_camera=False)
     clean, gaps = zip(
-        *(reblurred(p, blurs[p.index("C")], settings.boundary, curve, full_scale) for p in planes),
+        *(blur_plane(p, blurs[p.index("C")], settings.boundary, curve, full_scale) for p in planes),
         strict=True,
     )
     noisy, noise = _add_noise(np.stack(clean), settings.noise, full_scale, rng)

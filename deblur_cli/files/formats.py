@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass
 from pathlib import Path
 
-from deblur_cli.base.errors import InputError, SettingsError, shown
+from deblur_cli.base.errors import InputError, SettingsError, short_repr
 from deblur_cli.files.document import Document
 
 
@@ -174,7 +174,7 @@ def output_format(path: Path, depth: str = "auto") -> str:
     if name is None or not FORMATS[name].writer or path.suffix.lower() in PACKED_SUFFIXES:
         known = ", ".join(kind.suffixes[0] for kind in FORMATS.values() if kind.writer)
         raise SettingsError(
-            f"{path}: cannot write {shown(path.suffix)} files; "
+            f"{path}: cannot write {short_repr(path.suffix)} files; "
             f"end the name in one of {known}, or in / for a folder"
         )
     if depth not in ("auto", *FORMATS[name].depths):

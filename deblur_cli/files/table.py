@@ -6,9 +6,9 @@ import csv
 import itertools
 import re
 
-from deblur_cli.base.errors import SettingsError, about, shown
+from deblur_cli.base.errors import SettingsError, about, short_repr
+from deblur_cli.base.parsers import real
 from deblur_cli.files.text import NOT_UTF8, UNDECODED
-from deblur_cli.settings.values import real
 
 Row = tuple[int, list[str]]
 _DELIMITERS = ",;\t| "
@@ -39,7 +39,7 @@ def parse_table(text: str) -> list[list[float]]:
     could_be_decimals = all(len(row) == 2 and row[0] == "0" and row[1].isdigit() for _, row in rows)
     if delimiter == "," and could_be_decimals and any(row[1].strip("0") for _, row in rows):
         raise SettingsError(
-            f"line {rows[0][0]}: {shown(','.join(rows[0][1]))} could be two values or one with a "
+            f"line {rows[0][0]}: {short_repr(','.join(rows[0][1]))} could be two values or one with a "
             "decimal comma; write the values with decimal points"
         )
     return _values(rows)
@@ -93,7 +93,7 @@ def _without_labels(rows: list[Row], header: list[str]) -> list[Row]:
         has_decimals = any(re.search(r"\d[.,]\d", cell) for _, cells in rows[1:] for cell in cells)
         if not has_corner and (not has_decimals or len(rows) == len(first)):
             raise SettingsError(
-                f"line {number}: {shown(','.join(first))} could be column numbers or values; "
+                f"line {number}: {short_repr(','.join(first))} could be column numbers or values; "
                 "remove it, or write the values as 1.0"
             )
         rows, header = rows[1:], first
@@ -136,5 +136,5 @@ def _value(cell: str) -> float:
     if UNDECODED.search(cell):
         raise SettingsError(NOT_UTF8)
     if not _NUMBER.fullmatch(cell):
-        raise SettingsError(f"{shown(cell)} is not a number; write one such as 2.5 or 1e-3")
+        raise SettingsError(f"{short_repr(cell)} is not a number; write one such as 2.5 or 1e-3")
     return real(cell[:-1]) / 100 if cell.endswith("%") else real(cell.lower().replace("d", "e"))

@@ -12,7 +12,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from deblur_cli.base import limits
-from deblur_cli.base.errors import SettingsError, shown
+from deblur_cli.base.errors import SettingsError, short_repr
 from deblur_cli.files.text import NOT_UTF8, UNDECODED
 
 # Pasted from a web page, a no-break space stands for a space. Inside quotes or a name it is itself.
@@ -126,7 +126,7 @@ class _Reader:
                 f"{limits.CONFIG_DEPTH} levels; write them out"
             )
         if "python" in str(node.tag) or str(node.tag).startswith("!"):
-            raise SettingsError(f"{place}: the tag {shown(str(node.tag))} is not supported; remove it")
+            raise SettingsError(f"{place}: the tag {short_repr(str(node.tag))} is not supported; remove it")
         if node.id == "scalar":
             if self.has_undecoded and _REPLACEMENT in node.value:
                 raise SettingsError(f"{place}: {NOT_UTF8}")
@@ -141,7 +141,7 @@ class _Reader:
             self.plain(key, depth)
             if key.value in own:
                 raise SettingsError(
-                    f"line {key.start_mark.line + 1}: {shown(key.value)} is given twice; remove one"
+                    f"line {key.start_mark.line + 1}: {short_repr(key.value)} is given twice; remove one"
                 )
             value = self.plain(item, depth + 1)
             if key.value == "<<" and isinstance(value, dict):

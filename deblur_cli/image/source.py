@@ -8,7 +8,7 @@ from typing import Any, Literal, Protocol
 
 import numpy as np
 
-from deblur_cli.base.errors import InputError, SettingsError, shown
+from deblur_cli.base.errors import InputError, SettingsError, short_repr
 from deblur_cli.base.types import Array, Shape
 
 
@@ -124,7 +124,7 @@ class Source:
         is_one_each = len(letters) == len(set(letters)) == len(pixels.shape)
         if not (is_one_each and {"X", "Y"} <= set(letters) <= set("TCZYXSIQ")):
             raise SettingsError(
-                f"axes: {shown(axes)} does not fit shape {shape}; "
+                f"axes: {short_repr(axes)} does not fit shape {shape}; "
                 "give one letter of TCZYXS for each axis, with Y and X"
             )
         if letters.endswith("YXC") and shape[-1] == 3 and "S" not in letters:

@@ -14,13 +14,13 @@ from typing import Any
 
 from deblur_cli.base.errors import SettingsError, about, reason
 from deblur_cli.base.parallel import Workers, usable_memory
+from deblur_cli.base.parsers import number
 from deblur_cli.base.types import Progress
 from deblur_cli.engine.decisions.budget import PROGRAM_BYTES
 from deblur_cli.engine.render import Context
 from deblur_cli.files.document import require
 from deblur_cli.jobs.attempt import Finished, run_job, with_second_tries
 from deblur_cli.jobs.job import Job, JobResult
-from deblur_cli.settings.values import number
 
 _WAIT_VARIABLE, _WAIT_SECONDS = "DEBLUR_CLUSTER_WAIT", 20
 

@@ -16,7 +16,7 @@ from deblur_cli.files.yaml import parse_mapping
 from deblur_cli.jobs.loading import load_psf, voxel_size
 from deblur_cli.methods.choice import is_retired_key
 from deblur_cli.psf.build import build_blur
-from deblur_cli.settings.blur import BlurSpec
+from deblur_cli.psf.spec import BlurSpec
 from deblur_cli.settings.options import CONFIG_KEYS, FILE_KEYS, SIDECAR_KEYS, Layer, parse_layer
 
 

@@ -18,7 +18,7 @@ from deblur_cli.files.images import format_of, open_image
 from deblur_cli.files.table import parse_table
 from deblur_cli.files.text import read_text
 from deblur_cli.image.planes import planes_of
-from deblur_cli.settings.blur import BlurSpec
+from deblur_cli.psf.spec import BlurSpec
 
 _SMALL_FILE_MEMORY = 2**31
 

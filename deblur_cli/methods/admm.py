@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from deblur_cli.base.parsers import number, positive
 from deblur_cli.methods.method import Method
 from deblur_cli.methods.options import Stopping, key, step_limit, stop_at
 from deblur_cli.methods.parts.cg import norm, relative_change
@@ -17,7 +18,6 @@ from deblur_cli.methods.parts.normal import Normal
 from deblur_cli.methods.parts.quadratic import Penalised, Quadratic
 from deblur_cli.methods.parts.weight import QUADRATIC
 from deblur_cli.methods.problem import Problem, Step, Steps
-from deblur_cli.settings.values import number, positive
 
 
 @dataclass(frozen=True)

@@ -9,13 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial import Polynomial
 
+from deblur_cli.base.parsers import integer
 from deblur_cli.methods.method import Method
 from deblur_cli.methods.options import Stopping, key, step_limit, stop_at
 from deblur_cli.methods.parts.cg import armijo, dot
 from deblur_cli.methods.parts.quadratic import Penalised, Quadratic
 from deblur_cli.methods.parts.weight import QUADRATIC
 from deblur_cli.methods.problem import Problem, Step, Steps
-from deblur_cli.settings.values import integer
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 from scipy import ndimage
 
+from deblur_cli.base.parsers import either, integer, items, number, positive
 from deblur_cli.base.types import Array
 from deblur_cli.methods.method import Method
 from deblur_cli.methods.options import Stopping, key, step_limit
@@ -18,7 +19,6 @@ from deblur_cli.methods.parts.discrepancy import Discrepancy, Fit
 from deblur_cli.methods.problem import Problem, Step, Steps
 from deblur_cli.operators.bases import Cosine
 from deblur_cli.operators.gradient import gradient, gradient_adjoint
-from deblur_cli.settings.values import either, integer, items, number, positive
 
 
 def _counts(value: object) -> tuple[int, ...]:

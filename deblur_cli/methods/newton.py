@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from deblur_cli.base.parsers import number
 from deblur_cli.base.types import Array
 from deblur_cli.methods.method import Method
 from deblur_cli.methods.options import Stopping, key, stop_at
@@ -18,7 +19,6 @@ from deblur_cli.methods.parts.cg import Linear, conjugate_gradients, dot, norm
 from deblur_cli.methods.parts.quadratic import Penalised, Quadratic
 from deblur_cli.methods.parts.weight import QUADRATIC
 from deblur_cli.methods.problem import Problem, Step, Steps
-from deblur_cli.settings.values import number
 
 
 @dataclass(frozen=True)

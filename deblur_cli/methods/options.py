@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from deblur_cli.base.errors import SettingsError, about, shown, suggest
-from deblur_cli.settings.values import Parser, integer, number, word
+from deblur_cli.base.errors import SettingsError, about, short_repr, suggest
+from deblur_cli.base.parsers import Parser, integer, number, word
 
 
 def key(default: Any, parse: Parser, text: str) -> Any:
@@ -65,7 +65,7 @@ def parse_options(kind: type[MethodOptions], method: str, given: Mapping[str, An
     for name, value in given.items():
         if name not in known:
             way_out = suggest(name, known) if known else "name a method that has it with --method"
-            raise SettingsError(f"set: {method} has no setting {shown(name)}; {way_out}")
+            raise SettingsError(f"set: {method} has no setting {short_repr(name)}; {way_out}")
         with about(f"set {name}"):
             parsed[known[name].name] = known[name].metadata["parse"](value)
     return kind(**parsed)

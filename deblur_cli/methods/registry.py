@@ -7,10 +7,10 @@ from dataclasses import replace
 from functools import cache
 from importlib.metadata import EntryPoint, entry_points
 
-from deblur_cli.base.errors import SettingsError, reason, shown, suggest
+from deblur_cli.base.errors import SettingsError, reason, short_repr, suggest
+from deblur_cli.base.parsers import word
 from deblur_cli.methods.isolation import STDOUT_TO_STDERR, isolate
 from deblur_cli.methods.method import Method
-from deblur_cli.settings.values import word
 
 GROUP = "deblur.methods"
 # Listed here and not in the package's metadata, so that a run need not search what is installed.
@@ -37,7 +37,7 @@ def find_method(name: str) -> Method:
     entry = BUILT_IN.get(name) or plug_ins().get(name)
     if entry is None:
         known = ["auto", *BUILT_IN, *plug_ins()]
-        raise SettingsError(f"method {shown(name)} is not known; {suggest(name, known)}")
+        raise SettingsError(f"method {short_repr(name)} is not known; {suggest(name, known)}")
     try:
         with contextlib.nullcontext() if name in BUILT_IN else STDOUT_TO_STDERR:
             method = entry.load()
@@ -45,7 +45,7 @@ def find_method(name: str) -> Method:
             raise TypeError("it is not a Method")
     except (Exception, SystemExit) as error:
         raise SettingsError(
-            f"method {shown(name)} cannot be loaded from {entry.value} ({reason(error)}); "
+            f"method {short_repr(name)} cannot be loaded from {entry.value} ({reason(error)}); "
             f"repair or uninstall {entry.dist.name if entry.dist else 'deblur-cli'}"
         ) from None
     method = replace(method, name=name)

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from deblur_cli.base.parsers import boolean, number
 from deblur_cli.base.types import Array
 from deblur_cli.methods.method import Evidence, Method
 from deblur_cli.methods.options import Stopping, key, step_limit
@@ -17,7 +18,6 @@ from deblur_cli.methods.parts.richardson_lucy import RichardsonLucy
 from deblur_cli.methods.parts.total_variation import magnitude
 from deblur_cli.methods.problem import Problem, Step, Steps
 from deblur_cli.operators.gradient import gradient, gradient_adjoint
-from deblur_cli.settings.values import boolean, number
 
 # Stars go on sharpening long after the fit has stopped improving, so they get this many steps.
 _STAR_ITERATIONS = 34

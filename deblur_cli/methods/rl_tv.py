@@ -16,6 +16,7 @@ import numpy as np
 from scipy import fft
 from scipy.ndimage import find_objects, uniform_filter
 
+from deblur_cli.base.parsers import number
 from deblur_cli.base.types import Array, trailing
 from deblur_cli.methods.method import Evidence, Method
 from deblur_cli.methods.options import Stopping, key, step_limit, stop_at
@@ -24,7 +25,6 @@ from deblur_cli.methods.parts.richardson_lucy import RichardsonLucy
 from deblur_cli.methods.problem import Problem, Step, Steps
 from deblur_cli.operators.bases import Basis
 from deblur_cli.operators.gradient import gradient, gradient_adjoint
-from deblur_cli.settings.values import number
 
 # The usual weight of total variation, in units of the root of a photon.
 _SMOOTH = 0.09

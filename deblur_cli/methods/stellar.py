@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from deblur_cli.base.parsers import number
 from deblur_cli.base.types import Array
 from deblur_cli.image.background import smooth_background
 from deblur_cli.methods.method import Evidence, Method
@@ -21,7 +22,6 @@ from deblur_cli.methods.parts.cg import relative_change
 from deblur_cli.methods.parts.richardson_lucy import RichardsonLucy
 from deblur_cli.methods.problem import Problem, Step, Steps
 from deblur_cli.psf.families import gaussian
-from deblur_cli.settings.values import number
 
 # By this many steps the points are narrower than any profile that they are given.
 _ITERATIONS = 48

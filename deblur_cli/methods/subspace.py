@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from deblur_cli.base.parsers import integer, number
 from deblur_cli.base.types import Array
 from deblur_cli.methods.method import Method
 from deblur_cli.methods.newton import distance_ahead
@@ -17,7 +18,6 @@ from deblur_cli.methods.options import Stopping, key
 from deblur_cli.methods.parts.cg import backtrack, conjugate_gradients, dot, norm, rms
 from deblur_cli.methods.parts.discrepancy import Discrepancy, Fit
 from deblur_cli.methods.problem import Problem, Step, Steps
-from deblur_cli.settings.values import integer, number
 
 _STEP_BACK = 0.9995
 

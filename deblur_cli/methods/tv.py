@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from deblur_cli.base.parsers import number, positive
 from deblur_cli.base.types import Array
 from deblur_cli.methods.method import Method
 from deblur_cli.methods.options import Stopping, key, step_limit, stop_at
@@ -20,7 +21,6 @@ from deblur_cli.methods.parts.total_variation import magnitude, total_variation
 from deblur_cli.methods.parts.weight import TV
 from deblur_cli.methods.problem import Problem, Step, Steps
 from deblur_cli.operators.gradient import gradient, gradient_adjoint
-from deblur_cli.settings.values import number, positive
 
 
 @dataclass(frozen=True)

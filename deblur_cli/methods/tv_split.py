@@ -10,6 +10,7 @@ from functools import partial
 
 import numpy as np
 
+from deblur_cli.base.parsers import either, integer, number
 from deblur_cli.base.types import Array
 from deblur_cli.methods.method import Evidence, Method
 from deblur_cli.methods.newton import NewtonOptions, newton_steps, reduced_direction
@@ -21,7 +22,6 @@ from deblur_cli.methods.parts.weight import COUPLING, TV
 from deblur_cli.methods.problem import Problem, Step, Steps
 from deblur_cli.operators.bases import Basis
 from deblur_cli.operators.gradient import gradient, gradient_adjoint
-from deblur_cli.settings.values import either, integer, number
 
 _NEWTON = NewtonOptions(penalty="identity")
 

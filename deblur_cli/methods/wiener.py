@@ -7,12 +7,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from deblur_cli.base.parsers import integer, number
 from deblur_cli.methods.method import Method
 from deblur_cli.methods.options import MethodOptions, key
 from deblur_cli.methods.parts.normal import linear_estimate
 from deblur_cli.methods.parts.weight import WIENER
 from deblur_cli.methods.problem import Problem, Step, Steps
-from deblur_cli.settings.values import integer, number
 
 
 @dataclass(frozen=True)

@@ -64,7 +64,7 @@ class Layers(Operator):
     def __init__(self, blur: Blur, basis: Basis, places: tuple[Array, Array]) -> None:
         assert blur.field is not None
         self.field, self.basis, self.places = blur.field, basis, places
-        self.kernels = [kernels.trimmed(kernel, 2) for kernel in blur.kernels[:, 0, 0]]
+        self.kernels = [kernels.trim(kernel, 2) for kernel in blur.kernels[:, 0, 0]]
         self.sharp, found = np.zeros(basis.shape, basis.dtype), defaultdict(list)
         for label, weight in self.field.weights(places):
             if label:

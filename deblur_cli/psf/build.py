@@ -14,7 +14,7 @@ from deblur_cli.psf import families, kernels, recorded
 from deblur_cli.psf.blur import Blur
 from deblur_cli.psf.field import Field
 from deblur_cli.psf.microscope import microscope
-from deblur_cli.settings.blur import PARAMETERS, USUAL, BlurSpec
+from deblur_cli.psf.spec import PARAMETERS, USUAL, BlurSpec
 
 OIL_INDEX = 1.515
 """The refractive index of immersion oil, which an aperture of 1 or more is taken to have."""
@@ -37,7 +37,7 @@ def build_blur(spec: BlurSpec, facts: Mapping[str, float] | None = None, frame: 
     elif spec.cells:
         blur = _grouped(spec, [build_blur(cell, facts, frame) for cell in spec.cells])
     elif spec.family == "psf":
-        blur = _from_values(kernels.checked(spec.values))
+        blur = _from_values(kernels.as_psf(spec.values))
         if not blur.varies and "measured" not in spec.params:
             zoom = recorded.zoom_between(spec.params, facts, len(blur.shape))
             stack, notes = recorded.prepare(blur.kernels[0, 0], zoom)
@@ -50,7 +50,7 @@ def build_blur(spec: BlurSpec, facts: Mapping[str, float] | None = None, frame: 
         blur = Blur.uniform(family_kernel(spec.family, spec.params))
     ndim = len(blur.shape)
     reaching = recorded.within_reach(blur.kernels, frame) if ndim == 3 and frame else blur.kernels
-    tight = kernels.normalised(kernels.trimmed(reaching, ndim), ndim)
+    tight = kernels.normalise(kernels.trim(reaching, ndim), ndim)
     if max(tight.shape) > limits.PSF_SIDE:
         raise SettingsError(
             f"the PSF is {max(tight.shape)} pixels wide, over the limit of {limits.PSF_SIDE}; crop it"
@@ -68,9 +68,9 @@ def _as_given(cell: BlurSpec, facts: Mapping[str, float], frame: Shape | None) -
     """A grid's kernels may be off centre on purpose, as under distortion."""
     if cell.family != "psf":
         return build_blur(cell, facts, frame)
-    blur = _from_values(kernels.checked(cell.values))
+    blur = _from_values(kernels.as_psf(cell.values))
     return replace(
-        blur, kernels=kernels.normalised(kernels.trimmed(blur.kernels, len(blur.shape)), len(blur.shape))
+        blur, kernels=kernels.normalise(kernels.trim(blur.kernels, len(blur.shape)), len(blur.shape))
     )
 
 
@@ -122,7 +122,7 @@ def _optics(spec: BlurSpec, facts: Mapping[str, float], slices: int) -> Blur:
     kernel = microscope(**optics, confocal=spec.family == "confocal", slices=slices)
     aspect = facts["pixel"] / facts["pixel_y"] if {"pixel", "pixel_y"} <= facts.keys() else 1
     if abs(aspect - 1) >= _SQUARE_TOLERANCE:
-        kernel = recorded.resampled(kernel, (1, aspect, 1))
+        kernel = recorded.resample(kernel, (1, aspect, 1))
     assumed = ", ".join(f"{key}={given[key]}" for key in given if prefers_file and key not in facts)
     note = f"the file does not state all its optics, so {assumed} were assumed; --blur sets them"
     return Blur(kernel[None, None, None], notes=(note,) if assumed else ())
@@ -149,7 +149,7 @@ def _grouped(spec: BlurSpec, cells: list[Blur]) -> Blur:
         raise SettingsError(f"the {spec.family} cells mix 2-D and 3-D blurs; give one kind")
     shape = tuple(map(max, zip(*(cell.shape for cell in cells), strict=True)))
     try:
-        stack = np.stack(np.broadcast_arrays(*(kernels.resized(cell.kernels, shape) for cell in cells)))
+        stack = np.stack(np.broadcast_arrays(*(kernels.crop_or_pad(cell.kernels, shape) for cell in cells)))
     except ValueError:
         raise SettingsError(
             f"the {spec.family} cells differ in their grids or channels; make them alike"

@@ -11,7 +11,7 @@ from deblur_cli.base.errors import SettingsError
 from deblur_cli.base.types import Array, Shape, trailing
 
 
-def checked(values: Any) -> Array:
+def as_psf(values: Any) -> Array:
     """Return a PSF as an array of floats, and refuse one that is ragged, not finite or empty."""
     try:
         kernel = np.array(values, dtype=float)
@@ -24,7 +24,7 @@ def checked(values: Any) -> Array:
     return kernel
 
 
-def normalised(kernels: Array, ndim: int) -> Array:
+def normalise(kernels: Array, ndim: int) -> Array:
     """Scale each kernel, which fills the last `ndim` axes, to sum 1."""
     axes = tuple(range(-ndim, 0))
     kernels = kernels / abs(kernels).max()
@@ -36,16 +36,16 @@ def normalised(kernels: Array, ndim: int) -> Array:
     return kernels / sums
 
 
-def trimmed(kernels: Array, ndim: int) -> Array:
+def trim(kernels: Array, ndim: int) -> Array:
     """Drop borders of zeros. The sides come out odd, with the centre where it was."""
     shape = []
     for axis in range(kernels.ndim - ndim, kernels.ndim):
         used = np.flatnonzero(np.moveaxis(kernels, axis, 0).reshape(kernels.shape[axis], -1).any(1))
         shape.append(2 * int(abs(used - kernels.shape[axis] // 2).max()) + 1)
-    return resized(kernels, tuple(shape))
+    return crop_or_pad(kernels, tuple(shape))
 
 
-def resized(kernels: Array, shape: Shape) -> Array:
+def crop_or_pad(kernels: Array, shape: Shape) -> Array:
     """Crop, or pad with zeros, the last axes."""
     result = np.zeros((*kernels.shape[: -len(shape)], *shape), kernels.dtype)
     source, target = [], []
@@ -63,13 +63,13 @@ def centroid(kernel: Array) -> Array:
     return kernel.ravel() @ offsets / kernel.sum()
 
 
-def spread(kernel: Array) -> float:
+def major_sigma(kernel: Array) -> float:
     """The standard deviation along the kernel's longest axis."""
     offsets = np.indices(kernel.shape).reshape(kernel.ndim, -1)
     return float(np.linalg.eigvalsh(np.cov(offsets, aweights=abs(kernel).ravel(), bias=True))[-1] ** 0.5)
 
 
-def widths(kernel: Array) -> tuple[float, ...]:
+def fwhms(kernel: Array) -> tuple[float, ...]:
     """The full width at half the height, along each axis through the peak."""
     peak, found = tuple(map(int, np.unravel_index(kernel.argmax(), kernel.shape))), []
     for axis in range(kernel.ndim):
@@ -79,24 +79,24 @@ def widths(kernel: Array) -> tuple[float, ...]:
     return tuple(found)
 
 
-def shifted(kernels: Array, offset: Sequence[float] | Array) -> Array:
+def shift(kernels: Array, offset: Sequence[float] | Array) -> Array:
     """Move kernels along their last axes by any amount, on a grid grown to hold them."""
     from scipy import ndimage
 
     ndim, whole = len(offset), np.round(offset).astype(int)
     room = [size + 2 * abs(step) + 6 for size, step in zip(kernels.shape[-ndim:], whole, strict=True)]
-    grown = resized(kernels, tuple(room))
+    grown = crop_or_pad(kernels, tuple(room))
     if np.allclose(offset, whole, atol=1e-3):
-        return trimmed(np.roll(grown, whole, tuple(range(-ndim, 0))), ndim)
+        return trim(np.roll(grown, whole, tuple(range(-ndim, 0))), ndim)
     flat = grown.reshape(-1, *room)
     moved = np.stack([ndimage.shift(kernel, offset, order=3, mode="grid-constant") for kernel in flat])
     moved[abs(moved) < 1e-4 * moved.max()] = 0
-    return normalised(trimmed(moved.reshape(grown.shape), ndim), ndim)
+    return normalise(trim(moved.reshape(grown.shape), ndim), ndim)
 
 
-def roughly_centred(kernel: Array) -> Array:
+def recentre(kernel: Array) -> Array:
     """Moved by whole pixels, which needs no interpolation."""
-    return shifted(kernel, -centroid(kernel).round())
+    return shift(kernel, -centroid(kernel).round())
 
 
 def is_symmetric(kernels: Array, ndim: int) -> bool:
@@ -105,7 +105,7 @@ def is_symmetric(kernels: Array, ndim: int) -> bool:
     return all(abs(kernels - np.flip(kernels, axis)).max() <= slack for axis in range(-ndim, 0))
 
 
-def halved(kernels: Array) -> Array:
+def halve(kernels: Array) -> Array:
     """Odd-sided kernels as they act on an image with half the rows and columns."""
     for axis in (-2, -1):
         half = kernels.shape[axis] // 2
@@ -115,7 +115,7 @@ def halved(kernels: Array) -> Array:
     return kernels
 
 
-def likeness(one: Array, other: Array) -> float:
+def correlation(one: Array, other: Array) -> float:
     """From 0 to 1: the correlation of two kernels where they lie best on each other."""
     from scipy import fft
 
@@ -124,7 +124,7 @@ def likeness(one: Array, other: Array) -> float:
     return float(match.max() / np.linalg.norm(one) / np.linalg.norm(other))
 
 
-def zoomed(kernel: Array, factor: float) -> Array:
+def zoom(kernel: Array, factor: float) -> Array:
     """Enlarged or reduced, with its centre of mass in the middle."""
     from scipy import ndimage
 
@@ -139,9 +139,9 @@ def zoomed(kernel: Array, factor: float) -> Array:
     )
     # Fainter values are only the ripples of interpolation.
     grown[grown < 2e-3 * grown.max()] = 0
-    return trimmed(grown / grown.sum(), kernel.ndim)
+    return trim(grown / grown.sum(), kernel.ndim)
 
 
-def binned(kernels: Array, factor: int) -> Array:
+def downsample(kernels: Array, factor: int) -> Array:
     """Give odd-sided kernels as they act on an image that is binned by a power of two."""
-    return kernels if factor == 1 else binned(halved(kernels), factor // 2)
+    return kernels if factor == 1 else downsample(halve(kernels), factor // 2)

@@ -31,7 +31,7 @@ def prepare(stack: Array, zoom: tuple[float, ...]) -> tuple[Array, list[str]]:
         stack = np.fft.fftshift(stack, space)
         notes.append("was centred on its corner, and has been moved to the middle")
     if min(stack.shape[-2:]) >= _LEAST_SIDE:
-        each, said = zip(*map(without_background, stack), strict=True)
+        each, said = zip(*map(remove_background, stack), strict=True)
         stack = np.stack(each)
         notes += dict.fromkeys(text for text in said if text)
     shift = _shift(stack.sum(0))
@@ -40,7 +40,7 @@ def prepare(stack: Array, zoom: tuple[float, ...]) -> tuple[Array, list[str]]:
         named = ", ".join(f"{n:+d} in {axis}" for n, axis in zip(shift[::-1], "XYZ", strict=False) if n)
         notes.append(f"was off centre by {named}, and has been recentred so that the picture is not shifted")
     if any(abs(factor - 1) > _SAME_SIZE for factor in zoom):
-        stack = np.stack([resampled(kernel, zoom) for kernel in stack])
+        stack = np.stack([resample(kernel, zoom) for kernel in stack])
         sizes = "×".join(f"{factor:.3g}" for factor in zoom[::-1])
         notes.append(f"has voxel sizes {sizes} times the image's, and has been resampled")
     return stack, ["the PSF " + note for note in notes]
@@ -54,7 +54,7 @@ def zoom_between(psf: Mapping[str, float], image: Mapping[str, float], ndim: int
     return tuple(ratio if 1 / _MOST_ZOOM < ratio < _MOST_ZOOM else 1 for ratio in ratios)[-ndim:]
 
 
-def resampled(kernel: Array, zoom: tuple[float, ...]) -> Array:
+def resample(kernel: Array, zoom: tuple[float, ...]) -> Array:
     """Enlarge a kernel about its centre by a factor along each axis."""
     from scipy import ndimage
 
@@ -69,7 +69,7 @@ def resampled(kernel: Array, zoom: tuple[float, ...]) -> Array:
     return np.asarray(moved.clip(0))
 
 
-def without_background(kernel: Array) -> tuple[Array, str]:
+def remove_background(kernel: Array) -> tuple[Array, str]:
     """Subtract the camera's offset, and smooth the noise where it outweighs the light. Also return a note."""
     rim, inside = _ring(kernel, 0), _ring(kernel, min(kernel.shape[-2:]) // 7)
     # Out of focus the light reaches the rim, so only the darker planes show the offset.
@@ -120,12 +120,12 @@ def _lies_on_the_corner(kernel: Array) -> bool:
     profiles = (np.moveaxis(kernel, axis, 0).reshape(kernel.shape[axis], -1).sum(1) for axis in (-2, -1))
     # A path that starts in the corner goes on through the middle.
     is_split = all(each[len(each) // 2] <= 0.7 * min(each[1], each[-1]) for each in profiles)
-    return is_split and kernels.spread(np.fft.fftshift(kernel)) < 0.7 * kernels.spread(kernel)
+    return is_split and kernels.major_sigma(np.fft.fftshift(kernel)) < 0.7 * kernels.major_sigma(kernel)
 
 
 def _shift(kernel: Array) -> Array:
     """Of a spot from the centre, in whole pixels. A path, a ring or a lone pixel has no centre to find."""
-    widths, none = np.array(kernels.widths(kernel)), np.zeros(kernel.ndim, int)
+    widths, none = np.array(kernels.fwhms(kernel)), np.zeros(kernel.ndim, int)
     core = np.maximum(kernel - kernel.max() / 2, 0)
     if not core.any() or widths[-2:].min() < 1.4 or widths[-2:].max() > 2.5 * widths[-2:].min():
         return none
@@ -144,7 +144,7 @@ def within_reach(stack: Array, frame: Shape) -> Array:
     shape = np.minimum(np.array(stack.shape[-3:]) | 1, 2 * np.array(frame) - 1)
     light = abs(stack).reshape(-1, *stack.shape[-3:]).sum(0)
     while shape.prod() > _SMALL_KERNEL and (shape + frame).prod() > _SMALL_GRID:
-        light = kernels.resized(light, tuple(shape))
+        light = kernels.crop_or_pad(light, tuple(shape))
         faces = [light.take([0, -1], axis).mean() if shape[axis] > 1 else np.inf for axis in range(3)]
         shape -= 2 * (np.array(faces) <= 1.05 * min(faces))
-    return kernels.resized(stack, tuple(shape))
+    return kernels.crop_or_pad(stack, tuple(shape))

@@ -14,7 +14,7 @@ from deblur_cli.operators.varying import interpolation
 from deblur_cli.psf import kernels
 from deblur_cli.psf.blur import Blur
 from deblur_cli.psf.field import spread_over
-from deblur_cli.report.views import encoded, tone_scale
+from deblur_cli.report.views import encode_image, tone_scale
 
 _LONG_SIDE, _GLYPHS, _CAPTION = 1200, 14, 30
 # From the narrowest blur to the widest, in an order that the colour-blind see too.
@@ -24,7 +24,7 @@ _OPACITIES = (60, 150)
 
 def blur_map(analysis: Analysis, blur: Blur) -> bytes:
     """A PNG, with a key below it."""
-    plane = analysis.leading.survey.planes[0]
+    plane = analysis.leading.stats.planes[0]
     frame = plane.shape[-2:]
     small = replace(plane, source=binned(plane.source, max(max(frame) // _LONG_SIDE, 1), most_held=0))
     values = small.read(small.whole)[0] / analysis.full_scale
@@ -34,7 +34,7 @@ def blur_map(analysis: Analysis, blur: Blur) -> bytes:
     sheet.paste(picture)
     sheet.alpha_composite(blur_overlay(blur, frame, (size[1], size[0])))
     ImageDraw.Draw(sheet).text((8, size[1] + 6), _key(blur, max(frame)), "black", font_size=15)
-    return encoded(np.asarray(sheet.convert("RGB")), compress_level=3)
+    return encode_image(np.asarray(sheet.convert("RGB")), compress_level=3)
 
 
 def blur_overlay(blur: Blur, frame: Shape, shape: Shape) -> Image.Image:
@@ -74,7 +74,7 @@ def _flat(blur: Blur) -> Array:
 
 def _widths(blur: Blur) -> Array:
     """A disk's diameter, and about a line's length."""
-    return np.array([[4 * kernels.spread(kernel) for kernel in row] for row in _flat(blur)])
+    return np.array([[4 * kernels.major_sigma(kernel) for kernel in row] for row in _flat(blur)])
 
 
 def _glyph_zoom(blur: Blur, long_side: int) -> int:

@@ -15,7 +15,7 @@ from deblur_cli.base.types import Array
 from deblur_cli.engine.report import Report
 from deblur_cli.report.plots import convergence_plot, frames_plot
 from deblur_cli.report.records import CSV_COLUMNS, FIGURES, Record, runs_of
-from deblur_cli.report.views import Card, Scene, encoded
+from deblur_cli.report.views import Card, Scene, encode_image
 
 
 def html_page(
@@ -70,10 +70,10 @@ def _plot(scene: Scene) -> str | None:
 
 def _uri(picture: Array, is_thumbnail: bool = False) -> str:
     if is_thumbnail:
-        return _data(encoded(picture, "jpeg", quality=80), "jpeg")
+        return _data(encode_image(picture, "jpeg", quality=80), "jpeg")
     if picture.size <= 100_000:
-        return _data(encoded(picture), "png")
-    return _data(encoded(picture, "jpeg", quality=93, subsampling=0), "jpeg")
+        return _data(encode_image(picture), "png")
+    return _data(encode_image(picture, "jpeg", quality=93, subsampling=0), "jpeg")
 
 
 def _data(content: bytes, kind: str) -> str:

@@ -14,7 +14,7 @@ from deblur_cli.engine.candidates import Tile
 from deblur_cli.engine.report import Failure
 from deblur_cli.image.planes import planes_of, telling_windows
 from deblur_cli.image.source import Source
-from deblur_cli.report.views import Scene, encoded, kernel_picture, tone_scale
+from deblur_cli.report.views import Scene, encode_image, kernel_picture, tone_scale
 
 _WIDTH = 320
 _CANDIDATE_WIDTH = 400
@@ -87,4 +87,4 @@ def _sheet(cells: Sequence[tuple[str, Image.Image]], most_columns: int) -> bytes
         left, top = _GAP + number % columns * step_x, _GAP + number // columns * step_y
         ImageDraw.Draw(sheet).text((left, top + 4), caption, "black", font_size=15)
         sheet.paste(cell, (left, top + _CAPTION))
-    return encoded(np.asarray(sheet), compress_level=3)
+    return encode_image(np.asarray(sheet), compress_level=3)

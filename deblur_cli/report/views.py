@@ -118,7 +118,7 @@ def kernel_picture(kernel: Array) -> Array:
     return (255 * np.sqrt(square / square.max())).astype(np.uint8)
 
 
-def encoded(pixels: Array, kind: str = "png", **options: Any) -> bytes:
+def encode_image(pixels: Array, kind: str = "png", **options: Any) -> bytes:
     """Return 8-bit pixels as the bytes of an image file, with Pillow's options."""
     file = io.BytesIO()
     Image.fromarray(pixels).save(file, kind, **options)

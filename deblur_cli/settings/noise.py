@@ -7,9 +7,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from deblur_cli.base.errors import SettingsError, shown, suggest
-from deblur_cli.settings import values
-from deblur_cli.settings.values import Parser, number, positive
+from deblur_cli.base import parsers
+from deblur_cli.base.errors import SettingsError, short_repr, suggest
+from deblur_cli.base.parsers import Parser, number, positive
 
 _FORMS = {"sigma": "{}", "percent": "{}%", "relative": "relative:{}", "snr": "{}dB"}
 
@@ -32,7 +32,7 @@ class NoiseSpec:
     def __str__(self) -> str:
         if self.kind in _FORMS:
             return _FORMS[self.kind].format(repr(self.level).removesuffix(".0"))
-        return values.spec_text(self.kind, self.params)
+        return parsers.spec_text(self.kind, self.params)
 
 
 def parse_noise(value: Any) -> NoiseSpec:
@@ -44,7 +44,7 @@ def parse_noise(value: Any) -> NoiseSpec:
         if not any(cell.cells for cell in cells):
             return NoiseSpec("frames", cells=cells)
     if isinstance(value, Mapping):
-        is_bare = len(value) == 1 and "type" not in map(values.word, value)
+        is_bare = len(value) == 1 and "type" not in map(parsers.word, value)
         return _named({"type": "gaussian", **value} if is_bare else value)
     if not isinstance(value, str):
         return NoiseSpec("sigma", number(0)(value))
@@ -59,11 +59,11 @@ def parse_noise(value: Any) -> NoiseSpec:
 
 
 def _named(value: Any) -> NoiseSpec:
-    name, given = values.named_values(value)
+    name, given = parsers.named_values(value)
     if name not in _KINDS:
         hint = suggest(name, [*_KINDS, "2.55", "1%", "40dB"])
-        raise SettingsError(f"{shown(name)} is not a known noise; {hint}")
-    params = values.parameters(f"{name} noise", given, _KINDS[name])
+        raise SettingsError(f"{short_repr(name)} is not a known noise; {hint}")
+    params = parsers.parameters(f"{name} noise", given, _KINDS[name])
     if name == "poisson":
         return NoiseSpec(name, params=params)
     if name == "relative":

@@ -8,12 +8,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import Field, dataclass, field, fields, replace
 from typing import Any
 
-from deblur_cli.base.errors import SettingsError, about, shown, suggest
-from deblur_cli.image.tone import SRGB, STRAIGHT, Curve
-from deblur_cli.settings import values
-from deblur_cli.settings.blur import BlurSpec, parse_blur, parse_psf
+from deblur_cli.base import parsers
+from deblur_cli.base.errors import SettingsError, about, short_repr, suggest
+from deblur_cli.base.parsers import Parser, boolean, choice, either, integer, number, positive
+from deblur_cli.image.tone import GAMMAS, SHOULDERS, SRGB, STRAIGHT, Curve
+from deblur_cli.psf.spec import BlurSpec, parse_blur, parse_psf
 from deblur_cli.settings.noise import NoiseSpec, parse_noise
-from deblur_cli.settings.values import Parser, boolean, choice, either, integer, number, positive
 
 CONFIG_VERSION = 1
 BOUNDARIES = ("unknown", "reflect", "periodic", "zero")
@@ -40,7 +40,7 @@ def _methods(value: Any) -> tuple[Layer, ...]:
             raise SettingsError("under each method's name goes a mapping of its own settings")
         value = [{"method": name, **(own or {})} for name, own in value.items()]
     entries = []
-    for item in values.items(value, "a,b,c"):
+    for item in parsers.items(value, "a,b,c"):
         given = dict(item) if isinstance(item, Mapping) else {"method": item}
         label = given.pop("label", None)
         entry = parse_layer(given, allowed=tuple(name.rstrip("_") for name in METHOD_FIELDS))
@@ -48,6 +48,14 @@ def _methods(value: Any) -> tuple[Layer, ...]:
             raise SettingsError("an entry has no 'method'; add one")
         entries.append(entry | ({"label": str(label)} if label else {}))
     return tuple(entries)
+
+
+def _curve(value: Any) -> str | Curve:
+    """Parse a camera response as GAMMA,SHOULDER, srgb or auto."""
+    if isinstance(value, str) and parsers.word(value) in ("auto", "srgb"):
+        return "auto" if parsers.word(value) == "auto" else SRGB
+    gamma, shoulder = parsers.items(value, "GAMMA,SHOULDER (or auto, or srgb)", 2)
+    return Curve(number(*GAMMAS)(gamma), number(*SHOULDERS)(shoulder))
 
 
 def _version(value: object) -> int:
@@ -94,19 +102,19 @@ class Settings:
     )
     region: tuple[int, ...] | None = option(
         None,
-        values.region,
+        parsers.region,
         "X,Y,W,H",
         "Estimate the blur from this part, and undo it wherever the picture does not plainly lack it.",
     )
     only: tuple[int, ...] | str | None = option(
         None,
-        values.part,
+        parsers.part,
         "X,Y,W,H|FILE",
         "Restore just this box, or where this mask is non-zero, and estimate the blur there. "
         "The other pixels stay as they are.",
     )
     streak: tuple[int, ...] | None = option(
-        None, values.point, "X,Y", "Take the blur from the streak that a lamp left at this place."
+        None, parsers.point, "X,Y", "Take the blur from the streak that a lamp left at this place."
     )
     light: str = option(
         "auto",
@@ -117,7 +125,7 @@ class Settings:
     )
     curve: str | Curve = option(
         "auto",
-        values.curve,
+        _curve,
         "GAMMA,SHOULDER|srgb|auto",
         "The camera response, or tone curve; srgb is 2.4,0. auto: estimated with the blur, and else srgb.",
     )
@@ -141,7 +149,7 @@ class Settings:
         "C channels, S colours. ZC2YX parts pages that alternate between two channels.",
     )
     mask: str | None = option(
-        None, values.path, "FILE", "An image that is non-zero at dead pixels; they are left out of the fit."
+        None, parsers.path, "FILE", "An image that is non-zero at dead pixels; they are left out of the fit."
     )
     fill: bool = option(
         False, boolean, "", "Fill masked and NaN pixels from their surroundings, instead of keeping them."
@@ -159,7 +167,7 @@ class Settings:
         "With --frames: the share of the frames to use, sharpest first. auto: as many as add detail.",
     )
 
-    method: str = option("auto", values.word, "NAME", "The method; see `deblur methods`.")
+    method: str = option("auto", parsers.word, "NAME", "The method; see `deblur methods`.")
     methods: tuple[Layer, ...] = option((), _methods, "A,B,C|all", "The methods to compare.")
     lambda_: float | str = option(
         "auto",
@@ -192,16 +200,16 @@ class Settings:
     )
     bounds: str | tuple[float, float] = option(
         "auto",
-        values.bounds,
+        parsers.bounds,
         "LOW,HIGH|none|auto",
         "Limits on the result, in the file's units; inf is allowed.",
     )
     set: Mapping[str, Any] = option(
-        {}, values.assignments, "KEY=VALUE", "A method's own setting; repeatable. See `deblur methods NAME`."
+        {}, parsers.assignments, "KEY=VALUE", "A method's own setting; repeatable. See `deblur methods NAME`."
     )
 
     reference: str | None = option(
-        None, values.path, "FILE|FOLDER", "The sharp image, for PSNR and SSIM; a folder is matched by name."
+        None, parsers.path, "FILE|FOLDER", "The sharp image, for PSNR and SSIM; a folder is matched by name."
     )
     align: bool = option(
         False, boolean, "", "Also score after the sub-pixel shift that best matches the reference."
@@ -233,7 +241,7 @@ class Settings:
     )
     memory: int | str = option(
         "auto",
-        either(values.byte_count, "auto"),
+        either(parsers.byte_count, "auto"),
         "SIZE",
         "Memory to stay within, such as 2GB. auto: three quarters of the machine's.",
     )
@@ -303,7 +311,7 @@ class Settings:
         }
 
 
-OPTIONS: dict[str, Field[Any]] = {values.word(f.name.rstrip("_")): f for f in fields(Settings)}
+OPTIONS: dict[str, Field[Any]] = {parsers.word(f.name.rstrip("_")): f for f in fields(Settings)}
 _EXTRA_KEYS: dict[str, Parser] = {"psf": parse_psf, "version": _version, "program": str, "description": str}
 CONFIG_KEYS = (*OPTIONS, *_EXTRA_KEYS)
 SIDECAR_KEYS = ("version", "simulate", "blur", "psf", "noise", "boundary", "reference")
@@ -319,11 +327,11 @@ def parse_layer(
     layer: Layer = {}
     seen: dict[str, str] = {}
     for raw, value in given.items():
-        key = values.word(str(raw).rstrip("_"))
+        key = parsers.word(str(raw).rstrip("_"))
         place = f"line {lines[raw]}: " if lines and raw in lines else ""
         if key not in allowed:
             hint = f"only {', '.join(allowed)} belong here" if key in CONFIG_KEYS else suggest(key, allowed)
-            raise SettingsError(f"{place}unknown key {shown(raw)}; {hint}")
+            raise SettingsError(f"{place}unknown key {short_repr(raw)}; {hint}")
         if value is None:
             continue
         name = "blur" if key == "psf" else OPTIONS[key].name if key in OPTIONS else key

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from PIL import Image, ImageDraw
 
-from deblur_cli.base.errors import SettingsError, shown
+from deblur_cli.base.errors import SettingsError, short_repr
 from deblur_cli.base.types import Array
 from deblur_cli.image.source import Source
 from deblur_cli.jobs.configs import files_named
@@ -62,7 +62,9 @@ class Choices:
         knobs = {key: str(text) for key, text in sent.get("knobs", {}).items()}
         for key, text in knobs.items():
             if key not in KNOBS or _names_files({key: text}):
-                raise SettingsError(f"the page cannot set --{key} to {shown(text)}; give it to `deblur tune`")
+                raise SettingsError(
+                    f"the page cannot set --{key} to {short_repr(text)}; give it to `deblur tune`"
+                )
         output = os.path.expanduser(sent.get("output") or "") or None
         return cls(start, knobs, sent.get("strokes", []), output, bool(sent.get("overwrite")))
 

@@ -15,8 +15,8 @@ from deblur_cli.image.planes import depth_axis
 from deblur_cli.image.source import Source
 from deblur_cli.methods.choice import AUTO_SUMMARY
 from deblur_cli.methods.registry import load_methods
+from deblur_cli.psf.spec import USUAL
 from deblur_cli.report.stretch import needs_stretch
-from deblur_cli.settings.blur import USUAL
 from deblur_cli.settings.options import combine
 from deblur_cli.web.choices import Choices
 from deblur_cli.web.tuning import PageId, Tuning, first_output

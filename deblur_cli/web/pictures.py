@@ -19,7 +19,7 @@ from deblur_cli.engine.render import Context
 from deblur_cli.image.part import inside
 from deblur_cli.report.blur_map import blur_overlay
 from deblur_cli.report.stretch import Stretch
-from deblur_cli.report.views import encoded, kernel_picture
+from deblur_cli.report.views import encode_image, kernel_picture
 from deblur_cli.web.choices import Choices
 from deblur_cli.web.facts import about_plan, config_text
 from deblur_cli.web.lanes import Message
@@ -85,7 +85,7 @@ class Viewing:
         frame = self.tuning.plain(self.page).channels[0].original.planes[0].shape
         shape = tuple(max(round(side * _MAP_SIDE / max(frame)), 1) for side in frame)
         overlay = blur_overlay(plan.recipes[self.channel].degradation.blurs[0], frame, shape)
-        yield Message({}, encoded(np.asarray(overlay), compress_level=0))
+        yield Message({}, encode_image(np.asarray(overlay), compress_level=0))
 
     def config(self) -> Iterator[Message]:
         """Yield the config that applies the choices to other pictures."""
@@ -138,7 +138,7 @@ class Viewing:
             yield Message({"isEstimating": True})
         preview = self.tuning.preview(self.choices, self.page, is_draft, self.cancel)
         kernel = kernel_picture(preview.plan.recipes[self.channel].degradation.blurs[0].typical)
-        yield Message({"facts": about_plan(preview, self.channel, is_draft)}, encoded(kernel))
+        yield Message({"facts": about_plan(preview, self.channel, is_draft)}, encode_image(kernel))
         small = preview.reduced(self.tuning.source(self.page, self.factor), self.factor)
 
         def piece(cut: Cut) -> Message:
@@ -169,5 +169,5 @@ class Viewing:
         # It travels no further than this machine, so each form is the quickest that is good enough.
         form: dict[str, Any] = {"compress_level": 0} if is_final else {"kind": "jpeg", "quality": 92}
         profile = None if self.sent.get("stretch") else self.tuning.document.icc
-        content = encoded(self._stretch(values), icc_profile=profile, **form)
+        content = encode_image(self._stretch(values), icc_profile=profile, **form)
         return Message({"box": cut.box, "isFinal": is_final, **facts}, content)

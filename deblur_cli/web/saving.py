@@ -13,7 +13,7 @@ from deblur_cli.engine.render import Context
 from deblur_cli.engine.report import Failure, Success
 from deblur_cli.files.atomic import Staging
 from deblur_cli.jobs.attempt import run_job
-from deblur_cli.report.views import encoded
+from deblur_cli.report.views import encode_image
 from deblur_cli.web.choices import Choices
 from deblur_cli.web.lanes import Message
 from deblur_cli.web.tuning import Tuning, job_for
@@ -59,7 +59,9 @@ class Saving:
             self.tuning.check_unchanged()
             if choices.strokes and not choices.mask_path.exists():
                 with Staging() as staging:
-                    staging.write(choices.mask_path, encoded(choices.mask(self.tuning.document.pages[0])))
+                    staging.write(
+                        choices.mask_path, encode_image(choices.mask(self.tuning.document.pages[0]))
+                    )
                 unless_saved.callback(choices.mask_path.unlink)
             context = Context(Workers(self.tuning.cores), self._advance, cancel=self.cancel)
             done = run_job(job_for(choices), context)

@@ -36,7 +36,7 @@ from deblur_cli.jobs.inputs import stem_of
 from deblur_cli.jobs.job import Job, Request
 from deblur_cli.jobs.opening import OpenJob, open_job
 from deblur_cli.jobs.start import jobs_for
-from deblur_cli.settings.blur import BlurSpec
+from deblur_cli.psf.spec import BlurSpec
 from deblur_cli.settings.options import Settings, combine, parse_layer
 from deblur_cli.web.choices import Choices, Start
 
@@ -185,13 +185,13 @@ class Tuning:
         """Return values from all over a channel in shares of white, so one stretch suits all its slices."""
 
         def gather() -> Array:
-            survey = self.plain(page).channels[channel].original
-            planes = survey.planes[:: -(-len(survey.planes) // 9)]
+            stats = self.plain(page).channels[channel].original
+            planes = stats.planes[:: -(-len(stats.planes) // 9)]
             planes = [replace(plane, source=plane.source.unscreened) for plane in planes]
             read = [plane.read(window) for plane in planes for window in spread_windows(plane.shape, 256, 9)]
             known = [values.ravel() if gaps is None else values[:, ~gaps].ravel() for values, gaps in read]
             values = np.concatenate(known)
-            return values[:: len(values) // 100_000 + 1] / survey.full_scale if values.size else np.zeros(1)
+            return values[:: len(values) // 100_000 + 1] / stats.full_scale if values.size else np.zeros(1)
 
         return self._samples.get((page, channel), gather)
 

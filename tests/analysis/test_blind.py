@@ -5,7 +5,7 @@ from scipy import ndimage
 
 from deblur_cli import DeblurError, estimate, restore, simulate
 from deblur_cli.psf import families, kernels
-from deblur_cli.settings.blur import parse_blur
+from deblur_cli.psf.spec import parse_blur
 from tests.scenes import hook, observe, photo, psnr, star_field
 
 
@@ -88,7 +88,7 @@ def test_a_blur_that_the_picture_lacks_gets_a_warning():
 def test_stars_give_their_psf_and_a_grid_of_them():
     narrow, wide = families.moffat(3, ratio=0.7, angle=30), families.moffat(4.5)
     found = estimate(star_field(narrow)[0]).psf
-    assert np.linalg.norm(found - kernels.resized(narrow, found.shape)) < 0.08 * np.linalg.norm(narrow)
+    assert np.linalg.norm(found - kernels.crop_or_pad(narrow, found.shape)) < 0.08 * np.linalg.norm(narrow)
     field = np.block([[star_field(kernel, seed=seed)[0] for kernel in (narrow, wide)] for seed in (1, 2)])
     peaks = estimate(field, blur="stars:grid=2").psf.max((2, 3))
     np.testing.assert_allclose(peaks, [[narrow.max(), wide.max()]] * 2, rtol=0.12)
@@ -97,8 +97,8 @@ def test_stars_give_their_psf_and_a_grid_of_them():
 def test_a_psf_from_stars_has_its_far_wings():
     true = families.moffat(4)
     found = estimate(star_field(true)[0]).psf
-    assert kernels.resized(found, (13, 13)).sum() == pytest.approx(
-        kernels.resized(true, (13, 13)).sum(), abs=0.012
+    assert kernels.crop_or_pad(found, (13, 13)).sum() == pytest.approx(
+        kernels.crop_or_pad(true, (13, 13)).sum(), abs=0.012
     )
 
 

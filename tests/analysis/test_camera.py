@@ -11,7 +11,7 @@ from scipy import ndimage
 
 from deblur_cli import DeblurError, estimate, restore
 from deblur_cli.psf import families, kernels
-from deblur_cli.settings.blur import parse_blur
+from deblur_cli.psf.spec import parse_blur
 from tests.scenes import at_night, daylight, hook, observe, photo, photographed, psnr
 
 LAMPS = [(60, 70, 2, 25), (70, 230, 3.5, 40), (200, 60, 1.5, 12), (240, 250, 5, 30), (150, 160, 2, 8)]
@@ -58,7 +58,8 @@ def test_a_named_streak_gives_the_kernel_where_there_is_nothing_else():
     row, col = np.unravel_index(blurred.argmax(), blurred.shape)
     found = estimate(blurred, streak=(col + 3, row - 2)).psf
     assert (
-        kernels.likeness(*(ndimage.gaussian_filter(np.pad(each, 3), 1.5) for each in (found, kernel))) > 0.9
+        kernels.correlation(*(ndimage.gaussian_filter(np.pad(each, 3), 1.5) for each in (found, kernel)))
+        > 0.9
     )
 
 
@@ -83,7 +84,9 @@ def test_a_page_shaken_along_a_curve_is_restored():
 def test_a_path_of_150_pixels_is_found_in_a_large_frame():
     kernel = hook(24)
     found = estimate(observe(photo(1400), kernel, 2)[0]).psf
-    assert kernels.likeness(*(ndimage.gaussian_filter(np.pad(each, 9), 3) for each in (found, kernel))) > 0.9
+    assert (
+        kernels.correlation(*(ndimage.gaussian_filter(np.pad(each, 9), 3) for each in (found, kernel))) > 0.9
+    )
 
 
 @pytest.mark.parametrize("rim", [-0.6, 1.5])

@@ -7,7 +7,7 @@ from scipy import ndimage
 from scipy.signal import fftconvolve
 
 from deblur_cli import restore
-from deblur_cli.analysis.survey import Survey
+from deblur_cli.analysis.statistics import ImageStatistics
 from deblur_cli.image.planes import planes_of
 from deblur_cli.image.source import Source
 from deblur_cli.psf import families
@@ -69,7 +69,7 @@ def test_a_large_picture_is_measured_on_a_part_of_its_limb():
     y, x = np.indices((1100, 400))
     scene = (520 - np.hypot(y - 560, x - 600)).clip(0, 1)
     given = recorded(ndimage.gaussian_filter(scene, 2))
-    limb = Survey(planes_of(Source(given, "YX")), 65535).limb
+    limb = ImageStatistics(planes_of(Source(given, "YX")), 65535).limb
     assert limb.width == pytest.approx(2.355 * 2, rel=0.1)
 
 
@@ -110,4 +110,4 @@ def others():
 
 @pytest.mark.parametrize("light", [pytest.param(light, id=name) for name, light in others()])
 def test_other_things_on_black_are_not_planets(light):
-    assert not Survey(planes_of(Source(recorded(light, np.uint8, 110), "YX")), 255).is_planet
+    assert not ImageStatistics(planes_of(Source(recorded(light, np.uint8, 110), "YX")), 255).is_planet

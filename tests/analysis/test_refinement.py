@@ -25,7 +25,7 @@ def shake():
 
 def test_the_sharp_picture_gives_the_true_kernel():
     sharp = np.random.default_rng(0).random((64, 64), np.float32)
-    true = kernels.resized(hook(1), (11, 11))
+    true = kernels.crop_or_pad(hook(1), (11, 11))
     start = np.full(true.shape, 1 / true.size, np.float32)
     residual = ndimage.convolve(sharp, true - start, mode="wrap")
     fit = KernelFit(Fourier(sharp.shape, np.float32), sharp, residual, true.shape)
@@ -43,8 +43,8 @@ def test_the_sharp_picture_gives_the_true_kernel():
 )
 def test_refinement_mends_a_spoiled_kernel(shake, spoiled):
     kernel = refine_psf(shake, spoiled / spoiled.sum(), 3)
-    assert 1 - kernels.likeness(kernel, TRUE) < (1 - kernels.likeness(spoiled, TRUE)) / 2
+    assert 1 - kernels.correlation(kernel, TRUE) < (1 - kernels.correlation(spoiled, TRUE)) / 2
 
 
 def test_refinement_keeps_the_true_kernel(shake):
-    assert kernels.likeness(refine_psf(shake, TRUE, 1), TRUE) > 0.96
+    assert kernels.correlation(refine_psf(shake, TRUE, 1), TRUE) > 0.96

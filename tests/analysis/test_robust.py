@@ -7,8 +7,8 @@ import pytest
 from scipy import ndimage
 
 from deblur_cli import DeblurError, restore
-from deblur_cli.analysis.screening import screened
-from deblur_cli.analysis.survey import Survey, full_scale_of
+from deblur_cli.analysis.preprocessing import preprocess
+from deblur_cli.analysis.statistics import ImageStatistics, full_scale_of
 from deblur_cli.image.background import sky_map
 from deblur_cli.image.hot_pixels import without_hot_pixels
 from deblur_cli.image.planes import planes_of
@@ -37,12 +37,12 @@ STARS = star_field(families.gaussian(1.5))[0]
 
 
 def surveyed(pixels, **known):
-    (source,), warnings = screened([Source(pixels, "YXS"[: pixels.ndim], **known)], Settings())
-    return Survey(planes_of(source), full_scale_of(source, Settings())), warnings
+    (source,), warnings = preprocess([Source(pixels, "YXS"[: pixels.ndim], **known)], Settings())
+    return ImageStatistics(planes_of(source), full_scale_of(source, Settings())), warnings
 
 
-def left_out(survey):
-    return survey.planes[0].read(survey.planes[0].whole)[1]
+def left_out(stats):
+    return stats.planes[0].read(stats.planes[0].whole)[1]
 
 
 @pytest.mark.parametrize("masked", [False, True], ids=["NaN", "mask"])
@@ -68,10 +68,10 @@ def test_a_sound_pixel_among_holes_is_no_hot_pixel():
 )
 @pytest.mark.parametrize("name", AREAS)
 def test_padding_and_no_data_codes_are_set_aside(name, dtype, code):
-    survey, (warning,) = surveyed(np.where(AREAS[name], code, BLURRED.clip(1).round()).astype(dtype))
-    np.testing.assert_array_equal(left_out(survey), AREAS[name])
-    assert survey.noise[0] * survey.full_scale == pytest.approx(NOISE, rel=0.15)
-    assert 0 < survey.range.low < survey.range.high < 255
+    stats, (warning,) = surveyed(np.where(AREAS[name], code, BLURRED.clip(1).round()).astype(dtype))
+    np.testing.assert_array_equal(left_out(stats), AREAS[name])
+    assert stats.noise[0] * stats.full_scale == pytest.approx(NOISE, rel=0.15)
+    assert 0 < stats.range.low < stats.range.high < 255
     assert f"{code:g}" in warning
 
 
@@ -83,10 +83,10 @@ def test_padding_in_colour_spares_pixels_that_lack_one_colour():
 
 @pytest.mark.parametrize("sky", [1000, 0])
 def test_padding_does_not_pass_for_sky(sky):
-    survey, _ = surveyed(np.pad(STARS - 1000 + sky, 80))
-    assert survey.source.flaws != Flaws()
-    assert survey.is_star_field
-    np.testing.assert_allclose(sky_map(survey.planes[0], 96), sky, atol=5)
+    stats, _ = surveyed(np.pad(STARS - 1000 + sky, 80))
+    assert stats.source.flaws != Flaws()
+    assert stats.is_star_field
+    np.testing.assert_allclose(sky_map(stats.planes[0], 96), sky, atol=5)
 
 
 def test_specks_of_different_values_are_all_found():
@@ -100,10 +100,10 @@ def test_specks_of_different_values_are_all_found():
 def test_a_stuck_pixel_is_mended_only_in_a_photograph(measurement, written):
     pixels = BLURRED.round().astype(np.uint16)
     pixels[5, 5] = 65535
-    survey, _ = surveyed(pixels, measurement=measurement)
-    (plane,) = survey.planes
-    assert survey.range.high < 255
-    assert plane.stored(plane.whole, np.full((1, 128, 128), 100.0), left_out(survey))[0, 5, 5] == written
+    stats, _ = surveyed(pixels, measurement=measurement)
+    (plane,) = stats.planes
+    assert stats.range.high < 255
+    assert plane.stored(plane.whole, np.full((1, 128, 128), 100.0), left_out(stats))[0, 5, 5] == written
 
 
 @pytest.mark.parametrize(
@@ -120,8 +120,8 @@ def test_a_stuck_pixel_is_mended_only_in_a_photograph(measurement, written):
     ids=["plain", "clipped", "on black", "motion", "counts", "undersampled", "saturated"],
 )
 def test_real_blacks_whites_and_stars_are_no_flaws(pixels):
-    survey, warnings = surveyed(pixels)
-    assert (survey.source.flaws, survey.source.pedestal, warnings) == (Flaws(), 0, [])
+    stats, warnings = surveyed(pixels)
+    assert (stats.source.flaws, stats.source.pedestal, warnings) == (Flaws(), 0, [])
 
 
 @pytest.mark.parametrize("dtype", ["uint32", "uint64"])
@@ -132,16 +132,16 @@ def test_wide_counts_are_restored_as_signed_ones_are(dtype):
 
 @pytest.mark.parametrize("offset", [1e9, -1e12])
 def test_a_large_offset_is_taken_off_and_put_back(offset):
-    survey, _ = surveyed(BLURRED + offset)
-    (plane,) = survey.planes
-    assert survey.noise[0] * survey.full_scale == pytest.approx(NOISE, rel=0.1)
+    stats, _ = surveyed(BLURRED + offset)
+    (plane,) = stats.planes
+    assert stats.noise[0] * stats.full_scale == pytest.approx(NOISE, rel=0.1)
     again = plane.stored(plane.whole, *plane.read(plane.whole))
     np.testing.assert_allclose(again[0] - offset, BLURRED, atol=1e-3)
 
 
 def test_an_offset_that_the_settings_refer_to_is_refused_by_cause():
     settings = replace(Settings(), bounds=(1e9, 2e9))
-    (source,), _ = screened([Source(BLURRED + 1e9, "YX")], settings)
+    (source,), _ = preprocess([Source(BLURRED + 1e9, "YX")], settings)
     with pytest.raises(DeblurError, match="subtract the offset"):
         full_scale_of(source, settings)
 
@@ -163,8 +163,8 @@ def test_extreme_floats_are_refused_by_cause(scale, options):
     [(2, 0, True), (2, 500, True), (2, -1000, True), (139, 0, False), (32, 500, False), (0.01, 0, False)],
 )
 def test_a_header_gain_must_fit_the_data(gain, offset, trusted):
-    survey, warnings = surveyed(STARS + offset, facts={"gain": gain})
-    assert ("gain" in survey.source.facts, not warnings) == (trusted, trusted)
+    stats, warnings = surveyed(STARS + offset, facts={"gain": gain})
+    assert ("gain" in stats.source.facts, not warnings) == (trusted, trusted)
 
 
 @pytest.mark.parametrize(("border", "warned"), [(1, 0), (12, 1)])
@@ -172,11 +172,11 @@ def test_a_black_border_does_not_take_the_shadows_with_it(border, warned):
     shadowed = np.where(
         np.hypot(ROWS - 64, COLS - 64) < 5, 0, BLURRED * (np.hypot(ROWS - 64, COLS - 64) / 20).clip(0, 1) ** 3
     )
-    survey, warnings = surveyed(np.pad(shadowed.clip(0).astype(np.uint8), border))
+    stats, warnings = surveyed(np.pad(shadowed.clip(0).astype(np.uint8), border))
     expected = np.pad(np.zeros(SHARP.shape, bool), border, constant_values=True)
-    np.testing.assert_array_equal(left_out(survey), expected)
+    np.testing.assert_array_equal(left_out(stats), expected)
     window = np.s_[:100, 40:]
-    part = survey.planes[0].cropped((slice(0, 100), slice(40, 128 + 2 * border)))
+    part = stats.planes[0].cropped((slice(0, 100), slice(40, 128 + 2 * border)))
     np.testing.assert_array_equal(part.read(part.whole)[1], expected[window])
     assert len(warnings) == warned
 

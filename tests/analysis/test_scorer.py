@@ -9,7 +9,7 @@ from skimage import data
 from deblur_cli import DeblurError, estimate, restore
 from deblur_cli.analysis.blind.patches import salient_pyramids
 from deblur_cli.analysis.blind.scorer import Scorer
-from deblur_cli.analysis.survey import Survey
+from deblur_cli.analysis.statistics import ImageStatistics
 from deblur_cli.engine.tiles import reduction
 from deblur_cli.image.planes import planes_of
 from deblur_cli.image.source import Source
@@ -22,7 +22,9 @@ DISK = families.defocus(4)
 
 
 def scorer_of(pixels):
-    return Scorer(salient_pyramids(Survey(planes_of(Source(pixels, "YX")), 255))[:1], STRAIGHT, 1, 512)
+    return Scorer(
+        salient_pyramids(ImageStatistics(planes_of(Source(pixels, "YX")), 255))[:1], STRAIGHT, 1, 512
+    )
 
 
 def lettered(pixels, fill=255):
@@ -40,7 +42,7 @@ def test_the_true_psf_outscores_mistaken_ones():
     scorer = scorer_of(blurred)
     right, *wrong = (
         scorer.assess(Blur.uniform(kernel), STRAIGHT)
-        for kernel in (true, np.flip(true), kernels.zoomed(true, 1.4), DISK, families.gaussian(1))
+        for kernel in (true, np.flip(true), kernels.zoom(true, 1.4), DISK, families.gaussian(1))
     )
     assert all(right.gain > each.gain + 2 for each in wrong)
     real_gain = psnr(255 * right.results[0][0], sharp) - psnr(blurred, sharp)
@@ -113,7 +115,7 @@ def test_lamps_under_an_inexact_psf_get_no_false_colour_and_white_stays_white():
     noise = np.random.default_rng(0).normal(0, 1.5, (*photographed(scene, hook(2))[0].shape, 3))
     grey = photographed(scene, hook(2), photons=1e5)[0]
     given = (grey[..., None] + noise * (grey < 255)[..., None]).round().clip(0, 255).astype(np.uint8)
-    result = restore(given, psf=kernels.zoomed(hook(2), 1.1), light="linear", doubt=0.5, guard="yes").image
+    result = restore(given, psf=kernels.zoom(hook(2), 1.1), light="linear", doubt=0.5, guard="yes").image
     assert np.ptp(result.astype(int), axis=2).max() < 20
     core = ndimage.minimum_filter(grey, 15) == 255
     assert core.any() and result[core].min() >= 250

@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from deblur_cli import restore
 from deblur_cli.analysis.burst import coadd
-from deblur_cli.analysis.registration import fit_homography, projected
+from deblur_cli.analysis.registration import fit_homography, project
 from deblur_cli.psf import families, kernels
 from tests.scenes import observe, photo, psnr
 
@@ -19,7 +19,7 @@ OPTIONS = {"blur": "motion"}
 
 
 def shot(scene, length, angle, seed):
-    return observe(scene, kernels.resized(families.motion(length, angle), (17, 17)), 3, seed)
+    return observe(scene, kernels.crop_or_pad(families.motion(length, angle), (17, 17)), 3, seed)
 
 
 @cache
@@ -55,7 +55,7 @@ def test_a_frame_of_something_else_leaves_the_best_frames_result():
 
 def test_the_coadd_is_the_scene_under_its_psf_with_the_noise_of_a_mean():
     rng, scene = np.random.default_rng(0), np.pad(photo(64) / 510, 20)[None].astype(np.float32) + 0.3
-    psfs = [kernels.resized(families.motion(7, angle), (21, 21)) for angle in (0, 45, 90, 135)]
+    psfs = [kernels.crop_or_pad(families.motion(7, angle), (21, 21)) for angle in (0, 45, 90, 135)]
     frames = [ndimage.convolve(scene, psf[None]) + rng.normal(0, 0.004, scene.shape) for psf in psfs]
     merged, psf = coadd(ndimage.gaussian_filter(scene, (0, 0.7, 0.7)), frames, psfs)
     assert (merged - ndimage.convolve(scene, psf[None])).std() == pytest.approx(0.004 / 2, rel=0.1)
@@ -67,5 +67,5 @@ def test_a_homography_is_recovered(seed):
     matrix = np.eye(3) + sizes * np.random.default_rng(seed).uniform(-1, 1, (3, 3))
     places = np.tensordot(matrix, [*np.indices(SCENE.shape), np.ones(SCENE.shape)], 1)
     reference = ndimage.map_coordinates(SCENE, places[:2] / places[2], mode="mirror")
-    found = projected(fit_homography(reference, SCENE, np.eye(3)), SCENE.shape)
+    found = project(fit_homography(reference, SCENE, np.eye(3)), SCENE.shape)
     assert abs(found - places[:2] / places[2]).max() < 0.2

@@ -11,8 +11,8 @@ from deblur_cli.engine.render import Context
 from deblur_cli.image.binning import binned
 from deblur_cli.image.source import Source
 from deblur_cli.psf import families
-from deblur_cli.psf.kernels import likeness
-from deblur_cli.settings.blur import parse_blur
+from deblur_cli.psf.kernels import correlation
+from deblur_cli.psf.spec import parse_blur
 from deblur_cli.settings.options import Settings
 from tests.scenes import observe, photo
 
@@ -27,8 +27,8 @@ def test_the_sheet_has_four_blurs_that_differ_and_its_flags_give_its_pixels():
     assert len(tiles) == 4
     assert tiles[0].name.startswith("out of focus, about 3") and not tiles[0].flags
     assert min(255 * np.std(one.crop - other.crop) for one, other in itertools.combinations(tiles, 2)) > 2
-    nearest = max(tiles, key=lambda tile: likeness(tile.kernel, families.defocus(5)))
-    assert likeness(nearest.kernel, families.defocus(5)) > 0.8
+    nearest = max(tiles, key=lambda tile: correlation(tile.kernel, families.defocus(5)))
+    assert correlation(nearest.kernel, families.defocus(5)) > 0.8
     expected = restore(blurred, method="wiener", **nearest.flags).image
     np.testing.assert_allclose(255 * nearest.crop[0], expected, atol=0.01)
 

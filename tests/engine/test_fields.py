@@ -15,8 +15,8 @@ from skimage import data
 from deblur_cli import DeblurError, estimate, restore
 from deblur_cli.psf import families, kernels
 from deblur_cli.psf.build import build_blur
+from deblur_cli.psf.spec import parse_blur
 from deblur_cli.report.schema import report_schema
-from deblur_cli.settings.blur import parse_blur
 from tests.scenes import at_night, daylight, given_field, photographed, psnr, subject_before
 
 SIDE = 320
@@ -53,7 +53,7 @@ def test_a_blurred_subject_is_restored_and_its_sharp_background_kept(name):
     result, blurred = restored(name), scene(name)[0]
     leading = parse_blur(max(result.report["layers"], key=lambda layer: layer["share"])["blur"])
     assert leading.family == name
-    assert kernels.likeness(build_blur(leading).typical, KERNELS[name]) > 0.8
+    assert kernels.correlation(build_blur(leading).typical, KERNELS[name]) > 0.8
     assert gain(result.image, scene(name), DISTANCE < 90) > 2
     assert gain(result.image, scene(name), abs(DISTANCE - 100) < 10) > 0
     assert np.mean((result.image == blurred)[DISTANCE > 125]) > 0.9
@@ -68,7 +68,7 @@ def test_a_slanted_page_gets_a_radius_that_grows_across_it():
     pair = photographed(spoiled, NO_BLUR, 20000)[0], photographed(light, NO_BLUR)[1]
     result = restore(pair[0])
     blur = build_blur(parse_blur(result.report["settings"]["blur"]))
-    found = np.array([2 * kernels.spread(each) for each in blur.kernels[:, 0, 0]])[blur.field.labels]
+    found = np.array([2 * kernels.major_sigma(each) for each in blur.kernels[:, 0, 0]])[blur.field.labels]
     np.testing.assert_allclose(np.median(found, 0)[[12, 20, 28]], [2.6, 3.6, 4.6], atol=0.6)
     assert gain(result.image, pair) > 1.5
 
@@ -87,7 +87,7 @@ def test_a_rolling_camera_gives_opposite_corners_different_kernels():
     result = restore(pair[0], blur="shake", vary="yes")
     assert gain(result.image, pair) > 0.8
     widths = [
-        kernels.spread(each)
+        kernels.major_sigma(each)
         for each in build_blur(parse_blur(result.report["settings"]["blur"])).kernels[1:, 0, 0]
     ]
     assert max(widths) > 1.5 * min(widths)

@@ -10,8 +10,8 @@ import tifffile
 
 from deblur_cli import estimate, restore
 from deblur_cli.psf import families
+from deblur_cli.psf.spec import parse_blur
 from deblur_cli.report.schema import report_schema
-from deblur_cli.settings.blur import parse_blur
 from tests.scenes import observe, photo
 
 VALIDATOR = jsonschema.Draft202012Validator(report_schema())

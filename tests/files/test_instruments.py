@@ -15,7 +15,7 @@ from astropy.wcs import WCS
 from deblur_cli.engine.decisions.blurs import blur_for, stated_optics
 from deblur_cli.files.images import open_image
 from deblur_cli.files.microscopy.optics import channel_facts
-from deblur_cli.settings.blur import BlurSpec
+from deblur_cli.psf.spec import BlurSpec
 from tests.files.samples import COPY, QUICK
 
 PLANES = np.random.default_rng(0).integers(100, 4000, (3, 20, 24)).astype("<u2")

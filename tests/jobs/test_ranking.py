@@ -15,8 +15,8 @@ from scipy.stats import spearmanr
 from skimage import data
 
 from deblur_cli.psf import families
+from deblur_cli.psf.spec import parse_blur
 from deblur_cli.report.schema import report_schema
-from deblur_cli.settings.blur import parse_blur
 from tests.scenes import hook, observe, photo
 
 SCENES = ("astronaut", "coffee", "chelsea", "camera", "coins")

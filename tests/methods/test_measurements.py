@@ -10,7 +10,7 @@ from scipy.signal import fftconvolve
 from deblur_cli import DeblurError, restore
 from deblur_cli.psf import families
 from deblur_cli.psf.build import build_blur
-from deblur_cli.settings.blur import parse_blur
+from deblur_cli.psf.spec import parse_blur
 from tests.scenes import beads_and_fibres, observe, photo, psnr, star_field
 
 ROWS, COLS = np.indices((100, 100))

@@ -12,7 +12,7 @@ from deblur_cli.operators.layout import Layout
 from deblur_cli.psf import families
 from deblur_cli.psf.build import build_blur
 from deblur_cli.psf.field import Field
-from deblur_cli.settings.blur import parse_blur
+from deblur_cli.psf.spec import parse_blur
 
 CELLS = [
     "motion:length=9,angle=30",

@@ -17,7 +17,7 @@ SIDES = st.integers(1, 9)
 
 
 def blur_of(kernel):
-    return Blur.uniform(kernels.trimmed(kernel, kernel.ndim))
+    return Blur.uniform(kernels.trim(kernel, kernel.ndim))
 
 
 @given(
@@ -28,7 +28,7 @@ def blur_of(kernel):
 )
 def test_adjoint_identity(boundary, sizes, cells, frames):
     rng, (shape, reach) = np.random.default_rng(0), zip(*sizes, strict=True)
-    blurs = [Blur(kernels.trimmed(rng.random((cells, cells, 2, *reach)), len(reach))) for _ in range(frames)]
+    blurs = [Blur(kernels.trim(rng.random((cells, cells, 2, *reach)), len(reach))) for _ in range(frames)]
     layout = Layout.of(shape, blurs[0].shape, boundary)
     operator = layout.operator(blurs, [0.6, 0.8][:frames], float)
     x = rng.normal(size=(2, *layout.grid))

@@ -46,5 +46,5 @@ def test_microscope_meets_the_textbook_widths():
 
 
 def test_shifting_moves_the_centre_of_mass():
-    moved = kernels.shifted(families.gaussian(1.5), [2.3, -4.5])
+    moved = kernels.shift(families.gaussian(1.5), [2.3, -4.5])
     np.testing.assert_allclose(kernels.centroid(moved), [2.3, -4.5], atol=0.01)

@@ -26,7 +26,7 @@ def spot(sigmas, shape):
 
 def used(psf):
     result = restore(STACK if psf.ndim == 3 else STACK[0], psf=psf, axes="ZYX"[-psf.ndim :], **QUICK)
-    return kernels.resized(result.psf, psf.shape), " ".join(result.report["warnings"])
+    return kernels.crop_or_pad(result.psf, psf.shape), " ".join(result.report["warnings"])
 
 
 def save(name, stack, pixel=0.1, step=0.3, axes="ZYX"):
@@ -71,7 +71,7 @@ def test_a_psf_is_resampled_to_the_stack_s_voxels(deblur, zoom):
     save("psf.tif", spot(np.array([2, 2.4, 2.4]) / zoom, (35, 41, 41)).astype("f4"), 0.1 * zoom, 0.3 * zoom)
     Path("given.yaml").write_text("blur: {psf: psf.tif}")
     deblur("estimate", "in.tif", "--config", "given.yaml", "-o", "used.npy")
-    used, true = kernels.resized(np.load("used.npy"), (19, 25, 25)), spot((2, 2.4, 2.4), (19, 25, 25))
+    used, true = kernels.crop_or_pad(np.load("used.npy"), (19, 25, 25)), spot((2, 2.4, 2.4), (19, 25, 25))
     assert abs(used - true).sum() < 0.04
 
 
@@ -100,8 +100,8 @@ def test_beads_give_the_psf_and_its_voxel_size(deblur):
     scene[12, 65, 65:69] = 1
     save("beads.tif", (rng.poisson(fftconvolve(scene, true, "same").clip(0) * 1e5 + 2) + 100).astype("u2"))
     deblur("estimate", "beads.tif", "--blur", "beads", "-o", "psf.tif")
-    assert abs(kernels.resized(tifffile.imread("psf.tif"), true.shape) - true).sum() < 0.2
-    assert kernels.likeness(tifffile.imread("psf.tif"), true) > 0.99
+    assert abs(kernels.crop_or_pad(tifffile.imread("psf.tif"), true.shape) - true).sum() < 0.2
+    assert kernels.correlation(tifffile.imread("psf.tif"), true) > 0.99
     with tifffile.TiffFile("psf.tif") as file:
         assert 'PhysicalSizeZ="0.3"' in file.ome_metadata
     save("blank.tif", STACK)
@@ -112,12 +112,12 @@ def test_the_widefield_psf_reaches_through_the_stack():
     optics = "widefield:na=1.1,wavelength=500,index=1.33,pixel=0.11,step=0.35"
     found = estimate(STACK, axes="ZYX", blur=optics).psf
     assert found.shape == (19, 47, 47)
-    assert kernels.likeness(found, widefield((9, 23, 23))) > 0.99
+    assert kernels.correlation(found, widefield((9, 23, 23))) > 0.99
 
 
 def test_depth_in_another_medium_and_an_open_pinhole_lengthen_the_focus():
     def length(**optics):
-        return kernels.widths(microscope(1.3, 520, 1.515, 0.1, 0.1, True, **optics))[0]
+        return kernels.fwhms(microscope(1.3, 520, 1.515, 0.1, 0.1, True, **optics))[0]
 
     assert length(sample=1.515, depth=15) == pytest.approx(length(), abs=0.05)
     assert length(sample=1.33, depth=15) > 1.3 * length()

@@ -15,7 +15,7 @@ from deblur_cli.operators.layout import Layout
 from deblur_cli.psf import families
 from deblur_cli.psf.blur import Blur
 from deblur_cli.psf.build import build_blur
-from deblur_cli.settings.blur import parse_blur
+from deblur_cli.psf.spec import parse_blur
 from tests.scenes import given_field, photo
 
 torch = pytest.importorskip("torch")

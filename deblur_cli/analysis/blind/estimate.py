@@ -11,9 +11,9 @@ import numpy as np
 from deblur_cli.analysis.blind.patches import SIDE, salient_pyramids
 from deblur_cli.analysis.blind.search import Search
 from deblur_cli.analysis.blind.selection import Candidate, Selection, verdict_features
-from deblur_cli.analysis.star_field import field_blur
-from deblur_cli.analysis.stars import Stars, find_stars, star_kernel
-from deblur_cli.analysis.survey import Survey
+from deblur_cli.analysis.star_field import fit_star_psf
+from deblur_cli.analysis.stars import Stars, find_stars, stack_stars
+from deblur_cli.analysis.statistics import ImageStatistics
 from deblur_cli.base.errors import InputError
 from deblur_cli.base.networks import run_network
 from deblur_cli.base.types import Array
@@ -21,7 +21,7 @@ from deblur_cli.image.binning import block_means
 from deblur_cli.image.part import Box, Part, resized
 from deblur_cli.image.planes import filled, telling_windows
 from deblur_cli.image.tone import STRAIGHT, Curve
-from deblur_cli.settings.blur import BlurSpec
+from deblur_cli.psf.spec import BlurSpec
 from deblur_cli.settings.options import Settings
 
 NO_BLUR = Candidate("none", BlurSpec("none"), np.ones((1, 1)))
@@ -95,13 +95,15 @@ class BlurEstimate:
         return "found" if not self.leaves_alone else "not found" if self.is_unexplained else "sharp"
 
 
-def estimate_blur(survey: Survey, settings: Settings, only: Part | None, is_photograph: bool) -> BlurEstimate:
+def estimate_blur(
+    stats: ImageStatistics, settings: Settings, only: Part | None, is_photograph: bool
+) -> BlurEstimate:
     """Estimate the blur of one channel, or of the part `only`, as the settings direct."""
-    vary = _may_vary(survey, settings, is_photograph)
-    region = _search_region(survey, settings)
-    if vary != "yes" and (found := _from_stars(survey, settings, region)):
+    vary = _may_vary(stats, settings, is_photograph)
+    region = _search_region(stats, settings)
+    if vary != "yes" and (found := _from_stars(stats, settings, region)):
         return found
-    pyramids = salient_pyramids(survey, region, settings.streak)
+    pyramids = salient_pyramids(stats, region, settings.streak)
     if min(pyramids[0].shape) < _LEAST_SIDE:
         return _hopeless(f"under {_LEAST_SIDE} pixels a side is too small to find a blur in")
     greys = [each.patch(STRAIGHT).encoded for each in pyramids]
@@ -135,12 +137,12 @@ def _verdict(selection: Selection, is_asked: bool) -> BlurEstimate:
     return BlurEstimate(ranked, helps, doubt, [], best.curve, is_blind=True)
 
 
-def _may_vary(survey: Survey, settings: Settings, is_photograph: bool) -> str:
+def _may_vary(stats: ImageStatistics, settings: Settings, is_photograph: bool) -> str:
     """Say whether blind deconvolution looks for spatially varying blur: yes, no or auto."""
-    family, shape = settings.blur.family, survey.planes[0].shape
-    is_single = len(survey.planes) == survey.source.length("C") == 1
+    family, shape = settings.blur.family, stats.planes[0].shape
+    is_single = len(stats.planes) == stats.source.length("C") == 1
     fits = is_single and min(shape) >= _LEAST_VARYING_SIDE and math.prod(shape) <= _MOST_VARYING_PIXELS
-    if family == "field" or (settings.vary == "yes" and family in _VARYING and not survey.is_star_field):
+    if family == "field" or (settings.vary == "yes" and family in _VARYING and not stats.is_star_field):
         if not fits:
             raise InputError(
                 f"a field of blurs is found only in a single picture, from {_LEAST_VARYING_SIDE} pixels a "
@@ -151,12 +153,12 @@ def _may_vary(survey: Survey, settings: Settings, is_photograph: bool) -> str:
     return "auto" if is_open and fits and is_photograph else "no"
 
 
-def _search_region(survey: Survey, settings: Settings) -> Box | None:
-    if settings.region or survey.box is None or settings.streak:
+def _search_region(stats: ImageStatistics, settings: Settings) -> Box | None:
+    if settings.region or stats.box is None or settings.streak:
         return settings.region
     if isinstance(settings.only, tuple):
-        return resized(survey.box, _BOX_MIDDLE, 2 * _LEAST_SIDE, survey.planes[0].shape)
-    return survey.box
+        return resized(stats.box, _BOX_MIDDLE, 2 * _LEAST_SIDE, stats.planes[0].shape)
+    return stats.box
 
 
 def _hopeless(cause: str) -> BlurEstimate:
@@ -171,37 +173,39 @@ def _has_structure(windows: Sequence[Array], noise: float) -> bool:
     return bends > 1.25 * noise / 4 + 1e-6 * float(abs(stack).max())
 
 
-def _from_stars(survey: Survey, settings: Settings, region: Box | None) -> BlurEstimate | None:
+def _from_stars(stats: ImageStatistics, settings: Settings, region: Box | None) -> BlurEstimate | None:
     """Measure the PSF on stars, if that is asked for or the picture is a star field."""
-    spec, plane = settings.blur, survey.planes[len(survey.planes) // 2]
+    spec, plane = settings.blur, stats.planes[len(stats.planes) // 2]
     if spec.family == "stars" and (count := spec.params.get("grid", 1)) > 1:
-        return _star_grid([_stars_in(survey, cell, 2) for cell in _cells(plane.shape, count)], count)
+        return _star_grid([_stars_in(stats, cell, 2) for cell in _cells(plane.shape, count)], count)
     if spec.family not in ("auto", "stars") or settings.streak:
         return None
-    stars = _stars_in(survey, region, 4)
-    if spec.family == "auto" and not (stars and stars.fill_the_field):
+    stars = _stars_in(stats, region, 4)
+    if spec.family == "auto" and not (stars and stars.make_a_field):
         return None
     if stars is None:
         raise InputError("no isolated, unsaturated stars were found; try another --region, or --blur moffat")
     confidence = 1 - 1 / (1 + len(stars.fluxes))
     if spec.family == "auto" and stars.fwhm < _SHARP_STARS:
         return BlurEstimate([NO_BLUR], confidence, warnings=[_SHARP])
-    ceiling = survey.ceiling or (stars.burnt_out * survey.full_scale if stars.burnt_out else None)
-    found = field_blur(plane, ceiling, stars.fwhm, "no" if "grid" in spec.params else settings.vary, region)
+    ceiling = stats.saturation or (
+        stars.soft_saturation * stats.full_scale if stars.soft_saturation else None
+    )
+    found = fit_star_psf(plane, ceiling, stars.fwhm, "no" if "grid" in spec.params else settings.vary, region)
     measured, kernel = found or (_star_blur(stars), _star_blur(stars).values)
     return BlurEstimate([Candidate("stars", measured, kernel)], confidence, _EXACT_DOUBT)
 
 
-def _stars_in(survey: Survey, area: Box | None, count: int) -> Stars | None:
-    side = 512 if max(survey.planes[0].shape) > SIDE else SIDE
-    chosen = telling_windows(survey.planes, side, count, area)
-    greys = [filled(*plane.read(window)).mean(0) / np.float32(survey.full_scale) for plane, window in chosen]
-    top = survey.ceiling / survey.full_scale if survey.ceiling else np.inf
-    return find_stars(greys, top, survey.source.is_deep)
+def _stars_in(stats: ImageStatistics, area: Box | None, count: int) -> Stars | None:
+    side = 512 if max(stats.planes[0].shape) > SIDE else SIDE
+    chosen = telling_windows(stats.planes, side, count, area)
+    greys = [filled(*plane.read(window)).mean(0) / np.float32(stats.full_scale) for plane, window in chosen]
+    top = stats.saturation / stats.full_scale if stats.saturation else np.inf
+    return find_stars(greys, top, stats.source.is_deep)
 
 
 def _star_blur(stars: Stars) -> BlurSpec:
-    return BlurSpec("psf", values=star_kernel(stars.cutouts, stars.fluxes, stars.fwhm).round(7))
+    return BlurSpec("psf", values=stack_stars(stars.cutouts, stars.fluxes, stars.fwhm).round(7))
 
 
 def _cells(shape: Sequence[int], count: int) -> list[Box]:

@@ -81,7 +81,7 @@ def remove_noise_floor(kernel: Array, level: float) -> Array:
     masses = ndimage.sum_labels(kernel, labels, np.arange(count + 1))
     masses[0] = 0
     kernel = kernel * (masses >= _LEAST_PIECE * masses.max())[labels]
-    return kernels.trimmed(kernel / kernel.sum(), kernel.ndim)
+    return kernels.trim(kernel / kernel.sum(), kernel.ndim)
 
 
 def diffuseness(kernel: Array) -> float:
@@ -91,7 +91,7 @@ def diffuseness(kernel: Array) -> float:
     """
     shares = kernel[kernel > 0]
     area = float(np.exp(-shares @ np.log(shares)))
-    return max(float(np.log(area / (_PATH_AREA * (kernels.spread(kernel) + 2)))), 0)
+    return max(float(np.log(area / (_PATH_AREA * (kernels.major_sigma(kernel) + 2)))), 0)
 
 
 def central_lags(correlation: Array, reach: Sequence[int]) -> Array:

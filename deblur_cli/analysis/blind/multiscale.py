@@ -74,9 +74,9 @@ class Multiscale:
     ) -> Array:
         """Refine a PSF that is given in the pixels of level `first`, down to level `last`."""
         for level in range(first, last - 1, -1):
-            kernel = kernels.zoomed(kernel, LEVEL_RATIO if level < first else 1)
+            kernel = kernels.zoom(kernel, LEVEL_RATIO if level < first else 1)
             side = int(min(max(kernel.shape) + 4, size / LEVEL_RATIO**level + 3)) // 2 * 2 + 1
-            kernel = self._alternate(kernels.resized(kernel, (side, side)), level, selectivity)
+            kernel = self._alternate(kernels.crop_or_pad(kernel, (side, side)), level, selectivity)
         return kernel
 
     def level(self, level: int) -> tuple[Array, Array]:
@@ -113,8 +113,8 @@ class Multiscale:
             latent = deconvolve_l0(basis, data, response, selectivity * edge_weight, level)
             residual = np.where(gaps, 0, data - basis.filter(latent, response))
             fit = KernelFit(basis, latent, residual, kernel.shape).solve(kernel, kernel_weight)
-            kernel = kernels.resized(remove_noise_floor(fit, floor), kernel.shape)
-        return kernels.trimmed(kernel, 2)
+            kernel = kernels.crop_or_pad(remove_noise_floor(fit, floor), kernel.shape)
+        return kernels.trim(kernel, 2)
 
 
 def coarsest_level(size: float) -> int:

@@ -12,7 +12,7 @@ from deblur_cli.analysis.blind.spectrum_fit import Params, Proposal, SpectrumFit
 from deblur_cli.base.types import Array
 from deblur_cli.image.tone import Curve
 from deblur_cli.psf.build import family_kernel
-from deblur_cli.settings.blur import BlurSpec
+from deblur_cli.psf.spec import BlurSpec
 
 FAMILIES = ("defocus", "motion", "gaussian", "moffat")
 # These have no zeros in their spectrum to fix their width.

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from deblur_cli.analysis.noise import Blocks, photograph_noise
-from deblur_cli.analysis.survey import Survey
+from deblur_cli.analysis.statistics import ImageStatistics
 from deblur_cli.base.errors import InputError
 from deblur_cli.base.types import Array, Shape, Window
 from deblur_cli.image.binning import block_means
@@ -139,11 +139,11 @@ class Pyramid:
 
 
 def salient_pyramids(
-    survey: Survey, region: Box | None = None, streak: Sequence[int] | None = None
+    stats: ImageStatistics, region: Box | None = None, streak: Sequence[int] | None = None
 ) -> list[Pyramid]:
     """Centre pyramids on up to three separate patches with strong edges, or one on the named streak."""
-    rows, cols = survey.planes[0].shape
-    chosen = telling_windows(survey.planes, SIDE, 3, region)
+    rows, cols = stats.planes[0].shape
+    chosen = telling_windows(stats.planes, SIDE, 3, region)
     left, top, width, height = region or (0, 0, cols, rows)
     middles = [
         (plane, np.array([(each.start + each.stop) // 2 for each in window])) for plane, window in chosen
@@ -155,12 +155,12 @@ def salient_pyramids(
             raise InputError(f"streak {x},{y} lies outside the {width}×{height} {bounds}; give X,Y inside it")
         middles = [(chosen[0][0], np.array([y, x]))]
     values = np.concatenate([filled(*plane.read(window))[:, ::2, ::2].ravel() for plane, window in chosen])
-    span = _black_and_white(values, survey.full_scale)
+    span = _black_and_white(values, stats.full_scale)
     area = slice(top, top + height), slice(left, left + width)
     found: list[Pyramid] = []
     for plane, middle in middles:
         if all(other.plane is not plane or abs(middle - other.middle).max() > SIDE / 2 for other in found):
-            found.append(Pyramid(plane, area, middle.tolist(), span, survey.ceiling))
+            found.append(Pyramid(plane, area, middle.tolist(), span, stats.saturation))
     return found
 
 

@@ -56,7 +56,7 @@ class Refiner:
     def evidence(self, kernel: Array) -> Array:
         """Restore the patch under this PSF, and stack the network's input: the PSF, and steps from it."""
         side = -(-(max(kernel.shape) + 2 * _ROOM) // 8) * 8
-        kernel = kernels.resized(kernel.astype(np.float32), (side - 1, side - 1))
+        kernel = kernels.crop_or_pad(kernel.astype(np.float32), (side - 1, side - 1))
         scale = self.scale
         count = np.count_nonzero(~self.gaps)
         sharp, residual = self._restore(kernel)
@@ -74,7 +74,7 @@ class Refiner:
         misfit = float(np.sum(residual**2)) / count * (scale.gain / scale.noise) ** 2
         levels = np.log([unit / 0.03, scale.noise / 0.015, count / 6e4, misfit + 0.01]) / 2
         flat = np.ones((len(levels), side, side)) * levels[:, None, None]
-        return np.concatenate([kernels.resized(np.array(images), (side, side)), flat], dtype=np.float32)
+        return np.concatenate([kernels.crop_or_pad(np.array(images), (side, side)), flat], dtype=np.float32)
 
     def _restore(self, kernel: Array) -> tuple[Array, Array]:
         """Return the restored linear intensity on the grid, and the residual that it leaves."""
@@ -97,4 +97,4 @@ def correct_psf(evidence: Array) -> Array:
 
 def tidy_psf(kernel: Array) -> Array:
     """Scale a PSF to sum 1, remove its noise floor, and centre it to the nearest pixel."""
-    return kernels.roughly_centred(remove_noise_floor(kernel / kernel.sum(), _NOISE_FLOOR))
+    return kernels.recentre(remove_noise_floor(kernel / kernel.sum(), _NOISE_FLOOR))

@@ -21,7 +21,7 @@ from deblur_cli.operators.bases import Fourier
 from deblur_cli.operators.gradient import gradient
 from deblur_cli.psf import kernels
 from deblur_cli.psf.field import Field
-from deblur_cli.settings.blur import BlurSpec
+from deblur_cli.psf.spec import BlurSpec
 
 # Neighbouring angles differ by this many pixels in the frame's corners.
 _ANGLE_STEP = 1.6
@@ -63,16 +63,16 @@ class MotionDensity:
         spectra = (self.phases(places, basis) * basis.response(self.density)).sum(1)
         found = fft.fftshift(basis.inverse(spectra), (1, 2))
         found *= found > _RIPPLE * found.max((1, 2), keepdims=True)
-        return kernels.trimmed(found / found.sum((1, 2), keepdims=True), 2)
+        return kernels.trim(found / found.sum((1, 2), keepdims=True), 2)
 
     def spec(self, factor: int) -> BlurSpec:
         """Describe the blur as a grid of centred PSFs, for a picture that was binned by `factor`."""
         counts = tuple(max(round(_NODES * side), 3) for side in self.aspect)
         cells = []
         for kernel in self.psfs(_tile_centres(counts)):
-            kernel = kernels.zoomed(kernel, factor) if factor > 1 else kernel
-            kernel = kernels.shifted(kernel.astype(float), -kernels.centroid(kernel))
-            kernel = kernels.trimmed(kernel * (kernel > _RIPPLE * kernel.max()), 2)
+            kernel = kernels.zoom(kernel, factor) if factor > 1 else kernel
+            kernel = kernels.shift(kernel.astype(float), -kernels.centroid(kernel))
+            kernel = kernels.trim(kernel * (kernel > _RIPPLE * kernel.max()), 2)
             # Two digits keep the report short.
             cells.append(BlurSpec("psf", values=(kernel * (99 / kernel.max())).round().astype(int)))
         labels = 1 + np.arange(len(cells)).reshape(counts)
@@ -87,11 +87,11 @@ def estimate_motion(frame: Multiscale, size: float) -> MotionDensity:
     first = coarsest_level(size)
     density = np.pad(np.ones((1, 1, 1), np.float32), 1) + np.float32(0.05)
     for level in range(first, -1, -1):
-        density = kernels.zoomed(density, LEVEL_RATIO if level < first else 1)
+        density = kernels.zoom(density, LEVEL_RATIO if level < first else 1)
         widest = size / LEVEL_RATIO**level + 3
         limits = 0.7 * widest / _ANGLE_STEP + 1, widest, widest
         shape = np.minimum(np.add(density.shape, (2, 4, 4)), limits).astype(int) // 2 * 2 + 1
-        density = _alternate(frame, MotionDensity(kernels.resized(density, tuple(shape)), aspect), level)
+        density = _alternate(frame, MotionDensity(kernels.crop_or_pad(density, tuple(shape)), aspect), level)
     return MotionDensity(density, aspect)
 
 
@@ -151,9 +151,9 @@ def _alternate(frame: Multiscale, motion: MotionDensity, level: int) -> Array:
         density = _fit(
             motion.density, small, phases, auto.real.clip(0), cross, kernel_penalty(small, weights)
         )
-        density = kernels.roughly_centred(remove_noise_floor(density, _NOISE_FLOOR))
-        motion = MotionDensity(kernels.resized(density, shape), motion.aspect)
-    return kernels.trimmed(motion.density, 3)
+        density = kernels.recentre(remove_noise_floor(density, _NOISE_FLOOR))
+        motion = MotionDensity(kernels.crop_or_pad(density, shape), motion.aspect)
+    return kernels.trim(motion.density, 3)
 
 
 def _fit(density: Array, basis: Fourier, phases: Array, auto: Array, cross: Array, penalty: Array) -> Array:

@@ -28,7 +28,7 @@ from deblur_cli.image.tone import SRGB, STRAIGHT, TYPICAL, Curve
 from deblur_cli.psf import kernels
 from deblur_cli.psf.blur import Blur
 from deblur_cli.psf.build import family_kernel
-from deblur_cli.settings.blur import BlurSpec
+from deblur_cli.psf.spec import BlurSpec
 from deblur_cli.settings.options import Settings
 
 SHAKE = BlurSpec("psf")
@@ -84,7 +84,7 @@ class Fit:
 
     def binned(self, factor: int) -> Array:
         """Give the PSF at the same or a coarser scale."""
-        return kernels.binned(self.kernel, factor // self.factor)
+        return kernels.downsample(self.kernel, factor // self.factor)
 
 
 class Search:
@@ -117,8 +117,8 @@ class Search:
     @property
     def runner_up(self) -> Fit | None:
         """The best fit among those that are much narrower than the best of all, if any gains anything."""
-        width = kernels.spread(self.best.kernel) * self.best.factor
-        others = [each for each in self.fits if kernels.spread(each.kernel) * each.factor < 0.7 * width]
+        width = kernels.major_sigma(self.best.kernel) * self.best.factor
+        others = [each for each in self.fits if kernels.major_sigma(each.kernel) * each.factor < 0.7 * width]
         others = [each for each in others if self.gain(each) > _SHARP_GAIN]
         return self._winner(others) if others else None
 
@@ -165,11 +165,11 @@ class Search:
             spec = enlarge_spec(fit.spec, fit.factor)
             return spec, family_kernel(spec.family, spec.params)
         while fit.factor > 1:
-            fit = Fit(SHAKE, kernels.zoomed(fit.kernel, 2), fit.factor // 2, fit.curve)
+            fit = Fit(SHAKE, kernels.zoom(fit.kernel, 2), fit.factor // 2, fit.curve)
             if refine and _PATCH_OVER_PSF * max(fit.kernel.shape) <= self._side(fit.factor):
                 # A PSF this wide is beyond the refiner's training, so the scorer checks its work.
                 fit = max(fit, self._refined(fit, 2), key=lambda each: self._merit(each, each.factor))
-        kernel = kernels.shifted(fit.kernel.astype(float), -kernels.centroid(fit.kernel)).round(7)
+        kernel = kernels.shift(fit.kernel.astype(float), -kernels.centroid(fit.kernel)).round(7)
         return BlurSpec("psf", values=kernel), kernel
 
     def _merit(self, fit: Fit, factor: int) -> float:
@@ -229,7 +229,7 @@ class Search:
         """Follow up one start after another, unless it repeats an earlier one or looks no better."""
         tried: list[Array] = []
         for number, start in enumerate(itertools.islice(self._starts(), most_starts)):
-            own = kernels.zoomed(start.kernel, start.factor / self.factor)
+            own = kernels.zoom(start.kernel, start.factor / self.factor)
             is_repeat = any(_correlation(own, other) > _SAME for other in tried)
             tried.append(own)
             if number == 0 or not (is_repeat or self._trails(start, _NEAR)):
@@ -274,17 +274,17 @@ class Search:
             if level == 2:
                 yield Fit(SHAKE, kernel, 2 * factor, curve)
             else:
-                yield Fit(SHAKE, kernels.zoomed(kernel, LEVEL_RATIO**level), factor, curve)
+                yield Fit(SHAKE, kernels.zoom(kernel, LEVEL_RATIO**level), factor, curve)
 
     def _descended(self, fit: Fit) -> Fit:
         """Bring a coarse PSF to the working scale, or as near as its width allows."""
         while fit.factor > self.factor and (
-            2 * kernels.spread(fit.kernel) < _WIDEST or self._side(fit.factor) < _LEAST_SIDE
+            2 * kernels.major_sigma(fit.kernel) < _WIDEST or self._side(fit.factor) < _LEAST_SIDE
         ):
             finer = self.multiscale(0, fit.factor // 2, fit.curve)
-            kernel = finer.descend(kernels.zoomed(fit.kernel, LEVEL_RATIO), 1, 0)
+            kernel = finer.descend(kernels.zoom(fit.kernel, LEVEL_RATIO), 1, 0)
             fit = Fit(SHAKE, kernel, fit.factor // 2, fit.curve)
-        return replace(fit, kernel=kernels.roughly_centred(fit.kernel))
+        return replace(fit, kernel=kernels.recentre(fit.kernel))
 
     def _finish(self, path: Fit) -> None:
         """Refine a path, and go on while that pays and the blend still rejects some of its result."""
@@ -311,7 +311,7 @@ class Search:
             seeds = [
                 each
                 for each in seeds
-                if factor == self.factor or 2 * kernels.spread(each.kernel) > _WIDEST / 2
+                if factor == self.factor or 2 * kernels.major_sigma(each.kernel) > _WIDEST / 2
             ]
             seed = max(seeds, key=lambda each: self.preview(each, each.factor), default=None)
             # Wiener trials do not show saturated lamps, which may be all that there is to see.
@@ -324,14 +324,14 @@ class Search:
         streak, self.factor = named_streak(self.pyramids[0], point, self.curve)
         for seed in self._streak_fits(streak, self.factor):
             kernel = self.multiscale(0, self.factor, self.curve).descend(seed.kernel, 0, 0)
-            refined = replace(seed, kernel=kernels.roughly_centred(kernel))
+            refined = replace(seed, kernel=kernels.recentre(kernel))
             self.fits += [seed, refined] if _correlation(seed.kernel, kernel) > _FAITHFUL else [seed]
         best = self.best
         self.fits[self.fits.index(best)] = replace(best, curve=self._fit_curve(best))
 
     def _streak_fits(self, streak: Streak, factor: int) -> list[Fit]:
         return [
-            Fit(SHAKE, kernels.roughly_centred(each), factor, self.curve)
+            Fit(SHAKE, kernels.recentre(each), factor, self.curve)
             for each in (streak.as_seen, streak.thinned)
         ]
 
@@ -360,4 +360,4 @@ def _curve_odds(pyramid: Pyramid) -> float:
 
 
 def _correlation(*pair: Array) -> float:
-    return kernels.likeness(*(ndimage.gaussian_filter(np.pad(each, 4), 1.5) for each in pair))
+    return kernels.correlation(*(ndimage.gaussian_filter(np.pad(each, 4), 1.5) for each in pair))

@@ -25,7 +25,7 @@ from deblur_cli.image.tone import Curve
 from deblur_cli.psf import kernels
 from deblur_cli.psf.blur import Blur
 from deblur_cli.psf.build import build_blur
-from deblur_cli.settings.blur import BlurSpec
+from deblur_cli.psf.spec import BlurSpec
 
 # A frame is restored whole if it can be binned to so many pixels while its PSF keeps this σ.
 _FRAME_PIXELS = 400_000
@@ -121,7 +121,7 @@ class Selection:
         first, search = self.search.pyramids[0], self.search
         # A disk's σ is a quarter of its extent.
         width = (
-            kernels.spread(search.best.kernel) * search.best.factor
+            kernels.major_sigma(search.best.kernel) * search.best.factor
             if search.fits
             else self.map.extent * self.map.factor / 4
         )
@@ -199,7 +199,7 @@ class Selection:
             blur, curve = Blur.uniform(source.binned(self.scorer.factor)), source.curve
         else:
             blur = build_blur(source)
-            blur = replace(blur, kernels=kernels.binned(blur.kernels, self.scorer.factor))
+            blur = replace(blur, kernels=kernels.downsample(blur.kernels, self.scorer.factor))
         assert curve is not None
         self.trials.append(Trial(source, blur, curve, self.scorer.assess(blur, curve)))
 
@@ -215,7 +215,7 @@ def verdict_features(scorer: Scorer, best: Trial | None, summary: Summary) -> Ar
             math.log(assessment.gain + 0.1),
             _KEPT if best.is_map else assessment.kept,
             math.log(255**2 * np.mean(assessment.weights**2 * assessment.change) + 1) / 4,
-            math.log(kernels.spread(best.blur.typical) * scorer.factor + 0.5) / 2,
+            math.log(kernels.major_sigma(best.blur.typical) * scorer.factor + 0.5) / 2,
             best.is_map,
             is_path,
             diffuseness(best.blur.typical) * is_path,

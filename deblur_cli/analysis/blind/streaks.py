@@ -92,7 +92,7 @@ def typical_streaks(light: Array) -> list[Streak]:
     if len(found) < 2:
         return found
     lines = [ndimage.gaussian_filter(np.pad(each.thinned, 3), 1) for each in found]
-    likeness = np.array([[kernels.likeness(one, other) for other in lines] for one in lines])
+    likeness = np.array([[kernels.correlation(one, other) for other in lines] for one in lines])
     return [found[index] for index in np.argsort(-(likeness**4).sum(1))]
 
 

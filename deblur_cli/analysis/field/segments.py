@@ -14,7 +14,7 @@ from deblur_cli.analysis.field.posterior import SLACK, TOLERANCE, Posterior
 from deblur_cli.base.types import Array
 from deblur_cli.image.tone import Curve
 from deblur_cli.psf.field import Field
-from deblur_cli.settings.blur import BlurSpec
+from deblur_cli.psf.spec import BlurSpec
 
 _MOST_LAYERS = 11
 # Segments are chosen among so many cells' blurs, by the votes of at most so many cells.

@@ -15,8 +15,8 @@ from deblur_cli.image.source import Source
 from deblur_cli.psf import kernels
 from deblur_cli.psf.blur import Blur
 from deblur_cli.psf.build import OIL_INDEX, build_blur, of_channels
-from deblur_cli.psf.recorded import resampled
-from deblur_cli.settings.blur import PARAMETERS, BlurSpec
+from deblur_cli.psf.recorded import resample
+from deblur_cli.psf.spec import PARAMETERS, BlurSpec
 from deblur_cli.settings.options import Settings
 
 # Stars are narrowed to this share of their FWHM.
@@ -42,10 +42,10 @@ def blur_for(spec: BlurSpec, source: Source, channel: int = 0) -> Blur:
                 f"the PSF is 3-D but the image has no Z axis, since its axes are read as {source.axes}; "
                 "name them with --axes, as in --axes ZCYX, or give a 2-D PSF"
             )
-        blur = replace(blur, kernels=kernels.normalised(blur.kernels[:, :, :, blur.shape[0] // 2], 2))
+        blur = replace(blur, kernels=kernels.normalise(blur.kernels[:, :, :, blur.shape[0] // 2], 2))
     if source.mosaic:
         down, across = (slice(size // 2 % 2, None, 2) for size in blur.shape[-2:])
-        blur = replace(blur, kernels=kernels.normalised(blur.kernels[..., down, across], len(blur.shape)))
+        blur = replace(blur, kernels=kernels.normalise(blur.kernels[..., down, across], len(blur.shape)))
     given, colours = blur.kernels.shape[2], source.length("S") - bool(source.alpha)
     if given in (1, colours):
         return blur
@@ -79,7 +79,7 @@ def star_width(blurs: Sequence[Blur], settings: Settings, is_mosaic: bool) -> fl
     if not isinstance(settings.star_width, str):
         return settings.star_width / (1 + is_mosaic)
     colours = [kernel for blur in blurs for kernel in blur.kernels.mean((0, 1))]
-    widths = [np.mean(kernels.widths(kernel)[-2:]) for kernel in colours]
+    widths = [np.mean(kernels.fwhms(kernel)[-2:]) for kernel in colours]
     least = _NARROWEST_IN_A_MOSAIC if is_mosaic else _NARROWEST
     return float(min(max(_SHARPENED * max(widths) / settings.strength**0.5, least), 0.9 * min(widths)))
 
@@ -90,7 +90,7 @@ def for_mosaic(found: BlurSpec) -> BlurSpec:
     def doubled(leaf: BlurSpec) -> BlurSpec:
         if leaf.family == "none":
             return leaf
-        return BlurSpec("psf", values=resampled(build_blur(leaf).typical, (2, 2)).round(8))
+        return BlurSpec("psf", values=resample(build_blur(leaf).typical, (2, 2)).round(8))
 
     return found.with_leaves(doubled)
 
@@ -118,4 +118,4 @@ def registered(blur: Blur, frame: Plane, first: Plane, first_blur: Blur) -> tupl
 
     down, right = -registration(under_both_blurs(first, blur), under_both_blurs(frame, first_blur))
     offset = [0.0] * (len(blur.shape) - 2) + [down, right]
-    return replace(blur, kernels=kernels.shifted(blur.kernels, offset)), (float(right) + 0, float(down) + 0)
+    return replace(blur, kernels=kernels.shift(blur.kernels, offset)), (float(right) + 0, float(down) + 0)

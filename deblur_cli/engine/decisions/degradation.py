@@ -23,8 +23,8 @@ _LEAST_CONFIDENCE = 0.4
 def decide_degradation(channel: ChannelAnalysis, settings: Settings) -> Degradation:
     """Return what is taken to have happened to one channel."""
     exposures, count = channel.exposures, len(channel.exposures)
-    first, planes = exposures[0], [exposure.survey.planes[0] for exposure in exposures]
-    blurs = [blur_for(each.blur, each.survey.source, planes[0].index("C")) for each in exposures]
+    first, planes = exposures[0], [exposure.stats.planes[0] for exposure in exposures]
+    blurs = [blur_for(each.blur, each.stats.source, planes[0].index("C")) for each in exposures]
     if any(len(blur.shape) != len(planes[0].shape) for blur in blurs):
         raise SettingsError("blur: 2-D and 3-D blurs cannot be mixed; give one kind")
     if blurs[0].field and (settings.boundary != "unknown" or settings.region):
@@ -51,8 +51,8 @@ def decide_degradation(channel: ChannelAnalysis, settings: Settings) -> Degradat
         shifts=((0.0, 0.0), *(shift for _, shift in moved)),
         boundary=settings.boundary,
         doubt=doubt,
-        curve=first.lit(settings).curve_for(first.survey.source.camera),
-        full_scale=first.survey.full_scale,
+        curve=first.lit(settings).curve_for(first.stats.source.camera),
+        full_scale=first.stats.full_scale,
     )
 
 
@@ -73,12 +73,12 @@ def _has_no_blur(exposure: Exposure, blur: Blur) -> bool:
 
 def _noise(exposure: Exposure, asked: NoiseSpec, is_sharp: bool) -> tuple[NoiseSpec, Noise]:
     if exposure.added:
-        return exposure.added.spec, at_least_rounding(exposure.added.noise, exposure.survey)
+        return exposure.added.spec, at_least_rounding(exposure.added.noise, exposure.stats)
     if is_sharp and asked.kind == "auto":
         asked = NoiseSpec("sigma", 0)
-    spec = resolve_noise(asked, exposure.survey)
-    return spec, noise_of(spec, exposure.survey)
+    spec = resolve_noise(asked, exposure.stats)
+    return spec, noise_of(spec, exposure.stats)
 
 
 def _doubt(exposure: Exposure) -> float:
-    return 0.0 if exposure.added else max(exposure.doubt, data_doubt(exposure.survey))
+    return 0.0 if exposure.added else max(exposure.doubt, data_doubt(exposure.stats))

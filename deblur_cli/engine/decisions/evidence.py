@@ -6,14 +6,14 @@ import math
 
 import numpy as np
 
-from deblur_cli.analysis.spectrum import SceneModel, edge_ratio, periodogram, sparsity, without_spots
-from deblur_cli.analysis.survey import Survey
+from deblur_cli.analysis.spectrum import SceneModel, edge_ratio, periodogram, remove_spots, sparsity
+from deblur_cli.analysis.statistics import ImageStatistics
 from deblur_cli.engine.analysis import Exposure
 from deblur_cli.engine.plan import Degradation
 from deblur_cli.image.background import smooth_background
 from deblur_cli.methods.method import Evidence, Subject
 from deblur_cli.operators.convolution import mean_power
-from deblur_cli.psf.kernels import widths
+from deblur_cli.psf.kernels import fwhms
 
 # An error in the PSF acts like noise that grows with the picture's contrast. This is its size at full doubt.
 _PSF_ERROR = 0.03
@@ -27,11 +27,11 @@ def too_wide(degradation: Degradation, exposure: Exposure) -> list[str]:
     """Return a warning if a given blur is wider than the picture's edges. A camera response would change
     those.
     """
-    survey, blur = exposure.survey, degradation.blurs[0]
-    is_plain = len(blur.shape) == 2 and not (blur.varies or degradation.curve or survey.ceiling)
+    stats, blur = exposure.stats, degradation.blurs[0]
+    is_plain = len(blur.shape) == 2 and not (blur.varies or degradation.curve or stats.saturation)
     if not is_plain or exposure.finding or exposure.added or not 3 < max(blur.shape) < 64:
         return []
-    ratio = edge_ratio(survey.windows(), blur.typical, degradation.noises[0].sigma / survey.full_scale)
+    ratio = edge_ratio(stats.windows(), blur.typical, degradation.noises[0].sigma / stats.full_scale)
     if ratio is None or ratio > _NARROWEST_EDGE:
         return []
     return [
@@ -41,28 +41,28 @@ def too_wide(degradation: Degradation, exposure: Exposure) -> list[str]:
 
 
 def gather_evidence(
-    degradation: Degradation, survey: Survey, subject: Subject, skips_stars: bool = False
+    degradation: Degradation, stats: ImageStatistics, subject: Subject, skips_stars: bool = False
 ) -> Evidence:
     """Fit a power law to the scene's spectrum under the PSF, and return the statistics that set λ.
 
     With `skips_stars`, bright stars are left out of the spectrum.
     """
     shape, noises, doubt = degradation.kernel_shape, degradation.noises, degradation.doubt
-    windows = survey.windows(max(256, 4 * max(shape[-2:]))) or [np.zeros((1,) * len(shape), np.float32)]
-    if survey.ceiling and not survey.instrument:
+    windows = stats.windows(max(256, 4 * max(shape[-2:]))) or [np.zeros((1,) * len(shape), np.float32)]
+    if stats.saturation and not stats.instrument:
         # The rims of saturated highlights are sharper than any blur allows.
-        windows = [without_spots(window, window >= survey.limits[1]) for window in windows]
-    if skips_stars and survey.instrument and survey.stars:
+        windows = [remove_spots(window, window >= stats.limits[1]) for window in windows]
+    if skips_stars and stats.instrument and stats.stars:
         # A few stars hold most of the power, and would have a galaxy's noise taken for detail.
-        side, least = round(3 * survey.stars.fwhm), _BRIGHT_STAR * noises[0].sigma / survey.full_scale
-        windows = [without_spots(each, each - smooth_background(each, side) > least) for each in windows]
+        side, least = round(3 * stats.stars.fwhm), _BRIGHT_STAR * noises[0].sigma / stats.full_scale
+        windows = [remove_spots(each, each - smooth_background(each, side) > least) for each in windows]
     basis, power = periodogram(windows)
     transfers = [mean_power(basis, blur.kernels).mean(0) for blur in degradation.blurs]
-    model = SceneModel.fit(basis, power / (noises[0].sigma / survey.full_scale) ** 2, transfers[0])
+    model = SceneModel.fit(basis, power / (noises[0].sigma / stats.full_scale) ** 2, transfers[0])
     if len(transfers) > 1:
         shares = [(degradation.sigma / noise.sigma) ** 2 for noise in noises]
         model = model.seen_through(basis, np.tensordot(shares, transfers, 1), 1 / shares[0])
-    noise, quadratic = degradation.sigma / survey.full_scale, model.best_weight()
+    noise, quadratic = degradation.sigma / stats.full_scale, model.best_weight()
     # Each statistic, its usual value, and how far under and over that the fitted laws are trusted.
     # Changing a row means running `training/weights.py` again.
     values, usual, least, most = np.transpose(
@@ -77,8 +77,8 @@ def gather_evidence(
             (math.log1p((_PSF_ERROR * doubt / quadratic) ** 2), 0, 0, 3),
         ]
     )
-    channels = survey.planes[0].channels
+    channels = stats.planes[0].channels
     contrast = float(np.mean(power * basis.laplacian) / len(basis.shape) / channels) ** 0.5
     statistics = (values - usual).clip(least, most)
-    blur = widths(degradation.blurs[0].typical)
+    blur = fwhms(degradation.blurs[0].typical)
     return Evidence(subject, quadratic, statistics, noise, contrast, channels, model.is_impossible(), blur)

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from deblur_cli.analysis.noise import photon_noise, stack_noise
-from deblur_cli.analysis.survey import Survey
+from deblur_cli.analysis.statistics import ImageStatistics
 from deblur_cli.evaluate.simulate import noise_level
 from deblur_cli.image.noise import Noise
 from deblur_cli.settings.noise import NoiseSpec
@@ -18,35 +18,35 @@ def rounded(value: float) -> float:
     return float(f"{value:.5g}")
 
 
-def resolve_noise(spec: NoiseSpec, survey: Survey) -> NoiseSpec:
+def resolve_noise(spec: NoiseSpec, stats: ImageStatistics) -> NoiseSpec:
     """Return the spec in the file's units, with whatever it left open estimated from the picture."""
     if spec.kind == "sigma" or (spec.kind == "poisson" and len(spec.params) == 3):
         return spec
-    if spec.kind == "auto" and "noise" in survey.source.facts:
-        return NoiseSpec("sigma", rounded(survey.source.facts["noise"]))
-    if spec.kind == "poisson" or (spec.kind == "auto" and survey.instrument):
-        return _photons(spec, survey)
+    if spec.kind == "auto" and "noise" in stats.source.facts:
+        return NoiseSpec("sigma", rounded(stats.source.facts["noise"]))
+    if spec.kind == "poisson" or (spec.kind == "auto" and stats.instrument):
+        return _photons(spec, stats)
     if spec.kind == "auto":
-        return NoiseSpec("sigma", rounded(survey.noise[0] * survey.full_scale))
+        return NoiseSpec("sigma", rounded(stats.noise[0] * stats.full_scale))
     if spec.kind == "percent":
-        return NoiseSpec("sigma", noise_level(spec, survey.full_scale, 0, 0))
-    plane, moments = survey.planes[0], np.zeros(3)
+        return NoiseSpec("sigma", noise_level(spec, stats.full_scale, 0, 0))
+    plane, moments = stats.planes[0], np.zeros(3)
     for window in plane.bands():
         values, missing = plane.read(window, float)
         values = values if missing is None else values[:, ~missing]
         moments += np.array([values.size, values.sum(), np.vdot(values, values)])
     mean, mean_square = moments[1:] / max(moments[0], 1)
-    sigma = noise_level(spec, survey.full_scale, mean_square, max(mean_square - mean**2, 0))
+    sigma = noise_level(spec, stats.full_scale, mean_square, max(mean_square - mean**2, 0))
     # These ratios are to the blurred image, and the data hold the noise as well.
     share = spec.level**2 if spec.kind == "relative" else 10 ** (-spec.level / 10)
     return NoiseSpec("sigma", rounded(sigma / (1 + share) ** 0.5))
 
 
-def understated_noise(asked: NoiseSpec, noise: Noise, survey: Survey) -> str | None:
+def understated_noise(asked: NoiseSpec, noise: Noise, stats: ImageStatistics) -> str | None:
     """Return a warning if the noise was given, and the picture plainly has more."""
     if asked.kind in ("auto", "frames") or noise.slope:
         return None
-    measured = survey.noise[0] * survey.full_scale
+    measured = stats.noise[0] * stats.full_scale
     if noise.sigma >= measured / 2:
         return None
     given = asked.level if asked.kind == "sigma" else noise.sigma
@@ -54,9 +54,9 @@ def understated_noise(asked: NoiseSpec, noise: Noise, survey: Survey) -> str | N
     return f"the noise measures {measured:.3g}, not the {given:.3g} given; {remedy}"
 
 
-def hidden_noise(asked: NoiseSpec, noise: Noise, survey: Survey) -> list[str]:
+def hidden_noise(asked: NoiseSpec, noise: Noise, stats: ImageStatistics) -> list[str]:
     """Return a warning if lossy compression has left the automatic level far above the noise that shows."""
-    shown = survey.blocks.white_level() * survey.full_scale if survey.source.lossy else np.inf
+    shown = stats.blocks.white_level() * stats.full_scale if stats.source.lossy else np.inf
     if asked.kind != "auto" or noise.sigma < 2 * shown:
         return []
     return [
@@ -65,58 +65,58 @@ def hidden_noise(asked: NoiseSpec, noise: Noise, survey: Survey) -> list[str]:
     ]
 
 
-def noise_of(spec: NoiseSpec, survey: Survey) -> Noise:
+def noise_of(spec: NoiseSpec, stats: ImageStatistics) -> Noise:
     """Return the noise that a resolved spec means for this picture."""
     if spec.kind == "sigma":
-        return at_least_rounding(Noise(spec.level), survey)
-    noise = Noise.counted(float(_levels(survey).mean()), **spec.params)
-    return at_least_rounding(replace(noise, sigma=max(noise.sigma, noise.slope)), survey)
+        return at_least_rounding(Noise(spec.level), stats)
+    noise = Noise.counted(float(_levels(stats).mean()), **spec.params)
+    return at_least_rounding(replace(noise, sigma=max(noise.sigma, noise.slope)), stats)
 
 
-def at_least_rounding(noise: Noise, survey: Survey) -> Noise:
+def at_least_rounding(noise: Noise, stats: ImageStatistics) -> Noise:
     """Raise the noise to that of rounding. No solver can use zero, and no stored data are that exact."""
-    whole = survey.source.pixels.dtype.kind != "f"
-    least = max(12**-0.5 * whole, 2e-5 * (survey.range.high - survey.range.low), 1e-9 * survey.full_scale)
+    whole = stats.source.pixels.dtype.kind != "f"
+    least = max(12**-0.5 * whole, 2e-5 * (stats.range.high - stats.range.low), 1e-9 * stats.full_scale)
     return Noise(max(noise.sigma, least), noise.slope, noise.floor)
 
 
-def data_doubt(survey: Survey) -> float:
+def data_doubt(stats: ImageStatistics) -> float:
     """Return the model mismatch, from 0 to 1: how far the data are from an exact blur with white noise."""
-    if survey.instrument:
+    if stats.instrument:
         return 0.0
-    odds = survey.noise[1]
+    odds = stats.noise[1]
     # Noise no greater than the rounding shows nothing of its kind, and no measured PSF is that exact.
-    is_byte = survey.source.pixels.dtype.itemsize == 1
-    too_clean = float(np.interp(survey.noise[0] * survey.full_scale, [0.45, 0.7], [0.8, 0])) * is_byte
-    return max(float(np.interp(odds, [0.18, 0.42], [0, 0.8])), 0.7 * survey.source.lossy, too_clean)
+    is_byte = stats.source.pixels.dtype.itemsize == 1
+    too_clean = float(np.interp(stats.noise[0] * stats.full_scale, [0.45, 0.7], [0.8, 0])) * is_byte
+    return max(float(np.interp(odds, [0.18, 0.42], [0, 0.8])), 0.7 * stats.source.lossy, too_clean)
 
 
-def _levels(survey: Survey) -> np.ndarray:
-    levels = survey.blocks.levels * survey.full_scale / survey.planes[0].channels ** 0.5
-    return levels if levels.size else np.array([survey.range.high])
+def _levels(stats: ImageStatistics) -> np.ndarray:
+    levels = stats.blocks.levels * stats.full_scale / stats.planes[0].channels ** 0.5
+    return levels if levels.size else np.array([stats.range.high])
 
 
-def _photons(spec: NoiseSpec, survey: Survey) -> NoiseSpec:
+def _photons(spec: NoiseSpec, stats: ImageStatistics) -> NoiseSpec:
     """Return the gain and the read noise as given, else from the header, else fitted to the data."""
-    unit, facts = survey.full_scale, survey.source.facts
-    is_volume = len(survey.planes[0].shape) == 3
-    exact = stack_noise(survey.windows(holes=True), survey.limits[1]) if is_volume else None
-    fit = exact or photon_noise(survey.blocks)
+    unit, facts = stats.full_scale, stats.source.facts
+    is_volume = len(stats.planes[0].shape) == 3
+    exact = stack_noise(stats.windows(holes=True), stats.limits[1]) if is_volume else None
+    fit = exact or photon_noise(stats.blocks)
     known = {key: facts[key] for key in ("gain", "read") if key in facts} | dict(spec.params)
     if "gain" not in known:
         if not fit.slope:
             return NoiseSpec("sigma", rounded(fit.sigma * unit))
-        known["gain"] = rounded(1 / (fit.slope * unit * survey.planes[0].channels ** 0.5))
+        known["gain"] = rounded(1 / (fit.slope * unit * stats.planes[0].channels ** 0.5))
     gain, read = known["gain"], known.setdefault("read", 0.0)
     if "offset" not in known and exact:
         # At the typical level, so that a stated gain and the fitted one agree on the noise there.
-        level = (exact.sigma**2 - exact.floor) / exact.slope * unit / survey.planes[0].channels ** 0.5
+        level = (exact.sigma**2 - exact.floor) / exact.slope * unit / stats.planes[0].channels ** 0.5
         known["offset"] = rounded(level + read**2 / gain - gain * (exact.sigma * unit) ** 2)
     elif "offset" not in known:
         # A bias level, or a subtracted sky, shifts the values but not their noise.
-        levels = _levels(survey)
+        levels = _levels(stats)
         level = float(np.median(levels[: len(levels) // 2 + 1]))
-        measured, expected = (survey.blocks.white_level() * unit) ** 2, level / gain + (read / gain) ** 2
+        measured, expected = (stats.blocks.white_level() * unit) ** 2, level / gain + (read / gain) ** 2
         is_near = 0.7 * measured < expected < 1.4 * measured or abs(expected - measured) < 2 / gain**2
         known["offset"] = 0.0 if is_near or not measured else rounded((expected - measured) * gain)
     return NoiseSpec("poisson", params={key: known[key] for key in ("gain", "read", "offset")})

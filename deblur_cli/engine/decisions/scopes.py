@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from deblur_cli.analysis.sharp_parts import CELL, sharp_cells
-from deblur_cli.analysis.survey import Survey
+from deblur_cli.analysis.statistics import ImageStatistics
 from deblur_cli.base.types import Array
 from deblur_cli.engine.decisions.budget import Memory
 from deblur_cli.engine.plan import Degradation
@@ -27,19 +27,19 @@ _BYTES_PER_CELL = 20
 
 
 def choose_scope(
-    degradation: Degradation, survey: Survey, only: Part | None, has_region: bool, memory: Memory
+    degradation: Degradation, stats: ImageStatistics, only: Part | None, has_region: bool, memory: Memory
 ) -> Scope | None:
     """Return the part of the picture to restore, or None for all of it."""
     if only is None and not has_region:
         return None
-    plane, (blur, *other_frames), noise = survey.planes[0], degradation.blurs, degradation.noises[0]
+    plane, (blur, *other_frames), noise = stats.planes[0], degradation.blurs, degradation.noises[0]
     frame, kernel = plane.shape[-2:], blur.typical.reshape(-1, *blur.shape[-2:]).sum(0).clip(0)
     kernel = np.pad(kernel / kernel.sum(), [(0, 1 - side % 2) for side in kernel.shape])
     part, sharp = only or Part((0, 0, *frame[::-1])), None
-    is_single_picture = len(survey.planes) == 1 and len(plane.shape) == 2 and not other_frames
+    is_single_picture = len(stats.planes) == 1 and len(plane.shape) == 2 and not other_frames
     if is_single_picture and not blur.varies and kernel.max() < 1:
         # Noise that was understated would pass for detail.
-        noise = replace(noise, sigma=max(noise.sigma, survey.noise[0] * survey.full_scale))
+        noise = replace(noise, sigma=max(noise.sigma, stats.noise[0] * stats.full_scale))
         before = [min(_AROUND_CELLS, span.start // CELL) for span in part.window]
         area = tuple(
             slice(span.start - CELL * count, min(span.stop + CELL * _AROUND_CELLS, size))
@@ -47,7 +47,7 @@ def choose_scope(
         )
         needed = _BYTES_PER_CELL * math.prod(span.stop - span.start for span in area) // CELL**2
         memory.require(needed, "give a larger --memory, or a smaller part with --only")
-        cells = sharp_cells(plane, area, kernel, noise, survey.ceiling, is_expected=only is not None)
+        cells = sharp_cells(plane, area, kernel, noise, stats.saturation, is_expected=only is not None)
         rows, cols = (-(-side // CELL) for side in part.box[:1:-1])
         cells, plain = cells[:, before[0] :, before[1] :][:, :rows, :cols]
         if part.outline is not None:

@@ -28,7 +28,7 @@ def guard(recipe: Recipe, patch: Patch, result: Array) -> Array:
     (blur,) = degradation.blurs
     widest = _WIDEST_IF_LARGE if math.prod(patch.layout.frame) > _LARGE else _WIDEST
     factor = 1
-    while kernels.spread(blur.typical) > widest * factor and min(given.shape[1:]) >= 16 * BLOCK * factor:
+    while kernels.major_sigma(blur.typical) > widest * factor and min(given.shape[1:]) >= 16 * BLOCK * factor:
         factor *= 2
     if min(given.shape[1:]) < 2 * BLOCK:
         return result
@@ -41,7 +41,7 @@ def guard(recipe: Recipe, patch: Patch, result: Array) -> Array:
         for each in (given, result)
     )
     # The scorer takes one channel, so channels share their mean PSF.
-    blur = replace(blur, kernels=kernels.binned(blur.kernels.mean(2, keepdims=True), factor))
+    blur = replace(blur, kernels=kernels.downsample(blur.kernels.mean(2, keepdims=True), factor))
     layout = patch.layout.binned(factor, blur.shape)
     _, _, weights = Trials(before, layout).predict(blur, curve, after.encoded)
     blended = blend(given, result, weights, factor)

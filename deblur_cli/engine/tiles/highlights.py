@@ -40,7 +40,7 @@ def limit_ringing(recipe: Recipe, patch: Patch, result: Array) -> Array:
     given = filled(patch.values[0], patch.missing[0])
     white = recipe.degradation.full_scale
     (blur,) = recipe.degradation.blurs
-    widest = max(map(kernels.spread, blur.kernels.reshape(-1, *blur.shape)))
+    widest = max(map(kernels.major_sigma, blur.kernels.reshape(-1, *blur.shape)))
     side = max(int(_FOOTPRINT * widest), 5) | 1
     undershoot = _VARYING_UNDERSHOOT if blur.varies else _UNDERSHOOT
     peak = given.max(0)

@@ -17,7 +17,7 @@ from deblur_cli.methods.problem import Problem
 from deblur_cli.operators.bases import Basis
 from deblur_cli.operators.layout import Layout
 from deblur_cli.operators.varying import interpolation
-from deblur_cli.psf.kernels import halved
+from deblur_cli.psf.kernels import halve
 
 
 def build_problem(recipe: Recipe, patch: Patch) -> Problem:
@@ -147,5 +147,5 @@ def _coarser(recipe: Recipe, patch: Patch) -> Problem | None:
     half = patch.halved()
     if half is None:
         return None
-    blurs = tuple(replace(blur, kernels=halved(blur.kernels)) for blur in recipe.degradation.blurs)
+    blurs = tuple(replace(blur, kernels=halve(blur.kernels)) for blur in recipe.degradation.blurs)
     return build_problem(replace(recipe, degradation=replace(recipe.degradation, blurs=blurs)), half)

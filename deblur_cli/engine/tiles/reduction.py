@@ -39,7 +39,7 @@ def is_reducible(recipe: Recipe, patch: Patch) -> bool:
 
 def lacks_fine_detail(degradation: Degradation, plane: Plane) -> bool:
     """Say whether a large picture, where its edges are strongest, holds only noise in its finest octave."""
-    is_wide = kernels.spread(degradation.blurs[0].typical) >= _WIDE
+    is_wide = kernels.major_sigma(degradation.blurs[0].typical) >= _WIDE
     if math.prod(plane.shape) <= _LARGE or not is_wide or degradation.boundary != "unknown":
         return False
     basis, power = periodogram(
@@ -59,7 +59,7 @@ def reduce_tile(recipe: Recipe, patch: Patch) -> tuple[Recipe, Patch, Callable[[
     (values,), (missing,) = patch.values, patch.missing
     (blur,), (noise,) = degradation.blurs, degradation.noises
     field = blur.field and replace(blur.field, scale=blur.field.scale // 2)
-    blur = replace(blur, kernels=kernels.halved(blur.kernels), field=field)
+    blur = replace(blur, kernels=kernels.halve(blur.kernels), field=field)
     left = _NOISE_LEFT
     noise = replace(noise, sigma=left * noise.sigma, slope=left**2 * noise.slope, floor=left**2 * noise.floor)
     # Every tile bins the same pairs of pixels.

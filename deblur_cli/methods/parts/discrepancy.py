@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from deblur_cli.base.parsers import either, number
 from deblur_cli.base.types import Array
 from deblur_cli.methods.options import MethodOptions, key
 from deblur_cli.methods.parts.cg import conjugate_gradients, dot
 from deblur_cli.methods.problem import Problem
-from deblur_cli.settings.values import either, number
 
 
 @dataclass(frozen=True)

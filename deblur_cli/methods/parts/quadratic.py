@@ -8,13 +8,13 @@ from functools import cached_property
 import numpy as np
 
 from deblur_cli.base.errors import SettingsError
+from deblur_cli.base.parsers import choice
 from deblur_cli.base.types import Array
 from deblur_cli.methods.options import MethodOptions, key
 from deblur_cli.methods.parts.cg import dot, rms
 from deblur_cli.methods.parts.normal import Normal, linear_estimate
 from deblur_cli.methods.problem import Problem
 from deblur_cli.operators.gradient import gradient, gradient_adjoint
-from deblur_cli.settings.values import choice
 
 
 @dataclass(frozen=True)

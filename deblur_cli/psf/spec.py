@@ -9,9 +9,9 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from deblur_cli.base.errors import SettingsError, shown, suggest
-from deblur_cli.settings import values
-from deblur_cli.settings.values import Parser, choice, integer, number, positive
+from deblur_cli.base import parsers
+from deblur_cli.base.errors import SettingsError, short_repr, suggest
+from deblur_cli.base.parsers import Parser, choice, integer, number, positive
 
 _ANGLE = number(-3600, 3600)
 _RATIO = number(0.05, 20)
@@ -154,7 +154,7 @@ class BlurSpec:
             return self.path
         if self.family == "psf" or self.cells:
             return json.dumps(self.to_config(), separators=(",", ":"), ensure_ascii=False)
-        return values.spec_text(self.family, self.params)
+        return parsers.spec_text(self.family, self.params)
 
 
 def parse_blur(value: Any) -> BlurSpec:
@@ -165,19 +165,19 @@ def parse_blur(value: Any) -> BlurSpec:
         try:
             value = json.loads(value)
         except (ValueError, RecursionError):
-            raise SettingsError(f"{shown(value)} is not valid JSON; check its quotes") from None
+            raise SettingsError(f"{short_repr(value)} is not valid JSON; check its quotes") from None
     if isinstance(value, list | tuple):
         return _group("frames", {"cells": value})
-    if isinstance(value, Mapping) and list(map(values.word, value)) == ["psf"]:
+    if isinstance(value, Mapping) and list(map(parsers.word, value)) == ["psf"]:
         return parse_psf(next(iter(value.values())))
-    name, given = values.named_values(value)
+    name, given = parsers.named_values(value)
     if name in GROUPS and (given or name not in FAMILIES):
         return _group(name, given)
     family = ALIASES.get(name, name)
     if family not in PARAMETERS:
         hint = "give a PSF file with --psf" if "." in name else suggest(name, [*PARAMETERS, "out-of-focus"])
-        raise SettingsError(f"{shown(name)} is not a known blur; {hint}")
-    params = values.parameters(family, given, PARAMETERS[family])
+        raise SettingsError(f"{short_repr(name)} is not a known blur; {hint}")
+    params = parsers.parameters(family, given, PARAMETERS[family])
     main = next(iter(USUAL.get(family, ())), None)
     if params and main and main not in params:
         raise SettingsError(f"{family} needs its {main}; add it, or write '{family}' alone to estimate it")
@@ -187,11 +187,11 @@ def parse_blur(value: Any) -> BlurSpec:
 def parse_psf(value: Any) -> BlurSpec:
     """Parse a PSF from a path, an array, rows of numbers, or a list of paths with one for each frame."""
     if isinstance(value, str | os.PathLike):
-        return BlurSpec("psf", path=values.path(value))
+        return BlurSpec("psf", path=parsers.path(value))
     if hasattr(value, "shape"):
         return BlurSpec("psf", values=value)
     if not isinstance(value, list | tuple) or not value:
-        raise SettingsError(f"{shown(value)} is not a PSF; give a file's name or rows of numbers")
+        raise SettingsError(f"{short_repr(value)} is not a PSF; give a file's name or rows of numbers")
     if (
         isinstance(value[0], os.PathLike)
         or (isinstance(value[0], str) and not re.fullmatch(r"[\d.eE+-]+", value[0]))
@@ -207,7 +207,7 @@ def _numbers(value: Any) -> Any:
 
 
 def _group(family: str, given: dict[str, Any]) -> BlurSpec:
-    params = values.parameters(family, given, GROUPS[family])
+    params = parsers.parameters(family, given, GROUPS[family])
     cells = params.pop("cells", None)
     if not isinstance(cells, list | tuple) or not 0 < len(cells) <= 256:
         raise SettingsError(f"{family} needs 'cells': a list of 1 to 256 blurs")

@@ -29,7 +29,7 @@ _MOST_SPECKS = 4096
 _ROUNDS = 5
 
 
-def find_flaws(source: Source) -> Flaws:
+def find_bad_pixels(source: Source) -> Flaws:
     """Return the padding and the stuck values of an image. Every pixel is looked at."""
     flaws = Flaws()
     for _ in range(_ROUNDS):

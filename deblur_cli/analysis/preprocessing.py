@@ -8,9 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from deblur_cli.analysis.flaws import find_flaws
+from deblur_cli.analysis.bad_pixels import find_bad_pixels
 from deblur_cli.analysis.noise import photon_noise
-from deblur_cli.analysis.survey import Range, Survey, is_plain_copy
+from deblur_cli.analysis.statistics import ImageStatistics, Range, is_plain_copy
 from deblur_cli.base.errors import InputError
 from deblur_cli.image.planes import depth_axis, filled, planes_of, spread_windows
 from deblur_cli.image.source import Source
@@ -31,7 +31,7 @@ _FAINT_RIM = 0.1
 _INTERLEAVED = 0.5
 
 
-def screened(
+def preprocess(
     sources: Sequence[Source], settings: Settings, has_levels: bool = False
 ) -> tuple[list[Source], list[str]]:
     """Return the frames as they are to be analysed and solved, and warnings of what was set aside.
@@ -58,7 +58,7 @@ def screened(
 
 
 def _mask_bad_pixels(source: Source) -> Source:
-    flaws, dtype = find_flaws(source), source.pixels.dtype
+    flaws, dtype = find_bad_pixels(source), source.pixels.dtype
     # As with any hot pixel, a photograph's is mended, and a measurement's is left for its owner to see.
     is_photograph = dtype.kind == "u" and dtype.itemsize <= 2 and not source.measurement
     if flaws.stuck and is_photograph and not set("ZC") & set(source.axes):
@@ -75,14 +75,14 @@ def _mask_bleed_trails(source: Source) -> Source:
     """
     if not source.is_deep or source.camera or source.is_micrograph or source.mosaic:
         return source
-    survey = Survey(planes_of(source), source.nominal_white or 1)
+    stats = ImageStatistics(planes_of(source), source.nominal_white or 1)
     # One mask serves all planes, which suits a telescope's but not the slices of a specimen.
-    if (survey.planes[1:] and not source.measurement) or survey.ceiling is None or not survey.instrument:
+    if (stats.planes[1:] and not source.measurement) or stats.saturation is None or not stats.instrument:
         return source
     from scipy import ndimage
 
-    trails, level = np.zeros(survey.planes[0].shape, bool), survey.ceiling
-    for plane in survey.planes:
+    trails, level = np.zeros(stats.planes[0].shape, bool), stats.saturation
+    for plane in stats.planes:
         for window in plane.bands():
             values = filled(*plane.read(window)).max(0)
             if (saturated := values >= level).any():
@@ -109,17 +109,17 @@ def check_not_interleaved(source: Source) -> None:
         )
 
 
-def missing_optics(survey: Survey) -> str | None:
+def missing_optics(stats: ImageStatistics) -> str | None:
     """Return what to ask for, if the picture is a specimen from which no PSF can be estimated."""
-    source = survey.source
+    source = stats.source
     optics = "--blur widefield:na=1.4,wavelength=520" + ",pixel=0.065" * ("pixel" not in source.facts)
     axis = depth_axis(source)
-    is_unlabelled = axis and not source.measurement and survey.is_series and not survey.is_star_field
+    is_unlabelled = axis and not source.measurement and stats.is_series and not stats.is_star_field
     if axis == "Z" or is_unlabelled:
         optics += ",step=0.2" * ("step" not in source.facts)
         others = "; if the pages are not slices, add --axes TYX or --frames" * (axis != "Z")
         cause = "a stack's PSF cannot be estimated from the specimen"
-    elif survey.shows_cells:
+    elif stats.shows_cells:
         others = "; if the spots are true points, add --blur stars"
         cause = "it seems to show cells, whose own softness cannot be told from the blur"
     else:
@@ -159,8 +159,8 @@ def _takes_header_gain(noise: NoiseSpec) -> bool:
 def _contradicts_gain(source: Source) -> bool:
     """Neither the noise of the background nor its rise with the signal is what the gain predicts."""
     planes, gain = planes_of(source), source.facts["gain"]
-    survey = Survey(planes, Range.of(planes).size or 1)
-    blocks, unit = survey.blocks, survey.full_scale
+    stats = ImageStatistics(planes, Range.of(planes).size or 1)
+    blocks, unit = stats.blocks, stats.full_scale
     measured = (blocks.white_level() * unit) ** 2
     if not measured:
         return False

@@ -10,8 +10,7 @@ from collections.abc import Callable, Mapping
 from configparser import ConfigParser
 from typing import Any
 
-from deblur_cli.base.errors import SettingsError, about, shown, suggest
-from deblur_cli.image.tone import GAMMAS, SHOULDERS, SRGB, Curve
+from deblur_cli.base.errors import SettingsError, about, short_repr, suggest
 
 Parser = Callable[[Any], Any]
 _DECIMAL = re.compile(r"[+-]?((\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?|\.?inf(inity)?)", re.ASCII)
@@ -31,10 +30,10 @@ def real(value: object) -> float:
     text = value.strip().lower().replace("\N{MINUS SIGN}", "-") if isinstance(value, str) else ""
     if _THOUSANDS.fullmatch(text):
         either = f"{text.replace(',', '.')} or {text.replace(',', '')}"
-        raise SettingsError(f"{shown(value)} could be {either}; write one of those")
+        raise SettingsError(f"{short_repr(value)} could be {either}; write one of those")
     text = text.replace(",", ".")
     if not _DECIMAL.fullmatch(text):
-        raise SettingsError(f"{shown(value)} is not a number; write one such as 2.5 or 1e-3")
+        raise SettingsError(f"{short_repr(value)} is not a number; write one such as 2.5 or 1e-3")
     return float(text.replace(".inf", "inf"))
 
 
@@ -71,7 +70,7 @@ def integer(low: int = 0, high: int = 2**53) -> Callable[[Any], int]:
 def boolean(value: object) -> bool:
     """Parse true or false, which may also be yes or no, on or off, 1 or 0."""
     if word(value) not in _TRUTHS:
-        raise SettingsError(f"{shown(value)} is neither true nor false; write one of those")
+        raise SettingsError(f"{short_repr(value)} is neither true nor false; write one of those")
     return _TRUTHS[word(value)]
 
 
@@ -81,7 +80,7 @@ def choice(*names: str, aliases: Mapping[str, str] | None = None) -> Callable[[A
     def parse(value: object) -> str:
         name = (aliases or {}).get(word(value), word(value))
         if name not in names:
-            raise SettingsError(f"{shown(value)} is not known; {suggest(name, names)}")
+            raise SettingsError(f"{short_repr(value)} is not known; {suggest(name, names)}")
         return name
 
     return parse
@@ -95,7 +94,7 @@ def either(parser: Parser, *names: str) -> Parser:
             return word(value)
         if isinstance(value, str) and word(value).isalpha() and "inf" not in word(value):
             hint = suggest(word(value), [*names, "a number"])
-            raise SettingsError(f"{shown(value)} is not known; {hint}")
+            raise SettingsError(f"{short_repr(value)} is not known; {hint}")
         return parser(value)
 
     return parse
@@ -104,10 +103,12 @@ def either(parser: Parser, *names: str) -> Parser:
 def path(value: object) -> str:
     """Parse a file's name."""
     if not isinstance(value, str | os.PathLike) or not os.fspath(value):
-        raise SettingsError(f"{shown(value)} is not a path; give a file's name")
+        raise SettingsError(f"{short_repr(value)} is not a path; give a file's name")
     text = os.fspath(value)
     if re.search(r"[\x00-\x1f]", text):
-        raise SettingsError(f"{shown(text)} has a control character; put a Windows path in single quotes")
+        raise SettingsError(
+            f"{short_repr(text)} has a control character; put a Windows path in single quotes"
+        )
     return text
 
 
@@ -117,7 +118,7 @@ def items(value: object, form: str, count: int | None = None) -> list[Any]:
         text = value.strip().strip("[]()")
         value = [part.strip() for part in text.split(";" if ";" in text else ",")]
     if not isinstance(value, list | tuple) or len(value) != (count or len(value) or 1):
-        raise SettingsError(f"{shown(value)} is not of the form {form}")
+        raise SettingsError(f"{short_repr(value)} is not of the form {form}")
     return list(value)
 
 
@@ -148,19 +149,11 @@ def point(value: object) -> tuple[int, ...]:
     return tuple(round(number(0)(each)) for each in items(value, "X,Y", 2))
 
 
-def curve(value: Any) -> str | Curve:
-    """Parse a camera response as GAMMA,SHOULDER, srgb or auto."""
-    if isinstance(value, str) and word(value) in ("auto", "srgb"):
-        return "auto" if word(value) == "auto" else SRGB
-    gamma, shoulder = items(value, "GAMMA,SHOULDER (or auto, or srgb)", 2)
-    return Curve(number(*GAMMAS)(gamma), number(*SHOULDERS)(shoulder))
-
-
 def byte_count(value: object) -> int:
     """Parse an amount of memory, such as 2GB or 512MiB, into bytes."""
     found = re.fullmatch(r"\s*([\d.,]+)\s*([kmgt])(i?)b?\s*", str(value).lower())
     if not found:
-        raise SettingsError(f"{shown(value)} is not an amount of memory; write one such as 2GB or 500MB")
+        raise SettingsError(f"{short_repr(value)} is not an amount of memory; write one such as 2GB or 500MB")
     return int(positive(1e9)(found[1]) * (1024 if found[3] else 1000) ** ("kmgt".index(found[2]) + 1))
 
 
@@ -172,7 +165,7 @@ def named_values(value: Any) -> tuple[str, dict[str, Any]]:
             raise SettingsError("the mapping has no 'type'; add one")
         return word(entries.pop("type")), entries
     if not isinstance(value, str):
-        raise SettingsError(f"{shown(value)} is not of the form name:key=value")
+        raise SettingsError(f"{short_repr(value)} is not of the form name:key=value")
     name, _, rest = value.partition(":")
     parts = re.split(r"[,;]\s*(?=[A-Za-z])", rest.strip().rstrip(",;")) if rest.strip() else []
     return word(name), assignments(parts)
@@ -184,7 +177,7 @@ def parameters(name: str, given: Mapping[str, Any], parsers: Mapping[str, Parser
     for key, item in given.items():
         if key not in parsers:
             hint = "use a decimal point" if key.isdigit() else suggest(key, parsers)
-            raise SettingsError(f"{name} has no parameter {shown(key)}; {hint}")
+            raise SettingsError(f"{name} has no parameter {short_repr(key)}; {hint}")
         with about(f"{name} {key}"):
             parsed[key] = parsers[key](item)
     return parsed
@@ -196,10 +189,10 @@ def assignments(value: Any) -> dict[str, Any]:
         return unique((word(key), item) for key, item in value.items())
     parts = [value] if isinstance(value, str) else value
     if not isinstance(parts, list | tuple):
-        raise SettingsError(f"{shown(value)} is not of the form key=value")
+        raise SettingsError(f"{short_repr(value)} is not of the form key=value")
     for part in parts:
         if not isinstance(part, str) or "=" not in part:
-            raise SettingsError(f"{shown(part)} is not of the form key=value")
+            raise SettingsError(f"{short_repr(part)} is not of the form key=value")
     return unique((word(key), item.strip()) for key, item in (part.split("=", 1) for part in parts))
 
 
@@ -208,7 +201,7 @@ def unique(pairs: Any) -> dict[str, Any]:
     found: dict[str, Any] = {}
     for key, item in pairs:
         if key in found:
-            raise SettingsError(f"{shown(key)} is given twice; remove one")
+            raise SettingsError(f"{short_repr(key)} is given twice; remove one")
         found[key] = item
     return found
 

@@ -114,7 +114,7 @@ def _check_precision(found: Range, source: Source) -> None:
 
 
 @dataclass
-class Survey:
+class ImageStatistics:
     """The statistics of the planes that share one plan. Each is worked out when it is first read."""
 
     planes: Sequence[Plane]
@@ -145,7 +145,7 @@ class Survey:
         return low, low + max(high - low, 1e-6) * (_HEADROOM if high < _DIM else 1)
 
     @cached_property
-    def ceiling(self) -> float | None:
+    def saturation(self) -> float | None:
         """The value at which the sensor or the file clipped, if any pixels did."""
         high, stated = self.range.high, self.source.facts.get("saturation")
         if stated and high >= stated:
@@ -199,7 +199,9 @@ class Survey:
         """The stars in a sample of windows, or None. A volume has none."""
         if len(self.planes[0].shape) > 2:
             return None
-        return find_stars(self.windows(512), self.limits[1] if self.ceiling else np.inf, self.source.is_deep)
+        return find_stars(
+            self.windows(512), self.limits[1] if self.saturation else np.inf, self.source.is_deep
+        )
 
     @cached_property
     def limb(self) -> Limb | None:
@@ -277,7 +279,7 @@ class Survey:
     @property
     def has_spots(self) -> bool:
         """Whether the picture is made of small, like spots on an even background."""
-        return self.stars is not None and (self.stars.fill_the_field or self.stars.are_all_there_is)
+        return self.stars is not None and (self.stars.make_a_field or self.stars.are_all_there_is)
 
     @property
     def shows_cells(self) -> bool:
@@ -297,13 +299,13 @@ class Survey:
         return self.has_spots and not (self.shows_cells or self.limb)
 
     @property
-    def burnt_out(self) -> float | None:
+    def soft_saturation(self) -> float | None:
         """The level at which bright stars flatten, as they do on a plate, with no sharp limit."""
-        level = self.stars.burnt_out if self.stars and self.is_star_field else None
+        level = self.stars.soft_saturation if self.stars and self.is_star_field else None
         return level and level * self.full_scale / self.planes[0].channels ** 0.5
 
     @property
     def limits(self) -> tuple[float, float]:
         """Where the windows' values are clipped."""
-        top = self.planes[0].channels ** 0.5 * (self.ceiling or np.inf) / self.full_scale
+        top = self.planes[0].channels ** 0.5 * (self.saturation or np.inf) / self.full_scale
         return 0 if self.range.low == 0 else -np.inf, top * (1 - 1e-6)
