@@ -18,9 +18,8 @@ from skimage import restoration
 from benchmarks.common import BLUR, KERNEL, NOISE, Row, paired, picture, psnr, timed
 from deblur_cli import Result, estimate, restore
 from deblur_cli.base.types import Array
-from deblur_cli.methods.parts.data_term import DataTerm
 from deblur_cli.methods.parts.quadratic import Penalised, Quadratic
-from deblur_cli.methods.problem import Problem
+from deblur_cli.methods.problem import DataTerm, Problem
 from deblur_cli.operators.layout import Layout
 from deblur_cli.psf.blur import Blur
 

@@ -13,7 +13,7 @@ from PIL import Image, ImageDraw
 from scipy import ndimage
 
 from deblur_cli.base.types import Array
-from deblur_cli.image.tone import SRGB, STRAIGHT, Curve
+from deblur_cli.image.tone import IDENTITY, SRGB, Curve
 
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 
@@ -86,7 +86,7 @@ class Camera:
         return (broad + ((raw - broad) * sites).sum(0)).clip(0, 1)
 
     def _toned(self, light: Array) -> Array:
-        shown = self.curve.to_stored(light)
+        shown = self.curve.to_encoded(light)
         return shown + self.ripple * np.sin(3 * np.pi * shown)
 
     def _styled(self, shown: Array) -> Array:
@@ -100,7 +100,7 @@ def random_curve(rng: np.random.Generator) -> Curve:
     """Most cameras put an S on sRGB, which lowers the gamma as it adds a shoulder."""
     kind = rng.random()
     if kind < 0.25:
-        return SRGB if kind < 0.15 else STRAIGHT
+        return SRGB if kind < 0.15 else IDENTITY
     contrast = rng.random()
     gamma, shoulder = 2.4 - 1.2 * contrast + rng.normal(0, 0.2), 0.75 * contrast + rng.normal(0, 0.1)
     return Curve(float(np.clip(gamma, 1, 2.8)), float(np.clip(shoulder, 0, 0.85)))

@@ -14,7 +14,7 @@ from deblur_cli.analysis.blind.multiscale import Multiscale
 from deblur_cli.analysis.blind.patches import GreyPatch
 from deblur_cli.analysis.blind.refinement import Refiner, correct_psf, tidy_psf
 from deblur_cli.base.types import Array
-from deblur_cli.image.tone import STRAIGHT, TYPICAL
+from deblur_cli.image.tone import IDENTITY, TYPICAL
 from deblur_cli.operators.bases import Fourier
 from deblur_cli.psf import kernels
 from training.blurs import random_blur
@@ -83,7 +83,7 @@ def _shake(scenes: Scenes, true: Array, rng: np.random.Generator, side: int) -> 
         shot = camera_shot(scenes.colour_patch(rng, side), blur, rng, rng.random() < 0.12)
         curve = TYPICAL if rng.random() < 0.3 else misjudged(shot.curve, rng)
     else:
-        shot, curve = plain_shot(scenes.patch(rng, side), blur, rng, rng.random() < 0.3), STRAIGHT
+        shot, curve = plain_shot(scenes.patch(rng, side), blur, rng, rng.random() < 0.3), IDENTITY
     # The blur has wrapped around at the borders.
     rim = min(int(2 * kernels.major_sigma(true)) + 2, 20)
     inside = shot.data.reshape(-1, side, side)[:, rim:-rim, rim:-rim]

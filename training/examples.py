@@ -9,7 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from deblur_cli.base.types import Array
-from deblur_cli.image.tone import STRAIGHT
+from deblur_cli.image.tone import IDENTITY
 from deblur_cli.methods.parts.gaps import fill_gaps
 from deblur_cli.methods.parts.unrolled import conditions, first_penalty
 from deblur_cli.operators.bases import Fourier
@@ -43,7 +43,7 @@ def example(
     else:
         shot = plain_shot(scene, blur, rng, messy)
     noise = max(shot.noise * float(np.exp(rng.normal(0, 0.25 if messy else 0.06))), 0.3 / 255)
-    curve = misjudged(shot.curve, rng) if camera else STRAIGHT
+    curve = misjudged(shot.curve, rng) if camera else IDENTITY
     data = curve.to_linear(shot.data) if camera else shot.data
 
     response = basis.response(stated)

@@ -16,10 +16,10 @@ from deblur_cli.analysis.field.posterior import predict_posterior
 from deblur_cli.analysis.field.segments import segment
 from deblur_cli.base.types import Array
 from deblur_cli.image.tone import Curve
-from deblur_cli.methods.parts.field_context import FIELD_PLANES, field_maps, first_estimate, layer_conditions
+from deblur_cli.methods.parts.field_prior import FIELD_PLANES, field_maps, first_estimate, layer_conditions
 from deblur_cli.methods.parts.unrolled import BRIGHTEST, DARKEST, GREY_STAGES, PLANES
 from deblur_cli.operators.bases import Fourier
-from deblur_cli.operators.layers import Layers
+from deblur_cli.operators.varying import SegmentedBlur
 from deblur_cli.psf.blur import Blur
 from deblur_cli.psf.build import build_blur
 from training.camera import misjudged
@@ -81,7 +81,7 @@ class FieldPrior(nn.Module):
         slope = curve.slope(corrector.blurred)
 
         def stored(light: Tensor) -> Tensor:
-            return curve.to_stored(light).clamp(DARKEST, BRIGHTEST)
+            return curve.to_encoded(light).clamp(DARKEST, BRIGHTEST)
 
         estimates = []
         for number, stage in enumerate(self.prior.stages):
@@ -108,7 +108,7 @@ class FieldPrior(nn.Module):
 
 
 def _blurred(example: Example, x: Tensor) -> Tensor:
-    """As `Layers.forward`."""
+    """As `SegmentedBlur.forward`."""
     sharp, responses = example["maps"][-1], example["responses"]
     spectra = torch.fft.rfft2(example["weights"] * x)
     scattered, hidden = torch.fft.irfft2(
@@ -118,7 +118,7 @@ def _blurred(example: Example, x: Tensor) -> Tensor:
 
 
 def _steps(example: Example, residual: Tensor, damping: Tensor) -> tuple[Tensor, Tensor]:
-    """As `Layers.undone`: firmly on each channel, and loosely on their mean."""
+    """As `SegmentedBlur.wiener`: firmly on each channel, and loosely on their mean."""
     spectrum, steps = torch.fft.rfft2(residual), []
     parts = (residual, spectrum), (residual.mean(0, keepdim=True), spectrum.mean(0, keepdim=True))
     for (own, pull), (a, b) in zip(parts, damping.permute(1, 2, 0)[..., None, None, None], strict=True):
@@ -215,7 +215,7 @@ def example(case: Case, rng: np.random.Generator) -> Example:
 
 def shown(given: Array, seen: Array, blur: Blur, curve: Curve, noise: float) -> Example:
     places = (np.arange(_SIDE) + 0.5) / _SIDE
-    operator = Layers(blur, _BASIS, (places, places))
+    operator = SegmentedBlur(blur, _BASIS, (places, places))
     field, light, by_layer = operator.field, curve.to_linear(given), layer_conditions(operator, noise)
     labels, weights = zip(*(each for each in field.weights((places, places)) if each[0]), strict=True)
     responses = np.array([_BASIS.response(operator.kernels[label]) for label in labels])[:, None]
@@ -224,7 +224,7 @@ def shown(given: Array, seen: Array, blur: Blur, curve: Curve, noise: float) -> 
         "given": given,
         "seen": seen.astype(np.float32),
         "clipped": (given > 0.985) & seen,
-        "start": curve.to_stored(start).clip(DARKEST, BRIGHTEST).astype(np.float32),
+        "start": curve.to_encoded(start).clip(DARKEST, BRIGHTEST).astype(np.float32),
         "curve": np.float32([curve.gamma, curve.shoulder]),
         "conditions": by_layer,
         "maps": field_maps(operator, by_layer),

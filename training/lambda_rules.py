@@ -17,8 +17,8 @@ from deblur_cli.base.types import Array
 from deblur_cli.engine.analyse import analyse
 from deblur_cli.engine.analysis import Inputs
 from deblur_cli.engine.decide import decide
-from deblur_cli.engine.decisions.evidence import gather_evidence
 from deblur_cli.engine.decisions.noise import data_doubt
+from deblur_cli.engine.decisions.regularisation import gather_evidence
 from deblur_cli.engine.tiles.cutting import read_patch
 from deblur_cli.engine.tiles.solve import solve_patch
 from deblur_cli.image.planes import planes_of

@@ -15,7 +15,7 @@ from torch.nn import functional as F
 from deblur_cli.analysis.field import mapper_io as io
 from deblur_cli.analysis.field.matching import ANGLES, LENGTHS, POOLS, RADII
 from deblur_cli.base.types import Array
-from deblur_cli.image.binning import block_means
+from deblur_cli.image.resampling import block_means
 from training.layered import layered_shot
 from training.loop import HALF_PRECISION, fit
 from training.network import Residual

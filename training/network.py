@@ -11,8 +11,7 @@ from torch.nn import functional as F
 
 from deblur_cli.base.types import Array
 from deblur_cli.image.tone import Curve
-from deblur_cli.methods.parts.colour import OPPONENT
-from deblur_cli.methods.parts.unrolled import BRIGHTEST, DARKEST, GREY_STAGES, PLANES, STAGES
+from deblur_cli.methods.parts.unrolled import BRIGHTEST, DARKEST, GREY_STAGES, OPPONENT, PLANES, STAGES
 
 
 class Residual(nn.Module):
@@ -128,13 +127,13 @@ class Unrolled(nn.Module):
         power, scale = response.abs() ** 2, 0.1 * (0.75 * conditions[:, 0, None, None, None]).exp()
         curve = Curve(*batch["curve"].T[..., None, None, None])
 
-        def to_stored(light: Tensor) -> Tensor:
-            return curve.to_stored(light).clamp(DARKEST, BRIGHTEST) if linear else light
+        def to_encoded(light: Tensor) -> Tensor:
+            return curve.to_encoded(light).clamp(DARKEST, BRIGHTEST) if linear else light
 
         context = conditions[:, :, None, None].expand(-1, -1, shape[0] // 2, shape[1] // 2)
         context = torch.cat([1 - halved(seen), halved(clipped.float().mean(1, keepdim=True)), context], 1)
-        blurred, (damping, kept) = halved(to_stored(data).mean(1, keepdim=True)), self.settings(conditions)
-        z, estimates, corrector = to_stored(z), [], Corrector(blurred, scale, context, half_precision)
+        blurred, (damping, kept) = halved(to_encoded(data).mean(1, keepdim=True)), self.settings(conditions)
+        z, estimates, corrector = to_encoded(z), [], Corrector(blurred, scale, context, half_precision)
         for number, stage in enumerate(self.stages):
             light = curve.to_linear(z.clamp(DARKEST, BRIGHTEST)) if linear else z
             residual = seen * (data - torch.fft.irfft2(torch.fft.rfft2(light) * response, shape))
@@ -147,8 +146,8 @@ class Unrolled(nn.Module):
                     strict=True,
                 )
             )
-            step = to_stored(light + firm) - z
-            steps = [step, step + to_stored(grey(light) + loose) - to_stored(grey(light + firm))]
+            step = to_encoded(light + firm) - z
+            steps = [step, step + to_encoded(grey(light) + loose) - to_encoded(grey(light + firm))]
             z, _ = corrector(stage, z + step, steps, kept[:, number])
             estimates.append(z)
         return estimates

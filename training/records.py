@@ -17,7 +17,7 @@ from deblur_cli.analysis.field.blur_map import Summary
 from deblur_cli.analysis.statistics import ImageStatistics
 from deblur_cli.base.types import Array
 from deblur_cli.image.planes import planes_of
-from deblur_cli.image.tone import STRAIGHT, Curve
+from deblur_cli.image.tone import IDENTITY, Curve
 from deblur_cli.psf.blur import Blur
 from deblur_cli.settings.options import Settings
 from training.cases import Case, case, moved_onto
@@ -79,7 +79,7 @@ def _groups(
     given = trials.patch.encoded
     if min(given.shape) < SIDE:
         return []
-    outcomes = [(NO_BLUR, STRAIGHT, given, sharp)]
+    outcomes = [(NO_BLUR, IDENTITY, given, sharp)]
     for blur, curve in tried:
         result = trials.solve(blur, curve, rng.uniform(0.4, 1))
         outcomes.append((blur, curve, result, sharp if stays else moved_onto(sharp, result)))

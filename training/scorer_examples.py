@@ -13,8 +13,8 @@ from deblur_cli.analysis.blind.scorer import BLOCK, NO_BLUR, Trials
 from deblur_cli.analysis.field.posterior import predict_posterior
 from deblur_cli.analysis.field.segments import segment
 from deblur_cli.base.types import Array
-from deblur_cli.image.binning import block_means
-from deblur_cli.image.tone import SRGB, STRAIGHT, TYPICAL, Curve
+from deblur_cli.image.resampling import block_means
+from deblur_cli.image.tone import IDENTITY, SRGB, TYPICAL, Curve
 from deblur_cli.operators.bases import Fourier
 from deblur_cli.operators.layout import Layout
 from deblur_cli.psf import families, kernels
@@ -82,14 +82,14 @@ def uniform_group(scenes: Scenes, rng: np.random.Generator) -> Group:
     guesses = [true if rng.random() < 0.5 else near, near if rng.random() < 0.3 else wrong[0], wrong[1]]
     true = families.none() if is_sharp else true
     shot, blurred_part = _shot(scenes, true, is_camera, rng)
-    usual = [TYPICAL, STRAIGHT, SRGB, misjudged(shot.curve, rng)]
+    usual = [TYPICAL, IDENTITY, SRGB, misjudged(shot.curve, rng)]
     curve, other = (usual[n] for n in rng.choice(4, 2, False, [0.3, 0.1, 0.1, 0.5]))
-    curve, other = (curve, other) if is_camera else (STRAIGHT, misjudged(TYPICAL, rng))
+    curve, other = (curve, other) if is_camera else (IDENTITY, misjudged(TYPICAL, rng))
     trials, sharp = _trials(shot, curve, rng)
     settings = [(guess, curve) for guess in guesses]
     if rng.random() < 0.25:
         settings[-1] = guesses[0], other
-    tried, doubt = [(NO_BLUR, STRAIGHT, trials.patch.encoded, sharp)], rng.uniform(0.4, 1)
+    tried, doubt = [(NO_BLUR, IDENTITY, trials.patch.encoded, sharp)], rng.uniform(0.4, 1)
     for guess, response in settings:
         blur = Blur.uniform(kernels.recentre(guess))
         shift = offset(_BASIS, _BASIS.response(blur.typical), _BASIS.response(true))
@@ -114,7 +114,7 @@ def layered_groups(scenes: Scenes, rng: np.random.Generator) -> list[Group]:
     trials, sharp = _trials(shot, layers.curve, rng)
     varying = build_blur(layers.spec())
     singles = [varying.typical, varying.kernels[rng.integers(1, len(varying.kernels)), 0, 0]]
-    tried = [(NO_BLUR, STRAIGHT, trials.patch.encoded, sharp)]
+    tried = [(NO_BLUR, IDENTITY, trials.patch.encoded, sharp)]
     for blur in (varying, *(Blur.uniform(kernels.trim(each, 2)) for each in singles)):
         tried.append((blur, layers.curve, trials.solve(blur, layers.curve, 0.6), sharp))
     whole = group(trials, tried, None)

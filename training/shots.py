@@ -9,7 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from deblur_cli.base.types import Array
-from deblur_cli.image.tone import STRAIGHT, Curve
+from deblur_cli.image.tone import IDENTITY, Curve
 from deblur_cli.operators.bases import Fourier
 from training.camera import Camera, compressed, lit
 
@@ -26,7 +26,7 @@ class Shot:
     data: Array
     noise: float
     """Of the luminance, at the frequencies that matter."""
-    curve: Curve = STRAIGHT
+    curve: Curve = IDENTITY
 
 
 def in_part(blur: Blurring, part: Array, light: Array) -> Array:

@@ -15,7 +15,7 @@ import numpy as np
 
 from deblur_cli.base.types import Array
 from deblur_cli.image.planes import planes_of
-from deblur_cli.image.source import Flaws, Source
+from deblur_cli.image.source import BadPixels, Source
 
 # The step onto padding is this many times the steps just beside it.
 _ABRUPT = 8
@@ -29,22 +29,22 @@ _MOST_SPECKS = 4096
 _ROUNDS = 5
 
 
-def find_bad_pixels(source: Source) -> Flaws:
+def find_bad_pixels(source: Source) -> BadPixels:
     """Return the padding and the stuck values of an image. Every pixel is looked at."""
-    flaws = Flaws()
+    flaws = BadPixels()
     for _ in range(_ROUNDS):
         # No-data codes are often the largest numbers that there are.
         with np.errstate(over="ignore", invalid="ignore"):
-            found = _next_flaws(replace(source, flaws=flaws))
+            found = _next_flaws(replace(source, bad_pixels=flaws))
         if found == flaws:
             break
         flaws = found
-    return flaws if flaws.padding is None else _limit_padding_to_border(replace(source, flaws=flaws))
+    return flaws if flaws.padding is None else _limit_padding_to_border(replace(source, bad_pixels=flaws))
 
 
-def _limit_padding_to_border(source: Source) -> Flaws:
+def _limit_padding_to_border(source: Source) -> BadPixels:
     """Take the padding's value as real inside the border. A black frame says nothing against shadows."""
-    flaws, (plane, *others) = source.flaws, planes_of(source)
+    flaws, (plane, *others) = source.bad_pixels, planes_of(source)
     if others or flaws.padding is None or not isinstance(source.pixels, np.ndarray):
         return flaws
     is_scene = (plane.samples(plane.whole)[: plane.channels] != flaws.padding).any(0)
@@ -53,7 +53,7 @@ def _limit_padding_to_border(source: Source) -> Flaws:
     if (bottom - top, right - left) == plane.shape:
         return flaws
     inside = plane.cropped((slice(top, bottom), slice(left, right))).source
-    inside = replace(inside, flaws=replace(flaws, padding=None))
+    inside = replace(inside, bad_pixels=replace(flaws, padding=None))
     with np.errstate(over="ignore", invalid="ignore"):
         rim = _Rim.around(flaws.padding, inside)
         low, high = _extremes(inside)
@@ -62,8 +62,8 @@ def _limit_padding_to_border(source: Source) -> Flaws:
     return replace(flaws, scene=(top, bottom, left, right))
 
 
-def _next_flaws(source: Source) -> Flaws:
-    flaws, (low, high) = source.flaws, _extremes(source)
+def _next_flaws(source: Source) -> BadPixels:
+    flaws, (low, high) = source.bad_pixels, _extremes(source)
     if not low < high:
         return flaws
     is_deep = source.pixels.dtype.itemsize > 1

@@ -7,7 +7,7 @@ import numpy as np
 from deblur_cli.analysis.point_sources import centre, cut_out, find_peaks, robust_sigma
 from deblur_cli.base.errors import InputError
 from deblur_cli.base.types import Array
-from deblur_cli.image.planes import Plane, filled, spread_windows
+from deblur_cli.image.planes import Plane, fill_missing, spread_windows
 from deblur_cli.psf import kernels
 from deblur_cli.psf.recorded import remove_background
 
@@ -25,7 +25,7 @@ _NO_BEADS = "no isolated, unsaturated beads were found; record sparser or dimmer
 def bead_kernel(plane: Plane, ceiling: float | None) -> tuple[Array, int]:
     """Return the mean of the single beads, each centred to a fraction of a voxel, and their number."""
     side = int((_MOST_VOXELS / np.prod(plane.shape[:-2])) ** 0.5)
-    image = filled(*plane.read(spread_windows(plane.shape, side, 1)[0])).mean(0)
+    image = fill_missing(*plane.read(spread_windows(plane.shape, side, 1)[0])).mean(0)
     top, image = np.inf if ceiling is None else ceiling - np.median(image), image - np.median(image)
     places = _peaks(image)
     cores = [np.multiply(*cut_out(image, place, [_CORE_REACH] * image.ndim)) for place in places]

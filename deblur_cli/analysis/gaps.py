@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from deblur_cli.base.types import Array
-from deblur_cli.image.planes import filled
+from deblur_cli.image.planes import fill_missing
 
 FEWEST_PIXELS = 6
 """Of a block's 64. A tilted plane through fewer leaves too little over to measure."""
@@ -42,7 +42,7 @@ def polynomial_fits(blocks: Array) -> tuple[Array, Array]:
 
 def inpaint(values: Array, missing: Array | None) -> Array:
     """Fill small holes by thin-plate interpolation. A neighbour's value would pass for fine detail."""
-    values = filled(values, missing)
+    values = fill_missing(values, missing)
     if (
         missing is None
         or sum(np.diff(missing, axis=axis).sum() for axis in (-2, -1)) < _RIDDLED * missing.size

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from deblur_cli.base.types import Array, Window
-from deblur_cli.image.planes import Plane, filled
+from deblur_cli.image.planes import Plane, fill_missing
 
 PROFILE_STEP = 0.5
 """The distance, in pixels, between the samples of a profile across the limb."""
@@ -114,12 +114,12 @@ def is_round(limb: Limb, plane: Plane) -> bool:
 
 def sky_level(plane: Plane, limb: Limb) -> float:
     """Return the level of the darkest sky, in the darkest colour."""
-    colours = ndimage.uniform_filter(filled(*plane.read(limb.window)), 5, axes=(1, 2))
+    colours = ndimage.uniform_filter(fill_missing(*plane.read(limb.window)), 5, axes=(1, 2))
     return float(np.percentile(colours, 0.5, axis=(1, 2)).min())
 
 
 def _grey(plane: Plane, window: Window) -> Array:
-    return filled(*plane.read(window)).mean(0)
+    return fill_missing(*plane.read(window)).mean(0)
 
 
 def _ellipse(grey: Array, window: Window, is_expected: bool) -> Limb | None:

@@ -11,7 +11,7 @@ from deblur_cli.analysis.registration import Correlator
 from deblur_cli.analysis.seeing import limb_psf, surface_fwhm
 from deblur_cli.analysis.statistics import ImageStatistics
 from deblur_cli.base.types import Array
-from deblur_cli.image.planes import filled, spread_windows
+from deblur_cli.image.planes import fill_missing, spread_windows
 from deblur_cli.psf import families, kernels
 from deblur_cli.psf.spec import BlurSpec
 from deblur_cli.settings.options import Settings
@@ -57,7 +57,7 @@ def measure_seeing(stats: ImageStatistics, settings: Settings) -> Seeing | None:
     if limb and limb.width < SHARP_EDGE:
         return Seeing(BlurSpec("none"), np.ones((1, 1)), 1 - _LIMB_DOUBT / 2, 0, [_SHARP])
     window = limb.window if limb else spread_windows(plane.shape, 1024, 1, settings.region or stats.box)[0]
-    colours = filled(*plane.read(window)) / np.float32(stats.full_scale)
+    colours = fill_missing(*plane.read(window)) / np.float32(stats.full_scale)
     if curve := settings.curve_for(stats.source.camera):
         colours = curve.to_linear(colours)
     shifts = _dispersion(colours)

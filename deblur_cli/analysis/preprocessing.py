@@ -12,7 +12,7 @@ from deblur_cli.analysis.bad_pixels import find_bad_pixels
 from deblur_cli.analysis.noise import photon_noise
 from deblur_cli.analysis.statistics import ImageStatistics, Range, is_plain_copy
 from deblur_cli.base.errors import InputError
-from deblur_cli.image.planes import depth_axis, filled, planes_of, spread_windows
+from deblur_cli.image.planes import depth_axis, fill_missing, planes_of, spread_windows
 from deblur_cli.image.source import Source
 from deblur_cli.settings.noise import NoiseSpec
 from deblur_cli.settings.options import Settings
@@ -65,7 +65,7 @@ def _mask_bad_pixels(source: Source) -> Source:
         parts = (plane.samples(window) for plane in planes_of(source) for window in plane.bands())
         count = sum(np.count_nonzero(np.isin(part, flaws.stuck)) for part in parts)
         flaws = replace(flaws, mends_stuck=bool(count <= _FEW * math.prod(source.pixels.shape)))
-    return replace(source, flaws=flaws)
+    return replace(source, bad_pixels=flaws)
 
 
 def _mask_bleed_trails(source: Source) -> Source:
@@ -84,7 +84,7 @@ def _mask_bleed_trails(source: Source) -> Source:
     trails, level = np.zeros(stats.planes[0].shape, bool), stats.saturation
     for plane in stats.planes:
         for window in plane.bands():
-            values = filled(*plane.read(window)).max(0)
+            values = fill_missing(*plane.read(window)).max(0)
             if (saturated := values >= level).any():
                 sky = np.median(values)
                 is_abrupt = ndimage.minimum_filter(values, 3) - sky < _FAINT_RIM * (level - sky)
@@ -131,7 +131,7 @@ def missing_optics(stats: ImageStatistics) -> str | None:
 
 
 def _flaw_warnings(source: Source) -> list[str]:
-    flaws, warnings = source.flaws, []
+    flaws, warnings = source.bad_pixels, []
     kept = "were left out of the fit and keep their values; --fill restores them too"
     if flaws.padding is not None and not _is_hairline(source):
         warnings.append(
@@ -146,9 +146,9 @@ def _flaw_warnings(source: Source) -> list[str]:
 
 def _is_hairline(source: Source) -> bool:
     """Cropping and aligning leave such a border on many photographs. It stays, and needs no word."""
-    if source.flaws.scene is None or source.measurement:
+    if source.bad_pixels.scene is None or source.measurement:
         return False
-    top, bottom, left, right = source.flaws.scene
+    top, bottom, left, right = source.bad_pixels.scene
     return max(top, left, source.length("Y") - bottom, source.length("X") - right) <= _HAIRLINE
 
 

@@ -17,7 +17,7 @@ from deblur_cli.analysis.registration import Correlator
 from deblur_cli.base.errors import InputError
 from deblur_cli.base.parallel import Workers
 from deblur_cli.base.types import Array, Progress
-from deblur_cli.image.planes import filled, planes_of
+from deblur_cli.image.planes import fill_missing, planes_of
 from deblur_cli.image.source import Source
 
 Answer = TypeVar("Answer")
@@ -69,7 +69,7 @@ class Clip:
 
     def read(self, index: int) -> Array:
         """Return all the colours and planes of one frame, as (channels, rows, columns)."""
-        planes = [filled(*plane.read(plane.whole)) for plane in planes_of(self.frames[index])]
+        planes = [fill_missing(*plane.read(plane.whole)) for plane in planes_of(self.frames[index])]
         return np.concatenate(planes) if planes[1:] else planes[0]
 
     def thumbnail(self, frame: Array) -> Array:

@@ -8,8 +8,8 @@ import numpy as np
 
 from deblur_cli.base.types import Array, Window
 from deblur_cli.image.noise import Noise
-from deblur_cli.image.part import resized, window_of
-from deblur_cli.image.planes import Plane, filled
+from deblur_cli.image.planes import Plane, fill_missing
+from deblur_cli.image.region import resize_box, window_of
 from deblur_cli.operators.bases import Fourier
 
 CELL = 4
@@ -124,8 +124,8 @@ def _fills_the_troughs(plane: Plane, area: Window, suspects: Array, kernel: Arra
     crowd = ndimage.gaussian_filter(suspects, side / CELL / 6, output=np.float32, mode="constant")
     cell = np.unravel_index(crowd.argmax(), crowd.shape)
     row, col = (span.start + CELL * int(at) for span, at in zip(area, cell, strict=True))
-    box = resized((col, row, 0, 0), 1, side, plane.shape)
-    grey = filled(*plane.read(window_of(box), float)).mean(0)
+    box = resize_box((col, row, 0, 0), 1, side, plane.shape)
+    grey = fill_missing(*plane.read(window_of(box), float)).mean(0)
     taper = np.outer(*map(np.hanning, grey.shape))
     power = abs(np.fft.fft2((grey - grey.mean()) * taper)) ** 2 / (taper**2).sum() - sigma**2
     transfer = abs(np.fft.fft2(kernel, grey.shape)) ** 2
@@ -185,7 +185,7 @@ def _cell_means(plane: Plane, band: Window, probe: _Probe, ceiling: float | None
         for span, size in zip(band, plane.shape, strict=True)
     )
     values, missing = plane.read(outer, float)
-    grey = filled(values, missing).mean(0)
+    grey = fill_missing(values, missing).mean(0)
     detail = sum(ndimage.correlate(grey, each, mode="nearest") ** 2 for each in probe.filters) / _FILTERS
     # Neither the frame's edge nor a hole's is detail.
     is_unknown = np.zeros(grey.shape, bool) if missing is None else missing

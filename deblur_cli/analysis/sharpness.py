@@ -16,7 +16,7 @@ from deblur_cli.analysis.blind.patches import Pyramid, salient_pyramids
 from deblur_cli.analysis.field import mapper_io as io
 from deblur_cli.analysis.field.posterior import predict_posterior
 from deblur_cli.analysis.statistics import ImageStatistics
-from deblur_cli.image.tone import STRAIGHT
+from deblur_cli.image.tone import IDENTITY
 
 SHARP_RADIUS = 0.9
 """A PSF of a smaller RMS radius, in pixels, is as good as none."""
@@ -63,7 +63,7 @@ def measure_sharpness(stats: ImageStatistics) -> Sharpness:
 
 
 def _at_scale(pyramids: Sequence[Pyramid], factor: int) -> Sharpness:
-    posteriors = [predict_posterior(each.patch(STRAIGHT, factor).encoded) for each in pyramids]
+    posteriors = [predict_posterior(each.patch(IDENTITY, factor).encoded) for each in pyramids]
     cells = [
         (each.extents, each.is_path, each.structure, each.support(each.extents, each.is_path), each.families)
         for each in posteriors

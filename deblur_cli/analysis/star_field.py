@@ -13,8 +13,8 @@ import numpy as np
 from deblur_cli.analysis.point_sources import cut_out, find_peaks, radii, robust_sigma
 from deblur_cli.analysis.stars import stack_stars
 from deblur_cli.base.types import Array
-from deblur_cli.image.part import Box
-from deblur_cli.image.planes import Plane, filled, spread_windows
+from deblur_cli.image.planes import Plane, fill_missing, spread_windows
+from deblur_cli.image.region import Box
 from deblur_cli.psf import kernels
 from deblur_cli.psf.spec import BlurSpec
 
@@ -97,7 +97,7 @@ def _isolated_stars(plane: Plane, ceiling: float, fwhm: float, region: Box | Non
     for window in windows:
         values, missing = plane.read(window)
         unusable = (values.max(0) >= 0.97 * ceiling) | (False if missing is None else missing)
-        values = filled(values, missing)
+        values = fill_missing(values, missing)
         sharp = ndimage.gaussian_filter(values.mean(0), 0.35 * fwhm)
         # A nebula is smooth at this scale.
         sharp -= ndimage.gaussian_filter(sharp, 0.8 * fwhm)

@@ -15,8 +15,8 @@ from deblur_cli.analysis.noise import Blocks, photograph_noise, photon_noise
 from deblur_cli.analysis.stars import Stars, find_stars
 from deblur_cli.base.errors import InputError
 from deblur_cli.base.types import Array
-from deblur_cli.image.part import Box
 from deblur_cli.image.planes import Plane, planes_of, spread_windows
+from deblur_cli.image.region import Box
 from deblur_cli.image.source import Source
 from deblur_cli.settings.noise import NoiseSpec
 from deblur_cli.settings.options import Settings

@@ -22,8 +22,8 @@ from deblur_cli.engine.decisions.blurs import blur_for, for_mosaic, stated_optic
 from deblur_cli.engine.decisions.budget import check_simulation
 from deblur_cli.evaluate.metrics import Scaled, check_comparable
 from deblur_cli.evaluate.simulate import degrade, with_usual_degradation
-from deblur_cli.image.part import Box, Part, resized
 from deblur_cli.image.planes import Plane, depth_axis, planes_of
+from deblur_cli.image.region import Box, Region, resize_box
 from deblur_cli.image.source import Source
 from deblur_cli.psf.spec import BlurSpec
 from deblur_cli.settings.options import Settings
@@ -65,8 +65,8 @@ def analyse(inputs: Inputs, settings: Settings) -> Analysis:
     reference = _scaled(sharp, source.unscreened, full_scale) if sharp else None
     size = source.length("Y"), source.length("X")
     given = settings.only if isinstance(settings.only, tuple) else inputs.only
-    only = None if given is None else Part.of(given, size)
-    core = resized(only.core(), 1, _LEAST_SIDE, size) if only else None
+    only = None if given is None else Region.of(given, size)
+    core = resize_box(only.core(), 1, _LEAST_SIDE, size) if only else None
     originals = _statistics(source, volume, full_scale, core)
     if settings.simulate:
         rng = np.random.default_rng(settings.seed)
@@ -112,7 +112,7 @@ def _simulated(
     ]
 
 
-def _examined(stats: ImageStatistics, settings: Settings, is_alone: bool, only: Part | None) -> Exposure:
+def _examined(stats: ImageStatistics, settings: Settings, is_alone: bool, only: Region | None) -> Exposure:
     if not settings.blur.needs_estimate:
         return Exposure(stats, settings.blur)
     if len(stats.planes[0].shape) == 3 and settings.blur.family != "beads":
@@ -137,14 +137,14 @@ def _examined(stats: ImageStatistics, settings: Settings, is_alone: bool, only: 
             )
         if seeing := measure_seeing(stats, settings):
             candidate = Candidate(seeing.label, seeing.spec, seeing.kernel)
-            finding = BlurEstimate([candidate], seeing.confidence, seeing.doubt, seeing.warnings)
+            estimate = BlurEstimate([candidate], seeing.confidence, seeing.doubt, seeing.warnings)
         else:
-            finding = estimate_blur(stats, settings, only, is_alone and not stats.measurement)
-            best = finding.candidates[0]
+            estimate = estimate_blur(stats, settings, only, is_alone and not stats.measurement)
+            best = estimate.candidates[0]
             is_shake = settings.blur.family == "auto" and best.label == "shake" and not settings.streak
             if is_shake and is_round_on_sky(stats, best.kernel):
-                finding = estimate_blur(stats, replace(settings, blur=BlurSpec("moffat")), only, False)
-    return Exposure(stats, for_mosaic(finding.spec) if stats.source.mosaic else finding.spec, finding)
+                estimate = estimate_blur(stats, replace(settings, blur=BlurSpec("moffat")), only, False)
+    return Exposure(stats, for_mosaic(estimate.spec) if stats.source.mosaic else estimate.spec, estimate)
 
 
 def _scaled(reference: Source, source: Source, full_scale: float) -> Scaled:

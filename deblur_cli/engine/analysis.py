@@ -11,7 +11,7 @@ from deblur_cli.base.types import Array
 from deblur_cli.evaluate.metrics import Scaled
 from deblur_cli.image.encoding import Encoder
 from deblur_cli.image.noise import Noise
-from deblur_cli.image.part import Part
+from deblur_cli.image.region import Region
 from deblur_cli.image.source import Source
 from deblur_cli.psf.spec import BlurSpec
 from deblur_cli.settings.noise import NoiseSpec
@@ -64,18 +64,18 @@ class Exposure:
     stats: ImageStatistics
     blur: BlurSpec
     """As given, simulated or found: it needs no estimate."""
-    finding: BlurEstimate | None = None
+    estimate: BlurEstimate | None = None
     added: AddedNoise | None = None
     """What a simulation added."""
 
     @property
     def doubt(self) -> float:
         """In the blur."""
-        return self.finding.doubt if self.finding else 0.0
+        return self.estimate.doubt if self.estimate else 0.0
 
-    def lit(self, settings: Settings) -> Settings:
+    def with_curve(self, settings: Settings) -> Settings:
         """The settings with the curve that the blur was found under."""
-        return settings.under(self.finding.curve if self.finding else None)
+        return settings.under(self.estimate.curve if self.estimate else None)
 
 
 @dataclass(frozen=True)
@@ -90,7 +90,7 @@ class ChannelAnalysis:
         """A blur that the settings give sets the finding aside."""
         blurs = (settings.for_frame(index, len(self.exposures)).blur for index in range(len(self.exposures)))
         exposures = (
-            exposure if blur.needs_estimate else replace(exposure, blur=blur, finding=None)
+            exposure if blur.needs_estimate else replace(exposure, blur=blur, estimate=None)
             for exposure, blur in zip(self.exposures, blurs, strict=True)
         )
         return replace(self, exposures=tuple(exposures))
@@ -107,7 +107,7 @@ class Analysis:
     seconds: float
     warnings: tuple[str, ...] = ()
     """What was set aside before anything was measured."""
-    only: Part | None = None
+    only: Region | None = None
 
     @property
     def source(self) -> Source:
@@ -129,7 +129,7 @@ class Analysis:
     @property
     def has_no_blur(self) -> bool:
         exposures = [each for channel in self.channels for each in channel.exposures]
-        return all(each.finding and each.finding.leaves_alone for each in exposures)
+        return all(each.estimate and each.estimate.leaves_alone for each in exposures)
 
     @property
     def leading(self) -> Exposure:

@@ -19,7 +19,7 @@ from deblur_cli.engine.render import Context, Outcome, render
 from deblur_cli.engine.report import Estimate
 from deblur_cli.image.planes import planes_of, spread_windows
 from deblur_cli.image.source import Source
-from deblur_cli.image.tone import STRAIGHT
+from deblur_cli.image.tone import IDENTITY
 from deblur_cli.psf.spec import BlurSpec
 from deblur_cli.settings.noise import NoiseSpec
 from deblur_cli.settings.options import Settings
@@ -72,7 +72,7 @@ class _Burst:
         self.analysis = analyse(Inputs((frames[start],)), settings)
         outcome = self._restore(self.analysis, settings)
         self.recipe, self.white = outcome.plan.leading, self.analysis.full_scale
-        self.curve = self.recipe.degradation.curve or STRAIGHT
+        self.curve = self.recipe.degradation.curve or IDENTITY
         self.sharp = self._light(outcome.image)
         self.window = spread_windows(self.sharp.shape[1:], _WINDOW_SIDE, 1)[0]
 
@@ -116,7 +116,7 @@ class _Burst:
     def _as_picture(self, light: Array, kernel: Array, used: list[int]) -> Coadd:
         """Return a coadd as stored values, with its blur, noise and tone curve written into its settings."""
         asked, curve = self.settings, self.recipe.degradation.curve
-        estimate, stored = describe_estimate(self.analysis, asked), self.curve.to_stored(light).clip(0, 1)
+        estimate, stored = describe_estimate(self.analysis, asked), self.curve.to_encoded(light).clip(0, 1)
         settings = replace(
             asked,
             blur=BlurSpec("psf", {"measured": "shake"}, values=kernel.astype(float).round(8)),

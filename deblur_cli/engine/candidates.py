@@ -18,8 +18,8 @@ from deblur_cli.engine.decisions.blurs import blur_for
 from deblur_cli.engine.naming import name_blur
 from deblur_cli.engine.preview import Cut, Preview
 from deblur_cli.engine.render import Context
-from deblur_cli.image.binning import binned
-from deblur_cli.image.planes import telling_windows
+from deblur_cli.image.planes import salient_windows
+from deblur_cli.image.resampling import bin_source
 from deblur_cli.image.source import Source
 from deblur_cli.psf.blur import Blur
 from deblur_cli.psf.kernels import correlation
@@ -99,10 +99,10 @@ def likely_blurs(analyse_with: Callable[[Flags], Analysis]) -> Iterator[tuple[Fl
             continue
         if ":" in flags.get("blur", ""):
             # One analysis may serve every blur that is given.
-            exposure = replace(exposure, blur=parse_layer(flags)["blur"], finding=None)
+            exposure = replace(exposure, blur=parse_layer(flags)["blur"], estimate=None)
         blur = blur_for(exposure.blur, first.source)
         # A guess at a lamp or a region may hold nothing to go by.
-        guess = exposure.finding if {"streak", "region"} & flags.keys() else None
+        guess = exposure.estimate if {"streak", "region"} & flags.keys() else None
         is_likely = guess is None or guess.confidence > _LEAST_CONFIDENCE
         if is_likely and not blur.is_point and not any(_are_alike(blur, other) for other in kept):
             kept.append(blur)
@@ -123,7 +123,7 @@ def candidate_tiles(first: Analysis, inputs: Inputs, asked: Settings, context: C
         previews[str(flags)] = (analyse(inputs, settings) if flags else first), settings
         return previews[str(flags)][0]
 
-    plane, (*depth, rows, cols) = telling_windows(stats.planes, _CROP_SIDE, 1, asked.region or stats.box)[0]
+    plane, (*depth, rows, cols) = salient_windows(stats.planes, _CROP_SIDE, 1, asked.region or stats.box)[0]
     at = tuple(
         plane.index(axis) if axis not in plane.space else (depth[0].start + depth[0].stop) // 2
         for axis in source.axes
@@ -141,17 +141,17 @@ def candidate_tiles(first: Analysis, inputs: Inputs, asked: Settings, context: C
 
 def _alternatives(first: Analysis) -> Iterator[Flags]:
     """Yield other ways to find the blur, and other readings of it, the most promising first."""
-    exposure, finding = first.leading, first.leading.finding
-    found = [each.spec for each in finding.candidates] if finding else [exposure.blur]
+    exposure, estimate = first.leading, first.leading.estimate
+    found = [each.spec for each in estimate.candidates] if estimate else [exposure.blur]
     sized = [spec for spec in found if spec.family in _SIZES]
     yield {}
     if not first.is_measurement and exposure.stats.saturation:
         yield from ({"blur": "auto", "streak": place} for place in _lamps(exposure))
     if exposure.blur.family == "field":
         yield {"blur": "auto", "vary": "no"}
-    if finding and not finding.leaves_alone:
+    if estimate and not estimate.leaves_alone:
         # A score is the predicted error in dB against the input. These gain half as much as the best.
-        close = [each.spec for each in finding.candidates if each.score <= finding.candidates[0].score / 2]
+        close = [each.spec for each in estimate.candidates if each.score <= estimate.candidates[0].score / 2]
         yield from (_given(spec, exposure) for spec in sized[:2] if spec in close)
     if not first.is_measurement:
         is_moved = exposure.blur.family not in ("defocus", "gaussian", "moffat")
@@ -168,7 +168,7 @@ def _alternatives(first: Analysis) -> Iterator[Flags]:
 
 def _given(spec: BlurSpec, exposure: Exposure) -> Flags:
     """Return the flags for a blur of known size, which is not exact, under the estimated camera response."""
-    lit = exposure.lit(Settings())
+    lit = exposure.with_curve(Settings())
     curve = {} if isinstance(lit.curve, str) else {"curve": f"{lit.curve.gamma:g},{lit.curve.shoulder:g}"}
     return {"blur": str(spec), "doubt": "0.6", **curve}
 
@@ -177,7 +177,7 @@ def _lamps(exposure: Exposure) -> Iterator[str]:
     """Yield the place of the brightest small highlight, if any. Its streak is an image of the PSF."""
     plane = exposure.stats.planes[0]
     factor = max(max(plane.shape) // _LAMP_SEARCH_SIDE, 1)
-    small = replace(plane, source=binned(plane.source, factor))
+    small = replace(plane, source=bin_source(plane.source, factor))
     contrast = ndimage.white_tophat(small.read(small.whole)[0].mean(0), _LAMP_WIDTH)
     if contrast.ndim == 2 and contrast.max() > _LAMP_CONTRAST * exposure.stats.full_scale:
         row, col = ndimage.maximum_position(ndimage.uniform_filter(contrast, _LAMP_WIDTH // 3))
@@ -190,7 +190,7 @@ def _regions(exposure: Exposure) -> Iterator[str]:
     left, top, width, height = stats.box or (0, 0, *stats.planes[0].shape[:-3:-1])
     side = min(width, height) // 2
     corners: list[Array] = []
-    for _, (*_, rows, cols) in telling_windows(stats.planes, side, 36, (left, top, width, height)):
+    for _, (*_, rows, cols) in salient_windows(stats.planes, side, 36, (left, top, width, height)):
         corner = np.array([cols.start, rows.start])
         if len(corners) < _REGIONS and all(abs(corner - other).max() >= side for other in corners):
             corners.append(corner)

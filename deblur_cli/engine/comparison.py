@@ -11,8 +11,8 @@ from deblur_cli.engine.analysis import Analysis, Inputs
 from deblur_cli.engine.frames import Merged, merge_frames
 from deblur_cli.engine.pipeline import Restored
 from deblur_cli.engine.render import Context
-from deblur_cli.engine.report import Failure, averaged
-from deblur_cli.engine.trace import traced
+from deblur_cli.engine.report import Failure, mean_figures
+from deblur_cli.engine.trace import restore_with_history
 from deblur_cli.psf.spec import BlurSpec
 from deblur_cli.settings.options import METHOD_FIELDS, Settings
 
@@ -56,12 +56,15 @@ class Comparison:
 
     def _row(self, label: str, choice: Settings, context: Context) -> Restored:
         settings = replace(self.settings, **{name: getattr(choice, name) for name in METHOD_FIELDS})
-        first = traced(self.draws[0], settings, context)
-        reports = [first.report, *(traced(other, settings, context).report for other in self.draws[1:])]
+        first = restore_with_history(self.draws[0], settings, context)
+        reports = [
+            first.report,
+            *(restore_with_history(other, settings, context).report for other in self.draws[1:]),
+        ]
         warnings = dict.fromkeys([*self.notes, *(text for report in reports for text in report.warnings)])
         report = replace(
             first.report,
-            **averaged([vars(report) for report in reports]),
+            **mean_figures([vars(report) for report in reports]),
             label=label,
             draws=len(reports),
             history=first.history,

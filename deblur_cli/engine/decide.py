@@ -16,11 +16,10 @@ from deblur_cli.engine.analysis import Analysis, ChannelAnalysis
 from deblur_cli.engine.decisions import budget
 from deblur_cli.engine.decisions.blurs import star_width
 from deblur_cli.engine.decisions.degradation import decide_degradation
-from deblur_cli.engine.decisions.evidence import gather_evidence, too_wide
 from deblur_cli.engine.decisions.levels import choose_bounds, kept_linear, with_background
 from deblur_cli.engine.decisions.noise import hidden_noise, rounded, understated_noise
-from deblur_cli.engine.decisions.scopes import choose_scope
-from deblur_cli.engine.decisions.trials import best_lambda, shared_stop
+from deblur_cli.engine.decisions.regularisation import best_lambda, gather_evidence, shared_stop, too_wide
+from deblur_cli.engine.decisions.scopes import choose_roi
 from deblur_cli.engine.plan import Degradation, Plan, Recipe
 from deblur_cli.engine.report import plain
 from deblur_cli.engine.selection import keys_for
@@ -96,16 +95,16 @@ class _Decider:
             warnings = (why,) * (degradation.blur_specs[0].family != "none")
             return replace(recipe, reason="not run: there is nothing to undo", warnings=warnings)
         stats = self.channel.exposures[0].stats
-        scope = choose_scope(degradation, stats, self.analysis.only, bool(self.settings.region), self.memory)
-        if scope and scope.sharp is not None:
+        roi = choose_roi(degradation, stats, self.analysis.only, bool(self.settings.region), self.memory)
+        if roi and roi.sharp is not None:
             # The sharp parts would make the blurred ones seem to hold detail.
-            stats = replace(stats, box=self.settings.region or scope.core() or stats.box)
+            stats = replace(stats, box=self.settings.region or roi.core() or stats.box)
         evidence = gather_evidence(degradation, stats, original, choice.method.rings_stars)
         evidence = replace(evidence, star_width=self.star_width)
-        recipe = self._completed(replace(recipe, scope=scope), evidence)
+        recipe = self._completed(replace(recipe, roi=roi), evidence)
         if choice.fallback is None:
             return recipe
-        fallback = replace(self._outline(choice.fallback), scope=scope)
+        fallback = replace(self._outline(choice.fallback), roi=roi)
         return replace(recipe, fallback=self._completed(fallback, evidence))
 
     def _outline(self, choice: Choice) -> Recipe:
@@ -131,17 +130,17 @@ class _Decider:
             mends_hot_pixels=method.mends_hot_pixels and is_all_blurred and not stats.measurement,
             is_guarded=self._is_guarded(method, is_single_picture),
             warnings=(choice.warning,) if choice.warning else (),
-            ceiling=stats.saturation or (stats.soft_saturation if method.grows_lamps else None),
+            ceiling=stats.saturation or (stats.soft_saturation if method.recovers_highlights else None),
         )
 
     def _is_guarded(self, method: Method, is_single_picture: bool) -> bool:
-        blur, finding = self.degradation.blurs[0], self.channel.exposures[0].finding
+        blur, estimate = self.degradation.blurs[0], self.channel.exposures[0].estimate
         can_guard = is_single_picture and bool(blur.field or not blur.varies) and not self.analysis.per_pixel
         if self.settings.guard == "yes" and not can_guard:
             raise SettingsError(
                 "guard: it takes one 2-D picture under one PSF or a field; leave out --guard yes"
             )
-        is_usual = bool(blur.field or (finding and finding.is_blind and method.is_scored))
+        is_usual = bool(blur.field or (estimate and estimate.is_blind and method.is_scored))
         return can_guard and (is_usual if self.settings.guard == "auto" else self.settings.guard == "yes")
 
     def _completed(self, recipe: Recipe, evidence: Evidence) -> Recipe:
@@ -150,12 +149,12 @@ class _Decider:
         exposure, warnings = self.channel.exposures[0], list(recipe.warnings)
         warnings += [note for blur in self.degradation.blurs for note in blur.notes]
         understated = understated_noise(settings.noise, self.degradation.noises[0], exposure.stats)
-        has_sharp_parts = self.degradation.blurs[0].field or (recipe.scope and recipe.scope.sharp is not None)
+        has_sharp_parts = self.degradation.blurs[0].field or (recipe.roi and recipe.roi.sharp is not None)
         if evidence.contradicts_blur and not exposure.doubt and not has_sharp_parts:
             warnings.append(understated or _WRONG_BLUR)
-        elif not recipe.scope:
+        elif not recipe.roi:
             warnings += too_wide(self.degradation, exposure)
-        if not exposure.finding:
+        if not exposure.estimate:
             warnings += hidden_noise(settings.noise, self.degradation.noises[0], exposure.stats)
         halo = budget.choose_halo(self.degradation, evidence.quadratic)
         recipe = replace(

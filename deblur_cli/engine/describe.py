@@ -54,7 +54,7 @@ def describe(analysis: Analysis, outcome: Outcome) -> Restoration:
     warnings = [*_found_warnings(rows), *(text for own in plan.recipes for text in own.warnings)]
     warnings += () if plan.keeps_pixels else analysis.warnings
     warnings += _assumed_pinholes(analysis, rows, plan.asked)
-    area = Area(recipe.scope.part.box, *recipe.scope.counts()) if recipe.scope else None
+    area = Area(recipe.roi.part.box, *recipe.roi.counts()) if recipe.roi else None
     if area and not area.pixels:
         warnings.append(_NOTHING_RESTORED)
     is_from_header = plan.asked.blur.needs_estimate and not plan.asked.simulate
@@ -193,7 +193,7 @@ def describe_estimate(analysis: Analysis, asked: Settings) -> Estimate:
     """Return the report of an estimate, whose settings apply the blur to other pictures."""
     exposure, rows = analysis.leading, [channel.exposures for channel in analysis.channels]
     noise = resolve_noise(asked.noise, exposure.stats)
-    config = exposure.lit(asked).to_config()
+    config = exposure.with_curve(asked).to_config()
     light = {key: config[key] for key in ("light", "curve") if config[key] != "auto"}
     blur = _grouped("channels", [row[0].blur for row in rows]).to_config()
     return Estimate(
@@ -243,7 +243,7 @@ def _input_psnr(analysis: Analysis) -> float | None:
 def _blur_text(rows: Rows) -> str:
     """A spec that `--blur` accepts, or the PSF file's path."""
     labels = {
-        each.finding.candidates[0].label if each.finding else str(each.blur) for row in rows for each in row
+        each.estimate.candidates[0].label if each.estimate else str(each.blur) for row in rows for each in row
     }
     if len(labels) == 1:
         return labels.pop()
@@ -257,16 +257,16 @@ def _grouped(kind: str, specs: Sequence[BlurSpec]) -> BlurSpec:
 
 def _verdict(rows: Rows) -> Verdict | None:
     """Of the first blur that was found, if any was."""
-    findings = [each.finding for row in rows for each in row if each.finding]
-    if not findings:
+    estimates = [each.estimate for row in rows for each in row if each.estimate]
+    if not estimates:
         return None
-    finding = min(findings, key=lambda each: each.leaves_alone)
-    best = finding.candidates[0].score
+    estimate = min(estimates, key=lambda each: each.leaves_alone)
+    best = estimate.candidates[0].score
     return Verdict(
-        confidence=round(finding.confidence, 2),
-        sharp=finding.leaves_alone,
-        verdict=finding.verdict,
-        candidates=tuple(RankedBlur(each.label, round(each.score - best, 2)) for each in finding.candidates),
+        confidence=round(estimate.confidence, 2),
+        sharp=estimate.leaves_alone,
+        verdict=estimate.verdict,
+        candidates=tuple(RankedBlur(each.label, round(each.score - best, 2)) for each in estimate.candidates),
     )
 
 
@@ -275,7 +275,7 @@ def _found_warnings(rows: Rows) -> tuple[str, ...]:
         f"channel {number}: " * (len(rows) > 1) + text
         for number, row in enumerate(rows, 1)
         for each in row
-        for text in (each.finding.warnings if each.finding else ())
+        for text in (each.estimate.warnings if each.estimate else ())
     )
 
 

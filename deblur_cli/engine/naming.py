@@ -27,12 +27,12 @@ _WHOLE_FRAME = 0.85
 
 def name_blur(exposure: Exposure) -> str:
     """Return the kind and size of a blur. Of one that varies, name the kind that covers the most."""
-    spec, finding = exposure.blur, exposure.finding
+    spec, estimate = exposure.blur, exposure.estimate
     if spec.family == "none":
-        return NO_BLUR_NAMES[finding.verdict] if finding else "no blur"
+        return NO_BLUR_NAMES[estimate.verdict] if estimate else "no blur"
     if spec.family != "field":
         blur = blur_for(spec, exposure.stats.source)
-        family = finding.candidates[0].label.partition(":")[0] if finding else next(spec.leaves()).family
+        family = estimate.candidates[0].label.partition(":")[0] if estimate else next(spec.leaves()).family
         return _phrase(family, [blur.typical], " that varies across the frame" * blur.varies)
     areas = Field.from_params(spec.params, len(spec.cells)).areas[1:]
     parts = defaultdict(list)

@@ -17,7 +17,7 @@ from deblur_cli.engine.frames import merge_frames
 from deblur_cli.engine.pages import page_view, split_pages
 from deblur_cli.engine.ranking import with_blur_size
 from deblur_cli.engine.render import Context, Outcome, render
-from deblur_cli.engine.report import Estimate, Moment, Restoration
+from deblur_cli.engine.report import Estimate, HistoryPoint, Restoration
 from deblur_cli.image.source import Source
 from deblur_cli.settings.options import Settings
 
@@ -28,12 +28,12 @@ class Restored:
 
     outcome: Outcome
     report: Restoration
-    history: tuple[Moment, ...] = ()
+    history: tuple[HistoryPoint, ...] = ()
     residual: Array | None = None
     """These two come from `traced`."""
 
 
-def restored(analysis: Analysis, settings: Settings, context: Context) -> Restored:
+def restore_analysed(analysis: Analysis, settings: Settings, context: Context) -> Restored:
     """Decide, render and describe the restoration of an analysed picture."""
     sink = context.allocate(analysis.source.pixels.shape, analysis.encoder(settings.depth).dtype)
     plan = decide(analysis, settings, isinstance(sink, np.ndarray), context.workers.spare_bytes)
@@ -55,7 +55,7 @@ def restore_pages(
     inputs: Inputs,
     settings: Settings,
     context: Context,
-    restore_first: Callable[[Analysis, Settings, Context], Restored] = restored,
+    restore_first: Callable[[Analysis, Settings, Context], Restored] = restore_analysed,
 ) -> RestoredPages:
     """Run all four stages on an image, page by page where each page has a blur of its own."""
     merged = merge_frames(inputs, settings, context.part(0, 2))
@@ -74,7 +74,7 @@ def restore_pages(
     results = [restore_first(first, settings, into_page(0))]
     for index, page in enumerate(pages[1:], 1):
         with about(f"page {index + 1}"):
-            results.append(restored(analyse(page, settings), settings, into_page(index)))
+            results.append(restore_analysed(analyse(page, settings), settings, into_page(index)))
     return RestoredPages(replace(results[0].outcome.image, pixels=sink, axes=source.axes), results, first)
 
 

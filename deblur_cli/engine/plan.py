@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from deblur_cli.base.types import Array, Shape
-from deblur_cli.engine.scope import Scope
+from deblur_cli.engine.roi import RegionOfInterest
 from deblur_cli.image.noise import Noise
 from deblur_cli.image.tone import Curve
 from deblur_cli.methods.method import Method
@@ -68,7 +68,7 @@ class Recipe:
     """The result returns to the input wherever the scorer expects harm."""
     lacks_fine_detail: bool = False
     """The picture holds only noise in its finest octave, so it can be solved at half its scale."""
-    scope: Scope | None = None
+    roi: RegionOfInterest | None = None
     """None is the whole picture."""
     lambda_: float | None = None
     contrast: float = 0

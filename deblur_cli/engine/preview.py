@@ -13,8 +13,8 @@ from deblur_cli.engine.decide import decide
 from deblur_cli.engine.plan import Plan, Recipe
 from deblur_cli.engine.render import Context, render
 from deblur_cli.engine.tiles.cutting import Tile, tiles_of, within
-from deblur_cli.image.part import Box, Part, window_of
 from deblur_cli.image.planes import Plane, planes_of
+from deblur_cli.image.region import Box, Region, window_of
 from deblur_cli.image.source import Source
 from deblur_cli.methods.choice import DRAFT, DRAFT_KEYS
 from deblur_cli.operators.layout import Layout
@@ -51,7 +51,7 @@ class Preview:
 
     analysis: Analysis
     plan: Plan
-    only: Part | None = None
+    only: Region | None = None
     """The part to show restored, where the plan does not know of it."""
 
     @classmethod
@@ -134,9 +134,7 @@ def _in_step(box: Box, channel: ChannelAnalysis, recipe: Recipe) -> Box:
     middle = [(span.start + span.stop) // 2 for span in window_of(box)]
     saved = (
         _parities(tile, plane, recipe)
-        for tile in tiles_of(
-            plane.shape, recipe, recipe.scope.clip(plane.whole) if recipe.scope else plane.whole
-        )
+        for tile in tiles_of(plane.shape, recipe, recipe.roi.clip(plane.whole) if recipe.roi else plane.whole)
         if all(span.start <= at < span.stop for span, at in zip(tile.core, middle, strict=True))
     )
     (left, top, width, height), wanted = box, next(saved, None)
@@ -159,7 +157,7 @@ def _on(channel: ChannelAnalysis, small: Source) -> ChannelAnalysis:
 
 
 def _reduced(recipe: Recipe, channel: ChannelAnalysis, factor: int) -> Recipe:
-    (blur,), (noise,), scope = recipe.degradation.blurs, recipe.degradation.noises, recipe.scope
+    (blur,), (noise,), roi = recipe.degradation.blurs, recipe.degradation.noises, recipe.roi
     loss = factor**_NOISE_POWER
     least = 12**-0.5 * (channel.original.source.pixels.dtype.kind != "f")
     noise = replace(
@@ -167,16 +165,14 @@ def _reduced(recipe: Recipe, channel: ChannelAnalysis, factor: int) -> Recipe:
     )
     field = blur.field and replace(blur.field, scale=max(blur.field.scale // factor, 1))
     blur = replace(blur, kernels=_binned_kernels(blur.kernels, factor), field=field)
-    if scope:
-        sharp = None if scope.sharp is None else scope.sharp[::factor, ::factor]
-        frame, kernel = channel.original.planes[0].shape[-2:], _binned_kernels(scope.kernel, factor)
-        scope = replace(
-            scope, frame=frame, part=_reduced_part(scope.part, factor), sharp=sharp, kernel=kernel
-        )
+    if roi:
+        sharp = None if roi.sharp is None else roi.sharp[::factor, ::factor]
+        frame, kernel = channel.original.planes[0].shape[-2:], _binned_kernels(roi.kernel, factor)
+        roi = replace(roi, frame=frame, part=_reduced_part(roi.part, factor), sharp=sharp, kernel=kernel)
     return replace(
         recipe,
         degradation=replace(recipe.degradation, blurs=(blur,), noises=(noise,)),
-        scope=scope,
+        roi=roi,
         lambda_=recipe.lambda_ and recipe.lambda_ / factor,
         grain=0,
         # Binned, true detail is as sharp as a hot pixel.
@@ -189,7 +185,7 @@ def _binned_kernels(kernels: Array, factor: int) -> Array:
     return kernels if factor == 1 else _binned_kernels(halve(kernels), factor // 2)
 
 
-def _reduced_part(part: Part, factor: int) -> Part:
+def _reduced_part(part: Region, factor: int) -> Region:
     left, top, width, height = part.box
     outline = None if part.outline is None else part.outline[::factor, ::factor]
-    return Part((left // factor, top // factor, -(-width // factor), -(-height // factor)), outline)
+    return Region((left // factor, top // factor, -(-width // factor), -(-height // factor)), outline)

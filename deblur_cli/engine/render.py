@@ -23,7 +23,7 @@ from deblur_cli.engine.tiles.solve import Observer, Snapshot, solve_patch
 from deblur_cli.image.encoding import Encoder
 from deblur_cli.image.planes import Plane
 from deblur_cli.image.source import Sink, Source
-from deblur_cli.methods.driver import Effort
+from deblur_cli.methods.driver import SolverStats
 
 
 class Cancelled(Exception):
@@ -60,7 +60,7 @@ class Outcome:
     white: float
     plan: Plan
     """As followed: with a fallback wherever one was needed."""
-    effort: Effort
+    effort: SolverStats
     warnings: tuple[str, ...]
     clipped: int
     blanked: int
@@ -82,7 +82,7 @@ def render(
     window, encoder = _completed(window, source), analysis.encoder(plan.asked.depth)
     if sink is None:
         sink = context.allocate(tuple(span.stop - span.start for span in window), encoder.dtype)
-    total, followed, warnings = Effort(), [], []
+    total, followed, warnings = SolverStats(), [], []
     for number, (channel, recipe) in enumerate(zip(analysis.channels, plan.recipes, strict=True)):
         stack = [
             frames
@@ -142,19 +142,19 @@ class _Canvas:
     stack: list[tuple[Plane, ...]]
     """The frames of each plane."""
 
-    def paint(self, recipe: Recipe, encoder: Encoder) -> Effort:
+    def paint(self, recipe: Recipe, encoder: Encoder) -> SolverStats:
         if not self.stack:
-            return Effort()
+            return SolverStats()
         first = self.stack[0][0]
         area = self._area(first)
-        solved = recipe.scope.clip(area) if recipe.scope else area
+        solved = recipe.roi.clip(area) if recipe.roi else area
         if recipe.keeps_pixels or is_empty(solved) or not self.plan.asked.amount:
             return self._copy(area, encoder)
         for rest in around(solved, area):
             self._copy(rest, encoder)
         return self._solve(recipe, solved, encoder)
 
-    def _copy(self, area: Window, encoder: Encoder) -> Effort:
+    def _copy(self, area: Window, encoder: Encoder) -> SolverStats:
         for plane, *_ in self.stack:
             for band in plane.bands():
                 self.context.raise_if_cancelled()
@@ -166,18 +166,18 @@ class _Canvas:
                     if not self.plan.keeps_pixels:
                         values, missing = plane.read(core)
                         encoder.account(values, values, missing, plane.source.pedestal)
-        return Effort()
+        return SolverStats()
 
-    def _solve(self, recipe: Recipe, area: Window, encoder: Encoder) -> Effort:
+    def _solve(self, recipe: Recipe, area: Window, encoder: Encoder) -> SolverStats:
         began, context, first = time.perf_counter(), self.context, self.stack[0][0]
         tiles, amount = tiles_of(first.shape, recipe, area), self.plan.asked.amount
         work = [(frames, tile) for frames in self.stack for tile in tiles]
         patches = (read_patch(recipe, frames, tile.outer, self.analysis.per_pixel) for frames, tile in work)
-        workers, total = affordable(context.workers, recipe, first, self.plan.spare_bytes), Effort()
+        workers, total = affordable(context.workers, recipe, first, self.plan.spare_bytes), SolverStats()
         self.context.raise_if_cancelled()
         if workers.client is not None:
             solved = workers.map(partial(solve_patch, recipe), patches)
-        elif len(work) > 1 or recipe.scope:
+        elif len(work) > 1 or recipe.roi:
             solved = workers.map(
                 partial(solve_patch, recipe, observe=self.context.raise_if_cancelled), patches
             )
@@ -189,14 +189,14 @@ class _Canvas:
             self.context.raise_if_cancelled()
             values = values[trailing(tile.inner)]
             before, missing = plane.read(tile.core)
-            shares = amount * recipe.scope.shares(tile.core) if recipe.scope else np.float32(amount)
-            if recipe.scope or amount < 1:
+            shares = amount * recipe.roi.shares(tile.core) if recipe.roi else np.float32(amount)
+            if recipe.roi or amount < 1:
                 blend = (before + shares * (values - before)).astype(values.dtype)
                 values = blend if missing is None else np.where(missing, values, blend)
             encoder.account(before, values, missing, plane.source.pedestal)
             keep = None if (self.plan.asked.fill or others) and not plane.source.alpha else missing
             samples = plane.stored(tile.core, values, keep)
-            if recipe.scope:
+            if recipe.roi:
                 samples = np.where(shares > 0, samples, plane.samples(tile.core))
             self._write(plane, tile.core, encoder.encode(samples))
             total += effort
@@ -204,7 +204,7 @@ class _Canvas:
         seconds = total.seconds if context.observe else time.perf_counter() - began
         return replace(total, seconds=seconds, objective=total.objective if len(tiles) == 1 else None)
 
-    def _solve_alone(self, recipe: Recipe, patch: Patch) -> tuple[Array, Effort]:
+    def _solve_alone(self, recipe: Recipe, patch: Patch) -> tuple[Array, SolverStats]:
         """Solve the only tile. The transforms of a volume are large enough to share among the cores."""
         with fft.set_workers(self.context.workers.count if len(patch.layout.grid) == 3 else 1):
             return solve_patch(recipe, patch, self._follow)

@@ -84,7 +84,7 @@ class PageEstimate:
 
 
 @dataclass(frozen=True)
-class Moment:
+class HistoryPoint:
     """One point of a solver's convergence history."""
 
     iteration: float = always("Iterations so far.")
@@ -270,7 +270,9 @@ class Restoration(Success):
         "The same for pages, with their verdicts. The other keys describe the first that was restored."
     )
     draws: int | None = sometimes("In a comparison: how many noise draws were averaged.")
-    history: tuple[Moment, ...] | None = sometimes("In a comparison: PSNR and objective against solver time.")
+    history: tuple[HistoryPoint, ...] | None = sometimes(
+        "In a comparison: PSNR and objective against solver time."
+    )
     residual: float | None = sometimes(
         "In a comparison or a page: RMS of the data less the result blurred again."
     )
@@ -297,7 +299,7 @@ def plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def averaged(records: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+def mean_figures(records: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
     """Return the mean of each numeric figure over several reports."""
     columns: dict[str, list[Any]] = {key: [record.get(key) for record in records] for key in AVERAGED}
     return {

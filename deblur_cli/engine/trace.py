@@ -9,9 +9,9 @@ import numpy as np
 
 from deblur_cli.base.types import Array, trailing
 from deblur_cli.engine.analysis import Analysis
-from deblur_cli.engine.pipeline import Restored, restored
+from deblur_cli.engine.pipeline import Restored, restore_analysed
 from deblur_cli.engine.render import Context, Outcome
-from deblur_cli.engine.report import Moment
+from deblur_cli.engine.report import HistoryPoint
 from deblur_cli.engine.tiles.solve import Snapshot
 from deblur_cli.evaluate.metrics import psnr_of
 from deblur_cli.evaluate.simulate import blur_plane
@@ -22,9 +22,9 @@ from deblur_cli.settings.options import Settings
 _SPACING = 1.15
 
 
-def traced(analysis: Analysis, settings: Settings, context: Context) -> Restored:
+def restore_with_history(analysis: Analysis, settings: Settings, context: Context) -> Restored:
     """Restore a picture, and record the solver's history step by step."""
-    history: list[Moment] = []
+    history: list[HistoryPoint] = []
     plane, reference, truth = analysis.channels[0].original.planes[0], analysis.reference, None
     is_followed = len(analysis.channels) == 1 and math.prod(plane.shape) <= 2**25
     if reference and is_followed:
@@ -38,12 +38,12 @@ def traced(analysis: Analysis, settings: Settings, context: Context) -> Restored
             pixels, objective = snapshot()
             errors = None if truth is None else (pixels / analysis.full_scale - truth) ** 2
             psnr = None if errors is None else psnr_of(float(errors.mean()))
-            history.append(Moment(count, seconds, psnr, objective))
+            history.append(HistoryPoint(count, seconds, psnr, objective))
 
-    result = restored(analysis, settings, replace(context, observe=observe))
+    result = restore_analysed(analysis, settings, replace(context, observe=observe))
     report, residual = result.report, _residual(analysis, result.outcome)
     if not history or history[-1].iteration != report.iterations:
-        history.append(Moment(report.iterations, report.solve_seconds, report.psnr, report.objective))
+        history.append(HistoryPoint(report.iterations, report.solve_seconds, report.psnr, report.objective))
     report = replace(report, residual=float(np.sqrt(np.mean(residual**2))))
     return Restored(result.outcome, report, tuple(history), residual)
 
@@ -64,8 +64,8 @@ def _residual(analysis: Analysis, outcome: Outcome) -> Array:
     residual = (data - expected * (analysis.full_scale / outcome.white)).astype(np.float32)
     if missing is not None:
         residual[:, missing] = 0
-    if scope := outcome.plan.recipes[0].scope:
-        residual *= ~scope.unused(window)
+    if roi := outcome.plan.recipes[0].roi:
+        residual *= ~roi.unused(window)
     if degradation.boundary != "unknown":
         return residual
     rims = (min(width // 2, (size - 1) // 4) for width, size in zip(blur.shape, ours.shape, strict=True))

@@ -10,7 +10,7 @@ import numpy as np
 
 from deblur_cli.base.errors import InputError
 from deblur_cli.base.types import Array
-from deblur_cli.image.planes import filled, planes_of, spread_windows
+from deblur_cli.image.planes import fill_missing, planes_of, spread_windows
 from deblur_cli.image.source import Source
 
 PERFECT = 200.0
@@ -78,7 +78,7 @@ def best_shift(image: Source, reference: Source) -> Array:
     """Return the shift (down, right) that lays the image on the reference."""
     ours, theirs = planes_of(image)[0], planes_of(reference)[0]
     window = spread_windows(ours.shape, 1024, 1)[0]
-    return registration(*(filled(*plane.read(window)).mean(0) for plane in (theirs, ours)))
+    return registration(*(fill_missing(*plane.read(window)).mean(0) for plane in (theirs, ours)))
 
 
 def registration(fixed: Array, moving: Array) -> Array:

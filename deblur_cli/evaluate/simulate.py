@@ -10,7 +10,7 @@ from deblur_cli.base.errors import SettingsError
 from deblur_cli.base.types import Array
 from deblur_cli.image.encoding import Encoder
 from deblur_cli.image.noise import Noise
-from deblur_cli.image.planes import Plane, filled, planes_of
+from deblur_cli.image.planes import Plane, fill_missing, planes_of
 from deblur_cli.image.source import Source
 from deblur_cli.image.tone import Curve
 from deblur_cli.operators.layout import Layout
@@ -41,10 +41,10 @@ def blur_plane(
     boundary = "reflect" if boundary == "unknown" else boundary
     operator = Layout.of(plane.shape, blur.shape, boundary).operator([blur], [1], float)
     values, missing = plane.read(plane.whole, float)
-    scene = filled(values, missing)
+    scene = fill_missing(values, missing)
     if curve is None:
         return operator.forward(scene), missing
-    return curve.to_stored(operator.forward(curve.to_linear(scene / white))) * white, missing
+    return curve.to_encoded(operator.forward(curve.to_linear(scene / white))) * white, missing
 
 
 def degrade(

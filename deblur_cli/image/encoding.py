@@ -80,7 +80,7 @@ class Encoder:
                 self.clipped += int(np.count_nonzero(held))
 
 
-def converted(source: Source, encoder: Encoder) -> Source:
+def convert_depth(source: Source, encoder: Encoder) -> Source:
     """Convert a whole picture to the encoder's sample type."""
     pixels = np.empty(source.pixels.shape, encoder.dtype)
     for plane in planes_of(source):

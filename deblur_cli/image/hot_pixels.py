@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from deblur_cli.base.types import Array
-from deblur_cli.image.planes import filled
+from deblur_cli.image.planes import fill_missing
 
 # A speck stands this many standard deviations of the noise above everything around it.
 _LEAST_SIGMAS = 9
@@ -19,7 +19,7 @@ _RING_SIGMAS = 4
 _RADII = (1, 2)
 
 
-def without_hot_pixels(
+def remove_hot_pixels(
     values: Array, noise: float, kernel: Array | None = None, missing: Array | None = None
 ) -> Array:
     """`values` is (channels, rows, columns). Each speck is replaced by the plane through the ring around it.
@@ -27,7 +27,7 @@ def without_hot_pixels(
     With no `kernel`, a wide blur is assumed, and a doubtful speck goes: an estimate can do without it.
     """
     # Holes read as black, so a sound pixel among them would pass for a speck.
-    values = filled(values, missing)
+    values = fill_missing(values, missing)
     for radius in _RADII:
         spill = 1.0 if kernel is None else _spill(kernel, radius)
         if spill >= _LEAST_SPILL and min(values.shape[1:]) > 2 * radius:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from deblur_cli.base.types import Array, Shape, Window
-from deblur_cli.image.part import inside
+from deblur_cli.image.region import inside
 from deblur_cli.image.source import Sink, Source
 
 
@@ -53,11 +53,11 @@ class Plane:
             lowered = colours - np.float64(source.pedestal) if source.pedestal else colours
             values = lowered.astype(dtype, order="C")
         faults = []
-        if source.flaws.padding is not None:
-            faults.append((colours == source.flaws.padding).all(0))
+        if source.bad_pixels.padding is not None:
+            faults.append((colours == source.bad_pixels.padding).all(0))
             if scene := self._scene_within(window):
                 faults[-1][..., scene[0] : scene[1], scene[2] : scene[3]] = False
-        if source.flaws.stuck:
+        if source.bad_pixels.stuck:
             faults.append(self._stuck(colours))
         if samples.dtype.kind == "f":
             faults.append(~np.isfinite(values).all(0))
@@ -83,7 +83,7 @@ class Plane:
             pixels=self.samples(window),
             axes="S" + self.space,
             mask=None if mask is None else mask[window[-2:]],
-            flaws=replace(source.flaws, scene=self._scene_within(window)),
+            bad_pixels=replace(source.bad_pixels, scene=self._scene_within(window)),
         )
         return Plane(part, self.space)
 
@@ -96,7 +96,7 @@ class Plane:
         if keep is None and not self.source.alpha:
             return values
         samples = self.samples(window)
-        if keep is not None and self.source.flaws.mends_stuck:
+        if keep is not None and self.source.bad_pixels.mends_stuck:
             keep = keep & ~self._stuck(samples[: self.channels])
         if self.source.alpha == "premultiplied":
             values = values * self._opacity(samples)
@@ -117,13 +117,18 @@ class Plane:
             yield (*(slice(z, z + 1) for z in front), *across)
 
     def _scene_within(self, window: Window) -> tuple[int, int, int, int] | None:
-        if self.source.flaws.scene is None:
+        if self.source.bad_pixels.scene is None:
             return None
-        (top, bottom, left, right), (row, col) = self.source.flaws.scene, (span.start for span in window[-2:])
+        (top, bottom, left, right), (row, col) = (
+            self.source.bad_pixels.scene,
+            (span.start for span in window[-2:]),
+        )
         return max(top - row, 0), max(bottom - row, 0), max(left - col, 0), max(right - col, 0)
 
     def _stuck(self, colours: Array) -> Array:
-        return np.asarray(np.isin(colours, np.array(self.source.flaws.stuck).astype(colours.dtype)).any(0))
+        return np.asarray(
+            np.isin(colours, np.array(self.source.bad_pixels.stuck).astype(colours.dtype)).any(0)
+        )
 
     def _off_blank(self, values: Array, blank: float) -> Array:
         """A restored value must not be rounded or clipped onto the one that means no data."""
@@ -183,7 +188,7 @@ def spread_windows(shape: Shape, side: int, most: int, box: Sequence[int] | None
     ]
 
 
-def telling_windows(
+def salient_windows(
     planes: Sequence[Plane], side: int, count: int, region: Sequence[int] | None = None
 ) -> list[tuple[Plane, Window]]:
     """The windows with the strongest edges in all directions, from a sample of fixed size."""
@@ -195,13 +200,13 @@ def telling_windows(
 
 
 def _edges(plane: Plane, window: Window) -> float:
-    grey = filled(*plane.read(window)).mean(0)[..., ::2, ::2]
+    grey = fill_missing(*plane.read(window)).mean(0)[..., ::2, ::2]
     across, down = grey[..., 2:, 2:] - grey[..., 2:, :-2], grey[..., 2:, 2:] - grey[..., :-2, 2:]
     jumps = across, down, across + down, across - down
     return math.prod(float(np.mean(jump.astype(float) ** 2)) ** 0.25 if jump.size else 0 for jump in jumps)
 
 
-def filled(values: Array, missing: Array | None) -> Array:
+def fill_missing(values: Array, missing: Array | None) -> Array:
     """Give each missing pixel its nearest neighbour's value, as a first guess."""
     if missing is None or missing.all():
         return values

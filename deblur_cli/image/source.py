@@ -29,7 +29,7 @@ class Sink(Pixels, Protocol):
 
 
 @dataclass(frozen=True)
-class Flaws:
+class BadPixels:
     """Values that were found to be no part of the scene. They are left out of the fit."""
 
     padding: float | None = None
@@ -68,7 +68,7 @@ class Source:
     """What the header knows: gain, read, saturation and the optics. One channel's end in its number."""
     mosaic: Shape | None = None
     """The size of the Bayer mosaic whose four colours are the channels."""
-    flaws: Flaws = Flaws()
+    bad_pixels: BadPixels = BadPixels()
     pedestal: float = 0
     """An offset too large to compute on. Planes take it off when read, and put it back when stored."""
 
@@ -88,12 +88,12 @@ class Source:
     @property
     def is_complete(self) -> bool:
         """Whether nothing but NaN can mark a pixel as missing."""
-        return not self.alpha and self.mask is None and self.blank is None and self.flaws == Flaws()
+        return not self.alpha and self.mask is None and self.blank is None and self.bad_pixels == BadPixels()
 
     @property
     def unscreened(self) -> Source:
         """As the file states it, for scoring and writing."""
-        return replace(self, flaws=Flaws(), pedestal=0)
+        return replace(self, bad_pixels=BadPixels(), pedestal=0)
 
     def masked(self, mask: Array) -> Source:
         """Return the image with these pixels left out, besides those that its file leaves out."""

@@ -38,7 +38,7 @@ class Curve:
         light += _line(level.clip(1, inf), slope, top / span - slope)
         return light
 
-    def to_stored(self, light: Array) -> Array:
+    def to_encoded(self, light: Array) -> Array:
         """Convert linear intensity to encoded values."""
         level, offset, knee = light, self._offset, self._knee
         if not self._is_plain:
@@ -96,6 +96,6 @@ def _power(x: Array, slope: Any, offset: Any, exponent: Any, factor: Any) -> Arr
     return x * factor
 
 
-SRGB, STRAIGHT = Curve(), Curve(1.0)
+SRGB, IDENTITY = Curve(), Curve(1.0)
 TYPICAL = Curve(1.9, 0.3)
 """Halfway between sRGB and a camera's punchiest curve."""

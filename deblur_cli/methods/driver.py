@@ -25,7 +25,7 @@ Stop = Literal["finished", "iterations", "tolerance", "max-iterations", "stalled
 
 
 @dataclass(frozen=True)
-class Effort:
+class SolverStats:
     """A solver's statistics: what it took, and why it stopped. Those of two tiles can be added."""
 
     iterations: int = 0
@@ -42,9 +42,9 @@ class Effort:
         """Whether the solver ended by its own rule."""
         return self.stop in ("finished", "iterations", "tolerance")
 
-    def __add__(self, other: Effort) -> Effort:
+    def __add__(self, other: SolverStats) -> SolverStats:
         objectives = [each for each in (self.objective, other.objective) if each is not None]
-        return Effort(
+        return SolverStats(
             max(self.iterations, other.iterations),
             max(self.stop, other.stop, key=get_args(Stop).index),
             sum(objectives) if objectives else None,
@@ -57,7 +57,7 @@ class Effort:
 
 def drive(
     method: Method, problem: Problem, options: MethodOptions, watch: Watcher | None = None
-) -> tuple[Array, Effort]:
+) -> tuple[Array, SolverStats]:
     """Run a method until a stopping rule holds. Return its scene and its statistics."""
     count, seconds, stop, watched, began = 0, 0.0, None, Counter[str](), time.perf_counter()
     for count, step in enumerate(method.solve(problem, options), 1):
@@ -81,7 +81,7 @@ def drive(
     }.get(stop)
     objective = step.objective(scene) if step.objective else None
     replay = step.replay or {"iterations": count}
-    return scene, Effort(
+    return scene, SolverStats(
         count, stop, objective, seconds, counts, (warning,) if warning else (), step.missed_by, replay
     )
 

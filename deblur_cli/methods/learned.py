@@ -16,20 +16,20 @@ from deblur_cli.base.types import Array
 from deblur_cli.methods import tv
 from deblur_cli.methods.method import Method
 from deblur_cli.methods.options import MethodOptions
-from deblur_cli.methods.parts import colour
 from deblur_cli.methods.parts.field_prior import solve_field
 from deblur_cli.methods.parts.normal import Normal, linear_estimate
-from deblur_cli.methods.parts.stages import Stages
 from deblur_cli.methods.parts.unrolled import (
     BRIGHTEST,
     DARKEST,
     GREY_STAGES,
     STAGES,
+    Stages,
     conditions,
     first_penalty,
+    luminance,
 )
 from deblur_cli.methods.problem import Problem, Step, Steps
-from deblur_cli.operators.layers import Layers
+from deblur_cli.operators.varying import SegmentedBlur
 
 _LEAST_NOISE, _MOST_NOISE = 0.3 / 255, 30 / 255
 # However clean a real picture is, its PSF is not exact enough to trust it below this.
@@ -50,7 +50,7 @@ class Options(MethodOptions):
 
 def solve(problem: Problem, options: Options) -> Steps:
     """Yield the estimate after each of the four unrolled stages."""
-    if isinstance(problem.operator, Layers):
+    if isinstance(problem.operator, SegmentedBlur):
         return solve_field(problem, problem.operator)
     return _solve(problem)
 
@@ -132,7 +132,7 @@ def _last_step(problem: Problem, light: Array) -> Step:
 def _stored(light: Array, problem: Problem) -> Array:
     if not problem.curve:
         return light
-    stored = problem.curve.to_stored(light)
+    stored = problem.curve.to_encoded(light)
     return stored.clip(DARKEST, BRIGHTEST, out=stored)
 
 
@@ -143,7 +143,7 @@ def _light(stored: Array, problem: Problem) -> Array:
 def _grey(colours: Array, problem: Problem) -> Array:
     """The luminance, which takes a third of the transforms; but not if each colour has its own blur."""
     shares_blur = problem.operator.power.size == problem.basis.laplacian.size
-    return colour.luminance(colours) if shares_blur else colours
+    return luminance(colours) if shares_blur else colours
 
 
 def _residual(problem: Problem, light: Array, in_grey: bool) -> Array:
@@ -158,7 +158,7 @@ def _blurred(problem: Problem, residual: Array) -> Array:
     light, seen = problem.observed, problem.data.seen
     if seen is not None and problem.guess is None:
         light = light - residual * ~seen
-    return colour.luminance(_stored(light, problem))[0]
+    return luminance(_stored(light, problem))[0]
 
 
 def _data_steps(problem: Problem, residual: Array, damping: Array, in_grey: bool) -> tuple[Array, Array]:

@@ -99,7 +99,7 @@ class Method:
     """False if it models photon noise by itself, and never reads each pixel's inverse variance."""
     one_sided: bool = False
     """Takes clipped pixels as "at least this bright"."""
-    grows_lamps: bool = False
+    recovers_highlights: bool = False
     """Recovers lights far brighter than white by itself, burnt-out stars included."""
     wants_sky: bool = False
     """Gets an estimated background under star fields and volumes."""

@@ -15,9 +15,8 @@ from deblur_cli.base.types import Array
 from deblur_cli.methods.method import Evidence, Method
 from deblur_cli.methods.options import Stopping, key, step_limit
 from deblur_cli.methods.parts.richardson_lucy import RichardsonLucy
-from deblur_cli.methods.parts.total_variation import magnitude
 from deblur_cli.methods.problem import Problem, Step, Steps
-from deblur_cli.operators.gradient import gradient, gradient_adjoint
+from deblur_cli.operators.gradient import gradient, gradient_adjoint, magnitude
 
 # Stars go on sharpening long after the fit has stopped improving, so they get this many steps.
 _STAR_ITERATIONS = 34
@@ -136,6 +135,6 @@ METHOD = Method(
     scale=1,
     dtype="float32",
     one_sided=True,
-    grows_lamps=True,
+    recovers_highlights=True,
     wants_sky=True,
 )

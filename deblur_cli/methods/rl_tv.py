@@ -237,6 +237,6 @@ METHOD = Method(
     arrays=16,
     needs_precision=False,
     one_sided=True,
-    grows_lamps=True,
+    recovers_highlights=True,
     wants_sky=True,
 )

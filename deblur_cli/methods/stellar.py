@@ -188,5 +188,5 @@ METHOD = Method(
     scale=1,
     dtype="float32",
     one_sided=True,
-    grows_lamps=True,
+    recovers_highlights=True,
 )

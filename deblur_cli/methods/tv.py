@@ -17,10 +17,9 @@ from deblur_cli.methods.method import Method
 from deblur_cli.methods.options import Stopping, key, step_limit, stop_at
 from deblur_cli.methods.parts.cg import rms
 from deblur_cli.methods.parts.normal import Normal, filled_data
-from deblur_cli.methods.parts.total_variation import magnitude, total_variation
 from deblur_cli.methods.parts.weight import TV
 from deblur_cli.methods.problem import Problem, Step, Steps
-from deblur_cli.operators.gradient import gradient, gradient_adjoint
+from deblur_cli.operators.gradient import gradient, gradient_adjoint, magnitude, total_variation
 
 
 @dataclass(frozen=True)

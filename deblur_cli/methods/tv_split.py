@@ -17,11 +17,10 @@ from deblur_cli.methods.newton import NewtonOptions, newton_steps, reduced_direc
 from deblur_cli.methods.options import Stopping, key, stop_at
 from deblur_cli.methods.parts.cg import relative_change
 from deblur_cli.methods.parts.quadratic import Quadratic
-from deblur_cli.methods.parts.total_variation import magnitude, total_variation
 from deblur_cli.methods.parts.weight import COUPLING, TV
 from deblur_cli.methods.problem import Problem, Step, Steps
 from deblur_cli.operators.bases import Basis
-from deblur_cli.operators.gradient import gradient, gradient_adjoint
+from deblur_cli.operators.gradient import gradient, gradient_adjoint, magnitude, total_variation
 
 _NEWTON = NewtonOptions(penalty="identity")
 

@@ -42,3 +42,17 @@ def gradient_adjoint(parts: Array, basis: Basis) -> Array:
 def _step(x: Array, axis: int) -> int:
     """How far apart neighbours along an axis lie in the flattened array."""
     return math.prod(x.shape[x.ndim + axis + 1 :])
+
+
+def magnitude(differences: Array) -> Array:
+    """Return the length of each pixel's gradient, over the directions and the channels."""
+    first, *others = (plane for direction in differences for plane in direction)
+    squared = np.square(first)
+    for plane in others:
+        squared += np.square(plane)
+    return np.sqrt(squared, out=squared)
+
+
+def total_variation(x: Array, basis: Basis, weights: Array | float = 1.0) -> float:
+    """Return the weighted sum of the gradient's lengths."""
+    return float((weights * magnitude(gradient(x, basis))).sum(dtype=float))

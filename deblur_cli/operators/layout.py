@@ -17,8 +17,7 @@ from deblur_cli.base.types import Array, Shape, Window, trailing
 from deblur_cli.operators.base import Operator
 from deblur_cli.operators.bases import Basis, Cosine, Fourier
 from deblur_cli.operators.convolution import Convolution, Frames, Padded
-from deblur_cli.operators.layers import Layers
-from deblur_cli.operators.varying import Varying
+from deblur_cli.operators.varying import SegmentedBlur, Varying
 from deblur_cli.psf.blur import Blur
 from deblur_cli.psf.kernels import is_symmetric
 
@@ -140,4 +139,4 @@ class Layout:
         if not blur.varies:
             return Convolution(blur.kernels[0, 0], basis)
         rows, cols = (self.places(axis, before[axis], basis.shape[axis]) for axis in (-2, -1))
-        return (Layers if blur.field else Varying)(blur, basis, (rows, cols))
+        return (SegmentedBlur if blur.field else Varying)(blur, basis, (rows, cols))

@@ -9,7 +9,7 @@ from PIL import Image, ImageDraw
 
 from deblur_cli.base.types import Array, Shape
 from deblur_cli.engine.analysis import Analysis
-from deblur_cli.image.binning import binned
+from deblur_cli.image.resampling import bin_source
 from deblur_cli.operators.varying import interpolation
 from deblur_cli.psf import kernels
 from deblur_cli.psf.blur import Blur
@@ -26,7 +26,7 @@ def blur_map(analysis: Analysis, blur: Blur) -> bytes:
     """A PNG, with a key below it."""
     plane = analysis.leading.stats.planes[0]
     frame = plane.shape[-2:]
-    small = replace(plane, source=binned(plane.source, max(max(frame) // _LONG_SIDE, 1), most_held=0))
+    small = replace(plane, source=bin_source(plane.source, max(max(frame) // _LONG_SIDE, 1), most_held=0))
     values = small.read(small.whole)[0] / analysis.full_scale
     size = [max(round(side * _LONG_SIDE / max(frame)), 1) for side in frame[::-1]]
     picture = Image.fromarray(tone_scale(values, analysis.is_measurement)(values)).convert("L").resize(size)

@@ -12,7 +12,7 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-from deblur_cli.engine.report import REPORT_VERSION, Report, averaged, plain
+from deblur_cli.engine.report import REPORT_VERSION, Report, mean_figures, plain
 
 Record = dict[str, Any]
 """A report as JSON holds it, or a row of means."""
@@ -66,7 +66,7 @@ def means(reports: Sequence[Report]) -> list[Record]:
     for label in dict.fromkeys(record["label"] for record in records if record.get("label")):
         own = [record for record in records if record.get("label") == label]
         errors = [record["error"] for record in own if "error" in record]
-        figures = {"error": errors[0]} if errors else averaged(own)
+        figures = {"error": errors[0]} if errors else mean_figures(own)
         rows.append({"label": label, "inputs": len(own)} | plain(figures))
     return rows
 

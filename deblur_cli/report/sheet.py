@@ -12,7 +12,7 @@ from PIL import Image, ImageDraw, ImageOps
 from deblur_cli.base.types import Array
 from deblur_cli.engine.candidates import Tile
 from deblur_cli.engine.report import Failure
-from deblur_cli.image.planes import planes_of, telling_windows
+from deblur_cli.image.planes import planes_of, salient_windows
 from deblur_cli.image.source import Source
 from deblur_cli.report.views import Scene, encode_image, kernel_picture, tone_scale
 
@@ -25,7 +25,7 @@ _CAPTION = 26
 def contact_sheet(scene: Scene) -> bytes:
     """Return a PNG of each picture of a comparison, with the same detail enlarged four times below it."""
     source = Source(scene.before, "YXS"[: scene.before.ndim])
-    detail = telling_windows(planes_of(source), _WIDTH // 4, 1)[0][1]
+    detail = salient_windows(planes_of(source), _WIDTH // 4, 1)[0][1]
 
     def cell(picture: Array) -> Image.Image:
         whole, zoom = _fitted(picture), _fitted(picture[detail], _WIDTH, Image.Resampling.NEAREST)

@@ -13,9 +13,9 @@ from PIL import Image
 from deblur_cli.base.types import Array
 from deblur_cli.engine.analysis import Analysis
 from deblur_cli.engine.pipeline import Restored
-from deblur_cli.engine.report import Failure, Moment, Restoration, Success
-from deblur_cli.image.binning import binned
-from deblur_cli.image.planes import planes_of, telling_windows
+from deblur_cli.engine.report import Failure, HistoryPoint, Restoration, Success
+from deblur_cli.image.planes import planes_of, salient_windows
+from deblur_cli.image.resampling import bin_source
 from deblur_cli.image.source import Source
 from deblur_cli.report.stretch import Stretch, needs_stretch
 
@@ -31,7 +31,7 @@ class View:
     report: Restoration
     picture: Array
     residual: Array | None
-    history: tuple[Moment, ...]
+    history: tuple[HistoryPoint, ...]
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ def scene_of(analysis: Analysis, rows: Sequence[Restored | Failure], side: int) 
     """Return the most salient part of an input and its results at full size: shrinking would hide blur."""
     planes = planes_of(analysis.observed[0])
     plane = planes[len(planes) // 2]
-    window = telling_windows([plane], side, 1)[0][1]
+    window = salient_windows([plane], side, 1)[0][1]
 
     def part(source: Source, white: float) -> Array:
         return replace(plane, source=source).read(window)[0] / white
@@ -98,7 +98,7 @@ def _thumbnail(source: Source, white: float, is_measurement: bool) -> Array:
     middle = planes[len(planes) // 2]
     factor = max(max(middle.shape) // _THUMBNAIL, 1)
     # Only this plane is binned.
-    plane = replace(middle, source=binned(source, factor, most_held=0))
+    plane = replace(middle, source=bin_source(source, factor, most_held=0))
     values = plane.read(plane.whole)[0] / white
     image = Image.fromarray(tone_scale(values, is_measurement)(values))
     image.thumbnail((_THUMBNAIL, _THUMBNAIL))

@@ -11,7 +11,7 @@ from typing import Any
 from deblur_cli.base import parsers
 from deblur_cli.base.errors import SettingsError, about, short_repr, suggest
 from deblur_cli.base.parsers import Parser, boolean, choice, either, integer, number, positive
-from deblur_cli.image.tone import GAMMAS, SHOULDERS, SRGB, STRAIGHT, Curve
+from deblur_cli.image.tone import GAMMAS, IDENTITY, SHOULDERS, SRGB, Curve
 from deblur_cli.psf.spec import BlurSpec, parse_blur, parse_psf
 from deblur_cli.settings.noise import NoiseSpec, parse_noise
 
@@ -259,7 +259,7 @@ class Settings:
         if found is None or self.light == "stored":
             return self
         curve = self.curve if isinstance(self.curve, Curve) else found
-        if curve == STRAIGHT:
+        if curve == IDENTITY:
             return replace(self, light="stored")
         return replace(self, light="linear", curve=curve)
 

@@ -56,7 +56,7 @@ def about_plan(preview: Preview, channel: int, is_draft: bool) -> dict[str, Any]
     """Return the blur and the look of a plan, and for a final one also its method and warnings."""
     asked, recipe = preview.plan.asked, preview.plan.recipes[channel]
     exposure = preview.analysis.channels[channel].as_asked(asked).exposures[0]
-    finding, degradation = exposure.finding, recipe.degradation
+    finding, degradation = exposure.estimate, recipe.degradation
     facts = {
         "family": exposure.blur.family,
         "params": dict(exposure.blur.params) if exposure.blur.family in USUAL else {},
@@ -72,7 +72,7 @@ def about_plan(preview: Preview, channel: int, is_draft: bool) -> dict[str, Any]
     if is_draft:
         return facts
     warnings = [*(finding.warnings if finding else ()), *recipe.warnings, *preview.analysis.warnings]
-    if preview.analysis.only and recipe.scope and recipe.scope.sharp is not None:
+    if preview.analysis.only and recipe.roi and recipe.roi.sharp is not None:
         warnings.append(_KEPT_SHARP)
     return facts | {
         "method": recipe.method.name,
@@ -113,7 +113,7 @@ def _about_page(source: Source) -> dict[str, Any]:
 
 def _starts(exposure: Exposure) -> dict[str, str]:
     """Return the best blur of each family that has a size. Where none was found, their sizes mean nothing."""
-    finding = exposure.finding
+    finding = exposure.estimate
     candidates = finding.candidates if finding and not finding.leaves_alone else []
     return {each.spec.family: str(each.spec) for each in candidates[::-1] if each.spec.family in USUAL}
 

@@ -16,7 +16,7 @@ from deblur_cli.engine.candidates import likely_blurs, sweep
 from deblur_cli.engine.pages import is_split
 from deblur_cli.engine.preview import Cut, pieces
 from deblur_cli.engine.render import Context
-from deblur_cli.image.part import inside
+from deblur_cli.image.region import inside
 from deblur_cli.report.blur_map import blur_overlay
 from deblur_cli.report.stretch import Stretch
 from deblur_cli.report.views import encode_image, kernel_picture

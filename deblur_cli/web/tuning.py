@@ -27,8 +27,8 @@ from deblur_cli.engine.render import Cancelled
 from deblur_cli.engine.selection import single_method
 from deblur_cli.files.origin import REPORT_SUFFIX
 from deblur_cli.files.zarr_stores import is_zarr
-from deblur_cli.image.binning import binned
 from deblur_cli.image.planes import spread_windows
+from deblur_cli.image.resampling import bin_source
 from deblur_cli.image.source import Source
 from deblur_cli.jobs.commands.restore import Restore
 from deblur_cli.jobs.configs import with_psfs
@@ -179,7 +179,7 @@ class Tuning:
 
     def source(self, page: PageId, factor: int) -> Source:
         """Return a page binned by `factor`."""
-        return self._binned.get((page, factor), lambda: binned(self.plain(page).source, factor))
+        return self._binned.get((page, factor), lambda: bin_source(self.plain(page).source, factor))
 
     def sample(self, page: PageId, channel: int) -> Array:
         """Return values from all over a channel in shares of white, so one stretch suits all its slices."""

@@ -6,7 +6,7 @@ from deblur_cli.analysis.blind.kernel_fit import KernelFit
 from deblur_cli.analysis.blind.multiscale import Multiscale
 from deblur_cli.analysis.blind.patches import GreyPatch
 from deblur_cli.analysis.blind.refinement import refine_psf
-from deblur_cli.image.tone import STRAIGHT
+from deblur_cli.image.tone import IDENTITY
 from deblur_cli.operators.bases import Fourier
 from deblur_cli.psf import kernels
 from tests.scenes import hook, observe, photo
@@ -15,12 +15,12 @@ TRUE = hook(2.5)
 
 
 def view_of(pixels):
-    return GreyPatch.of(pixels[None] / np.float32(255), STRAIGHT, 2 / 255)
+    return GreyPatch.of(pixels[None] / np.float32(255), IDENTITY, 2 / 255)
 
 
 @pytest.fixture(scope="module")
 def shake():
-    return Multiscale(view_of(observe(photo(260), TRUE, 2)[0]), STRAIGHT)
+    return Multiscale(view_of(observe(photo(260), TRUE, 2)[0]), IDENTITY)
 
 
 def test_the_sharp_picture_gives_the_true_kernel():

@@ -10,9 +10,9 @@ from deblur_cli import DeblurError, restore
 from deblur_cli.analysis.preprocessing import preprocess
 from deblur_cli.analysis.statistics import ImageStatistics, full_scale_of
 from deblur_cli.image.background import sky_map
-from deblur_cli.image.hot_pixels import without_hot_pixels
+from deblur_cli.image.hot_pixels import remove_hot_pixels
 from deblur_cli.image.planes import planes_of
-from deblur_cli.image.source import Flaws, Source
+from deblur_cli.image.source import BadPixels, Source
 from deblur_cli.psf import families
 from deblur_cli.settings.options import Settings
 from tests.scenes import photo, psnr, satellite, star_field
@@ -58,7 +58,7 @@ def test_holes_leave_the_noise_and_the_result_sound(name, masked):
 
 def test_a_sound_pixel_among_holes_is_no_hot_pixel():
     holes = HOLES["most"]
-    mended = without_hot_pixels(np.where(holes, 0, 100.0)[None], NOISE, missing=holes)
+    mended = remove_hot_pixels(np.where(holes, 0, 100.0)[None], NOISE, missing=holes)
     np.testing.assert_array_equal(mended[0, ~holes], 100)
 
 
@@ -84,7 +84,7 @@ def test_padding_in_colour_spares_pixels_that_lack_one_colour():
 @pytest.mark.parametrize("sky", [1000, 0])
 def test_padding_does_not_pass_for_sky(sky):
     stats, _ = surveyed(np.pad(STARS - 1000 + sky, 80))
-    assert stats.source.flaws != Flaws()
+    assert stats.source.bad_pixels != BadPixels()
     assert stats.is_star_field
     np.testing.assert_allclose(sky_map(stats.planes[0], 96), sky, atol=5)
 
@@ -121,7 +121,7 @@ def test_a_stuck_pixel_is_mended_only_in_a_photograph(measurement, written):
 )
 def test_real_blacks_whites_and_stars_are_no_flaws(pixels):
     stats, warnings = surveyed(pixels)
-    assert (stats.source.flaws, stats.source.pedestal, warnings) == (Flaws(), 0, [])
+    assert (stats.source.bad_pixels, stats.source.pedestal, warnings) == (BadPixels(), 0, [])
 
 
 @pytest.mark.parametrize("dtype", ["uint32", "uint64"])
@@ -184,7 +184,7 @@ def test_a_black_border_does_not_take_the_shadows_with_it(border, warned):
 @pytest.mark.parametrize("dtype", ["uint8", "uint16"])
 def test_a_small_flaw_is_found_anywhere_in_a_large_photograph(dtype):
     pixels = np.tile(BLURRED.clip(1), (9, 9)).astype(dtype)
-    assert surveyed(pixels)[0].source.flaws == Flaws()
+    assert surveyed(pixels)[0].source.bad_pixels == BadPixels()
     lost = (np.s_[70:110, 60:100], 0) if dtype == "uint8" else (np.s_[500, 500], 65535)
     pixels[lost[0]] = lost[1]
     np.testing.assert_array_equal(left_out(surveyed(pixels)[0]), pixels == lost[1])

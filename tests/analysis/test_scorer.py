@@ -13,7 +13,7 @@ from deblur_cli.analysis.statistics import ImageStatistics
 from deblur_cli.engine.tiles import reduction
 from deblur_cli.image.planes import planes_of
 from deblur_cli.image.source import Source
-from deblur_cli.image.tone import STRAIGHT
+from deblur_cli.image.tone import IDENTITY
 from deblur_cli.psf import families, kernels
 from deblur_cli.psf.blur import Blur
 from tests.scenes import at_night, daylight, hook, observe, photo, photographed, psnr
@@ -23,7 +23,7 @@ DISK = families.defocus(4)
 
 def scorer_of(pixels):
     return Scorer(
-        salient_pyramids(ImageStatistics(planes_of(Source(pixels, "YX")), 255))[:1], STRAIGHT, 1, 512
+        salient_pyramids(ImageStatistics(planes_of(Source(pixels, "YX")), 255))[:1], IDENTITY, 1, 512
     )
 
 
@@ -41,7 +41,7 @@ def test_the_true_psf_outscores_mistaken_ones():
     blurred, sharp = observe(photo(240), true, 2)
     scorer = scorer_of(blurred)
     right, *wrong = (
-        scorer.assess(Blur.uniform(kernel), STRAIGHT)
+        scorer.assess(Blur.uniform(kernel), IDENTITY)
         for kernel in (true, np.flip(true), kernels.zoom(true, 1.4), DISK, families.gaussian(1))
     )
     assert all(right.gain > each.gain + 2 for each in wrong)
@@ -51,7 +51,7 @@ def test_the_true_psf_outscores_mistaken_ones():
 
 def test_the_blend_keeps_the_result_where_the_psf_holds_and_the_input_elsewhere():
     blurred, sharp = observe(photo(200), DISK, 2)
-    ((_, weights),) = scorer_of(np.hstack([blurred, sharp])).assess(Blur.uniform(DISK), STRAIGHT).results
+    ((_, weights),) = scorer_of(np.hstack([blurred, sharp])).assess(Blur.uniform(DISK), IDENTITY).results
     left, _, right = np.array_split(weights, 3, axis=1)
     assert left.mean() > 0.7
     assert right.mean() < 0.2

@@ -8,7 +8,7 @@ from deblur_cli.engine.analyse import analyse
 from deblur_cli.engine.analysis import Inputs
 from deblur_cli.engine.candidates import candidate_tiles, sweep
 from deblur_cli.engine.render import Context
-from deblur_cli.image.binning import binned
+from deblur_cli.image.resampling import bin_source
 from deblur_cli.image.source import Source
 from deblur_cli.psf import families
 from deblur_cli.psf.kernels import correlation
@@ -48,7 +48,7 @@ def test_three_clicks_on_the_nearest_tile_find_any_value(blur, key, truth):
 def test_binning_takes_the_mean_of_the_numbers_whatever_the_axes(most_held):
     pixels = np.random.default_rng(0).random((2, 301, 3, 8)).astype(np.float32)
     pixels[1, 5, 2, 1] = np.nan
-    small = binned(Source(pixels, "TYCX"), 4, most_held).pixels
+    small = bin_source(Source(pixels, "TYCX"), 4, most_held).pixels
     assert small.shape == (2, 76, 3, 2)
     expected = np.nanmean(pixels[1, :300, 2].reshape(75, 4, 2, 4), (1, 3))
     np.testing.assert_allclose(small[1, 1:75, 2, slice(None)], expected[1:], rtol=1e-5)

@@ -5,8 +5,8 @@ import pytest
 from scipy import ndimage
 
 from deblur_cli import restore, simulate
-from deblur_cli.image.hot_pixels import without_hot_pixels
-from deblur_cli.image.tone import GAMMAS, SHOULDERS, SRGB, STRAIGHT, Curve
+from deblur_cli.image.hot_pixels import remove_hot_pixels
+from deblur_cli.image.tone import GAMMAS, IDENTITY, SHOULDERS, SRGB, Curve
 from deblur_cli.psf import families
 from tests.scenes import observe, photo, psnr
 
@@ -20,13 +20,13 @@ def test_every_curve_rises_from_black_to_white_and_can_be_undone(seed):
     light, inside = curve.to_linear(LEVELS), (LEVELS > 0.05) & (LEVELS < 0.95)
     assert (np.diff(light) > 0).all()
     np.testing.assert_allclose(curve.to_linear(np.array([0.0, 1.0])), [0, 1], atol=1e-12)
-    np.testing.assert_allclose(curve.to_stored(light), LEVELS, atol=1e-9)
+    np.testing.assert_allclose(curve.to_encoded(light), LEVELS, atol=1e-9)
     np.testing.assert_allclose(curve.slope(LEVELS)[inside], np.gradient(light, LEVELS)[inside], rtol=2e-3)
 
 
 def test_the_named_curves_are_srgb_and_the_identity():
     np.testing.assert_allclose(SRGB.to_linear(np.array([0.02, 0.5])), [0.02 / 12.92, 0.214041], rtol=1e-4)
-    np.testing.assert_allclose(STRAIGHT.to_linear(LEVELS), LEVELS, atol=1e-12)
+    np.testing.assert_allclose(IDENTITY.to_linear(LEVELS), LEVELS, atol=1e-12)
 
 
 @pytest.mark.parametrize("method", ["learned", "tv"])
@@ -46,7 +46,7 @@ def test_a_hot_pixel_goes_and_a_blurred_point_of_light_stays(kernel):
     clean = (ndimage.convolve(scene, kernel) + 20)[None].astype(np.float32)
     spotted = clean.copy()
     spotted[0, 28, 30] = 250
-    np.testing.assert_allclose(without_hot_pixels(spotted, 1, kernel), clean, atol=1e-3)
+    np.testing.assert_allclose(remove_hot_pixels(spotted, 1, kernel), clean, atol=1e-3)
 
 
 def test_grain_is_the_pictures_own():

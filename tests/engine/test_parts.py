@@ -13,7 +13,7 @@ from scipy import ndimage
 from skimage import data
 
 from deblur_cli import DeblurError, compare, estimate, restore
-from deblur_cli.image.part import Part, window_of
+from deblur_cli.image.region import Region, window_of
 from deblur_cli.psf import families
 from deblur_cli.psf.spec import parse_blur
 from deblur_cli.report.schema import report_schema
@@ -188,6 +188,6 @@ def test_a_wrong_part_is_refused_by_cause(only, cause):
 
 
 def test_the_core_of_a_disk_is_nearly_its_square():
-    core = SUBJECT[window_of(Part.of(SUBJECT, SUBJECT.shape).core())]
+    core = SUBJECT[window_of(Region.of(SUBJECT, SUBJECT.shape).core())]
     assert core.all()
     assert min(core.shape) > 0.95 * 62 * 2**0.5

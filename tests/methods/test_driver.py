@@ -7,8 +7,7 @@ from deblur_cli import DeblurError, restore
 from deblur_cli.methods.driver import drive
 from deblur_cli.methods.method import Method
 from deblur_cli.methods.options import Stopping, keys_of
-from deblur_cli.methods.parts.data_term import DataTerm
-from deblur_cli.methods.problem import Problem, Step
+from deblur_cli.methods.problem import DataTerm, Problem, Step
 from deblur_cli.methods.registry import BUILT_IN, find_method
 from tests.methods.matrix import Matrix
 from tests.scenes import satellite

@@ -3,9 +3,8 @@
 import numpy as np
 import pytest
 
-from deblur_cli.methods.parts import lamps
-from deblur_cli.methods.parts.data_term import DataTerm
-from deblur_cli.methods.problem import Problem
+from deblur_cli.methods.parts import saturation
+from deblur_cli.methods.problem import DataTerm, Problem
 from deblur_cli.operators.layout import Layout
 from deblur_cli.psf import families
 from deblur_cli.psf.blur import Blur
@@ -23,9 +22,9 @@ def test_a_window_grows_the_same_lamp(corner, monkeypatch):
     light = operator.forward(photo(256) / np.float32(600) + lamp)
     problem = Problem(operator, DataTerm(light.clip(0, 1), clipped=light >= 1), noise=0.01, lower=0)
     hidden = operator.adjoint(np.float32(light >= 1)) > 0.65
-    assert list(lamps._windows(problem, hidden))
-    local = lamps._grow(problem, hidden, 1)
-    monkeypatch.setattr(lamps, "_windows", lambda *_: [])
-    whole = lamps._grow(problem, hidden, 1)
+    assert list(saturation._windows(problem, hidden))
+    local = saturation._grow(problem, hidden, 1)
+    monkeypatch.setattr(saturation, "_windows", lambda *_: [])
+    whole = saturation._grow(problem, hidden, 1)
     assert whole.max() > 3
     np.testing.assert_allclose(local[light > 0.6], whole[light > 0.6], rtol=0.05, atol=0.06)

@@ -5,7 +5,7 @@ from scipy import ndimage
 
 from deblur_cli import compare, restore
 from deblur_cli.base.networks import WEIGHTS
-from deblur_cli.methods.parts.stages import Stages
+from deblur_cli.methods.parts.unrolled import Stages
 from deblur_cli.psf import families
 from tests.scenes import observe, photo, psnr
 

@@ -7,10 +7,9 @@ from scipy.sparse.linalg import lsqr
 
 from deblur_cli import restore, simulate
 from deblur_cli.methods.driver import drive
-from deblur_cli.methods.parts.data_term import DataTerm
+from deblur_cli.methods.hq import POTENTIALS
 from deblur_cli.methods.parts.discrepancy import Discrepancy, Fit
-from deblur_cli.methods.parts.potentials import POTENTIALS
-from deblur_cli.methods.problem import Problem
+from deblur_cli.methods.problem import DataTerm, Problem
 from deblur_cli.methods.registry import find_method
 from tests.methods.matrix import Matrix
 from tests.scenes import photo, satellite

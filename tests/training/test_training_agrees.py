@@ -6,11 +6,10 @@ import pytest
 from deblur_cli.base import networks
 from deblur_cli.image.tone import TYPICAL
 from deblur_cli.methods import learned
-from deblur_cli.methods.parts import field_prior, stages
-from deblur_cli.methods.parts.data_term import DataTerm
+from deblur_cli.methods.parts import field_prior, unrolled
 from deblur_cli.methods.parts.normal import linear_estimate
 from deblur_cli.methods.parts.unrolled import conditions, first_penalty
-from deblur_cli.methods.problem import Problem
+from deblur_cli.methods.problem import DataTerm, Problem
 from deblur_cli.operators.layout import Layout
 from deblur_cli.psf import families
 from deblur_cli.psf.blur import Blur
@@ -33,7 +32,7 @@ def test_the_stages_agree(name, curve, monkeypatch):
         part = network.settings if name == "schedule" else network.stages[int(name[-1])]
         return [each.numpy() for each in part(*map(torch.tensor, inputs.values()))]
 
-    for module in (learned, stages):
+    for module in (learned, unrolled):
         monkeypatch.setattr(module, "run_network", run_network)
     operator = Layout.of((48, 48), kernel.shape, "periodic").operator([Blur.uniform(kernel)], [1], np.float32)
     data = operator.forward(np.moveaxis(np.atleast_3d(photo(48, name)), -1, 0) / np.float32(255))
@@ -52,7 +51,7 @@ def test_the_stages_agree(name, curve, monkeypatch):
     # The method levels its last stage, which training does not.
     for ours, expected in zip(learned.solve(problem, learned.Options()), theirs[:-1], strict=False):
         np.testing.assert_allclose(
-            curve.to_stored(ours.x) if curve else ours.x, expected[0].clip(-0.1), atol=2e-4
+            curve.to_encoded(ours.x) if curve else ours.x, expected[0].clip(-0.1), atol=2e-4
         )
 
 
@@ -72,7 +71,7 @@ def test_the_stages_agree_under_a_field(name, monkeypatch):
         part = network.prior.settings if name.endswith("schedule") else network.prior.stages[int(name[-1])]
         return [each.numpy() for each in part(*map(torch.tensor, inputs.values()))]
 
-    for module in (field_prior, stages):
+    for module in (field_prior, unrolled):
         monkeypatch.setattr(module, "run_network", run_network)
     cells = given_field([[0, 1, 2, 1], [2, 2, 0, 1]], "defocus:radius=2", "motion:length=5,angle=30")
     blur, noise = build_blur(parse_blur(cells)), 0.02
@@ -82,7 +81,7 @@ def test_the_stages_agree_under_a_field(name, monkeypatch):
     data, sigma = DataTerm(TYPICAL.to_linear(pixels / np.float32(255))), (noise**2 - (0.5 / 255) ** 2) ** 0.5
     problem = Problem(operator, data, noise=sigma * len(pixels) ** 0.5, curve=TYPICAL)
     for ours, theirs in zip(field_prior.solve_field(problem, operator), network([example]), strict=True):
-        ours = pixels / 255 + operator.shares * (TYPICAL.to_stored(ours.x) - pixels / 255)
+        ours = pixels / 255 + operator.shares * (TYPICAL.to_encoded(ours.x) - pixels / 255)
         # The method clips what training leaves out of range.
         assert np.quantile(abs(ours - theirs[0].numpy().clip(-0.1)), 0.95) < 2e-4
 
@@ -126,5 +125,5 @@ def test_no_weight_can_saturate_a_processor_without_vnni(stage):
 def test_gradients_pass_through_a_tone_curve():
     stored = torch.linspace(-0.11, 1.2, 14, requires_grad=True)
     curve = type(TYPICAL)(torch.tensor([1.9]), torch.tensor([0.3]))
-    curve.to_stored(curve.to_linear(stored)).sum().backward()
+    curve.to_encoded(curve.to_linear(stored)).sum().backward()
     np.testing.assert_allclose(stored.grad, 1, atol=1e-3)

@@ -17,10 +17,10 @@ from deblur_cli.analysis.statistics import ImageStatistics
 from deblur_cli.base.errors import InputError
 from deblur_cli.base.networks import run_network
 from deblur_cli.base.types import Array
-from deblur_cli.image.binning import block_means
-from deblur_cli.image.part import Box, Part, resized
-from deblur_cli.image.planes import filled, telling_windows
-from deblur_cli.image.tone import STRAIGHT, Curve
+from deblur_cli.image.planes import fill_missing, salient_windows
+from deblur_cli.image.region import Box, Region, resize_box
+from deblur_cli.image.resampling import block_means
+from deblur_cli.image.tone import IDENTITY, Curve
 from deblur_cli.psf.spec import BlurSpec
 from deblur_cli.settings.options import Settings
 
@@ -96,7 +96,7 @@ class BlurEstimate:
 
 
 def estimate_blur(
-    stats: ImageStatistics, settings: Settings, only: Part | None, is_photograph: bool
+    stats: ImageStatistics, settings: Settings, only: Region | None, is_photograph: bool
 ) -> BlurEstimate:
     """Estimate the blur of one channel, or of the part `only`, as the settings direct."""
     vary = _may_vary(stats, settings, is_photograph)
@@ -106,7 +106,7 @@ def estimate_blur(
     pyramids = salient_pyramids(stats, region, settings.streak)
     if min(pyramids[0].shape) < _LEAST_SIDE:
         return _hopeless(f"under {_LEAST_SIDE} pixels a side is too small to find a blur in")
-    greys = [each.patch(STRAIGHT).encoded for each in pyramids]
+    greys = [each.patch(IDENTITY).encoded for each in pyramids]
     if not settings.streak and not _has_structure(greys, pyramids[0].blocks.white_level()):
         return _hopeless("the picture has no edges to find a blur from")
     selection = Selection(Search(pyramids, settings, is_photograph), vary, only)
@@ -157,7 +157,7 @@ def _search_region(stats: ImageStatistics, settings: Settings) -> Box | None:
     if settings.region or stats.box is None or settings.streak:
         return settings.region
     if isinstance(settings.only, tuple):
-        return resized(stats.box, _BOX_MIDDLE, 2 * _LEAST_SIDE, stats.planes[0].shape)
+        return resize_box(stats.box, _BOX_MIDDLE, 2 * _LEAST_SIDE, stats.planes[0].shape)
     return stats.box
 
 
@@ -198,8 +198,10 @@ def _from_stars(stats: ImageStatistics, settings: Settings, region: Box | None) 
 
 def _stars_in(stats: ImageStatistics, area: Box | None, count: int) -> Stars | None:
     side = 512 if max(stats.planes[0].shape) > SIDE else SIDE
-    chosen = telling_windows(stats.planes, side, count, area)
-    greys = [filled(*plane.read(window)).mean(0) / np.float32(stats.full_scale) for plane, window in chosen]
+    chosen = salient_windows(stats.planes, side, count, area)
+    greys = [
+        fill_missing(*plane.read(window)).mean(0) / np.float32(stats.full_scale) for plane, window in chosen
+    ]
     top = stats.saturation / stats.full_scale if stats.saturation else np.inf
     return find_stars(greys, top, stats.source.is_deep)
 

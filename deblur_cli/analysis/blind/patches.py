@@ -13,11 +13,11 @@ from deblur_cli.analysis.noise import Blocks, photograph_noise
 from deblur_cli.analysis.statistics import ImageStatistics
 from deblur_cli.base.errors import InputError
 from deblur_cli.base.types import Array, Shape, Window
-from deblur_cli.image.binning import block_means
-from deblur_cli.image.hot_pixels import without_hot_pixels
-from deblur_cli.image.part import Box
-from deblur_cli.image.planes import Plane, filled, telling_windows
-from deblur_cli.image.tone import STRAIGHT, Curve
+from deblur_cli.image.hot_pixels import remove_hot_pixels
+from deblur_cli.image.planes import Plane, fill_missing, salient_windows
+from deblur_cli.image.region import Box
+from deblur_cli.image.resampling import block_means
+from deblur_cli.image.tone import IDENTITY, Curve
 
 SIDE = 384
 """The side of a patch, in its own pixels."""
@@ -51,11 +51,11 @@ class GreyPatch:
         least = 0.5 if np.count_nonzero(at_white) > _WIDELY_SATURATED * at_white.size else 0
         saturated = block_means(at_white > least, factor) > 0.4
         noise /= factor**_BINNING_POWER
-        if curve == STRAIGHT:
+        if curve == IDENTITY:
             return cls(block_means(channels.mean(0), factor), saturated, noise)
         table = curve.to_linear(np.linspace(0, 1, _TABLE_LEVELS + 1, dtype=np.float32))
         linear = table.take((channels.clip(0, 1) * _TABLE_LEVELS + 0.5).astype(np.int16))
-        return cls(curve.to_stored(block_means(linear.mean(0), factor)), saturated, noise)
+        return cls(curve.to_encoded(block_means(linear.mean(0), factor)), saturated, noise)
 
     @cached_property
     def contrast(self) -> float:
@@ -102,7 +102,7 @@ class Pyramid:
                 values = self._read((slice(top, min(top + step, rows.stop)), cols))
                 # At coarser scales, binning thins a hot pixel enough.
                 if factor <= 2 and side <= SIDE:
-                    values = without_hot_pixels(values, self.noise)
+                    values = remove_hot_pixels(values, self.noise)
                 bands.append(GreyPatch.of(values, curve, self.noise, self.white, factor))
             encoded = np.concatenate([band.encoded for band in bands])
             saturated = np.concatenate([band.saturated for band in bands])
@@ -135,7 +135,7 @@ class Pyramid:
 
     def _read(self, window: Window) -> Array:
         black, white = self.span
-        return (filled(*self.plane.read(window)) - np.float32(black)) * np.float32(1 / (white - black))
+        return (fill_missing(*self.plane.read(window)) - np.float32(black)) * np.float32(1 / (white - black))
 
 
 def salient_pyramids(
@@ -143,7 +143,7 @@ def salient_pyramids(
 ) -> list[Pyramid]:
     """Centre pyramids on up to three separate patches with strong edges, or one on the named streak."""
     rows, cols = stats.planes[0].shape
-    chosen = telling_windows(stats.planes, SIDE, 3, region)
+    chosen = salient_windows(stats.planes, SIDE, 3, region)
     left, top, width, height = region or (0, 0, cols, rows)
     middles = [
         (plane, np.array([(each.start + each.stop) // 2 for each in window])) for plane, window in chosen
@@ -154,7 +154,9 @@ def salient_pyramids(
             bounds = "region" if region else "image"
             raise InputError(f"streak {x},{y} lies outside the {width}×{height} {bounds}; give X,Y inside it")
         middles = [(chosen[0][0], np.array([y, x]))]
-    values = np.concatenate([filled(*plane.read(window))[:, ::2, ::2].ravel() for plane, window in chosen])
+    values = np.concatenate(
+        [fill_missing(*plane.read(window))[:, ::2, ::2].ravel() for plane, window in chosen]
+    )
     span = _black_and_white(values, stats.full_scale)
     area = slice(top, top + height), slice(left, left + width)
     found: list[Pyramid] = []

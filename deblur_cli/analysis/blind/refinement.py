@@ -12,11 +12,10 @@ from deblur_cli.analysis.blind.kernel_fit import KernelFit, remove_noise_floor
 from deblur_cli.analysis.blind.multiscale import Multiscale
 from deblur_cli.base.networks import run_network
 from deblur_cli.base.types import Array
-from deblur_cli.image.tone import STRAIGHT
+from deblur_cli.image.tone import IDENTITY
 from deblur_cli.methods import learned
-from deblur_cli.methods.parts.data_term import DataTerm
 from deblur_cli.methods.parts.gaps import fill_gaps
-from deblur_cli.methods.problem import Problem
+from deblur_cli.methods.problem import DataTerm, Problem
 from deblur_cli.operators.bases import Fourier
 from deblur_cli.operators.layout import Layout
 from deblur_cli.psf import kernels
@@ -81,7 +80,7 @@ class Refiner:
         scale = self.scale
         operator = self.layout.operator([Blur.uniform(kernel)], [1], np.float32)
         noise = max(scale.noise, _LEAST_NOISE) / scale.encoded_gain
-        curve = None if scale.curve == STRAIGHT else scale.curve
+        curve = None if scale.curve == IDENTITY else scale.curve
         problem = Problem(operator, DataTerm(self.data[None]), noise=noise, doubt=1, curve=curve)
         *_, last = learned.solve(problem, learned.Options())
         prediction = operator.forward(last.x)[0]

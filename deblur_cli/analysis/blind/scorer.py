@@ -20,17 +20,16 @@ from deblur_cli.analysis.blind.patches import GreyPatch, Pyramid
 from deblur_cli.analysis.blind.streaks import without_lamps
 from deblur_cli.base.networks import run_network
 from deblur_cli.base.types import Array
-from deblur_cli.image.binning import block_means
-from deblur_cli.image.tone import STRAIGHT, Curve
+from deblur_cli.image.resampling import block_means
+from deblur_cli.image.tone import IDENTITY, Curve
 from deblur_cli.methods import learned
-from deblur_cli.methods.parts.data_term import DataTerm
-from deblur_cli.methods.parts.field_context import first_estimate
+from deblur_cli.methods.parts.field_prior import first_estimate
 from deblur_cli.methods.parts.gaps import fill_gaps
-from deblur_cli.methods.parts.lamps import separate_lamps
-from deblur_cli.methods.problem import Problem
+from deblur_cli.methods.parts.saturation import subtract_highlights
+from deblur_cli.methods.problem import DataTerm, Problem
 from deblur_cli.operators.bases import Fourier
-from deblur_cli.operators.layers import Layers
 from deblur_cli.operators.layout import Layout
+from deblur_cli.operators.varying import SegmentedBlur
 from deblur_cli.psf.blur import Blur
 from deblur_cli.psf.field import spread_over
 
@@ -94,7 +93,7 @@ class Trials:
         """Deconvolve linearly. Like PSFs can share the `completed` data of one of them."""
         if blur.field:
             operator = self.layout.operator([blur], [1], np.float32)
-            assert isinstance(operator, Layers)
+            assert isinstance(operator, SegmentedBlur)
             linear = self.layout.extend(curve.to_linear(self.painted.encoded))
             seen = ~self.layout.embed(self.painted.saturated, True)
             restored = first_estimate(operator, linear, seen, self.noise)
@@ -102,7 +101,7 @@ class Trials:
             response = self.basis.response(blur.typical)
             linear = self.complete(blur.typical, curve) if completed is None else completed
             restored = self.basis.filter(linear, response.conj() * (1 / (abs(response) ** 2 + self.penalty)))
-        return curve.to_stored(self.layout.crop(restored)).clip(-0.1, 1.05)
+        return curve.to_encoded(self.layout.crop(restored)).clip(-0.1, 1.05)
 
     def solve(self, blur: Blur, curve: Curve, doubt: float) -> Array:
         """Deconvolve as the default method does, and return encoded values."""
@@ -113,12 +112,12 @@ class Trials:
         if patch.saturated.any():
             data.clipped = layout.embed(patch.saturated, False)[None]
         operator = layout.operator([blur], [1], np.float32)
-        response = None if curve == STRAIGHT else curve
+        response = None if curve == IDENTITY else curve
         problem = Problem(operator, data, 0, patch.noise, 0, doubt=doubt, curve=response, is_preview=True)
-        problem, lamps = (problem, None) if blur.field else separate_lamps(problem)
+        problem, lamps = (problem, None) if blur.field else subtract_highlights(problem)
         *_, last = learned.solve(problem, learned.Options())
         scene = last.x if lamps is None else np.maximum(last.x, lamps)
-        return curve.to_stored(layout.crop(scene[0])).clip(0, 1)
+        return curve.to_encoded(layout.crop(scene[0])).clip(0, 1)
 
     def planes(self, blur: Blur, curve: Curve, result: Array | None, completed: Array | None = None) -> Array:
         """Stack the network's input, at half the resolution: each picture as its four phases."""
@@ -171,7 +170,7 @@ class Trials:
         ]
         scene = np.pad(curve.to_linear(result), margins, "edge")
         expected = layout.crop(layout.operator([blur], [1], np.float32).forward(scene[None])[0])
-        return self.patch.encoded - curve.to_stored(expected)
+        return self.patch.encoded - curve.to_encoded(expected)
 
 
 @dataclass(frozen=True)
@@ -239,7 +238,7 @@ class Scorer:
 
     @cached_property
     def _input(self) -> Array:
-        return _listed([each.predict(NO_BLUR, STRAIGHT, None) for each in self.trials])
+        return _listed([each.predict(NO_BLUR, IDENTITY, None) for each in self.trials])
 
     @property
     def width(self) -> float:

@@ -24,7 +24,7 @@ from deblur_cli.analysis.blind.spectrum_fit import SpectrumFit
 from deblur_cli.analysis.blind.streaks import Streak, named_streak, typical_streaks
 from deblur_cli.analysis.noise import Blocks, photograph_noise
 from deblur_cli.base.types import Array
-from deblur_cli.image.tone import SRGB, STRAIGHT, TYPICAL, Curve
+from deblur_cli.image.tone import IDENTITY, SRGB, TYPICAL, Curve
 from deblur_cli.psf import kernels
 from deblur_cli.psf.blur import Blur
 from deblur_cli.psf.build import family_kernel
@@ -93,11 +93,11 @@ class Search:
     def __init__(self, pyramids: Sequence[Pyramid], settings: Settings, is_photograph: bool) -> None:
         self.pyramids = pyramids
         self.settings = settings
-        self.curve = settings.curve_for(pyramids[0].plane.source.camera) or STRAIGHT
+        self.curve = settings.curve_for(pyramids[0].plane.source.camera) or IDENTITY
         self.curve_odds = None
         if settings.light == settings.curve == "auto" and is_photograph:
             self.curve_odds = _curve_odds(pyramids[0])
-            self.curve = TYPICAL if self.curve_odds > 0 else STRAIGHT
+            self.curve = TYPICAL if self.curve_odds > 0 else IDENTITY
         self.scorer = cache(self._scorer)
         self.assess = cache(self._assess)
         self.preview = cache(self._preview)
@@ -265,7 +265,7 @@ class Search:
             )
             # The first guess at the camera response may be what misleads, so one start takes another.
             is_free = selectivity > 2 and self.curve_odds is not None
-            curve = (TYPICAL if self.curve == STRAIGHT else _PUNCHY) if is_free else self.curve
+            curve = (TYPICAL if self.curve == IDENTITY else _PUNCHY) if is_free else self.curve
             # The last level is the one that is about 200 to 270 pixels wide.
             level = 2 if binning == 1 else int(self._side(factor) > 280)
             kernel = self.multiscale(number % len(self.pyramids), factor, curve).estimate(
@@ -341,8 +341,8 @@ class Search:
             return fit.curve
         scorer = self.scorer(fit.factor)
         gains = np.array([scorer.preview(fit.kernel, curve) for curve in _CURVES])
-        if self.curve_odds < np.inf and scorer.preview(fit.kernel, STRAIGHT) > gains.max() + self.curve_odds:
-            return STRAIGHT
+        if self.curve_odds < np.inf and scorer.preview(fit.kernel, IDENTITY) > gains.max() + self.curve_odds:
+            return IDENTITY
         weights = np.exp((gains - gains.max()) / _CURVE_TOLERANCE)
         mean = np.average([[each.gamma, each.shoulder] for each in _CURVES], 0, weights)
         return Curve(*mean.round(2).tolist())

@@ -20,7 +20,7 @@ from deblur_cli.analysis.blind.scorer import Assessment, Scorer
 from deblur_cli.analysis.blind.search import SHAKE, Fit, Search
 from deblur_cli.analysis.field.blur_map import BlurMap, Summary
 from deblur_cli.base.types import Array
-from deblur_cli.image.part import Part
+from deblur_cli.image.region import Region
 from deblur_cli.image.tone import Curve
 from deblur_cli.psf import kernels
 from deblur_cli.psf.blur import Blur
@@ -97,7 +97,7 @@ class Trial:
 class Selection:
     """Tries the candidates for one picture. `vary` says whether its blur may vary: yes, no or auto."""
 
-    def __init__(self, search: Search, vary: str, part: Part | None) -> None:
+    def __init__(self, search: Search, vary: str, part: Region | None) -> None:
         self.search = search
         self.trials: list[Trial] = []
         first = search.pyramids[0]

@@ -11,7 +11,7 @@ from scipy import ndimage
 from deblur_cli.analysis.blind.patches import SIDE, GreyPatch, Pyramid
 from deblur_cli.base.errors import InputError
 from deblur_cli.base.types import Array
-from deblur_cli.image.planes import filled
+from deblur_cli.image.planes import fill_missing
 from deblur_cli.image.tone import TYPICAL, Curve
 from deblur_cli.psf import kernels
 
@@ -109,7 +109,7 @@ def without_lamps(patch: GreyPatch) -> GreyPatch:
     lamps = ndimage.maximum_filter(clipped | (streaks & ndimage.maximum_filter(clipped, 41)), 7)
     if lamps.mean() > _MOST_PAINTED:
         return untouched
-    painted = filled(stored[None], lamps)[0]
+    painted = fill_missing(stored[None], lamps)[0]
     for _ in range(3):
         painted = np.where(lamps, ndimage.uniform_filter(painted, 7), stored)
     return GreyPatch(painted, lamps, patch.noise)

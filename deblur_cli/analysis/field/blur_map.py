@@ -14,8 +14,8 @@ from deblur_cli.analysis.field import mapper_io as io
 from deblur_cli.analysis.field.posterior import Posterior, predict_posterior
 from deblur_cli.analysis.field.segments import Segments, distances, segment
 from deblur_cli.base.types import Array
-from deblur_cli.image.part import Part
-from deblur_cli.image.tone import STRAIGHT
+from deblur_cli.image.region import Region
+from deblur_cli.image.tone import IDENTITY
 
 # The first map is made from at most so many pixels, and no map from more than the second figure.
 _FIRST_PIXELS = 1_600_000
@@ -57,10 +57,10 @@ class BlurMap:
 
     pyramid: Pyramid
     factor: int
-    part: Part | None = None
+    part: Region | None = None
 
     @classmethod
-    def coarse(cls, pyramid: Pyramid, part: Part | None) -> BlurMap:
+    def coarse(cls, pyramid: Pyramid, part: Region | None) -> BlurMap:
         """Map a picture at a scale that bounds the cost."""
         excess = math.prod(pyramid.shape) / _FIRST_PIXELS
         return cls(pyramid, min(2 ** max(math.ceil(math.log(excess, 4)), 0), _COARSEST), part)
@@ -82,7 +82,7 @@ class BlurMap:
     @cached_property
     def posterior(self) -> Posterior:
         """The network's answer for each cell."""
-        return predict_posterior(self.pyramid.whole(STRAIGHT, self.factor).encoded)
+        return predict_posterior(self.pyramid.whole(IDENTITY, self.factor).encoded)
 
     @cached_property
     def segments(self) -> Segments:

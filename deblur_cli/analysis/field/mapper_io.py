@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from deblur_cli.analysis.field.matching import ANGLES, LENGTHS, RADII, log_spectra, matches
 from deblur_cli.base.types import Array
-from deblur_cli.image.binning import block_means
+from deblur_cli.image.resampling import block_means
 
 CELL, BLOCK = 8, 64
 """It answers once for each cell, of a picture whose sides are whole blocks."""

@@ -13,7 +13,7 @@ from deblur_cli.analysis.field import mapper_io as io
 from deblur_cli.analysis.field.matching import ANGLES, LENGTHS, RADII
 from deblur_cli.base.networks import run_network
 from deblur_cli.base.types import Array
-from deblur_cli.image.binning import block_means
+from deblur_cli.image.resampling import block_means
 
 TOLERANCE = 0.08
 """Two blurs do about the same if their extents differ by this share of the extent plus `SLACK`."""

@@ -10,7 +10,7 @@ import numpy as np
 from deblur_cli.base.errors import InputError
 from deblur_cli.engine.analysis import Analysis
 from deblur_cli.evaluate.metrics import registration
-from deblur_cli.image.planes import Plane, depth_axis, filled, spread_windows
+from deblur_cli.image.planes import Plane, depth_axis, fill_missing, spread_windows
 from deblur_cli.image.source import Source
 from deblur_cli.psf import kernels
 from deblur_cli.psf.blur import Blur
@@ -110,7 +110,7 @@ def registered(blur: Blur, frame: Plane, first: Plane, first_blur: Blur) -> tupl
 
     def under_both_blurs(plane: Plane, other: Blur) -> np.ndarray:
         """Each frame is given the other's blur, so that the two differ only by the shift."""
-        image, kernel = filled(*plane.read(window)).mean(0), other.typical
+        image, kernel = fill_missing(*plane.read(window)).mean(0), other.typical
         image = fftconvolve(
             np.pad(image, [(size // 2,) * 2 for size in kernel.shape], "symmetric"), kernel, "valid"
         )

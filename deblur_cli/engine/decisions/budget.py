@@ -139,4 +139,4 @@ def tile_bytes(recipe: Recipe, plane: Plane, tile: Shape | None) -> int:
         + max(36 if blur.field else 24 * blur.varies for blur in recipe.degradation.blurs)
     )
     arrays += (method.arrays_per_colour or arrays) * (plane.channels - 1)
-    return int(grid * (arrays * np.dtype(method.dtype).itemsize + _SCOPE_BYTES * bool(recipe.scope)))
+    return int(grid * (arrays * np.dtype(method.dtype).itemsize + _SCOPE_BYTES * bool(recipe.roi)))

@@ -51,7 +51,7 @@ def decide_degradation(channel: ChannelAnalysis, settings: Settings) -> Degradat
         shifts=((0.0, 0.0), *(shift for _, shift in moved)),
         boundary=settings.boundary,
         doubt=doubt,
-        curve=first.lit(settings).curve_for(first.stats.source.camera),
+        curve=first.with_curve(settings).curve_for(first.stats.source.camera),
         full_scale=first.stats.full_scale,
     )
 
@@ -68,7 +68,7 @@ def _with_doubt(blur: Blur, doubt: float) -> Blur:
 
 def _has_no_blur(exposure: Exposure, blur: Blur) -> bool:
     """Asking for none is the way to have a picture denoised."""
-    return blur.is_point and (exposure.finding is not None or exposure.blur.family != "none")
+    return blur.is_point and (exposure.estimate is not None or exposure.blur.family != "none")
 
 
 def _noise(exposure: Exposure, asked: NoiseSpec, is_sharp: bool) -> tuple[NoiseSpec, Noise]:

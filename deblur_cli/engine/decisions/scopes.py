@@ -12,8 +12,8 @@ from deblur_cli.analysis.statistics import ImageStatistics
 from deblur_cli.base.types import Array
 from deblur_cli.engine.decisions.budget import Memory
 from deblur_cli.engine.plan import Degradation
-from deblur_cli.engine.scope import Scope
-from deblur_cli.image.part import Part
+from deblur_cli.engine.roi import RegionOfInterest
+from deblur_cli.image.region import Region
 
 # This many cells around a part help to tell whether its corners are sharp.
 _AROUND_CELLS = 12
@@ -26,16 +26,16 @@ _LEAST_PLAIN = 0.1
 _BYTES_PER_CELL = 20
 
 
-def choose_scope(
-    degradation: Degradation, stats: ImageStatistics, only: Part | None, has_region: bool, memory: Memory
-) -> Scope | None:
+def choose_roi(
+    degradation: Degradation, stats: ImageStatistics, only: Region | None, has_region: bool, memory: Memory
+) -> RegionOfInterest | None:
     """Return the part of the picture to restore, or None for all of it."""
     if only is None and not has_region:
         return None
     plane, (blur, *other_frames), noise = stats.planes[0], degradation.blurs, degradation.noises[0]
     frame, kernel = plane.shape[-2:], blur.typical.reshape(-1, *blur.shape[-2:]).sum(0).clip(0)
     kernel = np.pad(kernel / kernel.sum(), [(0, 1 - side % 2) for side in kernel.shape])
-    part, sharp = only or Part((0, 0, *frame[::-1])), None
+    part, sharp = only or Region((0, 0, *frame[::-1])), None
     is_single_picture = len(stats.planes) == 1 and len(plane.shape) == 2 and not other_frames
     if is_single_picture and not blur.varies and kernel.max() < 1:
         # Noise that was understated would pass for detail.
@@ -53,7 +53,7 @@ def choose_scope(
         if part.outline is not None:
             cells = _sharp_in_mask(cells, plain, part.outline[::CELL, ::CELL])
         sharp = cells if cells.any() else None
-    return None if only is None and sharp is None else Scope(frame, part, sharp, kernel)
+    return None if only is None and sharp is None else RegionOfInterest(frame, part, sharp, kernel)
 
 
 def _sharp_in_mask(likely: Array, plain: Array, inside: Array) -> Array:

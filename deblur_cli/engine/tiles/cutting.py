@@ -55,7 +55,7 @@ def tiles_of(shape: Shape, recipe: Recipe, area: Window) -> list[Tile]:
                 stop = start + length
             spans[-1].append((slice(a, b), slice(start, stop)))
     tiles = [Tile(*zip(*parts, strict=True)) for parts in itertools.product(*spans)]
-    return [Tile(tile.core, recipe.scope.clip(tile.outer)) for tile in tiles] if recipe.scope else tiles
+    return [Tile(tile.core, recipe.roi.clip(tile.outer)) for tile in tiles] if recipe.roi else tiles
 
 
 def around(inner: Window, outer: Window) -> list[Window]:
@@ -76,7 +76,7 @@ def read_patch(recipe: Recipe, frames: Sequence[Plane], window: Window, per_pixe
     """Read one window of every frame. Data that the scope leaves out count as missing."""
     shape = frames[0].shape
     read = [_read_wrapped(frame, window, recipe.method.dtype) for frame in frames]
-    if recipe.scope and (unused := recipe.scope.unused(window)).any():
+    if recipe.roi and (unused := recipe.roi.unused(window)).any():
         unused = np.broadcast_to(unused, read[0][0].shape[1:])
         read = [(values, unused if missing is None else unused | missing) for values, missing in read]
     indices = np.ix_(

@@ -22,7 +22,7 @@ def grain_of(recipe: Recipe, problem: Problem, x: Array) -> Array | None:
     is_shared = problem.operator.power.size == basis.laplacian.size
     expected = problem.operator.forward(x.mean(0, keepdims=True) if is_shared else x)
     given, expected = (each.mean(0) / scale for each in (data.values, expected))
-    unexplained = curve.to_stored(given) - curve.to_stored(expected) if curve else given - expected
+    unexplained = curve.to_encoded(given) - curve.to_encoded(expected) if curve else given - expected
     most = _MOST_SIGMAS * problem.noise / scale
     grain = (unexplained * np.broadcast_to(data.exact, x.shape).all(0)).clip(-most, most)
     return recipe.grain * basis.filter(grain, -np.expm1(-0.5 * _COARSEST**2 * basis.laplacian))

@@ -12,8 +12,8 @@ from deblur_cli.analysis.blind.scorer import BLOCK, Trials, blend
 from deblur_cli.base.types import Array
 from deblur_cli.engine.plan import Recipe
 from deblur_cli.engine.tiles.patch import Patch
-from deblur_cli.image.planes import filled
-from deblur_cli.image.tone import STRAIGHT
+from deblur_cli.image.planes import fill_missing
+from deblur_cli.image.tone import IDENTITY
 from deblur_cli.psf import kernels
 
 # A tile is binned until its PSF's σ is under this. A large picture has pixels to spare, and little time.
@@ -24,7 +24,7 @@ _LARGE = 4_000_000
 
 def guard(recipe: Recipe, patch: Patch, result: Array) -> Array:
     """Blend a tile's result with its input, both as (channels, rows, columns) in the file's units."""
-    degradation, given = recipe.degradation, filled(patch.values[0], patch.missing[0])
+    degradation, given = recipe.degradation, fill_missing(patch.values[0], patch.missing[0])
     (blur,) = degradation.blurs
     widest = _WIDEST_IF_LARGE if math.prod(patch.layout.frame) > _LARGE else _WIDEST
     factor = 1
@@ -35,7 +35,7 @@ def guard(recipe: Recipe, patch: Patch, result: Array) -> Array:
     black, white = np.multiply(recipe.span, degradation.full_scale).tolist()
     ceiling = np.inf if recipe.ceiling is None else (recipe.ceiling - black) / (white - black)
     noise = degradation.sigma / (white - black) / len(given) ** 0.5
-    curve = degradation.curve or STRAIGHT
+    curve = degradation.curve or IDENTITY
     before, after = (
         GreyPatch.of(((each - black) / (white - black)).astype(np.float32), curve, noise, ceiling, factor)
         for each in (given, result)

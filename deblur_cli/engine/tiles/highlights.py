@@ -11,7 +11,7 @@ import numpy as np
 from deblur_cli.base.types import Array
 from deblur_cli.engine.plan import Recipe
 from deblur_cli.engine.tiles.patch import Patch
-from deblur_cli.image.planes import filled
+from deblur_cli.image.planes import fill_missing
 from deblur_cli.psf import kernels
 
 # A lamp reaches this share of white in some channel, and stands this far above the mean around it.
@@ -37,7 +37,7 @@ def limit_ringing(recipe: Recipe, patch: Patch, result: Array) -> Array:
     """Hold a tile's result near its lamps within the input's local range of brightness and colour."""
     from scipy import ndimage
 
-    given = filled(patch.values[0], patch.missing[0])
+    given = fill_missing(patch.values[0], patch.missing[0])
     white = recipe.degradation.full_scale
     (blur,) = recipe.degradation.blurs
     widest = max(map(kernels.major_sigma, blur.kernels.reshape(-1, *blur.shape)))

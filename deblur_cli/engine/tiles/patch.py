@@ -8,7 +8,7 @@ import numpy as np
 
 from deblur_cli.base.types import Array
 from deblur_cli.engine.analysis import PerPixel
-from deblur_cli.image.planes import filled
+from deblur_cli.image.planes import fill_missing
 from deblur_cli.operators.layout import Layout
 
 
@@ -36,7 +36,7 @@ class Patch:
         # The margin is halved with the rest, and is then simply missing data.
         values, gaps = [], []
         for data, missing in zip(self.values, self.missing, strict=True):
-            values.append(_means(layout.extend(filled(data, missing))))
+            values.append(_means(layout.extend(fill_missing(data, missing))))
             gap = _means(layout.embed(np.zeros(data.shape[1:]) if missing is None else missing * 1.0, 1)) > 0
             gaps.append(gap if gap.any() else None)
         return Patch(Layout(frame, window, grid, (0,) * len(grid), layout.beyond), values, gaps)

@@ -11,9 +11,8 @@ from deblur_cli.base.types import Array
 from deblur_cli.engine.plan import Recipe
 from deblur_cli.engine.tiles.patch import Patch
 from deblur_cli.image.noise import Noise
-from deblur_cli.image.planes import filled
-from deblur_cli.methods.parts.data_term import DataTerm
-from deblur_cli.methods.problem import Problem
+from deblur_cli.image.planes import fill_missing
+from deblur_cli.methods.problem import DataTerm, Problem
 from deblur_cli.operators.bases import Basis
 from deblur_cli.operators.layout import Layout
 from deblur_cli.operators.varying import interpolation
@@ -61,7 +60,7 @@ def file_values(recipe: Recipe, patch: Patch, x: Array, grain: Array | None = No
     """A solver's scene as the tile's pixels, in the file's units and inside the bounds."""
     curve, full_scale = recipe.degradation.curve, recipe.degradation.full_scale
     x, scale = patch.layout.crop(x), recipe.method.scale
-    x = curve.to_stored(x / scale) * full_scale if curve else x * (full_scale / scale)
+    x = curve.to_encoded(x / scale) * full_scale if curve else x * (full_scale / scale)
     if grain is not None:
         x += full_scale * patch.layout.crop(grain)
     return x.clip(*_bounds(recipe, patch), out=x)
@@ -103,7 +102,7 @@ def _data_term(
     recipe: Recipe, layout: Layout, basis: Basis, values: Array, missing: Array | None, noise: Noise
 ) -> DataTerm:
     method, curve, full_scale = recipe.method, recipe.degradation.curve, recipe.degradation.full_scale
-    stored = layout.extend(filled(values, missing))
+    stored = layout.extend(fill_missing(values, missing))
     data = DataTerm(_working(recipe, stored))
     if missing is not None or layout.has_margin:
         seen = np.ones(values.shape[1:], bool) if missing is None else ~missing

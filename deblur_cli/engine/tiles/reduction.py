@@ -12,8 +12,8 @@ from deblur_cli.analysis.spectrum import periodogram
 from deblur_cli.base.types import Array
 from deblur_cli.engine.plan import Degradation, Recipe
 from deblur_cli.engine.tiles.patch import Patch
-from deblur_cli.image.binning import block_means
-from deblur_cli.image.planes import Plane, filled, telling_windows
+from deblur_cli.image.planes import Plane, fill_missing, salient_windows
+from deblur_cli.image.resampling import block_means
 from deblur_cli.operators.layout import Layout
 from deblur_cli.psf import kernels
 
@@ -43,7 +43,7 @@ def lacks_fine_detail(degradation: Degradation, plane: Plane) -> bool:
     if math.prod(plane.shape) <= _LARGE or not is_wide or degradation.boundary != "unknown":
         return False
     basis, power = periodogram(
-        [filled(*plane.read(window)).mean(0) for _, window in telling_windows([plane], 256, 4)]
+        [fill_missing(*plane.read(window)).mean(0) for _, window in salient_windows([plane], 256, 4)]
     )
     # The Laplacian's eigenvalue is 2 at half the Nyquist frequency.
     is_octave = (basis.laplacian > 2) & (basis.laplacian < 4)
@@ -64,7 +64,9 @@ def reduce_tile(recipe: Recipe, patch: Patch) -> tuple[Recipe, Patch, Callable[[
     noise = replace(noise, sigma=left * noise.sigma, slope=left**2 * noise.slope, floor=left**2 * noise.floor)
     # Every tile bins the same pairs of pixels.
     pads = [(span.start % 2, span.stop % 2) for span in layout.window]
-    small = block_means(np.pad(filled(values, missing), [(0, 0), *pads], "edge"), 2).astype(values.dtype)
+    small = block_means(np.pad(fill_missing(values, missing), [(0, 0), *pads], "edge"), 2).astype(
+        values.dtype
+    )
     gaps = None if missing is None else block_means(np.pad(missing, pads, "edge"), 2) > 0
     frame = tuple(-(-size // 2) for size in layout.frame)
     window = tuple(slice(span.start // 2, -(-span.stop // 2)) for span in layout.window)

@@ -17,31 +17,31 @@ from deblur_cli.engine.tiles.highlights import limit_ringing
 from deblur_cli.engine.tiles.patch import Patch
 from deblur_cli.engine.tiles.problems import build_problem, file_values
 from deblur_cli.engine.tiles.reduction import is_reducible, reduce_tile
-from deblur_cli.image.hot_pixels import without_hot_pixels
-from deblur_cli.methods.driver import Effort, drive
-from deblur_cli.methods.parts.lamps import separate_lamps
+from deblur_cli.image.hot_pixels import remove_hot_pixels
+from deblur_cli.methods.driver import SolverStats, drive
+from deblur_cli.methods.parts.saturation import subtract_highlights
 from deblur_cli.methods.problem import Step
-from deblur_cli.operators.layers import Layers
+from deblur_cli.operators.varying import SegmentedBlur
 
 Snapshot = Callable[[], tuple[Array, float | None]]
 Observer = Callable[[int, float, Snapshot], None]
 """Called with the iteration, the seconds so far, and a way to get the pixels and the objective."""
 
 
-def solve_patch(recipe: Recipe, patch: Patch, observe: Observer | None = None) -> tuple[Array, Effort]:
+def solve_patch(recipe: Recipe, patch: Patch, observe: Observer | None = None) -> tuple[Array, SolverStats]:
     """Restore one tile, and return its pixels in the file's units with the solver's statistics."""
     if _is_its_own_solution(recipe, patch):
-        return patch.values[0].clip(*recipe.bounds), Effort()
+        return patch.values[0].clip(*recipe.bounds), SolverStats()
     if is_reducible(recipe, patch):
         return _solve_reduced(recipe, patch, observe)
     if recipe.mends_hot_pixels:
         sigma, kernel = recipe.degradation.sigma, recipe.degradation.blurs[0].typical
-        patch = replace(patch, values=[without_hot_pixels(patch.values[0], sigma, kernel, patch.missing[0])])
+        patch = replace(patch, values=[remove_hot_pixels(patch.values[0], sigma, kernel, patch.missing[0])])
     with np.errstate(all="ignore"):
         problem, lamps = above_glow(recipe, build_problem(recipe, patch)), None
         # Growing lamps needs a PSF that is nearly exact, which a field's are not.
-        if not (recipe.method.grows_lamps or recipe.degradation.blurs[0].field):
-            problem, lamps = separate_lamps(problem)
+        if not (recipe.method.recovers_highlights or recipe.degradation.blurs[0].field):
+            problem, lamps = subtract_highlights(problem)
 
         def pixels(x: Array, grain: Array | None = None) -> Array:
             return file_values(recipe, patch, x if lamps is None else np.maximum(x, lamps), grain)
@@ -60,7 +60,7 @@ def solve_patch(recipe: Recipe, patch: Patch, observe: Observer | None = None) -
         if recipe.is_guarded:
             # Where the result misses the data, the guard takes the input, so no fallback is needed.
             values, effort = guard(recipe, patch, values), replace(effort, missed_by=0)
-    if isinstance(problem.operator, Layers):
+    if isinstance(problem.operator, SegmentedBlur):
         given, missing = patch.values[0], patch.missing[0]
         blend = given + patch.layout.crop(problem.operator.shares) * (values - given)
         values = blend if missing is None else np.where(missing, values, blend)
@@ -74,10 +74,10 @@ def _may_ring(recipe: Recipe) -> bool:
     is_inexact = degradation.blurs[0].varies and bool(
         degradation.doubt or degradation.curve or method.is_scored
     )
-    return is_picture and not method.grows_lamps and (recipe.is_guarded or is_inexact)
+    return is_picture and not method.recovers_highlights and (recipe.is_guarded or is_inexact)
 
 
-def _solve_reduced(recipe: Recipe, patch: Patch, observe: Observer | None) -> tuple[Array, Effort]:
+def _solve_reduced(recipe: Recipe, patch: Patch, observe: Observer | None) -> tuple[Array, SolverStats]:
     recipe, patch, enlarged = reduce_tile(recipe, patch)
 
     def watch(count: int, seconds: float, snapshot: Snapshot) -> None:

@@ -82,4 +82,4 @@ def _from_lab(pixels: Array, kind: int, white: float) -> Array:
     lab = np.concatenate([pixels[..., :1] * (100 / white), opponents], -1)
     # Past this yellow, no real colour is left.
     lab[..., 2] = np.minimum(lab[..., 2], (lab[..., 0] + 16) * (200 / 116) - 1e-6)
-    return SRGB.to_stored((lab2xyz(lab, illuminant="D50") @ _TO_SRGB.T).clip(0, 1))
+    return SRGB.to_encoded((lab2xyz(lab, illuminant="D50") @ _TO_SRGB.T).clip(0, 1))

@@ -16,11 +16,11 @@ from deblur_cli.engine.conflicts import reconcile
 from deblur_cli.engine.decisions.budget import allowed_bytes
 from deblur_cli.engine.describe import add_scores, describe_pages, is_left_alone
 from deblur_cli.engine.pages import page_of
-from deblur_cli.engine.pipeline import RestoredPages, restore_pages, restored
+from deblur_cli.engine.pipeline import RestoredPages, restore_analysed, restore_pages
 from deblur_cli.engine.render import Context
 from deblur_cli.engine.report import Restoration
 from deblur_cli.engine.selection import single_method
-from deblur_cli.engine.trace import traced
+from deblur_cli.engine.trace import restore_with_history
 from deblur_cli.evaluate.metrics import Scaled
 from deblur_cli.files import formats
 from deblur_cli.files.atomic import STANDARD, Staging
@@ -161,7 +161,12 @@ def _restore(
     def at_depth(depth: str) -> list[RestoredPages]:
         settings, is_traced = replace(asked, depth=depth), opened.job.request.preview
         return [
-            restore_pages(page, settings, context, traced if is_traced and not number else restored)
+            restore_pages(
+                page,
+                settings,
+                context,
+                restore_with_history if is_traced and not number else restore_analysed,
+            )
             for number, page in enumerate(opened.pages())
         ]
 

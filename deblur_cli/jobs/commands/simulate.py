@@ -16,7 +16,7 @@ from deblur_cli.files import formats, yaml
 from deblur_cli.files.atomic import STANDARD, Staging
 from deblur_cli.files.images import write_image
 from deblur_cli.files.origin import as_comment
-from deblur_cli.image.encoding import Encoder, converted
+from deblur_cli.image.encoding import Encoder, convert_depth
 from deblur_cli.jobs.configs import relative_to, sidecar_path
 from deblur_cli.jobs.inputs import Input
 from deblur_cli.jobs.job import Command, Job, JobResult, Request
@@ -53,7 +53,7 @@ class Simulate(Command):
         depth, notes = formats.fitting_depth(name, document, settings.depth)
         encoders = [Encoder.to(depth, page.observed[0], page.full_scale) for page in pages]
         report = opened.stamped(describe_simulation(pages[0], settings), output)
-        images = list(map(converted, document.pages, encoders))
+        images = list(map(convert_depth, document.pages, encoders))
         exif = None if sharp.pages[0].camera and settings.light != "linear" else document.exif
         if document.exif and not exif:
             notes.append("EXIF was dropped, so that the file is not taken for one blurred in linear light")

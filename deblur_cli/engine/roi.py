@@ -13,7 +13,7 @@ import numpy as np
 
 from deblur_cli.analysis.sharp_parts import CELL
 from deblur_cli.base.types import Array, Shape, Window
-from deblur_cli.image.part import Box, Part, resized
+from deblur_cli.image.region import Box, Region, resize_box
 
 _PURE = 0.97
 _LEAST_CORE = 32
@@ -25,11 +25,11 @@ _AT_AN_OUTLINE, _ELSEWHERE = 0.04, 0.4
 
 
 @dataclass(frozen=True)
-class Scope:
+class RegionOfInterest:
     """The region of interest: the part that is restored, less the cells that lack the blur."""
 
     frame: Shape
-    part: Part
+    part: Region
     sharp: Array | None
     """The cells of the part's box that lack the blur."""
     kernel: Array
@@ -51,9 +51,9 @@ class Scope:
         cells = self.part.holds(rows, cols) & (True if self.sharp is None else ~self.sharp)
         if not cells.any():
             return None
-        left, top, width, height = Part.of(cells, cells.shape).core()
+        left, top, width, height = Region.of(cells, cells.shape).core()
         box = int(cols[left]), int(rows[top]), CELL * width, CELL * height
-        return resized(box, 1, _LEAST_CORE, self.frame)
+        return resize_box(box, 1, _LEAST_CORE, self.frame)
 
     def unused(self, window: Window) -> Array:
         """The pixels whose data are left out."""

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from deblur_cli.base.types import Array, Shape
-from deblur_cli.image.source import Flaws, Pixels, Source
+from deblur_cli.image.source import BadPixels, Pixels, Source
 
 _BAND_ROWS = 256
 
 
-def binned(source: Source, factor: int, most_held: int = 2**27) -> Source:
+def bin_source(source: Source, factor: int, most_held: int = 2**27) -> Source:
     """Each pixel is the mean of `factor`×`factor`. The other axes and the sample type stay.
 
     A source of more than `most_held` samples is binned a window at a time, as it is read.
@@ -25,7 +25,7 @@ def binned(source: Source, factor: int, most_held: int = 2**27) -> Source:
     if math.prod(source.pixels.shape) <= most_held:
         pixels = pixels[(slice(None),) * len(source.axes)]
     mask = None if source.mask is None else source.mask[::factor, ::factor]
-    return replace(source, pixels=pixels, mask=mask, flaws=Flaws())
+    return replace(source, pixels=pixels, mask=mask, bad_pixels=BadPixels())
 
 
 @dataclass(frozen=True)

@@ -30,7 +30,7 @@ _ITERATIONS = 60
 _BLOCK = 8
 
 
-def separate_lamps(problem: Problem) -> tuple[Problem, Array | None]:
+def subtract_highlights(problem: Problem) -> tuple[Problem, Array | None]:
     """Return the problem less the lamps' excess over white, and the lamps, to lay over its result."""
     data, operator = problem.data, problem.operator
     if data.clipped is None:

@@ -17,7 +17,7 @@ _GRID = 128
 
 
 @dataclass(frozen=True)
-class Part:
+class Region:
     """A box in the frame, and optionally a mask of the pixels in it that count."""
 
     box: Box
@@ -25,7 +25,7 @@ class Part:
     """Which of the box's pixels belong to it, unless all do."""
 
     @classmethod
-    def of(cls, given: Box | Array, frame: Shape) -> Part:
+    def of(cls, given: Box | Array, frame: Shape) -> Region:
         """Make a part from a box or a mask, and refuse one that does not fit the frame."""
         if isinstance(given, tuple):
             return cls(inside(given, frame, "only:"))
@@ -89,7 +89,7 @@ def window_of(box: Box) -> Window:
     return slice(top, top + height), slice(left, left + width)
 
 
-def resized(box: Box, share: float, least: int, frame: Shape) -> Box:
+def resize_box(box: Box, share: float, least: int, frame: Shape) -> Box:
     """About the same middle, no smaller than `least` a side, and within the frame."""
     sides = [
         min(max(round(share * side), least), size) for side, size in zip(box[2:], frame[::-1], strict=True)
