@@ -15,7 +15,8 @@ from deblur_cli.cli.main import cli
 from deblur_cli.engine.report import KINDS
 from deblur_cli.methods.method import FEATURES
 from deblur_cli.methods.registry import BUILT_IN, find_method
-from deblur_cli.psf.spec import ALIASES, GROUPS, PARAMETERS, USUAL
+from deblur_cli.psf.spec import ALIASES, GROUPS
+from deblur_cli.psf.families import FAMILIES, PARAMETRIC
 from deblur_cli.report.schema import DRAFT, keys_of, report_schema
 from deblur_cli.settings.options import CONFIG_VERSION, OPTIONS
 
@@ -36,10 +37,10 @@ def config_schema() -> dict[str, Any]:
         elif isinstance(about["default"], int | float):
             kind = {"type": "number", "minimum": 0}
         properties[key.replace("-", "_")] = {"description": about["help"], **kind}
-    names = {"enum": [*PARAMETERS, *ALIASES, "grid", "channels", "frames"]}
-    keys = {key: {} for family in (*PARAMETERS.values(), *GROUPS.values(), ["psf"]) for key in family}
+    names = {"enum": [*FAMILIES, *ALIASES, "grid", "channels", "frames"]}
+    keys = {key: {} for family in (*(each.parameters for each in FAMILIES.values()), *GROUPS.values(), ["psf"]) for key in family}
     properties["blur"] |= {
-        "examples": [*(spec_text(name, params) for name, params in USUAL.items()), "auto", "shake", "stars"],
+        "examples": [*(spec_text(name, each.usual) for name, each in PARAMETRIC.items()), "auto", "shake", "stars"],
         "properties": {"type": names, **keys},
         "additionalProperties": False,
     }
@@ -74,7 +75,7 @@ def reference() -> str:
         )
     parts += [
         "## Blur parameters\n",
-        table("Blur,Parameters", [[name, ", ".join(keys)] for name, keys in PARAMETERS.items()]),
+        table("Blur,Parameters", [[name, ", ".join(each.parameters)] for name, each in FAMILIES.items()]),
     ]
     parts += [
         "## Bundled configs\n",

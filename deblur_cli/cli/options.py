@@ -13,7 +13,6 @@ from deblur_cli.base.bundled import config_names
 from deblur_cli.base.errors import about
 from deblur_cli.base.parallel import usable_cores
 from deblur_cli.base.parsers import integer
-from deblur_cli.psf.spec import PARAMETERS
 from deblur_cli.settings.options import OPTIONS
 
 PATH = click.Path(readable=False)
@@ -44,6 +43,12 @@ def method_names() -> list[str]:
     return list(all_methods())
 
 
+def _family_names() -> Iterable[str]:
+    from deblur_cli.psf.families import FAMILIES
+
+    return FAMILIES
+
+
 def completer(words: Callable[[], Iterable[str]], files: bool = False) -> Callable[..., list[Any]]:
     """Return a shell completion for a comma-separated list of words, and optionally for files."""
 
@@ -58,7 +63,7 @@ def completer(words: Callable[[], Iterable[str]], files: bool = False) -> Callab
 _WORDS: dict[str, Callable[[], Iterable[str]]] = {
     "method": lambda: ["auto", *method_names()],
     "methods": lambda: ["all", *method_names()],
-    "blur": lambda: PARAMETERS,
+    "blur": _family_names,
 }
 _RUN_FLAGS = (
     _flag(

@@ -23,14 +23,13 @@ from deblur_cli.image.resampling import bin_source
 from deblur_cli.image.source import Source
 from deblur_cli.psf.blur import Blur
 from deblur_cli.psf.kernels import correlation
-from deblur_cli.psf.spec import USUAL, BlurSpec
+from deblur_cli.psf.spec import BlurSpec
+from deblur_cli.psf.families import PARAMETRIC
 from deblur_cli.settings.options import Settings, parse_layer
 
 Flags = dict[str, str]
 """Options of `deblur restore`, as they are typed."""
-# The sizes that are worth trying, in pixels, on a picture of up to `_USUAL_SIDE`.
-_SIZES = {"defocus": (1.0, 24.0), "motion": (3.0, 80.0), "gaussian": (0.6, 10.0), "moffat": (1.5, 16.0)}
-_SIZES |= {"airy": (1.5, 16.0), "box": (2, 24)}
+# A family's own sizes suit a picture of up to this side.
 _USUAL_SIDE = 2400
 _LEAST_SIDE = 480
 _LEAST_STREAK = 9
@@ -58,16 +57,11 @@ class Tile:
     kernel: Array | None
 
 
-def size_key(family: str) -> str:
-    """Return the name of the parameter that gives a family's size."""
-    return next(iter(USUAL[family]))
-
-
 def size_ranges(source: Source) -> dict[str, tuple[float, float]]:
     """Return the least and greatest size worth trying for each family. They grow with the picture."""
     side = max(source.length("X"), source.length("Y"))
     scale = min(max(side / _USUAL_SIDE, 1), 2.5) * min(max(side / _LEAST_SIDE, 0.25), 1)
-    return {family: (low, round(high * scale)) for family, (low, high) in _SIZES.items()}
+    return {name: (each.sizes[0], round(each.sizes[1] * scale)) for name, each in PARAMETRIC.items()}
 
 
 def sweep(spec: BlurSpec, key: str, source: Source, count: int, depth: int = 0) -> list[BlurSpec]:
@@ -143,7 +137,7 @@ def _alternatives(first: Analysis) -> Iterator[Flags]:
     """Yield other ways to find the blur, and other readings of it, the most promising first."""
     exposure, estimate = first.leading, first.leading.estimate
     found = [each.spec for each in estimate.candidates] if estimate else [exposure.blur]
-    sized = [spec for spec in found if spec.family in _SIZES]
+    sized = [spec for spec in found if spec.family in PARAMETRIC]
     yield {}
     if not first.is_measurement and exposure.stats.saturation:
         yield from ({"blur": "auto", "streak": place} for place in _lamps(exposure))
@@ -160,9 +154,9 @@ def _alternatives(first: Analysis) -> Iterator[Flags]:
         families = ("shake", "motion", "defocus") if is_moved else ("defocus", "motion", "shake")
         yield from ({"blur": family, "vary": "no"} for family in families)
     for spec, factor in itertools.product(
-        sized[:1] or [BlurSpec("gaussian", USUAL["gaussian"])], (1.4, 0.7, 2, 2.8)
+        sized[:1] or [BlurSpec("gaussian", PARAMETRIC["gaussian"].usual)], (1.4, 0.7, 2, 2.8)
     ):
-        key = size_key(spec.family)
+        key = spec.kind.size_key
         yield _given(_with(spec, key, _rounded(spec, factor * spec.params[key])), exposure)
 
 

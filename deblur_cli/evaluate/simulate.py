@@ -15,7 +15,8 @@ from deblur_cli.image.source import Source
 from deblur_cli.image.tone import Curve
 from deblur_cli.operators.layout import Layout
 from deblur_cli.psf.blur import Blur
-from deblur_cli.psf.spec import USUAL, BlurSpec
+from deblur_cli.psf.families import PARAMETRIC
+from deblur_cli.psf.spec import BlurSpec
 from deblur_cli.settings.noise import NoiseSpec
 from deblur_cli.settings.options import Settings
 
@@ -25,12 +26,12 @@ def with_usual_degradation(settings: Settings) -> Settings:
     blur, noise = settings.blur, settings.noise
     if blur.needs_estimate:
         family = "defocus" if blur.family == "auto" else blur.family
-        if family not in USUAL:
+        if family not in PARAMETRIC:
             raise SettingsError(
                 f"blur: {family} is measured from a picture, so it cannot be simulated; "
                 "give --psf FILE, or --no-simulate"
             )
-        blur = BlurSpec(family, USUAL[family])
+        blur = BlurSpec(family, PARAMETRIC[family].usual)
     return replace(settings, blur=blur, noise=NoiseSpec("percent", 1) if noise.kind == "auto" else noise)
 
 

@@ -1,20 +1,98 @@
-"""The parametric blurs, sampled on odd grids and scaled to sum 1.
+"""The families of point-spread functions (PSFs), with the formulas of the parametric ones.
 
-Sizes are in pixels. Angles are in degrees, anticlockwise from the x axis with row 0 at the top.
+A parametric family is one function under `@parametric`. That gives it a spec for `--blur`, configs and the
+API, a simulation, a blind estimate, a slider on the tuning page and a row in the reference.
+
+Kernels sum to 1, and their centre is at `size // 2`. Sizes are in pixels. Angles are in degrees,
+anticlockwise from the x axis with row 0 at the top.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
+from deblur_cli.base import limits
+from deblur_cli.base.parsers import Parser, choice, integer, number, positive
 from deblur_cli.base.types import Array
 
+Formula = Callable[..., Array]
 
+
+def none() -> Array:
+    """Return the kernel that does not blur."""
+    return np.ones((1, 1))
+
+
+@dataclass(frozen=True)
+class Family:
+    """A kind of PSF: the parsers of its parameters, and where its kernel comes from."""
+
+    parameters: Mapping[str, Parser] = field(default_factory=dict)
+    usual: Mapping[str, Any] = field(default_factory=dict)
+    """What a simulation takes for the name alone. The first entry is the family's size."""
+    sizes: tuple[float, float] = (0, 0)
+    """The least and the greatest size that is worth trying on a picture of a few megapixels."""
+    formula: Formula = none
+    is_measured: bool = False
+    """It has no formula, and always comes from the picture."""
+    is_optical: bool = False
+    """It is computed in 3-D from a microscope's optics, which the file's header may complete."""
+
+    @property
+    def size_key(self) -> str:
+        """The name of the parameter that gives the size, or nothing if there is none."""
+        return next(iter(self.usual), "")
+
+
+PARAMETRIC: dict[str, Family] = {}
+
+
+def parametric(
+    parameters: Mapping[str, Parser], usual: Mapping[str, Any], sizes: tuple[float, float]
+) -> Callable[[Formula], Formula]:
+    """Declare a formula as the family of that name. See `Family` for the arguments.
+
+    The formula takes the parameters as keywords, except two that `build_blur` handles: `corner`, the size at
+    the frame's corners, and `sigma-z`, the width of a Gaussian along Z.
+    """
+
+    def declare(formula: Formula) -> Formula:
+        PARAMETRIC[formula.__name__] = Family(parameters, usual, sizes, formula)
+        return formula
+
+    return declare
+
+
+# The greatest sizes keep a kernel within the side that a PSF may have.
+_SIZE = integer(1, limits.PSF_SIDE)
+_RADIUS = number(0.01, 500)
+_SIGMA = number(0.01, 128)
+_FWHM = number(0.01, 100)
+_LENGTH = positive(1000)
+_ANGLE = number(-3600, 3600)
+_ELLIPSE = {"ratio": number(0.05, 20), "angle": _ANGLE, "size": _SIZE}
+# An Airy pattern falls to half its height where the argument of J₁ is half of this.
+_AIRY_FWHM = 3.23268
+
+
+@parametric(
+    {
+        "radius": _RADIUS,
+        "edge": choice("area", "hard"),
+        "rim": number(-1, 10),
+        "soft": number(0, 1),
+        "corner": _RADIUS,
+    },
+    usual={"radius": 3.0},
+    sizes=(1.0, 24.0),
+)
 def defocus(radius: float, edge: str = "area", rim: float = 0, soft: float = 0) -> Array:
-    """A disk. Each pixel weighs as much as the disk covers of it, or 0 or 1 with a hard edge.
+    """Return a disk. Each pixel weighs as much as the disk covers of it, or 0 or 1 with a hard edge.
 
     A real lens's disk is uneven: this one is 1 + `rim` times as bright at its edge as in its middle.
     As `soft` goes to 1 it turns into a Gaussian, and keeps about its spread.
@@ -39,12 +117,20 @@ def _disk(radius: float, edge: str) -> Array:
     return _unit(np.where(area > 1e-12 * area.max(), area, 0))
 
 
+@parametric(
+    {"sigma": _SIGMA, **_ELLIPSE, "corner": _SIGMA, "sigma-z": _SIGMA}, usual={"sigma": 1.6}, sizes=(0.6, 10.0)
+)
 def gaussian(sigma: float, ratio: float = 1, angle: float = 0, size: int | None = None) -> Array:
     """Return a Gaussian with `sigma` along `angle`, and `ratio` times that across. `size` truncates it."""
     squared = _squared_radius(size, math.ceil(4 * sigma), ratio, angle)
     return _unit(np.exp(-0.5 * (squared - squared.min()) / sigma**2))
 
 
+@parametric(
+    {"fwhm": _FWHM, "beta": number(0.5, 100), **_ELLIPSE, "corner": _FWHM},
+    usual={"fwhm": 4.0, "beta": 2.5},
+    sizes=(1.5, 16.0),
+)
 def moffat(
     fwhm: float, beta: float = 2.5, ratio: float = 1, angle: float = 0, size: int | None = None
 ) -> Array:
@@ -54,6 +140,11 @@ def moffat(
     return _unit(np.exp(profile - profile.max()))
 
 
+@parametric(
+    {"length": _LENGTH, "angle": _ANGLE, "corner": _LENGTH},
+    usual={"length": 15.0, "angle": 30.0},
+    sizes=(3.0, 80.0),
+)
 def motion(length: float, angle: float = 0) -> Array:
     """Return a straight path that spans `length` pixels: its ends are `length` − 1 apart."""
     reach = max(length - 1, 0) / 2
@@ -72,29 +163,42 @@ def trace(rows: Array, cols: Array, weights: Array | float = 1.0) -> Array:
     return _unit((down * weights) @ across.T)
 
 
+@parametric({"size": _SIZE}, usual={"size": 5}, sizes=(2, 24))
 def box(size: int) -> Array:
     """Return an even square of this side."""
     return _unit(np.ones((size, size)))
 
 
+@parametric({"fwhm": _FWHM, "corner": _FWHM}, usual={"fwhm": 3.0}, sizes=(1.5, 16.0))
 def airy(fwhm: float) -> Array:
     """Return the diffraction pattern of a circular aperture, integrated over each pixel."""
     from scipy.special import j1
 
     fine, half = 5, math.ceil(5 * fwhm)
     axis = _axis(half * fine + fine // 2) / fine
-    phase = np.maximum(np.hypot(axis[:, None], axis) * 3.23268 / fwhm, 1e-9)
+    phase = np.maximum(np.hypot(axis[:, None], axis) * _AIRY_FWHM / fwhm, 1e-9)
     pattern = (2 * j1(phase) / phase) ** 2
     return _unit(pattern.reshape(2 * half + 1, fine, -1, fine).sum((1, 3)))
 
 
-def none() -> Array:
-    """Return the kernel that does not blur."""
-    return np.ones((1, 1))
-
-
-FAMILIES: dict[str, Callable[..., Array]] = {
-    family.__name__: family for family in (defocus, gaussian, moffat, motion, box, airy, none)
+_OPTICS = {
+    "na": number(0.05, 1.8),
+    "wavelength": number(200, 2000),
+    "index": number(1, 2),
+    "pixel": number(0.005, 100),
+    "step": number(0.005, 100),
+    "sample": number(1, 2),
+    "depth": number(0, 1000),
+    "direction": choice("in", "out"),
+    "prefer": choice("spec", "file"),
+}
+FAMILIES = PARAMETRIC | {
+    "widefield": Family(_OPTICS, is_optical=True),
+    "confocal": Family(_OPTICS | {"pinhole": number(0, 20), "excitation": number(200, 2000)}, is_optical=True),
+    "shake": Family({"size": integer(3, 151)}, is_measured=True),
+    "stars": Family({"grid": integer(1, 9)}, is_measured=True),
+    **dict.fromkeys(("seeing", "beads", "field", "auto"), Family(is_measured=True)),
+    "none": Family(),
 }
 
 
@@ -107,7 +211,7 @@ def _unit(kernel: Array) -> Array:
 
 
 def _squared_radius(size: int | None, half: int, ratio: float, angle: float) -> Array:
-    """Squared distance from the centre, stretched across the long axis of an ellipse."""
+    """Return the squared distance from the centre, stretched across the long axis of an ellipse."""
     axis = _axis(half) if size is None else np.arange(size) - float(size // 2)
     up, right = -axis[:, None], axis
     sine, cosine = math.sin(math.radians(angle)), math.cos(math.radians(angle))
@@ -115,7 +219,7 @@ def _squared_radius(size: int | None, half: int, ratio: float, angle: float) -> 
 
 
 def _corner_area(y: Array, x: Array) -> Array:
-    """Signed area of the unit disk inside the rectangle from the origin to (x, y)."""
+    """Return the signed area of the unit disk inside the rectangle from the origin to (x, y)."""
 
     def under_arc(t: Array) -> Array:
         return (t * np.sqrt(1 - t**2) + np.arcsin(t)) / 2

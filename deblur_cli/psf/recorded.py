@@ -21,7 +21,7 @@ _SMALL_KERNEL = 400_000
 _SMALL_GRID = 4_500_000
 
 
-def prepare(stack: Array, zoom: tuple[float, ...]) -> tuple[Array, list[str]]:
+def prepare(stack: Array, zoom: tuple[float, ...]) -> tuple[Array, tuple[str, ...]]:
     """Remove a measured PSF's background, centre it and resample it. Also return a note of each step.
 
     `stack` has a kernel for each channel. They are moved alike, which keeps their chromatic shifts.
@@ -43,7 +43,7 @@ def prepare(stack: Array, zoom: tuple[float, ...]) -> tuple[Array, list[str]]:
         stack = np.stack([resample(kernel, zoom) for kernel in stack])
         sizes = "×".join(f"{factor:.3g}" for factor in zoom[::-1])
         notes.append(f"has voxel sizes {sizes} times the image's, and has been resampled")
-    return stack, ["the PSF " + note for note in notes]
+    return stack, tuple("the PSF " + note for note in notes)
 
 
 def zoom_between(psf: Mapping[str, float], image: Mapping[str, float], ndim: int) -> tuple[float, ...]:

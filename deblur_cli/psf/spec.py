@@ -7,80 +7,16 @@ import os
 import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from deblur_cli.base import parsers
 from deblur_cli.base.errors import SettingsError, short_repr, suggest
-from deblur_cli.base.parsers import Parser, choice, integer, number, positive
+from deblur_cli.base.parsers import Parser, choice, integer, number
 
-_ANGLE = number(-3600, 3600)
-_RATIO = number(0.05, 20)
-# The greatest sizes keep a kernel within the side that a PSF may have.
-_SIZE = integer(1, 1025)
-_RADIUS = number(0.01, 500)
-_SIGMA = number(0.01, 128)
-_FWHM = number(0.01, 100)
-_LENGTH = positive(1000)
-_OPTICS = {
-    "na": number(0.05, 1.8),
-    "wavelength": number(200, 2000),
-    "index": number(1, 2),
-    "pixel": number(0.005, 100),
-    "step": number(0.005, 100),
-    "sample": number(1, 2),
-    "depth": number(0, 1000),
-    "direction": choice("in", "out"),
-    "prefer": choice("spec", "file"),
-}
-_SCANNING = {"pinhole": number(0, 20), "excitation": number(200, 2000)}
-_ELLIPSE = {"ratio": _RATIO, "angle": _ANGLE, "size": _SIZE}
+if TYPE_CHECKING:
+    from deblur_cli.psf.families import Family
 
-
-@dataclass(frozen=True)
-class Family:
-    """A kind of PSF: the parsers of its parameters, and where its kernel comes from."""
-
-    parameters: Mapping[str, Parser] = field(default_factory=dict)
-    usual: Mapping[str, Any] = field(default_factory=dict)
-    """What a simulation takes for the name alone, the main size first."""
-    is_measured: bool = False
-    """It has no formula, and always comes from the picture."""
-    is_optical: bool = False
-    """Computed in 3-D from a microscope's optics, which the file's header may complete."""
-
-
-FAMILIES = {
-    "defocus": Family(
-        {
-            "radius": _RADIUS,
-            "edge": choice("area", "hard"),
-            "rim": number(-1, 10),
-            "soft": number(0, 1),
-            "corner": _RADIUS,
-        },
-        {"radius": 3.0},
-    ),
-    "gaussian": Family({"sigma": _SIGMA, **_ELLIPSE, "corner": _SIGMA, "sigma-z": _SIGMA}, {"sigma": 1.6}),
-    "motion": Family(
-        {"length": _LENGTH, "angle": _ANGLE, "corner": _LENGTH}, {"length": 15.0, "angle": 30.0}
-    ),
-    "moffat": Family(
-        {"fwhm": _FWHM, "beta": number(0.5, 100), **_ELLIPSE, "corner": _FWHM}, {"fwhm": 4.0, "beta": 2.5}
-    ),
-    "box": Family({"size": _SIZE}, {"size": 5}),
-    "airy": Family({"fwhm": _FWHM, "corner": _FWHM}, {"fwhm": 3.0}),
-    "widefield": Family(_OPTICS, is_optical=True),
-    "confocal": Family(_OPTICS | _SCANNING, is_optical=True),
-    "shake": Family({"size": integer(3, 151)}, is_measured=True),
-    "stars": Family({"grid": integer(1, 9)}, is_measured=True),
-    "seeing": Family(is_measured=True),
-    "beads": Family(is_measured=True),
-    "field": Family(is_measured=True),
-    "auto": Family(is_measured=True),
-    "none": Family(),
-}
-PARAMETERS = {name: family.parameters for name, family in FAMILIES.items()}
-USUAL = {name: family.usual for name, family in FAMILIES.items() if family.usual}
+_MOST_CELLS = 256
 ALIASES = {"out-of-focus": "defocus", "outoffocus": "defocus", "disk": "defocus", "average": "box"}
 _CELLS: dict[str, Parser] = {"cells": lambda cells: cells}
 _LAYOUT = choice("centres", "corners", "sources", "regions", aliases={"centers": "centres"})
@@ -107,14 +43,22 @@ class BlurSpec:
     cells: tuple[BlurSpec, ...] = ()
 
     @property
+    def kind(self) -> Family:
+        """The record of its family. That of a `psf` or a group is empty."""
+        # The families load NumPy, which `--help` does without.
+        from deblur_cli.psf.families import FAMILIES
+
+        return FAMILIES.get(self.family, FAMILIES["none"])
+
+    @property
     def needs_estimate(self) -> bool:
         """Whether the kernel or its size has yet to be estimated from the picture."""
-        family = FAMILIES.get(self.family, Family())
-        return (family.is_measured and not self.cells) or (bool(family.usual) and not self.params)
+        return not self.cells if self.kind.is_measured else bool(self.kind.usual and not self.params)
 
     @property
     def is_optical(self) -> bool:
-        return FAMILIES.get(self.family, Family()).is_optical
+        """Whether it is computed from a microscope's optics."""
+        return self.kind.is_optical
 
     @property
     def needs_picture(self) -> bool:
@@ -159,6 +103,8 @@ class BlurSpec:
 
 def parse_blur(value: Any) -> BlurSpec:
     """Parse a blur from a spec such as `defocus:radius=3`, from JSON, a mapping, or a list for frames."""
+    from deblur_cli.psf.families import FAMILIES
+
     if isinstance(value, BlurSpec):
         return value
     if isinstance(value, str) and value.lstrip().startswith("{"):
@@ -174,11 +120,11 @@ def parse_blur(value: Any) -> BlurSpec:
     if name in GROUPS and (given or name not in FAMILIES):
         return _group(name, given)
     family = ALIASES.get(name, name)
-    if family not in PARAMETERS:
-        hint = "give a PSF file with --psf" if "." in name else suggest(name, [*PARAMETERS, "out-of-focus"])
+    if family not in FAMILIES:
+        hint = "give a PSF file with --psf" if "." in name else suggest(name, [*FAMILIES, "out-of-focus"])
         raise SettingsError(f"{short_repr(name)} is not a known blur; {hint}")
-    params = parsers.parameters(family, given, PARAMETERS[family])
-    main = next(iter(USUAL.get(family, ())), None)
+    params = parsers.parameters(family, given, FAMILIES[family].parameters)
+    main = FAMILIES[family].size_key
     if params and main and main not in params:
         raise SettingsError(f"{family} needs its {main}; add it, or write '{family}' alone to estimate it")
     return BlurSpec(family, params)
@@ -209,8 +155,8 @@ def _numbers(value: Any) -> Any:
 def _group(family: str, given: dict[str, Any]) -> BlurSpec:
     params = parsers.parameters(family, given, GROUPS[family])
     cells = params.pop("cells", None)
-    if not isinstance(cells, list | tuple) or not 0 < len(cells) <= 256:
-        raise SettingsError(f"{family} needs 'cells': a list of 1 to 256 blurs")
+    if not isinstance(cells, list | tuple) or not 0 < len(cells) <= _MOST_CELLS:
+        raise SettingsError(f"{family} needs 'cells': a list of 1 to {_MOST_CELLS} blurs")
     if family == "grid":
         if not all(isinstance(row, list | tuple) and row and len(row) == len(cells[0]) for row in cells):
             raise SettingsError("a grid's 'cells' are rows of equal length, such as [[left, right]]")

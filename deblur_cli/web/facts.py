@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from deblur_cli.engine.analysis import Exposure
-from deblur_cli.engine.candidates import size_key, size_ranges
+from deblur_cli.engine.candidates import size_ranges
 from deblur_cli.engine.pages import is_split
 from deblur_cli.engine.plan import Degradation
 from deblur_cli.engine.preview import Preview
@@ -15,7 +15,7 @@ from deblur_cli.image.planes import depth_axis
 from deblur_cli.image.source import Source
 from deblur_cli.methods.choice import AUTO_SUMMARY
 from deblur_cli.methods.registry import load_methods
-from deblur_cli.psf.spec import USUAL
+from deblur_cli.psf.families import PARAMETRIC
 from deblur_cli.report.stretch import needs_stretch
 from deblur_cli.settings.options import combine
 from deblur_cli.web.choices import Choices
@@ -46,7 +46,7 @@ def about_picture(tuning: Tuning) -> dict[str, Any]:
         "overwrite": start.overwrite,
         "methods": {"auto": AUTO_SUMMARY} | {name: each.summary for name, each in load_methods()[0].items()},
         "families": {
-            family: {"key": size_key(family), "range": span, "usual": dict(USUAL[family])}
+            family: {"key": PARAMETRIC[family].size_key, "range": span, "usual": PARAMETRIC[family].usual}
             for family, span in size_ranges(plain.source).items()
         },
     }
@@ -59,7 +59,7 @@ def about_plan(preview: Preview, channel: int, is_draft: bool) -> dict[str, Any]
     finding, degradation = exposure.estimate, recipe.degradation
     facts = {
         "family": exposure.blur.family,
-        "params": dict(exposure.blur.params) if exposure.blur.family in USUAL else {},
+        "params": dict(exposure.blur.params) if exposure.blur.family in PARAMETRIC else {},
         "varies": degradation.blurs[0].varies,
         "size": degradation.kernel_shape[::-1],
         "verdict": finding and finding.verdict,
@@ -115,7 +115,7 @@ def _starts(exposure: Exposure) -> dict[str, str]:
     """Return the best blur of each family that has a size. Where none was found, their sizes mean nothing."""
     finding = exposure.estimate
     candidates = finding.candidates if finding and not finding.leaves_alone else []
-    return {each.spec.family: str(each.spec) for each in candidates[::-1] if each.spec.family in USUAL}
+    return {each.spec.family: str(each.spec) for each in candidates[::-1] if each.spec.family in PARAMETRIC}
 
 
 def _by_hand(degradation: Degradation) -> dict[str, str]:

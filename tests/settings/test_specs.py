@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 
 from deblur_cli.base.errors import SettingsError
 from deblur_cli.psf.build import build_blur
-from deblur_cli.psf.spec import PARAMETERS, USUAL, parse_blur
+from deblur_cli.psf.spec import parse_blur
+from deblur_cli.psf.families import FAMILIES, PARAMETRIC
 from deblur_cli.settings.noise import parse_noise
 from deblur_cli.settings.options import CONFIG_KEYS, combine, parse_layer
 
@@ -15,7 +16,7 @@ VALUES = st.sampled_from(
 )
 WORDS = st.sampled_from(
     [
-        *PARAMETERS,
+        *FAMILIES,
         "poisson",
         "relative",
         "auto",
@@ -36,11 +37,11 @@ ANYTHING = st.recursive(
 
 
 @given(
-    st.sampled_from(list(USUAL)).flatmap(
+    st.sampled_from(list(PARAMETRIC)).flatmap(
         lambda name: st.tuples(
             st.just(name),
             VALUES,
-            st.dictionaries(st.sampled_from(list(PARAMETERS[name])), VALUES, max_size=2),
+            st.dictionaries(st.sampled_from(list(FAMILIES[name].parameters)), VALUES, max_size=2),
         )
     )
 )
@@ -49,7 +50,7 @@ def test_an_accepted_blur_is_a_kernel_and_prints_as_itself(drawn):
     with contextlib.suppress(SettingsError):
         spec = parse_blur(
             f"{name}:"
-            + ",".join(f"{key}={value}" for key, value in ({next(iter(USUAL[name])): size} | params).items())
+            + ",".join(f"{key}={value}" for key, value in ({FAMILIES[name].size_key: size} | params).items())
         )
         blur = build_blur(spec)
         np.testing.assert_allclose(blur.kernels.reshape(-1, np.prod(blur.shape)).sum(1), 1)

@@ -16,6 +16,7 @@ from scipy import fft
 from deblur_cli.analysis.spectrum import periodogram
 from deblur_cli.base.types import Array
 from deblur_cli.psf.build import family_kernel
+from deblur_cli.psf.families import FAMILIES
 
 Params = dict[str, float]
 # About this many frequencies are fitted.
@@ -25,6 +26,8 @@ _RIMS = (-0.6, -0.3, 0.4, 0.9, 1.6)
 _LEAST_UNEVEN_RADIUS = 2.5
 # The likelihood that one more parameter must earn.
 _RIM_COST = 5
+# A family with no search of its own is tried at this many sizes.
+_SIZE_STEPS = 40
 
 
 @dataclass(frozen=True)
@@ -108,7 +111,7 @@ class SpectrumFit:
             "moffat": ("fwhm", np.geomspace(1.2, max(self.limit / 8, 2), 9)),
             "airy": ("fwhm", np.geomspace(1.2, max(self.limit / 10, 2), 10)),
             "box": ("size", range(2, max(int(self.limit / 2), 4))),
-        }[family]
+        }.get(family) or (FAMILIES[family].size_key, np.geomspace(*FAMILIES[family].sizes, _SIZE_STEPS))
         starts = [{key: size} | ({"beta": 2.5} if family == "moffat" else {}) for size in sizes]
         found = self._best(family, starts, 2 if family == "defocus" else 1)
         return [self._with_rim(found[0]), *found[1:]] if family == "defocus" else found

@@ -16,7 +16,8 @@ from deblur_cli.psf import kernels
 from deblur_cli.psf.blur import Blur
 from deblur_cli.psf.build import OIL_INDEX, build_blur, of_channels
 from deblur_cli.psf.recorded import resample
-from deblur_cli.psf.spec import PARAMETERS, BlurSpec
+from deblur_cli.psf.spec import BlurSpec
+from deblur_cli.psf.families import FAMILIES
 from deblur_cli.settings.options import Settings
 
 # Stars are narrowed to this share of their FWHM.
@@ -69,7 +70,7 @@ def stated_optics(source: Source) -> list[BlurSpec | None] | None:
     specs: list[BlurSpec | None] = []
     for facts in channels:
         family = "confocal" if "pinhole" in facts else "widefield"
-        params = {key: float(f"{facts[key]:.5g}") for key in PARAMETERS[family] if key in facts}
+        params = {key: float(f"{facts[key]:.5g}") for key in FAMILIES[family].parameters if key in facts}
         specs.append(BlurSpec(family, params) if "wavelength" in facts else None)
     return specs
 
