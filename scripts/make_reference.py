@@ -15,8 +15,8 @@ from deblur_cli.cli.main import cli
 from deblur_cli.engine.report import KINDS
 from deblur_cli.methods.method import FEATURES
 from deblur_cli.methods.registry import BUILT_IN, find_method
-from deblur_cli.psf.spec import ALIASES, GROUPS
 from deblur_cli.psf.families import FAMILIES, PARAMETRIC
+from deblur_cli.psf.spec import ALIASES, GROUPS
 from deblur_cli.report.schema import DRAFT, keys_of, report_schema
 from deblur_cli.settings.options import CONFIG_VERSION, OPTIONS
 
@@ -38,9 +38,18 @@ def config_schema() -> dict[str, Any]:
             kind = {"type": "number", "minimum": 0}
         properties[key.replace("-", "_")] = {"description": about["help"], **kind}
     names = {"enum": [*FAMILIES, *ALIASES, "grid", "channels", "frames"]}
-    keys = {key: {} for family in (*(each.parameters for each in FAMILIES.values()), *GROUPS.values(), ["psf"]) for key in family}
+    keys = {
+        key: {}
+        for family in (*(each.parameters for each in FAMILIES.values()), *GROUPS.values(), ["psf"])
+        for key in family
+    }
     properties["blur"] |= {
-        "examples": [*(spec_text(name, each.usual) for name, each in PARAMETRIC.items()), "auto", "shake", "stars"],
+        "examples": [
+            *(spec_text(name, each.usual) for name, each in PARAMETRIC.items()),
+            "auto",
+            "shake",
+            "stars",
+        ],
         "properties": {"type": names, **keys},
         "additionalProperties": False,
     }

@@ -22,9 +22,9 @@ from deblur_cli.image.planes import salient_windows
 from deblur_cli.image.resampling import bin_source
 from deblur_cli.image.source import Source
 from deblur_cli.psf.blur import Blur
+from deblur_cli.psf.families import PARAMETRIC
 from deblur_cli.psf.kernels import correlation
 from deblur_cli.psf.spec import BlurSpec
-from deblur_cli.psf.families import PARAMETRIC
 from deblur_cli.settings.options import Settings, parse_layer
 
 Flags = dict[str, str]

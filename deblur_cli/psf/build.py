@@ -58,7 +58,9 @@ def _untrimmed(spec: BlurSpec, facts: Mapping[str, float], frame: Shape | None) 
             _from_values(cell.values) if cell.family == "psf" else build_blur(cell, facts, frame)
             for cell in spec.cells
         ]
-        return _field(spec, cells) if spec.family == "field" else _grid(cells, **spec.params)
+        if spec.family == "field":
+            return _field(spec, cells)
+        return _grid(cells, spec.params["columns"], spec.params["layout"])
     if spec.family == "psf":
         blur = _from_values(spec.values)
         if blur.varies or "measured" in spec.params:

@@ -118,7 +118,9 @@ def _disk(radius: float, edge: str) -> Array:
 
 
 @parametric(
-    {"sigma": _SIGMA, **_ELLIPSE, "corner": _SIGMA, "sigma-z": _SIGMA}, usual={"sigma": 1.6}, sizes=(0.6, 10.0)
+    {"sigma": _SIGMA, **_ELLIPSE, "corner": _SIGMA, "sigma-z": _SIGMA},
+    usual={"sigma": 1.6},
+    sizes=(0.6, 10.0),
 )
 def gaussian(sigma: float, ratio: float = 1, angle: float = 0, size: int | None = None) -> Array:
     """Return a Gaussian with `sigma` along `angle`, and `ratio` times that across. `size` truncates it."""
@@ -194,7 +196,9 @@ _OPTICS = {
 }
 FAMILIES = PARAMETRIC | {
     "widefield": Family(_OPTICS, is_optical=True),
-    "confocal": Family(_OPTICS | {"pinhole": number(0, 20), "excitation": number(200, 2000)}, is_optical=True),
+    "confocal": Family(
+        _OPTICS | {"pinhole": number(0, 20), "excitation": number(200, 2000)}, is_optical=True
+    ),
     "shake": Family({"size": integer(3, 151)}, is_measured=True),
     "stars": Family({"grid": integer(1, 9)}, is_measured=True),
     **dict.fromkeys(("seeing", "beads", "field", "auto"), Family(is_measured=True)),

@@ -1,8 +1,15 @@
+import re
+from pathlib import Path
+
 import numpy as np
 import pytest
 
+from deblur_cli import restore, simulate
 from deblur_cli.psf import families, kernels
 from deblur_cli.psf.microscope import microscope
+from tests.scenes import photo
+
+ARCHITECTURE = Path(__file__).parents[2] / "docs/architecture.md"
 
 
 def fwhm(profile):
@@ -48,3 +55,14 @@ def test_microscope_meets_the_textbook_widths():
 def test_shifting_moves_the_centre_of_mass():
     moved = kernels.shift(families.gaussian(1.5), [2.3, -4.5])
     np.testing.assert_allclose(kernels.centroid(moved), [2.3, -4.5], atol=0.01)
+
+
+def test_the_manual_s_new_family_can_be_simulated_estimated_and_undone(monkeypatch):
+    (example,) = re.findall(r"```python\n(@parametric.*?)```", ARCHITECTURE.read_text("utf-8"), re.DOTALL)
+    monkeypatch.setattr(families, "PARAMETRIC", families.PARAMETRIC.copy())
+    exec(example, vars(families).copy())
+    monkeypatch.setitem(families.FAMILIES, "cone", families.PARAMETRIC["cone"])
+    blurred = simulate(photo(), blur="cone:radius=5").image
+    result = restore(blurred, blur="cone", method="wiener", reference=photo())
+    assert float(result.report["blur"].removeprefix("cone:radius=")) == pytest.approx(5, rel=0.1)
+    assert result.report["isnr"] > 1

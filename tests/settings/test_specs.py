@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 
 from deblur_cli.base.errors import SettingsError
 from deblur_cli.psf.build import build_blur
-from deblur_cli.psf.spec import parse_blur
 from deblur_cli.psf.families import FAMILIES, PARAMETRIC
+from deblur_cli.psf.spec import parse_blur
 from deblur_cli.settings.noise import parse_noise
 from deblur_cli.settings.options import CONFIG_KEYS, combine, parse_layer
 

@@ -15,9 +15,9 @@ from deblur_cli.image.source import Source
 from deblur_cli.psf import kernels
 from deblur_cli.psf.blur import Blur
 from deblur_cli.psf.build import OIL_INDEX, build_blur, of_channels
+from deblur_cli.psf.families import FAMILIES
 from deblur_cli.psf.recorded import resample
 from deblur_cli.psf.spec import BlurSpec
-from deblur_cli.psf.families import FAMILIES
 from deblur_cli.settings.options import Settings
 
 # Stars are narrowed to this share of their FWHM.
