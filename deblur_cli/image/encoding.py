@@ -1,4 +1,4 @@
-"""Turning restored values into the output's sample type, and keeping count of what that costs."""
+"""Convert restored values to the output's sample type, and count what that costs."""
 
 from __future__ import annotations
 
@@ -12,6 +12,8 @@ from deblur_cli.image.planes import planes_of
 from deblur_cli.image.source import Source
 
 _DEPTHS = {"8": np.uint8, "16": np.uint16, "float": np.float32}
+# A value that was already this close to the top of its type has lost nothing by being held there.
+_NEARLY_WHITE = 0.98
 
 
 @dataclass
@@ -24,13 +26,15 @@ class Encoder:
     white: float | None = None
     alpha_factor: float | None = None
     clipped: int = 0
+    """How many values were too large or too small for the type."""
     blanked: int = 0
+    """How many values were not finite, which an integer type cannot hold."""
     flux_in: float = 0
     flux_out: float = 0
 
     @classmethod
     def to(cls, depth: str, source: Source, full_scale: float) -> Encoder:
-        """Float output keeps the input's units. A new integer type is scaled so that white stays white."""
+        """Return the encoder for a `--depth`. Floats keep the input's units; integers keep white white."""
         old = source.pixels.dtype.newbyteorder("=")
         is_kept = depth == "auto" or (old == _DEPTHS[depth] and source.white is None)
         if is_kept or (depth == "float" and old.kind == "f"):
@@ -44,11 +48,11 @@ class Encoder:
 
     @property
     def top(self) -> float:
-        """Of an integer type."""
+        """The greatest value of an integer output."""
         return self.white or np.iinfo(self.dtype).max
 
     def encode(self, samples: Array) -> Array:
-        """`samples` has its channels first."""
+        """Convert samples, given as (colours and alpha, *space), rounding and clipping them to the type."""
         if samples.dtype == self.dtype and self.factor == 1:
             return samples
         scaled = samples.astype(np.result_type(samples, self.dtype, np.float32))
@@ -61,7 +65,7 @@ class Encoder:
         low, high = np.iinfo(self.dtype).min, self.top
         np.rint(scaled, out=scaled)
         if not (low <= scaled.min() and scaled.max() <= high):
-            self.blanked += int(np.count_nonzero(~np.isfinite(scaled)))
+            self.blanked += int(np.sum(~np.isfinite(scaled)))
             self.clipped += int(np.count_nonzero((scaled < low) | (scaled > high)))
             scaled = np.nan_to_num(scaled).clip(low, high if high < 2**53 else np.nextafter(high, 0))
         return scaled.astype(self.dtype)
@@ -76,7 +80,7 @@ class Encoder:
             top = self.top / self.factor - pedestal
             if after.max() >= top * (1 - 1e-6):
                 # Held at the top by the bounds, which clips just as surely.
-                held = (abs(after - top) <= 1e-6 * top) & (before < 0.98 * top)
+                held = (abs(after - top) <= 1e-6 * top) & (before < _NEARLY_WHITE * top)
                 self.clipped += int(np.count_nonzero(held))
 
 

@@ -1,4 +1,4 @@
-"""The noise of one frame."""
+"""The noise model of one frame: Gaussian, or Poisson with read noise."""
 
 from __future__ import annotations
 
@@ -15,6 +15,9 @@ class Noise:
 
     @classmethod
     def counted(cls, level: float, gain: float = 1, read: float = 0, offset: float = 0) -> Noise:
-        """Of a camera, with `sigma` taken at this level."""
+        """Return a camera's noise, with `sigma` taken at this level.
+
+        `gain` is in electrons per unit, `read` in electrons, and `offset` in the file's units.
+        """
         slope, floor = 1 / gain, (read / gain) ** 2 - offset / gain
         return cls(max(slope * level + floor, 0) ** 0.5, slope, floor)

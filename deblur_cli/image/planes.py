@@ -4,15 +4,19 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from deblur_cli.base.types import Array, Shape, Window
-from deblur_cli.image.region import inside
+from deblur_cli.image.region import inside, split, whole_window
 from deblur_cli.image.source import Sink, Source
+
+# The search for salient windows looks at this many, in at most so many planes.
+_WINDOWS_SEARCHED = 36
+_PLANES_SEARCHED = 3
 
 
 @dataclass(frozen=True)
@@ -21,31 +25,39 @@ class Plane:
 
     source: Source
     space: str
+    """The letters of its spatial axes, such as YX or ZYX."""
     at: tuple[tuple[int, int], ...] = ()
     """Axis number and index, for each axis that is neither space nor colour."""
 
     @property
     def shape(self) -> Shape:
+        """The length of each spatial axis."""
         return tuple(map(self.source.length, self.space))
 
     @property
     def whole(self) -> Window:
-        return tuple(slice(0, size) for size in self.shape)
+        """The window that covers the plane."""
+        return whole_window(self.shape)
 
     @property
     def channels(self) -> int:
+        """The number of colours, without alpha."""
         return self.source.length("S") - bool(self.source.alpha)
 
     def index(self, axis: str) -> int:
+        """Return the plane's index along the axis with this letter, or 0 if there is none."""
         return dict(self.at).get(self.source.axes.find(axis), 0)
 
     def samples(self, window: Window) -> Array:
-        """The stored values, alpha included."""
+        """Return a window's values as the file stores them, as (colours and alpha, *space)."""
         block = np.asarray(self.source.pixels[self._key(window)]).transpose(self._order())
         return block if "S" in self.source.axes else block[None]
 
     def read(self, window: Window, dtype: Any = np.float32) -> tuple[Array, Array | None]:
-        """The colour values, and which pixels are missing (None if none is). Missing ones read 0."""
+        """Return a window's colours as (channels, *space), and the mask of its missing pixels or None.
+
+        Missing pixels read as 0.
+        """
         samples, source = self.samples(window), self.source
         colours = samples[: self.channels]
         # A no-data code may be too large for `dtype`. It then counts as missing, like any infinity.
@@ -76,7 +88,7 @@ class Plane:
         return values, missing
 
     def cropped(self, window: Window) -> Plane:
-        """A window as a plane of its own, in memory."""
+        """Return a window as a plane of its own, in memory."""
         source, mask = self.source, self.source.mask
         part = replace(
             source,
@@ -88,7 +100,7 @@ class Plane:
         return Plane(part, self.space)
 
     def stored(self, window: Window, values: Array, keep: Array | None) -> Array:
-        """Restored colours put back with their alpha, and with the old values under `keep`."""
+        """Turn restored colours back into samples, with their alpha and with the old values under `keep`."""
         if self.source.pedestal:
             values = values + np.float64(self.source.pedestal)
         if self.source.blank is not None and self.source.pixels.dtype.kind != "f":
@@ -105,16 +117,14 @@ class Plane:
         return np.concatenate([values, samples[self.channels :]])
 
     def write(self, sink: Sink, window: Window, samples: Array) -> None:
+        """Write a window's samples, given as (colours and alpha, *space), in the source's order of axes."""
         block = samples if "S" in self.source.axes else samples[0]
         sink[self._key(window)] = block.transpose(np.argsort(self._order()))
 
-    def bands(self, samples: int = 2**22) -> Iterator[Window]:
-        """Windows that cover the plane, each small enough to hold."""
-        *depth, height, width = self.shape
-        rows = max(1, samples // width)
-        for *front, top in itertools.product(*map(range, depth), range(0, height, rows)):
-            across = slice(top, min(top + rows, height)), slice(0, width)
-            yield (*(slice(z, z + 1) for z in front), *across)
+    def bands(self, pixels: int = 2**22, area: Window = ()) -> list[Window]:
+        """Cut the plane, or an area of it, into bands of rows with at most about so many pixels."""
+        *depth, _, width = self.shape
+        return split(area or self.whole, [*[1] * len(depth), max(pixels // width, 1), width])
 
     def _scene_within(self, window: Window) -> tuple[int, int, int, int] | None:
         if self.source.bad_pixels.scene is None:
@@ -131,7 +141,7 @@ class Plane:
         )
 
     def _off_blank(self, values: Array, blank: float) -> Array:
-        """A restored value must not be rounded or clipped onto the one that means no data."""
+        """Move any value that would be rounded or clipped onto the no-data value by one step."""
         limits = np.iinfo(self.source.pixels.dtype)
         hits = np.rint(values.clip(limits.min, limits.max)) == blank
         return np.where(hits, blank - 1 if blank == limits.max else blank + 1, values)
@@ -152,13 +162,13 @@ class Plane:
 
 
 def guess_axes(shape: Shape) -> str:
-    """For arrays that do not name their axes: a last axis of 3 or 4 is colour."""
+    """Name the axes of an array that does not: a last axis of 3 or 4 is colour."""
     own = "YXS" if len(shape) > 2 and shape[-1] in (3, 4) else "YX"
     return "T" * (len(shape) - len(own) - 1) + "Q" * (len(shape) > len(own)) + own
 
 
 def depth_axis(source: Source) -> str | None:
-    """The axis that a 3-D blur runs along: Z, or else the pages of a plain stack."""
+    """Return the axis that a 3-D blur runs along: Z, or else the pages of a plain stack."""
     return next((axis for axis in "ZIQ" if source.axes.count(axis) == 1 and source.length(axis) > 1), None)
 
 
@@ -171,9 +181,8 @@ def planes_of(source: Source, volume: bool = False) -> list[Plane]:
 
 
 def spread_windows(shape: Shape, side: int, most: int, box: Sequence[int] | None = None) -> list[Window]:
-    """Up to `most` windows of at most `side`, spread evenly over the last two axes or a box in them."""
-    *depth, height, width = shape
-    left, top, width, height = box or (0, 0, width, height)
+    """Return up to `most` windows of at most `side`, spread evenly over the frame or a box in it."""
+    left, top, width, height = box or (0, 0, shape[-1], shape[-2])
     rows = min(math.ceil(height / side), max(1, round(math.sqrt(most * height / width))), most)
     cols = min(math.ceil(width / side), max(1, most // rows))
 
@@ -182,24 +191,23 @@ def spread_windows(shape: Shape, side: int, most: int, box: Sequence[int] | None
         starts = np.linspace(0, size - length, count) if count > 1 else [(size - length) / 2]
         return [slice(first + int(start), first + int(start) + length) for start in starts]
 
-    front = tuple(slice(0, size) for size in depth)
-    return [
-        (*front, down, across) for down in spans(top, height, rows) for across in spans(left, width, cols)
-    ]
+    tiles = itertools.product(spans(top, height, rows), spans(left, width, cols))
+    return [whole_window(shape[:-2]) + tile for tile in tiles]
 
 
 def salient_windows(
     planes: Sequence[Plane], side: int, count: int, region: Sequence[int] | None = None
 ) -> list[tuple[Plane, Window]]:
-    """The windows with the strongest edges in all directions, from a sample of fixed size."""
+    """Return the `count` windows with the strongest edges in all directions, from a sample of fixed size."""
     region = region and inside(tuple(region), planes[0].shape[-2:], "region")
-    step = math.ceil(len(planes) / 3)
+    step = math.ceil(len(planes) / _PLANES_SEARCHED)
     some = planes[step // 2 :: step]
-    windows = spread_windows(planes[0].shape, side, 36 // len(some), region)
-    return sorted(itertools.product(some, windows), key=lambda place: -_edges(*place))[:count]
+    windows = spread_windows(planes[0].shape, side, _WINDOWS_SEARCHED // len(some), region)
+    return sorted(itertools.product(some, windows), key=lambda place: -_edge_strength(*place))[:count]
 
 
-def _edges(plane: Plane, window: Window) -> float:
+def _edge_strength(plane: Plane, window: Window) -> float:
+    """Return the geometric mean of the squared differences along the axes and the diagonals."""
     grey = fill_missing(*plane.read(window)).mean(0)[..., ::2, ::2]
     across, down = grey[..., 2:, 2:] - grey[..., 2:, :-2], grey[..., 2:, 2:] - grey[..., :-2, 2:]
     jumps = across, down, across + down, across - down

@@ -1,8 +1,13 @@
-"""A part of the frame: a box, or any shape within one."""
+"""Boxes, windows and masks in the frame, and the one way to cut a window into tiles.
+
+A box is (X, Y, width, height), as users give it. A window is a slice for each axis, as arrays take it.
+"""
 
 from __future__ import annotations
 
+import itertools
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,11 +27,11 @@ class Region:
 
     box: Box
     outline: Array | None = None
-    """Which of the box's pixels belong to it, unless all do."""
+    """The mask of the box's pixels that belong to the region, or None if all do."""
 
     @classmethod
     def of(cls, given: Box | Array, frame: Shape) -> Region:
-        """Make a part from a box or a mask, and refuse one that does not fit the frame."""
+        """Make a region from a box or a mask, and refuse one that does not fit the frame."""
         if isinstance(given, tuple):
             return cls(inside(given, frame, "only:"))
         if given.shape != frame:
@@ -40,19 +45,20 @@ class Region:
 
     @property
     def window(self) -> Window:
+        """The slices of its box."""
         return window_of(self.box)
 
     def holds(self, rows: Array, cols: Array) -> Array:
-        """For each pixel where these rows and columns cross."""
+        """Return whether each pixel where these rows and columns cross belongs to the region."""
         left, top, width, height = self.box
         rows, cols = rows - top, cols - left
-        within = np.outer((rows >= 0) & (rows < height), (cols >= 0) & (cols < width))
+        in_box = np.outer((rows >= 0) & (rows < height), (cols >= 0) & (cols < width))
         if self.outline is None:
-            return within
-        return within & self.outline[np.ix_(rows.clip(0, height - 1), cols.clip(0, width - 1))]
+            return in_box
+        return in_box & self.outline[np.ix_(rows.clip(0, height - 1), cols.clip(0, width - 1))]
 
     def core(self) -> Box:
-        """A large box inside it, to measure the blur and the noise in."""
+        """Return a large box inside the region, to measure the blur and the noise in."""
         if self.outline is None:
             return self.box
         step = math.ceil(max(self.outline.shape) / _GRID)
@@ -85,12 +91,13 @@ def inside(box: Box, frame: Shape, name: str) -> Box:
 
 
 def window_of(box: Box) -> Window:
+    """Return the slices of rows and columns that a box covers."""
     left, top, width, height = box
     return slice(top, top + height), slice(left, left + width)
 
 
 def resize_box(box: Box, share: float, least: int, frame: Shape) -> Box:
-    """About the same middle, no smaller than `least` a side, and within the frame."""
+    """Scale a box about its middle by `share`, to at least `least` pixels a side and within the frame."""
     sides = [
         min(max(round(share * side), least), size) for side, size in zip(box[2:], frame[::-1], strict=True)
     ]
@@ -99,3 +106,39 @@ def resize_box(box: Box, share: float, least: int, frame: Shape) -> Box:
         for start, old, new, size in zip(box[:2], box[2:], sides, frame[::-1], strict=True)
     )
     return (*starts, *sides)
+
+
+def box_of(window: Window) -> Box:
+    """Return the box that a window covers along its last two axes."""
+    *_, rows, cols = window
+    return cols.start, rows.start, *shape_of((cols, rows))
+
+
+def whole_window(shape: Shape) -> Window:
+    """Return the window that covers an array of this shape."""
+    return tuple(slice(0, size) for size in shape)
+
+
+def shape_of(window: Window) -> Shape:
+    """Return a window's length along each axis."""
+    return tuple(max(span.stop - span.start, 0) for span in window)
+
+
+def intersect(one: Window, other: Window) -> Window:
+    """Return the part that two windows share. It may be empty."""
+    return tuple(slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(one, other, strict=True))
+
+
+def within(part: Window, whole: Window) -> Window:
+    """Return the slices that take a part from an array that holds only the window `whole`."""
+    return tuple(slice(p.start - w.start, p.stop - w.start) for p, w in zip(part, whole, strict=True))
+
+
+def split(window: Window, most: Iterable[float]) -> list[Window]:
+    """Cut a window into the fewest tiles of equal size that have at most these sides."""
+    spans = []
+    for span, length, side in zip(window, shape_of(window), most, strict=True):
+        count = math.ceil(length / side)
+        cuts = (span.start + length * index // max(count, 1) for index in range(count + 1))
+        spans.append(list(itertools.starmap(slice, itertools.pairwise(cuts))))
+    return list(itertools.product(*spans))

@@ -16,15 +16,19 @@ class Pixels(Protocol):
     """An array, or a file that reads like one. Indices are integers and plain slices."""
 
     @property
-    def shape(self) -> Shape: ...
+    def shape(self) -> Shape:
+        """The length of each axis."""
 
     @property
-    def dtype(self) -> np.dtype[Any]: ...
+    def dtype(self) -> np.dtype[Any]:
+        """The sample type."""
 
     def __getitem__(self, key: Any, /) -> Any: ...
 
 
 class Sink(Pixels, Protocol):
+    """An array or a file that results can be written into."""
+
     def __setitem__(self, key: Any, values: Any, /) -> None: ...
 
 
@@ -33,12 +37,13 @@ class BadPixels:
     """Values that were found to be no part of the scene. They are left out of the fit."""
 
     padding: float | None = None
-    """It marks a pixel when every colour holds it."""
+    """The value of padding. A pixel is bad if every colour holds it."""
     scene: tuple[int, int, int, int] | None = None
     """Top, bottom, left and right of the part within a border of padding, if the value is real there."""
     stuck: tuple[float, ...] = ()
-    """Any colour at one of these marks the pixel."""
+    """The values of stuck pixels. A pixel is bad if any colour holds one."""
     mends_stuck: bool = False
+    """Stuck pixels take restored values in the result, instead of keeping their own."""
 
 
 @dataclass(frozen=True)
@@ -52,14 +57,20 @@ class Source:
     pixels: Pixels
     axes: str
     white: float | None = None
+    """The value of white, if the file states one."""
     alpha: Literal["straight", "premultiplied"] | None = None
     mask: Array | None = None
+    """True at the rows and columns that are left out of the fit."""
     blank: float | None = None
+    """The value that marks a pixel with no data."""
     measurement: str | None = None
+    """What shows that the file comes from an instrument, in words."""
     is_micrograph: bool = False
     """The file is a microscope's, or in a format of microscopy."""
     camera: bool = False
+    """The file is a camera's photograph."""
     lossy: bool = False
+    """The file was compressed with loss."""
     is_photograph: bool = False
     """It was merged from photographs, so its floats are no measurement."""
     is_planet: bool = False
@@ -83,6 +94,7 @@ class Source:
 
     @property
     def is_deep(self) -> bool:
+        """Whether the samples have more than 8 bits."""
         return self.pixels.dtype.itemsize > 1
 
     @property
@@ -92,7 +104,7 @@ class Source:
 
     @property
     def unscreened(self) -> Source:
-        """As the file states it, for scoring and writing."""
+        """The image as its file states it, with no bad pixels or pedestal set aside."""
         return replace(self, bad_pixels=BadPixels(), pedestal=0)
 
     def masked(self, mask: Array) -> Source:
@@ -105,7 +117,7 @@ class Source:
         if not self.mosaic:
             return replace(self, mask=mask if self.mask is None else mask | self.mask)
         cells = np.pad(mask, [(0, side % 2) for side in size]).reshape(self.length("Y"), 2, -1, 2)
-        return replace(self, mask=cells.sum((1, 3)) > 0)
+        return replace(self, mask=np.any(cells, (1, 3)))
 
     def labelled(self, axes: str) -> Source:
         """Return the image with its axes named by these letters, such as ZCYX.
@@ -141,4 +153,5 @@ class Source:
         return self.facts | own
 
     def length(self, axis: str) -> int:
+        """Return the length of the axis with this letter, or 1 if there is none."""
         return self.pixels.shape[self.axes.index(axis)] if axis in self.axes else 1

@@ -1,6 +1,7 @@
-"""Tone curves, for values on the scale 0..1. Both directions carry on past the ends.
+"""Camera response functions, between encoded values and linear intensity on the scale 0..1.
 
-Only `clip` and arithmetic are used, so training can pass tensors for the values and the parameters.
+Both directions carry on past the ends. Only `clip` and arithmetic are used, so training can pass tensors for
+the values and the parameters.
 """
 
 from __future__ import annotations
@@ -14,10 +15,15 @@ if TYPE_CHECKING:
 
     Array = NDArray[Any]
 
-_TOE, _SRGB_OFFSET, _SRGB_GAMMA = 0.04045, 0.055, 2.4
-# Keeps the shoulder's slope finite at white.
+# sRGB (IEC 61966-2-1) is linear up to the toe, and above it a power law with this offset and exponent.
+_TOE = 0.04045
+_SRGB_OFFSET = 0.055
+_SRGB_GAMMA = 2.4
+# The shoulder ends this far beyond white, which keeps its slope finite there.
 _HEADROOM = 0.03
-GAMMAS, SHOULDERS = (1.0, 3.0), (0.0, 0.82)
+GAMMAS = (1.0, 3.0)
+SHOULDERS = (0.0, 0.82)
+"""The least and the greatest value of each parameter of a `Curve`."""
 
 
 @dataclass(frozen=True)
@@ -27,40 +33,41 @@ class Curve:
     gamma: Any = _SRGB_GAMMA
     shoulder: Any = 0.0
 
-    def to_linear(self, stored: Array) -> Array:
+    def to_linear(self, encoded: Array) -> Array:
         """Convert encoded values to linear intensity."""
-        level = _power(stored.clip(_TOE, inf), 1, self._offset, self.gamma, (1 + self._offset) ** -self.gamma)
-        level += _line(stored.clip(-inf, _TOE), self._knee / _TOE, -self._knee)
-        if self._is_plain:
+        offset, knee = self._offset, self._knee
+        level = _line(encoded.clip(_TOE, inf), 1, offset) ** self.gamma * (1 + offset) ** -self.gamma
+        level += _line(encoded.clip(-inf, _TOE), knee / _TOE, -knee)
+        if not self._has_shoulder:
             return level
-        (power, top, span), slope = self._bend, self._slope_at_white
-        light = _power(level.clip(-inf, 1), -1, 1 + _HEADROOM, power, -1 / span)
-        light += _line(level.clip(1, inf), slope, top / span - slope)
-        return light
+        power, top, span, slope = self._shoulder
+        linear = _line(level.clip(-inf, 1), -1, 1 + _HEADROOM) ** power * (-1 / span)
+        linear += _line(level.clip(1, inf), slope, top / span - slope)
+        return linear
 
-    def to_encoded(self, light: Array) -> Array:
+    def to_encoded(self, linear: Array) -> Array:
         """Convert linear intensity to encoded values."""
-        level, offset, knee = light, self._offset, self._knee
-        if not self._is_plain:
-            (power, top, span), slope = self._bend, 1 / self._slope_at_white
-            level = _power(light.clip(-inf, 1), -span, top, 1 / power, -1)
-            level += _line(light.clip(1, inf), slope, 1 + _HEADROOM - slope)
-        stored = level.clip(min=knee) ** (1 / self.gamma) * (1 + offset)
-        stored += _line(level.clip(max=knee), _TOE / knee, -_TOE - offset)
-        return stored
+        level, offset, knee = linear, self._offset, self._knee
+        if self._has_shoulder:
+            power, top, span, slope = self._shoulder
+            level = _line(linear.clip(1, inf), 1 / slope, 1 + _HEADROOM - 1 / slope)
+            level -= _line(linear.clip(-inf, 1), -span, top) ** (1 / power)
+        encoded = level.clip(min=knee) ** (1 / self.gamma) * (1 + offset)
+        encoded += _line(level.clip(max=knee), _TOE / knee, -_TOE - offset)
+        return encoded
 
-    def slope(self, stored: Array) -> Array:
-        """How much linear light one unit of stored value is worth, at this value."""
-        base = (stored.clip(min=_TOE) + self._offset) / (1 + self._offset)
+    def slope(self, encoded: Array) -> Array:
+        """Return the derivative of `to_linear` at these encoded values."""
+        base = (encoded.clip(min=_TOE) + self._offset) / (1 + self._offset)
         slope = self.gamma / (1 + self._offset) * base ** (self.gamma - 1)
-        if self._is_plain:
+        if not self._has_shoulder:
             return slope
-        power, _, span = self._bend
+        power, _, span, _ = self._shoulder
         return slope * power / span * (1 + _HEADROOM - (base**self.gamma).clip(max=1)) ** (power - 1)
 
     @property
-    def _is_plain(self) -> bool:
-        return isinstance(self.shoulder, float) and self.shoulder == 0
+    def _has_shoulder(self) -> bool:
+        return not isinstance(self.shoulder, float) or self.shoulder != 0
 
     @property
     def _offset(self) -> Any:
@@ -71,31 +78,22 @@ class Curve:
         return ((_TOE + self._offset) / (1 + self._offset)) ** self.gamma
 
     @property
-    def _bend(self) -> tuple[Any, Any, Any]:
+    def _shoulder(self) -> tuple[Any, ...]:
+        """The shoulder's exponent, its value at black, its range, and its slope at white."""
         power = 1 - self.shoulder
         top = (1 + _HEADROOM) ** power
-        return power, top, top - _HEADROOM**power
-
-    @property
-    def _slope_at_white(self) -> Any:
-        power, _, span = self._bend
-        return power * _HEADROOM ** (power - 1) / span
+        span = top - _HEADROOM**power
+        return power, top, span, power * _HEADROOM ** (power - 1) / span
 
 
 def _line(x: Array, slope: Any, offset: Any) -> Array:
-    """In place, which on a picture is twice as fast."""
+    """Return slope·x + offset. It overwrites x, which on a picture is much faster."""
     x *= slope
     x += offset
     return x
 
 
-def _power(x: Array, slope: Any, offset: Any, exponent: Any, factor: Any) -> Array:
-    x = _line(x, slope, offset)
-    x **= exponent
-    # Training needs the power itself for its gradient.
-    return x * factor
-
-
-SRGB, IDENTITY = Curve(), Curve(1.0)
+SRGB = Curve()
+IDENTITY = Curve(1.0)
 TYPICAL = Curve(1.9, 0.3)
 """Halfway between sRGB and a camera's punchiest curve."""

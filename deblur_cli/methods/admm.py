@@ -6,7 +6,7 @@ term.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,6 +18,13 @@ from deblur_cli.methods.parts.normal import Normal
 from deblur_cli.methods.parts.quadratic import Penalised, Quadratic
 from deblur_cli.methods.parts.weight import QUADRATIC
 from deblur_cli.methods.problem import Problem, Step, Steps
+
+# Where no transform is exact, each x step is solved to this tolerance, in at most so many steps of PCG.
+_PCG_TOLERANCE = 0.05
+_PCG_STEPS = 20
+# This many power iterations come within the margin of the largest eigenvalue.
+_POWER_ITERATIONS = 20
+_EIGENVALUE_MARGIN = 1.05
 
 
 @dataclass(frozen=True)
@@ -39,7 +46,7 @@ def linearised_penalty(problem: Problem, options: AdmmOptions) -> Steps:
     x = y = problem.observed if problem.data.seen is None else problem.project(q.unconstrained())
     z = np.zeros_like(x)
     while True:
-        previous, x = x, fit.solve(q.data_rhs + z + beta * y, x, 0.05, 20)
+        previous, x = x, fit.solve(q.data_rhs + z + beta * y, x, _PCG_TOLERANCE, _PCG_STEPS)
         y = problem.project(
             (damping * y - q.weight * q.penalty_adjoint(q.excess(y)) - z + beta * x) / (damping + beta)
         )
@@ -73,19 +80,15 @@ def linearised_fit(problem: Problem, options: AdmmOptions) -> Steps:
 
 
 def _largest_eigenvalue(fit: Normal, problem: Problem) -> float:
-    """Read off the transform where that is exact, and else found by power iteration."""
+    """Return the largest eigenvalue of AᵀWA, from an exact transform or else by power iteration."""
     if problem.operator.exact:
         return float(fit.spectrum.max() * (1 if fit.weights is None else fit.weights.max()))
     v = 1 + np.random.default_rng(0).random(problem.observed.shape)
-    for _ in range(20):
+    for _ in range(_POWER_ITERATIONS):
         v = fit.apply(v / norm(v))
-    return 1.05 * norm(v)
+    return _EIGENVALUE_MARGIN * norm(v)
 
 
-ADMM2 = Method(
-    linearised_fit,
-    "The same problem as rn, by ADMM with the fit linearised",
-    source="Chan, Tao and Yuan (2012)",
-    options=AdmmOptions,
-    weight=QUADRATIC,
+ADMM2 = replace(
+    ADMM1, solve=linearised_fit, summary="The same problem as rn, by ADMM with the fit linearised"
 )

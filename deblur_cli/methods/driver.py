@@ -35,7 +35,9 @@ class SolverStats:
     counts: Counter[str] = field(default_factory=Counter)
     warnings: tuple[str, ...] = ()
     missed_by: float = 0
+    """The misfit in multiples of the noise, if the method disowns its result."""
     replay: Mapping[str, Any] = field(default_factory=dict)
+    """The options that make another tile stop where this one did."""
 
     @property
     def converged(self) -> bool:
@@ -59,12 +61,16 @@ def drive(
     method: Method, problem: Problem, options: MethodOptions, watch: Watcher | None = None
 ) -> tuple[Array, SolverStats]:
     """Run a method until a stopping rule holds. Return its scene and its statistics."""
-    count, seconds, stop, watched, began = 0, 0.0, None, Counter[str](), time.perf_counter()
+    count, seconds, stop = 0, 0.0, None
+    watched = Counter[str]()
+    began = time.perf_counter()
     for count, step in enumerate(method.solve(problem, options), 1):
         if watch:
-            seconds, before = seconds + time.perf_counter() - began, _counts(problem)
+            seconds += time.perf_counter() - began
+            before = _counts(problem)
             watch(count, seconds, step)
-            watched, began = watched + (_counts(problem) - before), time.perf_counter()
+            watched += _counts(problem) - before
+            began = time.perf_counter()
         if stop := _stop(options, count, step):
             break
     if not count or not np.isfinite(scene := step.scene()).all():

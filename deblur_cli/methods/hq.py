@@ -6,103 +6,52 @@ here is v = z·t rather than the paper's z; that keeps the Newton system positiv
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from functools import partial
 
 import numpy as np
+from scipy.special import huber
 
 from deblur_cli.base.parsers import boolean, either, integer, number, positive
 from deblur_cli.base.types import Array
 from deblur_cli.methods.method import Method
 from deblur_cli.methods.options import Stopping, key, step_limit, stop_at
 from deblur_cli.methods.parts.cg import Linear, armijo, conjugate_gradients, dot, norm
-from deblur_cli.methods.parts.normal import Normal, filled_data
+from deblur_cli.methods.parts.normal import Normal, complete_data
 from deblur_cli.methods.parts.weight import HALF_QUADRATIC
 from deblur_cli.methods.problem import Problem, Step, Steps
 from deblur_cli.operators.gradient import gradient, gradient_adjoint
 
-
-@dataclass(frozen=True)
-class Potential:
-    """A penalty on a difference t. Each has `value` φ(t), `weight` z = φ′(t)/t and `curvature` (1/z)′."""
-
-    alpha: float
-    usual_alpha: ClassVar[float] = 0.01
-
-
-class Fair(Potential):
-    """Fair's potential, φ(t) = |t| − α·log(1 + |t|/α)."""
-
-    def value(self, t: Array) -> Array:
-        """Return φ(t)."""
-        return abs(t) - self.alpha * np.log1p(abs(t) / self.alpha)
-
-    def weight(self, t: Array) -> Array:
-        """Return φ′(t)/t."""
-        return 1 / (self.alpha + abs(t))
-
-    def curvature(self, t: Array) -> Array:
-        """Return the derivative of t/φ′(t)."""
-        return np.sign(t)
+# The paper's α for each potential.
+_USUAL_ALPHAS = {1: 0.01, 2: 1e-4, 3: 100.0, 4: 0.01}
+# Unseen pixels converge very slowly and hardly matter. With them, each solve takes fewer steps of PCG, and
+# the run ends once J falls by less than this share.
+_PCG_STEPS = 1000
+_PCG_STEPS_WITH_GAPS = 60
+_SETTLED = 3e-4
+# The start has its gaps filled under this gradient penalty, in so many steps.
+_START_PENALTY = 0.01
+_START_STEPS = 8
 
 
-class Hyperbola(Potential):
-    """The hyperbolic potential, φ(t) = √(α + t²) − √α."""
-
-    usual_alpha = 1e-4
-
-    def value(self, t: Array) -> Array:
-        """Return φ(t)."""
-        return np.sqrt(self.alpha + t**2) - self.alpha**0.5
-
-    def weight(self, t: Array) -> Array:
-        """Return φ′(t)/t."""
-        return 1 / np.sqrt(self.alpha + t**2)
-
-    def curvature(self, t: Array) -> Array:
-        """Return the derivative of t/φ′(t)."""
-        return t * self.weight(t)
-
-
-class LogCosh(Potential):
-    """Green's potential, φ(t) = log cosh(αt) / α."""
-
-    usual_alpha = 100.0
-
-    def value(self, t: Array) -> Array:
-        """Return φ(t)."""
-        return (np.logaddexp(self.alpha * t, -self.alpha * t) - np.log(2)) / self.alpha
-
-    def weight(self, t: Array) -> Array:
-        """Return φ′(t)/t."""
-        size = np.maximum(abs(self.alpha * t), 1e-4)
-        return self.alpha * np.tanh(size) / size
-
-    def curvature(self, t: Array) -> Array:
-        """Return the derivative of t/φ′(t)."""
-        size = np.maximum(abs(self.alpha * t), 1e-4)
+def potential(kind: int, alpha: float, t: Array) -> tuple[Array, Array, Array]:
+    """Return φ(t), z = φ′(t)/t and (1/z)′ for one of the paper's four edge-preserving potentials."""
+    size = abs(t)
+    if kind == 1:
+        # Fair's: |t| − α·log(1 + |t|/α).
+        return size - alpha * np.log1p(size / alpha), 1 / (alpha + size), np.sign(t)
+    if kind == 2:
+        # The hyperbola: √(α + t²) − √α.
+        root = np.sqrt(alpha + t**2)
+        return root - alpha**0.5, 1 / root, t / root
+    if kind == 3:
+        # Green's: log cosh(αt) / α.
+        value = (np.logaddexp(alpha * t, -alpha * t) - np.log(2)) / alpha
+        size = np.maximum(alpha * size, 1e-4)
         coth = 1 / np.tanh(size)
-        return np.sign(t) * (coth - size * (coth**2 - 1))
-
-
-class Huber(Potential):
-    """Huber's potential, which is quadratic up to α and linear beyond."""
-
-    def value(self, t: Array) -> Array:
-        """Return φ(t)."""
-        return np.where(abs(t) <= self.alpha, t**2 / (2 * self.alpha), abs(t) - self.alpha / 2)
-
-    def weight(self, t: Array) -> Array:
-        """Return φ′(t)/t."""
-        return 1 / np.maximum(self.alpha, abs(t))
-
-    def curvature(self, t: Array) -> Array:
-        """Return the derivative of t/φ′(t)."""
-        return np.sign(t) * (abs(t) > self.alpha)
-
-
-POTENTIALS: dict[int, Any] = {1: Fair, 2: Hyperbola, 3: LogCosh, 4: Huber}
+        return value, alpha / (coth * size), np.sign(t) * (coth - size * (coth**2 - 1))
+    # Huber's: quadratic up to α, and linear beyond.
+    return huber(alpha, t) / alpha, 1 / np.maximum(alpha, size), np.sign(t) * (size > alpha)
 
 
 @dataclass(frozen=True)
@@ -126,57 +75,55 @@ class Options(Stopping):
 
 def solve(problem: Problem, options: Options) -> Steps:
     """Yield the Newton iterates, clipped to the bounds."""
-    kind = POTENTIALS[options.potential]
-    phi = kind(kind.usual_alpha if options.alpha == "auto" else float(options.alpha))
+    alpha = _USUAL_ALPHAS[options.potential] if options.alpha == "auto" else float(options.alpha)
+    phi = partial(potential, options.potential, alpha)
     operator, data, basis, beta = problem.operator, problem.data, problem.basis, problem.lambda_
     fit = Normal(operator, data.weights, 0.0)
-    # Unseen pixels converge very slowly and hardly matter, so with them the run ends once J settles.
     has_gaps = data.seen is not None
 
     def objective(x: Array) -> float:
-        return data.squared_error(operator.forward(x)) + beta * float(phi.value(gradient(x, basis)).sum())
+        return data.squared_error(operator.forward(x)) + beta * float(phi(gradient(x, basis))[0].sum())
 
-    def newton_change(w: Array, rhs: Array) -> Array:
-        change, steps = conjugate_gradients(
-            lambda p: 2 * fit.apply(p) + beta * gradient_adjoint(w * gradient(p, basis), basis),
-            rhs,
-            options.cg_tolerance,
-            60 if has_gaps else 1000,
-            _preconditioner(problem, beta * w, options.local) if options.precondition else None,
-        )
-        problem.tally.update(cg_steps=steps, newton_steps=1)
-        return change
+    def hessian(p: Array) -> Array:
+        return 2 * fit.apply(p) + beta * gradient_adjoint(w * gradient(p, basis), basis)
 
-    def descent(x: Array) -> tuple[Array, Array, Array]:
+    def objective_along(length: float) -> float:
+        return objective(x + length * change)
+
+    def linearise(x: Array) -> tuple[Array, ...]:
+        """Return t = Bx, z, (1/z)′ and minus the gradient of J."""
         t = gradient(x, basis)
-        z = phi.weight(t)
+        _, z, curvature = phi(t)
         fit_descent = operator.adjoint(data.weigh(data.residual(operator.forward(x))))
-        return t, z, 2 * fit_descent - beta * gradient_adjoint(z * t, basis)
+        return t, z, curvature, 2 * fit_descent - beta * gradient_adjoint(z * t, basis)
 
-    def along(x: Array, change: Array) -> Callable[[float], float]:
-        return lambda length: objective(x + length * change)
-
-    x = problem.observed if problem.guess is not None else filled_data(problem, 0.01 * basis.laplacian, 8)
-    t, z, downhill = descent(x)
-    v, first = np.zeros_like(t), max(norm(downhill), 1e-30)
+    x = problem.observed
+    if problem.guess is None:
+        x = complete_data(problem, _START_PENALTY * basis.laplacian, _START_STEPS)
+    t, z, curvature, descent = linearise(x)
+    v, first = np.zeros_like(t), max(norm(descent), 1e-30)
     while True:
-        w = z * (1 - v * phi.curvature(t))
-        change = newton_change(w, downhill)
+        w = z * (1 - v * curvature)
+        preconditioner = _preconditioner(problem, beta * w, options.local) if options.precondition else None
+        limit = _PCG_STEPS_WITH_GAPS if has_gaps else _PCG_STEPS
+        change, steps = conjugate_gradients(hessian, descent, options.cg_tolerance, limit, preconditioner)
+        problem.tally.update(cg_steps=steps, newton_steps=1)
         v = np.clip(z * t + w * gradient(change, basis), -1, 1)
         before = objective(x)
-        length = armijo(along(x, change), before, -dot(downhill, change))
+        length = armijo(objective_along, before, -dot(descent, change))
         x = x + length * change
-        settled = not length or (has_gaps and objective(x) > (1 - 3e-4) * before)
-        t, z, downhill = descent(x)
+        settled = not length or (has_gaps and objective(x) > (1 - _SETTLED) * before)
+        t, z, curvature, descent = linearise(x)
         # The problem has no bounds; the result is clipped to them.
-        yield Step(problem.project(x), 0 if settled else norm(downhill) / first, objective)
+        yield Step(problem.project(x), 0 if settled else norm(descent) / first, objective)
 
 
 def _preconditioner(problem: Problem, weights: Array, local: bool) -> Linear:
-    """The paper's is 2AᵀA + ηBᵀB, with η the mean weight.
+    """Return the inverse of the paper's preconditioner 2AᵀA + ηBᵀB, with η the mean weight.
 
     Along edges the weights are far below η, and at high frequencies A gives no curvature either.
-    The correction is the inverse diagonal there, between two high-pass filters.
+    The `local` correction is the inverse diagonal there, between two high-pass filters. Its factors
+    change the number of steps, and not the solution.
     """
     basis, fit, eta = problem.basis, 2 * problem.operator.power, float(weights.mean()) + 1e-30
     inverse = 1 / (fit + eta * basis.laplacian).clip(min=1e-12)

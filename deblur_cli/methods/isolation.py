@@ -1,4 +1,4 @@
-"""Running another package's method so that, if it raises, exits or prints, it spoils only itself."""
+"""Run another package's method so that, if it raises, exits or prints, it spoils only itself."""
 
 from __future__ import annotations
 

@@ -1,13 +1,13 @@
-"""A small trained prior: exact data steps in turn with four U-Nets, run by onnxruntime.
+"""Unrolled half-quadratic splitting with a learned prior (after Zhang, Van Gool and Timofte, 2020).
 
-The data steps work on light, where the blur acts. The networks work on stored values, as luminance
-at full size and chroma at half size.
+Four exact data steps alternate with four small U-Nets, and a hyperparameter network sets the steps'
+penalties. The data steps work on linear intensity, where the blur acts, and the U-Nets on encoded values.
 """
 
 from __future__ import annotations
 
 import itertools
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from deblur_cli.base.networks import run_network
 from deblur_cli.base.types import Array
 from deblur_cli.methods import tv
 from deblur_cli.methods.method import Method
-from deblur_cli.methods.options import MethodOptions
+from deblur_cli.methods.options import MethodOptions as Options
 from deblur_cli.methods.parts.field_prior import solve_field
 from deblur_cli.methods.parts.normal import Normal, linear_estimate
 from deblur_cli.methods.parts.unrolled import (
@@ -31,159 +31,111 @@ from deblur_cli.methods.parts.unrolled import (
 from deblur_cli.methods.problem import Problem, Step, Steps
 from deblur_cli.operators.varying import SegmentedBlur
 
-_LEAST_NOISE, _MOST_NOISE = 0.3 / 255, 30 / 255
-# However clean a real picture is, its PSF is not exact enough to trust it below this.
+# The networks were trained on at least this much noise, as a share of white.
+_LEAST_NOISE = 0.3 / 255
+# At full doubt, the errors of the PSF act like this much noise, however clean the picture is.
 _MODEL_NOISE = 1 / 255
-# A little distrust costs an exact PSF almost nothing, and saves one whose width is off.
+# A little doubt costs an exact PSF almost nothing, and saves one whose width is off.
 _LEAST_DOUBT = 0.12
+# A camera response is never known exactly, so it brings at least this much.
 _CURVE_DOUBT = 0.4
 # A result is disowned if it misses the data by this many times the noise, plus this share of the range.
-_MOST_SIGMAS, _MOST_SHARE = 3, 0.01
-# Set by hand: TV guesses the margin from this doubt on, if less than this share of the grid is seen.
-_ROUGH_DOUBT, _ROUGH_SEEN, _ROUGH_WEIGHT, _ROUGH_ITERATIONS = 0.3, 0.88, 0.8, 24
-
-
-@dataclass(frozen=True)
-class Options(MethodOptions):
-    """None: `--strength` and `--doubt` steer this method."""
+_MOST_SIGMAS = 3
+_MOST_SHARE = 0.01
+# Total variation guesses the margin from this doubt on, if less than this share of the grid is seen.
+_ROUGH_DOUBT = 0.3
+_ROUGH_SEEN = 0.88
+# It does so with about the weight that `tv` would take, and in about twice its usual iterations.
+_ROUGH_WEIGHT = 0.8
+_ROUGH_ITERATIONS = 24
+# A data step that no transform diagonalises is solved to this tolerance, in at most so many steps of PCG.
+_PCG_TOLERANCE = 0.01
+_PCG_STEPS = 12
+# Tones that are broader than about this many pixels are put back from the data.
+_BROAD_TONES = 10
 
 
 def solve(problem: Problem, options: Options) -> Steps:
     """Yield the estimate after each of the four unrolled stages."""
-    if isinstance(problem.operator, SegmentedBlur):
-        return solve_field(problem, problem.operator)
-    return _solve(problem)
-
-
-def _solve(problem: Problem) -> Steps:
-    doubt, is_colour = (
-        max(problem.doubt, _CURVE_DOUBT if problem.curve else _LEAST_DOUBT),
-        len(problem.observed) == 3,
-    )
-    # Luminance is the mean of three channels, so it has less noise than each.
-    sigma = problem.noise / problem.strength / (3**0.5 if is_colour else 1)
-    low, high = problem.span
-    width = max(high - low, sigma / _MOST_NOISE)
-    noise = max(float(np.hypot(sigma / width, _MODEL_NOISE * doubt**2)), _LEAST_NOISE)
-    settings = conditions(noise, problem.operator.power, doubt)
-    (damping,), (kept,) = run_network("schedule", conditions=settings[None])
-    light = linear_estimate(_with_margins(problem, noise * width), first_penalty(problem.basis, noise, doubt))
-    z = _stored(light, problem)
+    operator, data = problem.operator, problem.data
+    if isinstance(operator, SegmentedBlur):
+        # A blur map has networks of its own, which see the map.
+        yield from solve_field(problem, operator)
+        return
+    doubt = max(problem.doubt, _CURVE_DOUBT if problem.curve else _LEAST_DOUBT)
+    stages = Stages(problem, _MODEL_NOISE * doubt**2, _LEAST_NOISE)
+    given = conditions(stages.noise, operator.power, doubt)
+    (penalties,), (kept,) = run_network("schedule", conditions=given[None])
+    completed = _with_margins(problem, stages.noise * stages.width)
+    linear = linear_estimate(completed, first_penalty(problem.basis, stages.noise, doubt))
+    first = stages.encode(linear)
     if problem.curve:
-        light = light.clip(*problem.curve.to_linear(np.array([DARKEST, BRIGHTEST], light.dtype)))
+        linear = linear.clip(*stages.decode(np.array([DARKEST, BRIGHTEST], linear.dtype)))
+    # The luminance takes a third of the transforms, but cannot serve where each colour has its own PSF.
+    grey = luminance if operator.is_achromatic else np.asarray
     for stage in range(STAGES):
-        residual = _residual(problem, light, stage in GREY_STAGES)
+        channels = grey if stage in GREY_STAGES else np.asarray
+        if data.clipped is None:
+            residual = channels(data.values) - operator.forward(channels(linear))
+        else:
+            residual = data.residual(operator.forward(linear))
         if stage == 0:
-            blurred = _blurred(problem, residual)
-            prior = Stages(problem.data, blurred, settings, low, width, width * noise**0.5)
-        if problem.data.seen is not None:
-            residual = residual * problem.data.seen
-        firm, loose = _data_steps(problem, residual, damping[stage], stage in GREY_STAGES)
-        moved = light + firm
-        x = _stored(moved, problem)
-        if problem.curve:
-            firm = x - z
-            further = _stored(_grey(light, problem) + loose, problem) - _stored(
-                _grey(moved, problem), problem
-            )
-            loose = _grey(firm, problem) + further
-        z = prior.corrected(stage, x, [firm, loose], float(kept[stage]))
-        light = _light(z, problem)
-        yield Step(problem.project(light)) if stage < STAGES - 1 else _last_step(problem, light)
+            # The networks see the data with the prediction in their gaps.
+            blurred = problem.observed
+            if data.seen is not None and problem.guess is None:
+                blurred = blurred - residual * ~data.seen
+            stages.start(first, luminance(stages.encode(blurred))[0], given)
+        residual = channels(data.mask(residual))
+        gradient = operator.adjoint_spectrum(residual) if operator.exact else operator.adjoint(residual)
+        strong, weak = penalties[stage].tolist()
+        steps = _data_step(problem, gradient, *strong), _data_step(problem, grey(gradient), *weak)
+        linear = stages.advance(stage, linear, *steps, float(kept[stage]))
+        yield Step(problem.project(linear)) if stage < STAGES - 1 else _last_step(problem, linear)
 
 
 def _with_margins(problem: Problem, noise: float) -> Problem:
-    """The problem for the first estimate.
+    """Return the unweighted problem for the first estimate, with its margin filled in if that is hard.
 
     Under a wide and inexact PSF a linear guess at the margin rings far into the picture, and four
-    stages are too few to mend that. TV's guess does not.
+    stages are too few to mend that. The guess of total variation does not.
     """
     data = replace(problem.data, precision=None, photons=None)
-    if (
-        problem.doubt < _ROUGH_DOUBT
-        or data.count > _ROUGH_SEEN * data.values.size
-        or not problem.operator.exact
-        or problem.is_preview
-    ):
-        return replace(problem, data=data)
-    rough = replace(
-        problem,
-        data=data,
-        lambda_=_ROUGH_WEIGHT * noise**1.5 * (problem.span[1] - problem.span[0]) ** -0.5,
-        upper=np.inf,
-    )
-    last = next(itertools.islice(tv.solve(rough, tv.Options()), _ROUGH_ITERATIONS - 1, None))
+    problem = replace(problem, data=data)
+    is_hard = problem.doubt >= _ROUGH_DOUBT and data.count <= _ROUGH_SEEN * data.values.size
+    if not is_hard or not problem.operator.exact or problem.is_preview:
+        return problem
+    weight = _ROUGH_WEIGHT * noise**1.5 * (problem.span[1] - problem.span[0]) ** -0.5
+    steps = tv.solve(replace(problem, lambda_=weight, upper=np.inf), tv.Options())
+    last = next(itertools.islice(steps, _ROUGH_ITERATIONS - 1, None))
     return replace(
-        problem, data=replace(data, values=data.completed(problem.operator.forward(last.scene())), seen=None)
+        problem, data=replace(data, values=data.completed(problem.operator.forward(last.x)), seen=None)
     )
 
 
-def _last_step(problem: Problem, light: Array) -> Step:
-    """The networks do not keep the broadest tones exactly, so those are put back from the data."""
+def _data_step(problem: Problem, gradient: Array, identity: float, smoothness: float) -> Array:
+    """Solve (AᵀA + identity + smoothness·BᵀB)·step = Aᵀr. Under an exact operator, Aᵀr is a spectrum."""
+    operator, penalty = problem.operator, identity + smoothness * problem.basis.laplacian
+    if operator.exact:
+        return problem.basis.inverse(gradient * (1 / (operator.power + penalty)).astype(gradient.dtype))
+    return Normal(operator, None, penalty).solve(gradient, None, _PCG_TOLERANCE, _PCG_STEPS)
+
+
+def _last_step(problem: Problem, linear: Array) -> Step:
+    """Check the result against the data, and put back the broadest tones, which the networks do not keep."""
     data, operator, basis = problem.data, problem.operator, problem.basis
-    prediction = operator.forward(light)
-    misfit, (low, high) = data.misfit(prediction), problem.span
-    allowed = _MOST_SIGMAS * problem.noise / min(problem.strength, 1) + _MOST_SHARE * (high - low)
-    residual = data.residual(prediction) if data.seen is None else data.residual(prediction) * data.seen
-    light = light + basis.inverse(operator.adjoint_spectrum(residual) * (1 / (1 + 100 * basis.laplacian)))
-    return Step(problem.project(light), missed_by=misfit / problem.noise if misfit > allowed else 0)
-
-
-def _stored(light: Array, problem: Problem) -> Array:
-    if not problem.curve:
-        return light
-    stored = problem.curve.to_encoded(light)
-    return stored.clip(DARKEST, BRIGHTEST, out=stored)
-
-
-def _light(stored: Array, problem: Problem) -> Array:
-    return problem.curve.to_linear(stored.clip(DARKEST, BRIGHTEST)) if problem.curve else stored
-
-
-def _grey(colours: Array, problem: Problem) -> Array:
-    """The luminance, which takes a third of the transforms; but not if each colour has its own blur."""
-    shares_blur = problem.operator.power.size == problem.basis.laplacian.size
-    return luminance(colours) if shares_blur else colours
-
-
-def _residual(problem: Problem, light: Array, in_grey: bool) -> Array:
-    data, forward = problem.data, problem.operator.forward
-    if in_grey and data.clipped is None:
-        return _grey(data.values, problem) - forward(_grey(light, problem))
-    return data.residual(forward(light))
-
-
-def _blurred(problem: Problem, residual: Array) -> Array:
-    """The data's luminance, with the prediction in their gaps."""
-    light, seen = problem.observed, problem.data.seen
-    if seen is not None and problem.guess is None:
-        light = light - residual * ~seen
-    return luminance(_stored(light, problem))[0]
-
-
-def _data_steps(problem: Problem, residual: Array, damping: Array, in_grey: bool) -> tuple[Array, Array]:
-    """The changes that fit the data, under a firm and a loose hold on the present estimate.
-
-    The loose one is of the luminance, and `in_grey` both are.
-    """
-    operator, basis = problem.operator, problem.basis
-    residual = _grey(residual, problem) if in_grey else residual
-    pull = operator.adjoint_spectrum(residual) if operator.exact else operator.adjoint(residual)
-
-    def step(pull: Array, a: float, b: float) -> Array:
-        penalty = a + b * basis.laplacian
-        if operator.exact:
-            return basis.inverse(pull * (1 / (operator.power + penalty)).astype(pull.dtype))
-        return Normal(operator, None, penalty).solve(pull, None, 0.01, 12)
-
-    firm, loose = damping.tolist()
-    return step(pull, *firm), step(_grey(pull, problem), *loose)
+    prediction = operator.forward(linear)
+    misfit = data.misfit(prediction)
+    allowed = _MOST_SIGMAS * problem.noise / min(problem.strength, 1) + _MOST_SHARE * np.ptp(problem.span)
+    low_pass = 1 / (1 + _BROAD_TONES**2 * basis.laplacian)
+    linear = linear + basis.inverse(
+        operator.adjoint_spectrum(data.mask(data.residual(prediction))) * low_pass
+    )
+    return Step(problem.project(linear), missed_by=misfit / problem.noise if misfit > allowed else 0)
 
 
 METHOD = Method(
     solve,
     "Best for photographs and text: a small trained prior",
-    options=Options,
     scale=1,
     dtype="float32",
     lacks=("volume", "pixel-bounds"),

@@ -55,10 +55,12 @@ class Evidence:
     statistics: Array
     """The terms of the fitted power laws."""
     noise: float
-    """In units of full scale."""
+    """The standard deviation, as a share of white."""
     contrast: float
+    """The RMS difference of neighbouring pixels, as a share of white."""
     channels: int
     contradicts_blur: bool
+    """The picture has detail that the blur would have removed."""
     widths: tuple[float, ...] = ()
     """The blur's full width at half its height, along each axis."""
     star_width: float = 2
@@ -98,14 +100,15 @@ class Method:
     needs_precision: bool = True
     """False if it models photon noise by itself, and never reads each pixel's inverse variance."""
     one_sided: bool = False
-    """Takes clipped pixels as "at least this bright"."""
+    """It takes a saturated pixel as a lower bound."""
     recovers_highlights: bool = False
-    """Recovers lights far brighter than white by itself, burnt-out stars included."""
+    """It recovers lights far brighter than white by itself, saturated stars included."""
     wants_sky: bool = False
-    """Gets an estimated background under star fields and volumes."""
+    """It is given an estimated background under star fields and volumes."""
     rings_stars: bool = False
-    """Would dig dark rings around stars, so the background under them becomes its lower bound."""
+    """It would dig dark rings around stars, so the background under them becomes its lower bound."""
     mends_hot_pixels: bool = False
+    """Hot pixels are removed from a photograph before it is solved."""
     is_scored: bool = False
     """The scorer was trained on its results, so under an estimated blur they are guarded."""
     camera_grain: float = 0

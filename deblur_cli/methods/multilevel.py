@@ -7,18 +7,26 @@ edge-preserving smoothing. `hybrid` then brings the result to the noise level wi
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-
-from scipy import ndimage
+from dataclasses import dataclass, replace
 
 from deblur_cli.base.parsers import either, integer, items, number, positive
-from deblur_cli.base.types import Array
+from deblur_cli.base.types import Array, trailing
+from deblur_cli.image.resampling import enlarge
 from deblur_cli.methods.method import Method
 from deblur_cli.methods.options import Stopping, key, step_limit
 from deblur_cli.methods.parts.discrepancy import Discrepancy, Fit
 from deblur_cli.methods.problem import Problem, Step, Steps
 from deblur_cli.operators.bases import Cosine
 from deblur_cli.operators.gradient import gradient, gradient_adjoint
+
+# Explicit diffusion is stable up to a step of ½ over the number of axes.
+_DIFFUSION_STEP = 0.4
+# `hybrid` has stalled if a round leaves more than this share of the residual, and warns of it if the residual
+# is then this many times its goal.
+_STALLED = 0.999
+_FAR_FROM_GOAL = 1.01
+# A step that raises the residual is halved at most this often.
+_HALVINGS = 12
 
 
 def _counts(value: object) -> tuple[int, ...]:
@@ -75,17 +83,17 @@ class Schedule:
 
 
 def cascade(problem: Problem, options: CascadeOptions, schedule: Schedule, depth: int = 0) -> Array:
-    """Solve the coarser levels first, and refine their enlarged result on this one by LSQR."""
+    """Solve the coarser levels first, and refine their enlarged result by LSQR. The finest is smoothed."""
     fit = Fit(problem, options)
     coarser = problem.coarser() if depth + 1 < options.levels else None
     if coarser is None:
         x = fit.start(0)
     else:
-        x, (rows, cols) = cascade(coarser, options, schedule, depth + 1), problem.basis.shape[-2:]
-        x = ndimage.zoom(x, [1] * (x.ndim - 2) + [2, 2], order=1, mode="nearest", grid_mode=True)
-        x = perona_malik(x[..., :rows, :cols], problem, options)
+        x = enlarge(cascade(coarser, options, schedule, depth + 1))
+        x = perona_malik(x[trailing(map(slice, problem.basis.shape))], problem, options)
     goal = fit.goal / options.noise_ratio**depth
-    return problem.project(x + schedule.solve(fit, fit.residual(x), 1.0, goal, options.lsqr_limit))
+    x = problem.project(x + schedule.solve(fit, fit.residual(x), 1.0, goal, options.lsqr_limit))
+    return x if depth else problem.project(perona_malik(x, problem, options))
 
 
 def perona_malik(x: Array, problem: Problem, options: CascadeOptions) -> Array:
@@ -94,14 +102,14 @@ def perona_malik(x: Array, problem: Problem, options: CascadeOptions) -> Array:
     basis = Cosine(problem.basis.shape)
     for _ in range(options.diffusion_steps):
         jumps = gradient(x, basis)
-        x = x - gradient_adjoint(0.4 / len(jumps) * jumps / (1 + (jumps / edge) ** 2), basis)
+        x = x - gradient_adjoint(_DIFFUSION_STEP / len(jumps) * jumps / (1 + (jumps / edge) ** 2), basis)
     return x
 
 
 def solve_multilevel(problem: Problem, options: CascadeOptions) -> Steps:
-    """Yield the result of the cascade, after a last smoothing."""
+    """Yield the result of the cascade."""
     schedule = Schedule(options)
-    x = problem.project(perona_malik(cascade(problem, options, schedule), problem, options))
+    x = cascade(problem, options, schedule)
     yield Step(x, objective=Fit(problem, options).value, replay=schedule.replay)
 
 
@@ -127,7 +135,7 @@ class HybridOptions(CascadeOptions, Stopping):
 def solve_hybrid(problem: Problem, options: HybridOptions) -> Steps:
     """Yield the multilevel result, and then active-set steps until the residual reaches the noise level."""
     fit, schedule = Fit(problem, options), Schedule(options)
-    x = problem.project(perona_malik(cascade(problem, options, schedule), problem, options))
+    x = cascade(problem, options, schedule)
     residual = fit.residual(x)
 
     def step(warning: str | None = None) -> Step:
@@ -140,31 +148,25 @@ def solve_hybrid(problem: Problem, options: HybridOptions) -> Steps:
         free = 1.0 - (((x <= problem.lower) & (g >= 0)) | ((x >= problem.upper) & (g <= 0)))
         change = schedule.solve(fit, residual, free, fit.goal, options.active_limit)
         x, residual = _descend(fit, x, residual, change)
-        if not options.schedule and fit.rms(residual) > max(0.999 * before, 1.01 * fit.goal):
-            yield step(
-                "hybrid stalled above the noise level; the noise may be higher, so try a larger --noise"
-            )
+        if not options.schedule and fit.rms(residual) > _STALLED * before:
+            warning = "hybrid stalled above the noise level; the noise may be higher, so try a larger --noise"
+            yield step(warning if fit.rms(residual) > _FAR_FROM_GOAL * fit.goal else None)
             return
         yield step()
-        if not options.schedule and fit.rms(residual) > 0.999 * before:
-            return
 
 
 def _descend(fit: Fit, x: Array, residual: Array, change: Array) -> tuple[Array, Array]:
     """Take the longest projected step that lowers the residual. Return the new x and its residual."""
-    for halvings in range(12):
+    for halvings in range(_HALVINGS):
         trial = fit.problem.project(x + 0.5**halvings * change)
         if fit.rms(left := fit.residual(trial)) < fit.rms(residual):
             return trial, left
     return x, residual
 
 
-HYBRID = Method(
-    solve_hybrid,
-    "multilevel, then active-set steps inside the bounds",
-    source="Morigi, Plemmons, Reichel and Sgallari (2011)",
+HYBRID = replace(
+    MULTILEVEL,
+    solve=solve_hybrid,
+    summary="multilevel, then active-set steps inside the bounds",
     options=HybridOptions,
-    stops_early=True,
-    strength_keys=("schedule",),
-    slope_power=-2,
 )

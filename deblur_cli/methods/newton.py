@@ -7,7 +7,7 @@ in how they find a direction. `projection` is the baseline that they are held ag
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,6 +19,9 @@ from deblur_cli.methods.parts.cg import Linear, conjugate_gradients, dot, norm
 from deblur_cli.methods.parts.quadratic import Penalised, Quadratic
 from deblur_cli.methods.parts.weight import QUADRATIC
 from deblur_cli.methods.problem import Problem, Step, Steps
+
+# A linear solve that has not converged in this many steps of CG never will in floating point.
+_CG_STEPS = 500
 
 
 @dataclass(frozen=True)
@@ -57,7 +60,7 @@ def newton_steps(q: Quadratic, options: NewtonOptions, direction: Callable[..., 
     problem = q.problem
 
     def solve(apply: Linear, rhs: Array) -> Array:
-        solution, steps = conjugate_gradients(apply, rhs, options.cg_tolerance, 500)
+        solution, steps = conjugate_gradients(apply, rhs, options.cg_tolerance, _CG_STEPS)
         problem.tally["cg_steps"] += steps
         return solution
 
@@ -132,18 +135,13 @@ def interior_newton(problem: Problem, options: NewtonOptions) -> Steps:
 
 
 def _scaled_direction(q: Quadratic, point: Point) -> Array:
+    """Solve Newton's equation for all pixels, in the paper's symmetric scaling."""
     total = point.d + point.e
     scale, diagonal = np.sqrt(point.d / total), point.e / total
     return scale * point.solve(lambda y: scale * q.hessian(scale * y) + diagonal * y, -scale * point.g)
 
 
-INTERIOR = Method(
-    interior_newton,
-    "The same problem as rn, by interior Newton",
-    source="Morini, Porcelli and Chan (2010)",
-    options=NewtonOptions,
-    weight=QUADRATIC,
-)
+INTERIOR = replace(REDUCED, solve=interior_newton, summary="The same problem as rn, by interior Newton")
 
 
 @dataclass(frozen=True)
@@ -160,12 +158,12 @@ class ProjectionOptions(Penalised):
 def clipped_solution(problem: Problem, options: ProjectionOptions) -> Steps:
     """Yield the unconstrained minimiser, clipped to the bounds. It is the paper's baseline."""
     q = Quadratic(problem, options)
-    yield Step(problem.project(q.unconstrained(options.cg_tolerance, 500)), objective=q.value)
+    yield Step(problem.project(q.unconstrained(options.cg_tolerance, _CG_STEPS)), objective=q.value)
 
 
 PROJECTION = Method(
     clipped_solution,
-    "The baseline: clipped_solution without bounds, then clip",
+    "The baseline: solve without bounds, then clip",
     source="Morini, Porcelli and Chan (2010)",
     options=ProjectionOptions,
     weight=QUADRATIC,

@@ -19,9 +19,7 @@ class Options(Discrepancy, Stopping):
 
 
 def solve(problem: Problem, options: Options) -> Steps:
-    """Yield projected gradient steps of the Barzilai-Borwein length, with their residual's excess over the
-    noise.
-    """
+    """Yield projected gradient steps of the Barzilai-Borwein length, with their excess misfit."""
     fit = Fit(problem, options)
     x = problem.project(fit.start(1))
     residual = fit.residual(x)

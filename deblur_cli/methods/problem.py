@@ -1,4 +1,4 @@
-"""What a solver is given, and what it yields."""
+"""What a solver is given and what it yields: the data term, the problem, and a step."""
 
 from __future__ import annotations
 
@@ -22,9 +22,10 @@ from deblur_cli.operators.bases import Basis
 class DataTerm:
     """½ Σ w·(prediction − values)², or the Poisson deviance on the same scale.
 
-    `values` holds a first guess where `seen` is false. `precision` is each pixel's inverse
-    variance over the typical one. With `photons` = (k, offset), the variance over the typical one
-    is (prediction + offset) / k, and `precision` approximates that for the quadratic methods.
+    `values` holds a first guess where `seen` is false, and a lower bound where `clipped` marks saturation.
+    `precision` is each pixel's inverse variance over the typical one. With `photons` = (k, offset), the
+    variance over the typical one is (prediction + offset) / k, and `precision` approximates that for the
+    quadratic methods.
     """
 
     values: Array
@@ -49,8 +50,7 @@ class DataTerm:
 
     def completed(self, prediction: Array) -> Array:
         """Return the data, with the prediction wherever they are unseen, or saturated and below it."""
-        completed = prediction.copy()
-        np.copyto(completed, self.values, where=self.exact)
+        completed = np.where(self.exact, self.values, prediction)
         if self.clipped is not None:
             np.maximum(completed, self.values, out=completed, where=self.clipped)
         return completed
@@ -60,6 +60,10 @@ class DataTerm:
         """True where a value is seen and not saturated."""
         seen = np.ones((), bool) if self.seen is None else self.seen
         return seen if self.clipped is None else seen & ~self.clipped
+
+    def mask(self, y: Array) -> Array:
+        """Set the unseen pixels to 0."""
+        return y if self.seen is None else y * self.seen
 
     def weigh(self, y: Array) -> Array:
         """Multiply by each pixel's weight."""
@@ -98,10 +102,10 @@ class DataTerm:
             return v + weights / (weights + rho) * self.residual(v)
         k, offset = self.photons
         half = (v + offset - k / rho) / 2
-        pull = k / rho * np.maximum(self.values + offset, 0)
-        root = np.sqrt(half**2 + pull)
+        product = k / rho * np.maximum(self.values + offset, 0)
+        root = np.sqrt(half**2 + product)
         # The second form of the root keeps its digits where half is large and negative.
-        best = np.where(half > 0, half + root, pull / np.maximum(root - half, 1e-30)) - offset
+        best = np.where(half > 0, half + root, product / np.maximum(root - half, 1e-30)) - offset
         if self.clipped is not None:
             best = np.where(self.clipped & (v > self.values), v, best)
         return best if self.seen is None else np.where(self.seen, best, v)
@@ -114,7 +118,9 @@ class Problem:
     operator: Operator
     data: DataTerm
     lambda_: float = 0
+    """The regularisation weight."""
     noise: float = 0
+    """The typical standard deviation of the data."""
     lower: Array | float = -np.inf
     upper: Array | float = np.inf
     guess: Array | None = None
@@ -122,16 +128,20 @@ class Problem:
     target: Array | None = None
     """d in the penalty ‖Bx − d‖²."""
     background: Array | float | None = None
+    """The sky or the camera's offset, under the scene."""
     strength: float = 1
     doubt: float = 0
+    """The model mismatch, from 0 to 1."""
     contrast: float = 0
     """The RMS difference of neighbouring pixels in the whole picture, where that is known."""
     span: tuple[float, float] = (0, 1)
+    """The range that the picture uses, as a share of white."""
     curve: Curve | None = None
-    """The data are the light behind it, and a method that minds should put its prior on stored values."""
+    """The camera response. The data are linear intensity, and a prior may want encoded values."""
     is_preview: bool = False
     """The result is only looked at, so slow care for the margin may be left out."""
     coarser: Callable[[], Problem | None] = lambda: None
+    """Gives the problem at half the rows and columns, unless that is too small."""
 
     @property
     def basis(self) -> Basis:
@@ -178,16 +188,10 @@ class Problem:
         """Return the value of the data term at a scene."""
         return self.data.value(self.operator.forward(x))
 
-    def smooth_start(self) -> Array:
-        """Return a start without detail or noise, for methods that add detail until they stop."""
-        return self.basis.filter(self.observed, np.exp(-8 * self.basis.laplacian))
-
 
 @dataclass(frozen=True)
 class Step:
-    """One iterate. `residual` is held against the tolerance, and `objective` is called only when it is
-    wanted.
-    """
+    """One iterate. `residual` is held against the tolerance; `objective` is called only when wanted."""
 
     x: Array
     residual: float = np.inf

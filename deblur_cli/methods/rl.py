@@ -20,10 +20,24 @@ from deblur_cli.operators.gradient import gradient, gradient_adjoint, magnitude
 
 # Stars go on sharpening long after the fit has stopped improving, so they get this many steps.
 _STAR_ITERATIONS = 34
-# In σ. A high pedestal slows the sky down, so stars sharpen long before its noise turns into specks.
+# A pedestal of this many σ slows the sky down, so stars sharpen long before its noise turns into specks.
 _SKY_PEDESTAL = 30
 # Pixels that send the frame a smaller share of their light would get wild updates from a tiny divisor.
 _LEAST_COVERAGE = 0.05
+# Under Gaussian noise, the data are counted from this many σ under the background.
+_OFFSET = 3
+# Steps multiply, so the start lies at least this many σ above the background.
+_LEAST_START = 0.3
+# Total variation treats gradients under this many σ as smooth.
+_TV_SMOOTHING = 0.1
+# Flux is restored over a Gaussian whose variance is this many times the PSF's area, by at most this share.
+_FLUX_AREAS = 3
+_MOST_RESCALING = 0.5
+# Mallows's price of a degree of freedom. Volumes are mostly empty, where positivity fits no noise.
+_PRICE = 2
+_VOLUME_PRICE = 0.8
+# The degrees of freedom are counted on about this many frequencies.
+_FREQUENCIES = 20000
 
 
 @dataclass(frozen=True)
@@ -48,21 +62,21 @@ def solve(problem: Problem, options: Options) -> Steps:
     """Yield the Richardson-Lucy estimate after each iteration."""
     operator, basis, data, noise = problem.operator, problem.basis, problem.data, problem.noise
     floor, backdrop = problem.floor, problem.backdrop
-    photons_per_unit, offset = data.photons or (1.0, 3 * noise - backdrop)
+    photons_per_unit, offset = data.photons or (1.0, _OFFSET * noise - backdrop)
     over_sky = problem.background is not None and len(basis.shape) == 2
     base = np.maximum(backdrop + offset, (_SKY_PEDESTAL if over_sky else 1e-3) * noise)
     counts = np.maximum(data.values - backdrop + base, 0).astype(data.values.dtype)
-    weights = np.broadcast_to(
-        photons_per_unit / np.max(photons_per_unit) * (1 if data.seen is None else data.seen), counts.shape
-    ).astype(counts.dtype)
-    start = np.maximum(basis.filter(problem.observed, basis.gaussian(1)) - floor, 0.3 * noise)
+    weights = data.mask(np.full_like(counts, photons_per_unit / np.max(photons_per_unit)))
+    start = np.maximum(basis.filter(problem.observed, basis.gaussian(1)) - floor, _LEAST_START * noise)
     step_size = 1 / np.maximum(operator.adjoint(weights), _LEAST_COVERAGE)
     state = RichardsonLucy(start, step_size, 1e-4 * noise, accelerate=options.accelerate)
     stop = _Stop(problem)
 
     def total_variation_step(x: Array) -> Array:
         slopes = gradient(state.extrapolated, basis)
-        return x / (1 + options.tv * gradient_adjoint(slopes / (magnitude(slopes) + 0.1 * noise), basis))
+        return x / (
+            1 + options.tv * gradient_adjoint(slopes / (magnitude(slopes) + _TV_SMOOTHING * noise), basis)
+        )
 
     def finish(x: Array) -> Array:
         if over_sky and state.steps == options.iterations:
@@ -86,13 +100,13 @@ def solve(problem: Problem, options: Options) -> Steps:
 def _with_local_flux(problem: Problem, x: Array, weights: Array, backdrop: Array | float) -> Array:
     """Rescale each neighbourhood to the data's flux. Stars gather light faster than their sky gives it up."""
     operator, basis = problem.operator, problem.basis
-    around = np.exp(-1.5 * operator.area * basis.laplacian)
+    around = np.exp(-_FLUX_AREAS / 2 * operator.area * basis.laplacian)
     blurred = operator.forward(x)
     held, lacking = (
         basis.filter(operator.adjoint(weights * each), around)
         for each in (blurred, problem.data.residual(blurred + backdrop))
     )
-    return x * (1 + (lacking / np.maximum(held, 0.1 * problem.noise)).clip(-0.5, 0.5))
+    return x * (1 + (lacking / np.maximum(held, 0.1 * problem.noise)).clip(-_MOST_RESCALING, _MOST_RESCALING))
 
 
 class _Stop:
@@ -103,13 +117,13 @@ class _Stop:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self.power = problem.operator.power.ravel()[:: 1 + problem.operator.power.size // 20000 * 2]
+        self.power = problem.operator.power.ravel()[:: 1 + problem.operator.power.size // _FREQUENCIES * 2]
         self.speed = self.length = self.freedom = 0.0
         self.error = np.inf
-        # Volumes are mostly empty, and positivity keeps the empty part from fitting any noise.
-        self.price = (2 if len(problem.basis.shape) < 3 else 0.8) / problem.strength**2
+        self.price = (_PRICE if len(problem.basis.shape) < 3 else _VOLUME_PRICE) / problem.strength**2
 
     def margin(self, prediction: Array, momentum: float) -> float:
+        """Return how much more fit the last iteration gained than it cost, per pixel."""
         problem = self.problem
         error = (problem.data.misfit(prediction) / problem.noise) ** 2
         freedom = float(np.mean(-np.expm1(-self.length * self.power)))
@@ -118,7 +132,9 @@ class _Stop:
             # What the model of the blur leaves unexplained is noise too.
             cost *= max(error, 1)
         self.speed = 1 + momentum * self.speed
-        self.length, self.error, self.freedom = self.length + self.speed, error, freedom
+        self.length += self.speed
+        self.error = error
+        self.freedom = freedom
         return gain - cost
 
 

@@ -11,6 +11,7 @@ import itertools
 import math
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import fft
@@ -50,6 +51,15 @@ _BACK_OFF = 0.7
 _BAND_VOXELS = 2**19
 # A sample of this many voxels measures the gain well within the tolerance.
 _HELD_OUT_VOXELS = 2**21
+# The sieve's σ is the root of the PSF's FWHM times the first figure, plus the second times the λ of a linear
+# filter, which counts up to the third. Along Z it has this share of that.
+_SIEVE = 0.36
+_SIEVE_BY_LAMBDA = 3.8
+_MOST_LAMBDA = 0.15
+_SIEVE_Z_SHARE = 0.3
+# Steps multiply, so the start is at least this share of its mean, and no voxel falls under so many photons.
+_LEAST_START = 0.1
+_LEAST_PHOTONS = 1e-4
 
 
 @dataclass(frozen=True)
@@ -70,8 +80,8 @@ class Options(Stopping):
 def tune(options: Options, evidence: Evidence, strength: float) -> dict[str, float]:
     """Set the sieve's width. It grows with the PSF's, and with the smoothing of a linear filter."""
     *depth, down, across = evidence.widths
-    size = (0.36 + 3.8 * min(evidence.quadratic, 0.15)) / strength**0.5
-    chosen = {"sieve": size * min(down, across) ** 0.5, "sieve_z": 0.3 * size * sum(depth) ** 0.5}
+    size = (_SIEVE + _SIEVE_BY_LAMBDA * min(evidence.quadratic, _MOST_LAMBDA)) / strength**0.5
+    chosen = {"sieve": size * min(down, across) ** 0.5, "sieve_z": _SIEVE_Z_SHARE * size * sum(depth) ** 0.5}
     if evidence.subject.is_series:
         # Total variation takes a larger share from dim objects, so a bleaching series would decay too fast.
         chosen["smooth"] = 0.0
@@ -84,7 +94,7 @@ def solve(problem: Problem, options: Options) -> Steps:
     counts = _Counts(problem, options.tolerance)
     sieve = basis.gaussian([options.sieve_z or 0] * (len(basis.shape) - 2) + [options.sieve or 0] * 2)
 
-    def sieved(spectrum: Array) -> Array:
+    def sift(spectrum: Array) -> Array:
         return np.multiply(spectrum, sieve, out=spectrum)
 
     def finish(s: Array) -> Array:
@@ -92,16 +102,21 @@ def solve(problem: Problem, options: Options) -> Steps:
 
     def start() -> RichardsonLucy:
         weights = np.broadcast_to(counts.weights, problem.data.values.shape).astype(basis.dtype)
-        step_size = 1 / np.maximum(basis.inverse(sieved(operator.adjoint_spectrum(weights))), _LEAST_COVERAGE)
+        step_size = 1 / np.maximum(basis.inverse(sift(operator.adjoint_spectrum(weights))), _LEAST_COVERAGE)
         s = basis.filter((problem.observed - problem.floor) * counts.per_unit, basis.gaussian(2))
-        return RichardsonLucy(s.clip(0.1 * max(float(s.mean()), 0.1), out=s), step_size, 1e-4, _FACTORS)
+        return RichardsonLucy(
+            s.clip(_LEAST_START * max(float(s.mean()), _LEAST_START), out=s),
+            step_size,
+            _LEAST_PHOTONS,
+            _FACTORS,
+        )
 
     state, last_misfit = start(), math.inf
     weight = _SMOOTH if options.smooth is None else options.smooth
     prior = partial(_total_variation_step, basis, weight) if weight else None
     for count in itertools.count(1):
         # One name holds each array of the grid's size in turn, so that the one before is freed.
-        work = operator.from_spectrum(sieved(basis.forward(state.extrapolated)), overwrite=True)
+        work = operator.from_spectrum(sift(basis.forward(state.extrapolated)), overwrite=True)
         work.clip(0, np.inf, out=work)
         work += counts.base
         gain = counts.held_out_gain(work) * problem.strength**2
@@ -111,7 +126,7 @@ def solve(problem: Problem, options: Options) -> Steps:
             state.step_size *= _BACK_OFF
         last_misfit = misfit
         work = operator.adjoint_spectrum(work)
-        work = basis.inverse(sieved(work))
+        work = basis.inverse(sift(work))
         state.update(work, prior)
         del work
         yield Step(
@@ -121,7 +136,7 @@ def solve(problem: Problem, options: Options) -> Steps:
 
 def _total_variation_step(basis: Basis, weight: float, s: Array) -> Array:
     """Take one explicit step of total variation on √s, in place, by bands of rows that stay in the cache."""
-    root, height = np.sqrt(s.clip(1e-4, np.inf, out=s), out=s), s.shape[-2]
+    root, height = np.sqrt(s.clip(_LEAST_PHOTONS, np.inf, out=s), out=s), s.shape[-2]
     rows = max(_BAND_VOXELS * height // s.size, 8)
     # The band before has overwritten a band's upper neighbour, and the first band the last one's lower.
     above, below = (root[..., [row], :] for row in ((-1, 0) if basis.periodic else (0, -1)))
@@ -147,7 +162,9 @@ class _Counts:
 
     def __init__(self, problem: Problem, tolerance: float) -> None:
         data, noise, dtype = problem.data, problem.noise, problem.data.values.dtype
-        self.axes, self.box, self.tolerance = problem.basis.axes, _seen_box(problem), tolerance
+        self.axes = problem.basis.axes
+        self.box = _seen_box(problem)
+        self.tolerance = tolerance
         k, offset = data.photons or (0, 3 * noise - problem.backdrop)
         base = np.maximum(problem.backdrop + offset, 1e-3 * noise)
         light = (data.values + (base - problem.backdrop).astype(dtype))[self.box]
@@ -204,10 +221,11 @@ class _Counts:
         return unseen * max(1, self.tolerance / max(_SHARE * self.gained, 1e-12))
 
 
-def _seen_box(problem: Problem) -> tuple[slice, ...]:
+def _seen_box(problem: Problem) -> tuple[Any, ...]:
+    """Return the index of the least box that holds all the seen voxels."""
     seen, grid = problem.data.seen, problem.basis.shape
     if seen is None or not seen.any():
-        return trailing(slice(0, size) for size in grid)
+        return (...,)
     return trailing(find_objects(np.asarray(seen.reshape(-1, *grid).any(0), np.uint8))[0])
 
 

@@ -12,6 +12,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.ndimage import maximum_filter, minimum_filter, uniform_filter
 
 from deblur_cli.base.parsers import number
 from deblur_cli.base.types import Array
@@ -37,6 +38,17 @@ _POINT = 0.25
 _PSF_ERROR = 0.05
 # A Gaussian's full width at half maximum, in σ.
 _FWHM = 2.3548
+# The noise at a star's scale is taken to be between these multiples of white noise.
+_NOISE_LIMITS = (0.7, 4)
+# Steps multiply, so the points start at least this many σ above the background.
+_LEAST_START = 0.3
+# A speck of dust or a cold pixel pulls the background down by at most this many σ.
+_MOST_DIP = 3
+# In roots of the PSF's area: the half side of the opening that gives the first background, that of the least
+# saturated patch that hides a star's core, and that of the square in which the darkest sky is sought.
+_OPENING = 0.7
+_CORE = 0.33
+_SKY_REACH = 3
 
 
 @dataclass(frozen=True)
@@ -64,36 +76,39 @@ def solve(problem: Problem, options: Options) -> Steps:
     def blur(points: Array) -> Array:
         return np.maximum(operator.from_spectrum(basis.forward(points) * narrowing), 0)
 
-    def back(values: Array) -> Array:
+    def adjoint(values: Array) -> Array:
         return basis.inverse(operator.adjoint_spectrum(values) * narrowing)
 
     light = basis.filter(data.values, basis.gaussian(1))
     background = model.first_background(light)
-    spread = np.sqrt(model.variance(background))
+    sigma = np.sqrt(model.variance(background))
     # Stacking and debayering leave more noise at a star's scale than between neighbours.
-    matched = back(model.seen * (data.values - background) / spread)[:, model.seen[0] > 0]
+    matched = adjoint(model.seen * (data.values - background) / sigma)[:, model.seen[0] > 0]
     low, middle = np.quantile(matched[:, :: 1 + matched.shape[1] // 50000], [0.16, 0.5], axis=1)
     white = operator.area**-0.5
     least = (
         options.threshold
-        * spread
-        * (middle - low).clip(0.7 * white, 4 * white).astype(light.dtype)[:, None, None]
+        * sigma
+        * (middle - low).clip(*np.multiply(_NOISE_LIMITS, white)).astype(light.dtype)[:, None, None]
     )
-    coverage, base = back(model.seen * np.ones_like(light)), 3 * spread
+    coverage, base = adjoint(model.seen * np.ones_like(light)), 3 * sigma
     step_size = (coverage > _LEAST_COVERAGE) / np.maximum(coverage, _LEAST_COVERAGE)
     state = RichardsonLucy(
-        np.maximum((light - background) * (step_size > 0), 0.3 * noise), step_size, 1e-4 * noise, _FACTORS
+        np.maximum((light - background) * (step_size > 0), _LEAST_START * noise),
+        step_size,
+        1e-4 * noise,
+        _FACTORS,
     )
 
     def finish(points: Array) -> Array:
-        return problem.project(model.result(points, blur(points), background, target, back))
+        return problem.project(model.result(points, blur(points), background, target, adjoint))
 
     for count in itertools.count(1):
         blurred = blur(state.extrapolated)
         if count % _BACKGROUND_EVERY == 0:
             background = model.background(blurred, background)
         previous = state.x
-        state.update(back((data.residual(blurred + background) - least) * model.seen / (blurred + base)))
+        state.update(adjoint((data.residual(blurred + background) - least) * model.seen / (blurred + base)))
         yield Step(state.x, relative_change(state.x, previous), finish=finish, is_last=count == _ITERATIONS)
 
 
@@ -101,9 +116,10 @@ class _Sky:
     """The smooth background under the stars, and the noise around them."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.data, self.basis = problem, problem.data, problem.basis
-        seen = True if self.data.seen is None else self.data.seen
-        self.seen = np.broadcast_to(seen, (1, *self.basis.shape)).astype(self.basis.dtype)
+        self.problem = problem
+        self.data = problem.data
+        self.basis = problem.basis
+        self.seen = self.data.mask(np.ones((1, *self.basis.shape), self.basis.dtype))
         self.area = problem.operator.area
         # A Gaussian whose σ is most of a star's full width.
         self.smoothing = np.exp(-0.1 * self.area * self.basis.laplacian)
@@ -120,7 +136,7 @@ class _Sky:
         """Return the given background, or else what lies under everything as narrow as a star."""
         if self.problem.background is not None:
             return np.broadcast_to(self.problem.background, light.shape).astype(light.dtype)
-        return smooth_background(light, 2 * round(0.7 * self.area**0.5) + 1)
+        return smooth_background(light, 2 * round(_OPENING * self.area**0.5) + 1)
 
     def background(self, blurred: Array, last: Array) -> Array:
         """Fit a smooth background to what the stars leave. It runs on under a bright star."""
@@ -130,18 +146,20 @@ class _Sky:
         weights = (
             self.data.exact * sky / (self.variance(last + blurred) + (_PSF_ERROR * blurred) ** 2)
         ).clip(0)
-        total, background = (
-            self.basis.filter(weights, self.smoothing) + 1e-3,
-            self.basis.filter(last, self.smoothing),
-        )
+        total = self.basis.filter(weights, self.smoothing) + 1e-3
+        background = self.basis.filter(last, self.smoothing)
         for _ in range(3):
-            # A speck of dust or a cold pixel must not drag its surroundings down.
-            left = np.maximum(self.data.values - blurred - background, -3 * np.sqrt(sky))
+            left = np.maximum(self.data.values - blurred - background, -_MOST_DIP * np.sqrt(sky))
             background += self.basis.filter(weights * left, self.smoothing) / total
         return background
 
     def result(
-        self, points: Array, blurred: Array, background: Array, target: Array, back: Callable[[Array], Array]
+        self,
+        points: Array,
+        blurred: Array,
+        background: Array,
+        target: Array,
+        adjoint: Callable[[Array], Array],
     ) -> Array:
         """Render the points with the target profile, and add the background and the residual.
 
@@ -151,27 +169,23 @@ class _Sky:
         stars = self.basis.filter(points, target)
         before = self.variance(blurred + background) + (_PSF_ERROR * blurred) ** 2
         kept = left * np.sqrt(np.minimum(self.variance(np.minimum(stars, blurred) + background) / before, 1))
-        share = back((left - kept) / np.maximum(blurred, 0.1 * self.problem.noise)).clip(-0.5, 0.5)
+        share = adjoint((left - kept) / np.maximum(blurred, 0.1 * self.problem.noise)).clip(-0.5, 0.5)
         result = self.basis.filter(points * (1 + share), target) + background + kept
         result = np.maximum(result, self._floor())
         return result + self._saturated_cores() * (self.data.values - result)
 
     def _floor(self) -> Array:
         """Return the darkest sky nearby. A model that overshoots a bright star would dig under it."""
-        from scipy.ndimage import minimum_filter
-
         values = self.data.values
         smooth = self.basis.filter(values, self.basis.gaussian(1))
-        sky = minimum_filter(smooth, 6 * round(self.area**0.5) + 1, axes=(-2, -1))
+        sky = minimum_filter(smooth, 2 * _SKY_REACH * round(self.area**0.5) + 1, axes=(-2, -1))
         return np.minimum(values, sky - np.sqrt(self.variance(sky)))
 
     def _saturated_cores(self) -> Array | float:
         """Return 1 on and around saturated patches that hide a star's core. They would break up into dots."""
         if self.data.clipped is None:
             return 0
-        from scipy.ndimage import maximum_filter, minimum_filter, uniform_filter
-
-        side = 2 * round(0.33 * self.area**0.5) + 1
+        side = 2 * round(_CORE * self.area**0.5) + 1
         wide = maximum_filter(minimum_filter(self.data.clipped.any(0), side), 4 * side + 1)
         return np.asarray(uniform_filter(wide.astype(self.basis.dtype), side))
 

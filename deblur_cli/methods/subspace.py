@@ -19,7 +19,12 @@ from deblur_cli.methods.parts.cg import backtrack, conjugate_gradients, dot, nor
 from deblur_cli.methods.parts.discrepancy import Discrepancy, Fit
 from deblur_cli.methods.problem import Problem, Step, Steps
 
+# A step goes this share of the way to a bound, so that the iterate stays strictly inside.
 _STEP_BACK = 0.9995
+# The paper counts a step as a success if it leaves less than this share of the objective.
+_GOOD_RATIO = 0.95
+# A step must gain this share of what the Cauchy step would. Until it does, it is mixed with that one.
+_CAUCHY_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -51,16 +56,17 @@ def solve(problem: Problem, options: Options) -> Steps:
         newton = _newton_direction(fit, x, g, residual, options)
         step, blurred = _trust_step(fit, x, g, scale, newton, radius)
         ratio = (fit.rms(residual + blurred) / fit.rms(residual)) ** 2
-        # The paper accepts only ratios under 0.95, and then repeats a rejected step for ever.
+        # The paper accepts only good ratios, and then repeats a rejected step for ever.
         if ratio < 1:
             x, residual = problem.project(x + step), residual + blurred
             g = fit.adjoint(residual)
-        radius *= options.leap if ratio < 0.95 else options.grow if ratio < 1 else options.shrink
+        radius *= options.leap if ratio < _GOOD_RATIO else options.grow if ratio < 1 else options.shrink
         yield Step(x, fit.rms(residual) - fit.goal, fit.value)
     yield Step(x, 0, fit.value)
 
 
 def _newton_direction(fit: Fit, x: Array, g: Array, residual: Array, options: Options) -> Array:
+    """Solve the Newton equation inexactly, for the pixels that are not about to reach a bound."""
     problem = fit.problem
     free = 1.0 - (((g > 0) & (x - problem.lower <= g)) | ((g < 0) & (problem.upper - x <= -g)))
     # Going on far past the noise level would fit the noise within a single step.
@@ -76,49 +82,50 @@ def _newton_direction(fit: Fit, x: Array, g: Array, residual: Array, options: Op
 def _trust_step(
     fit: Fit, x: Array, g: Array, scale: Array, newton: Array, radius: float
 ) -> tuple[Array, Array]:
-    """The step, and A times it."""
+    """Return a feasible step inside the trust region, and A times it."""
     below, above = fit.problem.lower - x, fit.problem.upper - x
     step = _best_in_plane(fit, g, scale, newton, radius)
     back = max(_STEP_BACK, 1 - norm(step))
     step = np.clip(step, back * below, back * above)
 
-    downhill, steepness = -(scale**2) * g, norm(scale * g)
-    blurred_downhill = fit.forward(downhill)
-    length = min(steepness**2 / max(dot(blurred_downhill, blurred_downhill), 1e-300), radius / steepness)
-    moving = abs(downhill) > 1e-250
-    longest = float(np.min(np.where(downhill < 0, below, above)[moving] / downhill[moving], initial=np.inf))
+    descent, steepness = -(scale**2) * g, norm(scale * g)
+    blurred_descent = fit.forward(descent)
+    length = min(steepness**2 / max(dot(blurred_descent, blurred_descent), 1e-300), radius / steepness)
+    moving = abs(descent) > 1e-250
+    longest = float(np.min(np.where(descent < 0, below, above)[moving] / descent[moving], initial=np.inf))
     if longest <= length:
-        length = longest * max(_STEP_BACK, 1 - longest * norm(downhill))
+        length = longest * max(_STEP_BACK, 1 - longest * norm(descent))
 
     blurred = fit.forward(step)
 
     def mixed(share: float) -> tuple[Array, Array]:
         rest = (1 - share) * length
-        return share * step + rest * downhill, share * blurred + rest * blurred_downhill
+        return share * step + rest * descent, share * blurred + rest * blurred_descent
 
     def model(share: float) -> float:
         s, a = mixed(share)
         return dot(g, s) + dot(a, a) / 2
 
-    wanted = 0.1 * model(0)
+    wanted = _CAUCHY_SHARE * model(0)
     return mixed(backtrack(lambda share: model(share) <= wanted, 0.9, 10))
 
 
 def _best_in_plane(fit: Fit, g: Array, scale: Array, newton: Array, radius: float) -> Array:
+    """Minimise the quadratic model within the radius, in the plane of the gradient and the Newton step."""
     first, second = scale * g / norm(scale * g), newton / scale
     size = norm(second)
     second = second - dot(first, second) * first
     axes = [scale * first] + ([scale * second / norm(second)] if norm(second) > 1e-8 * size else [])
     blurred = [fit.forward(axis) for axis in axes]
-    curvatures, turn = np.linalg.eigh([[dot(a, b) for a in blurred] for b in blurred])
-    slopes, curvatures = turn.T @ [dot(g, axis) for axis in axes], curvatures.clip(min=1e-300)
+    curvatures, rotation = np.linalg.eigh([[dot(a, b) for a in blurred] for b in blurred])
+    slopes, curvatures = rotation.T @ [dot(g, axis) for axis in axes], curvatures.clip(min=1e-300)
     low, high = 0.0, float(np.linalg.norm(slopes)) / radius
     for _ in range(100):
         middle = (low + high) / 2
         low, high = (
             (middle, high) if np.linalg.norm(slopes / (curvatures + middle)) > radius else (low, middle)
         )
-    return np.tensordot(turn @ (-slopes / (curvatures + high)), axes, 1)
+    return np.tensordot(rotation @ (-slopes / (curvatures + high)), axes, 1)
 
 
 METHOD = Method(

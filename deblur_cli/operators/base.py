@@ -9,7 +9,7 @@ from deblur_cli.operators.bases import Basis
 
 
 class Operator(ABC):
-    """Maps a scene to the data expected on the same grid.
+    """A linear map from a scene to the data that are expected on the same grid.
 
     `power` is the spectrum of AᵀA in `basis`: the truth if `exact`, and else a preconditioner.
     """
@@ -19,12 +19,20 @@ class Operator(ABC):
     exact = False
     is_approximate = False
     """The true scene leaves a residual above the noise, as along the outlines of blur segments."""
+    shares: Array | None = None
+    """How far any blur touches each pixel, from 0 to 1; or None if all are blurred."""
     products = 0
+    """How often the operator or its adjoint has been applied."""
 
     @property
     def area(self) -> float:
         """The PSF's noise-equivalent area, 1 / Σh², in pixels. Its root is about 1.5 times a star's FWHM."""
         return 1 / float(self.power.mean())
+
+    @property
+    def is_achromatic(self) -> bool:
+        """Whether all channels have the same blur."""
+        return self.power.size == self.basis.laplacian.size
 
     def forward(self, x: Array) -> Array:
         """Return Ax, the blurred scene."""

@@ -28,7 +28,7 @@ class Basis(ABC):
         self.dtype = np.dtype(dtype)
         self.axes = tuple(range(-len(shape), 0))
         self.tally: Counter[str] = Counter() if tally is None else tally
-        self._widest: dict[int, Array] = {}
+        self._matrices: dict[tuple[int, int], Array] = {}
 
     @abstractmethod
     def forward(self, x: Array) -> Array:
@@ -63,7 +63,7 @@ class Basis(ABC):
         return reduce(np.multiply.outer, (gain.astype(self.dtype) for gain in gains))
 
     def response(self, kernel: Array) -> Array:
-        """The kernel's Fourier transform at this basis's frequencies, centred on size // 2.
+        """Return the kernel's Fourier transform at this basis's frequencies, centred on size // 2.
 
         Small matrix products cost less than an image-sized FFT, and wrap a kernel that is
         larger than the image correctly.
@@ -78,12 +78,11 @@ class Basis(ABC):
         return np.ascontiguousarray(spectrum)
 
     def _waves(self, axis: int, size: int) -> Array:
-        """The transform along one axis as a matrix. The widest is kept, and holds every narrower one."""
-        if axis not in self._widest or self._widest[axis].shape[1] < size:
+        """Return the transform along one axis as a matrix, for a kernel of this size."""
+        if (axis, size) not in self._matrices:
             phases = np.outer(self.frequencies()[axis], np.arange(size) - size // 2)
-            self._widest[axis] = np.exp(-1j * phases).astype(np.result_type(self.dtype, np.complex64))
-        first = self._widest[axis].shape[1] // 2 - size // 2
-        return self._widest[axis][:, first : first + size]
+            self._matrices[axis, size] = np.exp(-1j * phases).astype(np.result_type(self.dtype, np.complex64))
+        return self._matrices[axis, size]
 
     def _count(self, x: Array) -> None:
         self.tally["transforms"] += math.prod(x.shape[: -len(self.shape)])
@@ -95,10 +94,10 @@ class Fourier(Basis):
     periodic = True
 
     def forward(self, x: Array) -> Array:
-        """Return the half spectrum of x."""
+        """Return the half spectrum of x. A picture that is smaller than the grid is padded with zeros."""
         self._count(x)
         if len(self.shape) < 3:
-            return fft.rfftn(x, axes=self.axes)
+            return fft.rfftn(x, self.shape, self.axes)
         # A slice fits in the cache, where a whole volume does not.
         spectrum = np.empty((*x.shape[:-1], x.shape[-1] // 2 + 1), np.result_type(x, np.complex64))
         for index in np.ndindex(x.shape[:-2]):

@@ -59,12 +59,11 @@ class Padded(Operator):
 
     def __init__(self, inner: Operator, basis: Basis, before: Shape, mirror: bool, kernels: Array) -> None:
         self.inner, self.mirror = inner, mirror
-        self.basis, shape = basis, basis.shape
-        self.power = mean_power(self.basis, kernels)
-        self.pads = [
-            (b, grid - size - b) for b, size, grid in zip(before, shape, inner.basis.shape, strict=True)
-        ]
-        self.frame = trailing(slice(b, b + size) for b, size in zip(before, shape, strict=True))
+        self.basis = basis
+        self.power = mean_power(basis, kernels)
+        after = np.subtract(inner.basis.shape, basis.shape) - before
+        self.pads = list(zip(before, after, strict=True))
+        self.frame = trailing(map(slice, before, np.add(before, basis.shape)))
 
     def _forward(self, x: Array) -> Array:
         return self.inner.forward(self._pad(x, self.mirror))[self.frame].copy()

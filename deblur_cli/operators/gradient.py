@@ -1,4 +1,8 @@
-"""Forward differences along each spatial axis: wrapped if the basis is periodic, else ending in 0."""
+"""The discrete gradient, its adjoint, and isotropic total variation with the colour channels coupled.
+
+The gradient takes forward differences along each spatial axis. They wrap around if the basis is periodic, and
+else end in 0.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +19,7 @@ def gradient(x: Array, basis: Basis) -> Array:
     x = np.ascontiguousarray(x)
     result = np.empty((len(basis.axes), *x.shape), x.dtype)
     for part, axis in zip(result, basis.axes, strict=True):
-        # One pass over the flat array is right everywhere but on the last line, which is set after.
+        # One pass over the flat array is several times as fast, and is right everywhere but on the last line.
         step, flat = _step(x, axis), x.ravel()
         np.subtract(flat[step:], flat[: x.size - step], out=part.ravel()[: x.size - step])
         lines = np.moveaxis(x, axis, 0)
@@ -40,17 +44,13 @@ def gradient_adjoint(parts: Array, basis: Basis) -> Array:
 
 
 def _step(x: Array, axis: int) -> int:
-    """How far apart neighbours along an axis lie in the flattened array."""
-    return math.prod(x.shape[x.ndim + axis + 1 :])
+    """Return how far apart neighbours along an axis lie in the flattened array."""
+    return math.prod(x.shape[axis:][1:])
 
 
 def magnitude(differences: Array) -> Array:
     """Return the length of each pixel's gradient, over the directions and the channels."""
-    first, *others = (plane for direction in differences for plane in direction)
-    squared = np.square(first)
-    for plane in others:
-        squared += np.square(plane)
-    return np.sqrt(squared, out=squared)
+    return np.sqrt(np.einsum("dc...,dc...->...", differences, differences))
 
 
 def total_variation(x: Array, basis: Basis, weights: Array | float = 1.0) -> float:

@@ -14,10 +14,11 @@ import numpy as np
 from scipy.fft import next_fast_len
 
 from deblur_cli.base.types import Array, Shape, Window, trailing
+from deblur_cli.image.region import shape_of, whole_window
 from deblur_cli.operators.base import Operator
 from deblur_cli.operators.bases import Basis, Cosine, Fourier
 from deblur_cli.operators.convolution import Convolution, Frames, Padded
-from deblur_cli.operators.varying import SegmentedBlur, Varying
+from deblur_cli.operators.varying import GridBlur, SegmentedBlur
 from deblur_cli.psf.blur import Blur
 from deblur_cli.psf.kernels import is_symmetric
 
@@ -26,11 +27,12 @@ _SPARE = 14
 
 
 def room_to_spare(seen: int, width: int) -> int:
-    """How many more rows or columns could be seen under unknown borders, on a grid of the same size."""
+    """Return how many more lines could be seen under unknown borders, on a grid of the same size."""
     return _grid_side(seen, width) - seen - width - _SPARE
 
 
 def _grid_side(seen: int, width: int) -> int:
+    """Return a fast length that holds the data and a margin. The networks need a multiple of 8."""
     return 8 * next_fast_len(-(-(seen + width + _SPARE) // 8), real=True)
 
 
@@ -43,13 +45,14 @@ class Layout:
     """The part of the frame that is seen. Under periodic borders it may reach past the frame."""
     grid: Shape
     before: Shape
+    """The margin's width before the data, along each axis."""
     beyond: str
     """What lies past the grid: periodic, reflect or zero."""
 
     @classmethod
     def of(cls, frame: Shape, kernel_shape: Shape, boundary: str, window: Window | None = None) -> Layout:
         """Lay out a window of a frame, with the margin that this PSF and border rule need."""
-        whole = tuple(slice(0, size) for size in frame)
+        whole = whole_window(frame)
         window = window or whole
         if boundary == "periodic" and window != whole:
             boundary = "unknown"
@@ -71,13 +74,12 @@ class Layout:
     @property
     def seen(self) -> Window:
         """The part of the grid that holds data."""
-        return tuple(
-            slice(b, b + span.stop - span.start) for b, span in zip(self.before, self.window, strict=True)
-        )
+        return tuple(map(slice, self.before, np.add(self.before, shape_of(self.window)).tolist()))
 
     @property
     def has_margin(self) -> bool:
-        return any(span.stop - span.start < size for span, size in zip(self.window, self.grid, strict=True))
+        """Whether the grid is larger than the data."""
+        return shape_of(self.window) != self.grid
 
     def binned(self, factor: int, kernel_shape: Shape) -> Layout:
         """Lay out the same window under unknown borders, in binned pixels. Those left over are dropped."""
@@ -88,6 +90,7 @@ class Layout:
         return Layout.of(tuple(size // factor for size in self.frame), kernel_shape, "unknown", window)
 
     def crop(self, x: Array) -> Array:
+        """Return the part of an array on the grid that holds data, as a view."""
         return x[trailing(self.seen)]
 
     def embed(self, values: Array, margin: Any = 0) -> Array:
@@ -112,7 +115,7 @@ class Layout:
         return result
 
     def places(self, axis: int, before: int = 0, count: int | None = None) -> Array:
-        """Each line's position from 0 to 1 across the frame, for the grid or a padded copy of it."""
+        """Return each line's position from 0 to 1 across the frame, for the grid or a padded copy of it."""
         first = self.window[axis].start - self.before[axis] - before
         return (first + np.arange(count or self.grid[axis]) + 0.5) / self.frame[axis]
 
@@ -138,5 +141,5 @@ class Layout:
     def _unpadded(self, blur: Blur, basis: Basis, before: Shape) -> Operator:
         if not blur.varies:
             return Convolution(blur.kernels[0, 0], basis)
-        rows, cols = (self.places(axis, before[axis], basis.shape[axis]) for axis in (-2, -1))
-        return (SegmentedBlur if blur.field else Varying)(blur, basis, (rows, cols))
+        places = [self.places(axis, before[axis], basis.shape[axis]) for axis in (-2, -1)]
+        return (SegmentedBlur if blur.field else GridBlur)(blur, basis, places)

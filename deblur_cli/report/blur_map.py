@@ -9,8 +9,7 @@ from PIL import Image, ImageDraw
 
 from deblur_cli.base.types import Array, Shape
 from deblur_cli.engine.analysis import Analysis
-from deblur_cli.image.resampling import bin_source
-from deblur_cli.operators.varying import interpolation
+from deblur_cli.image.resampling import bin_source, interpolation
 from deblur_cli.psf import kernels
 from deblur_cli.psf.blur import Blur
 from deblur_cli.psf.field import spread_over

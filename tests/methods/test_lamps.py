@@ -23,8 +23,8 @@ def test_a_window_grows_the_same_lamp(corner, monkeypatch):
     problem = Problem(operator, DataTerm(light.clip(0, 1), clipped=light >= 1), noise=0.01, lower=0)
     hidden = operator.adjoint(np.float32(light >= 1)) > 0.65
     assert list(saturation._windows(problem, hidden))
-    local = saturation._grow(problem, hidden, 1)
+    local = saturation._recover(problem, hidden, 1)
     monkeypatch.setattr(saturation, "_windows", lambda *_: [])
-    whole = saturation._grow(problem, hidden, 1)
+    whole = saturation._recover(problem, hidden, 1)
     assert whole.max() > 3
     np.testing.assert_allclose(local[light > 0.6], whole[light > 0.6], rtol=0.05, atol=0.06)

@@ -63,7 +63,7 @@ def test_auto_keeps_it_for_photographs():
 
 
 def test_a_result_that_misses_the_data_falls_back_to_tv(monkeypatch):
-    monkeypatch.setattr(Stages, "corrected", lambda _self, _stage, x, *_: x + 0.2)
+    monkeypatch.setattr(Stages, "correct", lambda _self, _stage, x, *_: x + 0.2)
     report = restore(photo(64), simulate=True).report
     assert report["method"] == "tv"
     assert report["isnr"] > 2
@@ -71,7 +71,7 @@ def test_a_result_that_misses_the_data_falls_back_to_tv(monkeypatch):
 
 
 def test_a_method_that_was_asked_for_is_never_swapped(monkeypatch):
-    monkeypatch.setattr(Stages, "corrected", lambda _self, _stage, x, *_: x + 0.2)
+    monkeypatch.setattr(Stages, "correct", lambda _self, _stage, x, *_: x + 0.2)
     asked, automatic, tv = (
         each.report for each in compare(photo(64), simulate=True, methods="learned,auto,tv")
     )

@@ -7,7 +7,6 @@ from scipy.sparse.linalg import lsqr
 
 from deblur_cli import restore, simulate
 from deblur_cli.methods.driver import drive
-from deblur_cli.methods.hq import POTENTIALS
 from deblur_cli.methods.parts.discrepancy import Discrepancy, Fit
 from deblur_cli.methods.problem import DataTerm, Problem
 from deblur_cli.methods.registry import find_method
@@ -127,12 +126,21 @@ def test_tv_reaches_the_optimum_of_its_objective(boundary):
     assert result.report["objective"] == pytest.approx(objective(best.x)[0], rel=2e-4)
 
 
+# As in the paper, with its values of α.
+POTENTIALS = {
+    1: lambda t: abs(t) - 0.01 * np.log1p(abs(t) / 0.01),
+    2: lambda t: np.sqrt(1e-4 + t**2) - 0.01,
+    3: lambda t: (np.logaddexp(100 * t, -100 * t) - np.log(2)) / 100,
+    4: lambda t: np.where(abs(t) <= 0.01, t**2 / 0.02, abs(t) - 0.005),
+}
+
+
 @pytest.mark.parametrize("potential", POTENTIALS)
 def test_hq_reaches_the_optimum_of_each_potential(potential):
     blur, differences, data = matrices("reflect")
-    phi = POTENTIALS[potential](POTENTIALS[potential].usual_alpha)
+    phi = POTENTIALS[potential]
     best = optimize.minimize(
-        lambda x: np.sum((blur @ x - data / 255) ** 2) + 0.01 * phi.value(differences @ x).sum(),
+        lambda x: np.sum((blur @ x - data / 255) ** 2) + 0.01 * phi(differences @ x).sum(),
         data / 255,
         method="BFGS",
     )

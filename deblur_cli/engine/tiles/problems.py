@@ -12,10 +12,10 @@ from deblur_cli.engine.plan import Recipe
 from deblur_cli.engine.tiles.patch import Patch
 from deblur_cli.image.noise import Noise
 from deblur_cli.image.planes import fill_missing
+from deblur_cli.image.resampling import interpolation
 from deblur_cli.methods.problem import DataTerm, Problem
 from deblur_cli.operators.bases import Basis
 from deblur_cli.operators.layout import Layout
-from deblur_cli.operators.varying import interpolation
 from deblur_cli.psf.kernels import halve
 
 

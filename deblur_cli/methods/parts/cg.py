@@ -9,6 +9,8 @@ import numpy as np
 from deblur_cli.base.types import Array
 
 Linear = Callable[[Array], Array]
+# Armijo's rule asks for this share of the decrease that the slope predicts (Nocedal and Wright, 2006).
+_SUFFICIENT_DECREASE = 1e-4
 
 
 def dot(a: Array, b: Array) -> float:
@@ -40,7 +42,7 @@ def conjugate_gradients(
     enough: float = np.inf,
     least_gain: float = 0,
 ) -> tuple[Array, int]:
-    """Solve apply(x) = rhs from zero, to a relative residual. Returns x and the steps taken.
+    """Solve apply(x) = rhs from zero, to a relative residual. Return x and the steps taken.
 
     It also stops once xᵀ·rhs reaches `enough`: for normal equations, that is how far the squared
     least-squares residual has fallen. Or it stops after a step that adds under `least_gain` to that.
@@ -51,19 +53,20 @@ def conjugate_gradients(
     for step in range(limit):
         if enough <= 0 or norm(residual) <= target:
             return x, step
-        guided = precondition(residual) if precondition else residual
-        energy = dot(residual, guided)
+        preconditioned = precondition(residual) if precondition else residual
+        energy = dot(residual, preconditioned)
         direction *= energy / previous
-        direction += guided
+        direction += preconditioned
         product = apply(direction)
         curvature = dot(direction, product)
         if not (curvature > 0 and energy > 0):
             return x, step
-        x += energy / curvature * direction
-        residual -= energy / curvature * product
-        if energy**2 / curvature < least_gain:
+        length = energy / curvature
+        x += length * direction
+        residual -= length * product
+        if length * energy < least_gain:
             return x, step + 1
-        enough -= energy**2 / curvature
+        enough -= length * energy
         previous = energy
     return x, limit
 
@@ -73,6 +76,6 @@ def backtrack(acceptable: Callable[[float], bool], factor: float = 0.5, tries: i
     return next((factor**power for power in range(tries) if acceptable(factor**power)), 0.0)
 
 
-def armijo(value_at: Callable[[float], float], ceiling: float, slope: float) -> float:
-    """Return a step length that lowers the value enough below `ceiling`, by Armijo's rule."""
-    return backtrack(lambda length: value_at(length) <= ceiling + 1e-4 * length * slope)
+def armijo(value_at: Callable[[float], float], reference: float, slope: float) -> float:
+    """Return a step length that lowers the value enough below `reference`, by Armijo's rule."""
+    return backtrack(lambda length: value_at(length) <= reference + _SUFFICIENT_DECREASE * length * slope)

@@ -12,6 +12,11 @@ from deblur_cli.methods.options import MethodOptions, key
 from deblur_cli.methods.parts.cg import conjugate_gradients, dot
 from deblur_cli.methods.problem import Problem
 
+# Asking for much less than the noise is ruinous, so the goal falls only with this power of `--strength`.
+_STRENGTH_POWER = -0.07
+# A smooth start has no detail finer than a Gaussian of this σ, in pixels.
+_START_SIGMA = 4
+
 
 @dataclass(frozen=True)
 class Discrepancy(MethodOptions):
@@ -29,12 +34,12 @@ class Fit:
     """Ψ(x) = ½‖Ax − b‖², with the weights folded into A and b."""
 
     def __init__(self, problem: Problem, options: Discrepancy) -> None:
-        self.problem, self.options = problem, options
+        self.problem = problem
+        self.options = options
         weights = problem.data.weights
         self.root = 1.0 if weights is None else np.sqrt(weights)
         self.data = self.root * problem.data.values
-        # Asking for much less than the noise is ruinous, so strength acts gently.
-        self.goal = options.eta * problem.noise * problem.strength**-0.07
+        self.goal = options.eta * problem.noise * problem.strength**_STRENGTH_POWER
 
     def forward(self, x: Array) -> Array:
         """Return the weighted Ax."""
@@ -57,21 +62,20 @@ class Fit:
         return (dot(residual, residual) / self.problem.data.count) ** 0.5
 
     def start(self, level: float) -> Array:
-        """Return the first iterate: the paper's grey `level`, unless the options or unseen pixels ask
-        otherwise.
-        """
+        """Return the first iterate: the paper's grey `level`, unless options or gaps ask otherwise."""
         start = self.options.start
         if start == "auto":
             # The data barely reach a margin, so a dark start would stay there and stain the edges.
             start = level if self.problem.data.weights is None else "smooth"
         if start == "smooth":
-            return self.problem.smooth_start()
+            basis = self.problem.basis
+            return basis.filter(self.problem.observed, basis.gaussian(_START_SIGMA))
         return np.full_like(self.problem.observed, start)
 
     def least_squares(
         self, residual: Array, free: Array | float, goal: float, limit: int
     ) -> tuple[Array, int]:
-        """min ‖A(free·z) + residual‖ from zero, until the RMS reaches `goal`.
+        """Minimise ‖A(free·z) + residual‖ from zero until its RMS reaches `goal`. Return z and the steps.
 
         CG on the normal equations has LSQR's iterates, and each step's decrease gives the residual.
         """

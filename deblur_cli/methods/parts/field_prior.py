@@ -1,8 +1,8 @@
-"""The learned method under a field of blurs.
+"""The learned method under a blur map, whose segments each have a PSF.
 
-Each data step blends the Wiener filters of the places' own kernels. The U-Nets were trained on
-fields as they are found, errors and all, and each also says how far to go back to the data.
-`training/field_prior.py` does the same in PyTorch.
+Each data step blends the Wiener filters of the segments. The U-Nets were trained on maps as they are
+estimated, errors and all, and each also says how far to go back to the data. `training/field_prior.py` does
+the same in PyTorch, and the factors here are those that the shipped weights were trained with.
 """
 
 from __future__ import annotations
@@ -12,104 +12,96 @@ from scipy import ndimage
 
 from deblur_cli.base.networks import run_network
 from deblur_cli.base.types import Array
+from deblur_cli.image.resampling import enlarge
 from deblur_cli.image.tone import IDENTITY
 from deblur_cli.methods.parts.unrolled import (
-    BRIGHTEST,
-    DARKEST,
     GREY_STAGES,
     STAGES,
     Stages,
     conditions,
-    enlarged,
-    halved,
+    halve,
     luminance,
-    padded,
-    phases_of,
+    pad,
+    phases,
 )
 from deblur_cli.methods.problem import Problem, Step, Steps
 from deblur_cli.operators.varying import SegmentedBlur
 from deblur_cli.psf.field import spread_over
 
 FIELD_PLANES = 32
+# The planes that these networks have besides those for one PSF.
+_MAPS = slice(22, 27)
+_CHANGE_PHASES = slice(27, 31)
+_MISFIT = 31
+# The errors of an estimated map act like this much noise, as a share of white.
+_MODEL_NOISE = 0.5 / 255
 
 
-def first_estimate(operator: SegmentedBlur, light: Array, seen: Array | bool, noise: float) -> Array:
-    """Each place's Wiener filter, reached from the data, so that sharp parts ring into no neighbour."""
+def first_estimate(operator: SegmentedBlur, linear: Array, seen: Array | bool, noise: float) -> Array:
+    """Apply each segment's Wiener filter as a change to the data, so that no sharp part rings."""
     weight = 250 * noise**2 + 0.008
-    roughness = np.add(*(ndimage.correlate1d(light, [1, -2, 1], axis, mode="wrap") for axis in (-2, -1)))
-    residual = seen * (light - operator.forward(light))
-    return light + operator.wiener(residual, lambda _, basis: weight * basis.laplacian, -weight * roughness)
+    laplacian = np.add(*(ndimage.correlate1d(linear, [1, -2, 1], axis, mode="wrap") for axis in (-2, -1)))
+    residual = seen * (linear - operator.forward(linear))
+    return linear + operator.wiener(residual, lambda _, basis: weight * basis.laplacian, weight * laplacian)
 
 
 def layer_conditions(operator: SegmentedBlur, noise: float) -> Array:
-    """For each label. A kernel's squares sum to the mean of its power."""
-    supports = np.r_[operator.field.supports, np.zeros(len(operator.kernels))]
-    return np.array(
-        [
-            conditions(noise, np.sum(kernel**2), 1 - support)
-            for kernel, support in zip(operator.kernels, supports, strict=False)
-        ]
+    """Return the hyperparameter network's input for each label. A PSF's squares sum to its mean power."""
+    confidences = np.r_[operator.field.supports, np.zeros(len(operator.kernels))]
+    pairs = zip(operator.kernels, confidences, strict=False)
+    return np.array([conditions(noise, np.sum(kernel**2), 1 - confidence) for kernel, confidence in pairs])
+
+
+def field_maps(operator: SegmentedBlur, by_label: Array) -> Array:
+    """Return five maps: the blur's severity, two of the confidence, the outlines, and the sharp parts."""
+    severity = spread_over(by_label[operator.field.labels, 1], operator.places)
+    confidence = spread_over(operator.field.support, operator.places)
+    return np.stack(
+        [severity, 1 - confidence / 2, 3 * confidence - 1, 3 * operator.uncovered, operator.sharp]
     )
-
-
-def field_maps(operator: SegmentedBlur, by_layer: Array) -> Array:
-    """Four that stand in for one blur's conditions, and say where the layers meet; then the sharp parts."""
-    field = operator.field
-    severity, support = (
-        spread_over(each, operator.places) for each in (by_layer[field.labels, 1], field.support)
-    )
-    return np.stack([severity, 1 - support / 2, 3 * support - 1, 3 * operator.uncovered, operator.sharp])
-
-
-_MAPS, _CHANGES, _MISFIT = slice(22, 27), slice(27, 31), 31
-_LEAST_NOISE, _MOST_NOISE = 0.5 / 255, 30 / 255
 
 
 class _FieldStages(Stages):
-    name, plane_count = "field-stage", FIELD_PLANES
+    """The U-Nets for blur maps. They also see the change from the data, and may take it back."""
+
+    name = "field-stage"
+    plane_count = FIELD_PLANES
+    given: Array
+    """The encoded data."""
+
+    def correct(self, stage: int, x: Array, steps: list[Array], kept: float) -> Array:
+        change = (luminance(x) - luminance(self.given))[0]
+        self.planes[_CHANGE_PHASES] = phases(pad((8 / self.width * change).clip(-4, 4)))
+        x = super().correct(stage, x, steps, kept)
+        return x + enlarge(self.extra_answers)[:, : x.shape[1], : x.shape[2]] * (self.given - x)
 
 
 def solve_field(problem: Problem, operator: SegmentedBlur) -> Steps:
-    """Yield the estimate after each unrolled stage, under spatially varying blur."""
-    data, curve, (low, high) = problem.data, problem.curve or IDENTITY, problem.span
-    sigma = problem.noise / problem.strength / len(data.values) ** 0.5
-    width, seen = max(high - low, sigma / _MOST_NOISE), True if data.seen is None else data.seen
-    noise = float(np.hypot(sigma / width, _LEAST_NOISE))
-    by_layer, unit = layer_conditions(operator, noise), width * noise**0.5
-    damping, kept = (
-        np.concatenate(each)
-        for each in zip(
-            *(run_network("field-schedule", conditions=row[None]) for row in by_layer), strict=True
-        )
-    )
+    """Yield the estimate after each unrolled stage."""
+    data, stages = problem.data, _FieldStages(problem, _MODEL_NOISE)
+    seen = True if data.seen is None else data.seen
+    by_label = layer_conditions(operator, stages.noise)
+    schedules = (run_network("field-schedule", conditions=row[None]) for row in by_label)
+    penalties, kept = map(np.concatenate, zip(*schedules, strict=True))
 
-    def stored(light: Array) -> Array:
-        return curve.to_encoded(light).clip(DARKEST, BRIGHTEST) if problem.curve else light
-
-    def undone(residual: Array, holds: Array) -> Array:
+    def data_step(residual: Array, weights: Array) -> Array:
         return operator.wiener(
-            residual, lambda label, basis: holds[label, 0] + holds[label, 1] * basis.laplacian
+            residual, lambda label, basis: weights[label, 0] + weights[label, 1] * basis.laplacian
         )
 
-    given = stored(data.values)
-    grey = luminance(given)[0]
-    prior = _FieldStages(data, grey, by_layer[0], low, width, unit)
-    prior.planes[_MAPS] = halved(padded(field_maps(operator, by_layer)))
-    slope = curve.slope(prior.blurred)
-    z = stored(first_estimate(operator, data.values, seen, noise))
-    light = curve.to_linear(z)
+    stages.given = stages.encode(data.values)
+    first = stages.encode(first_estimate(operator, data.values, seen, stages.noise))
+    stages.start(first, luminance(stages.given)[0], by_label[0])
+    stages.planes[_MAPS] = halve(field_maps(operator, by_label))
+    slope = (problem.curve or IDENTITY).slope(stages.blurred)
+    linear = stages.decode(first)
     for stage in range(STAGES):
-        seeing = luminance if stage in GREY_STAGES else np.asarray
-        residual = seen * (seeing(data.values) - operator.forward(seeing(light)))
+        channels = luminance if stage in GREY_STAGES else np.asarray
+        residual = seen * (channels(data.values) - operator.forward(channels(linear)))
         if data.clipped is not None:
-            np.maximum(residual, 0, out=residual, where=seeing(data.clipped.astype(np.float32)) > 0.5)
-        moved = light + undone(residual, damping[:, stage, 0])
-        loose = luminance(light) + undone(luminance(residual), damping[:, stage, 1])
-        x = stored(moved)
-        steps = [x - z, luminance(x - z) + stored(loose) - stored(luminance(moved))]
-        prior.planes[_CHANGES] = phases_of(padded((8 / width * (luminance(x)[0] - grey)).clip(-4, 4)))
-        prior.planes[_MISFIT] = (3 / unit * halved(padded(luminance(residual)[0])) / slope).clip(-4, 4)
-        z = prior.corrected(stage, x, steps, float(kept[operator.field.leading, stage]))
-        z += enlarged(prior.rest)[:, : len(grey), : len(grey[0])] * (given - z)
-        light = curve.to_linear(z.clip(DARKEST, BRIGHTEST)) if problem.curve else z
-        yield Step(problem.project(light))
+            np.maximum(residual, 0, out=residual, where=channels(data.clipped) > 0.5)
+        stages.planes[_MISFIT] = (3 / stages.unit * halve(luminance(residual)[0]) / slope).clip(-4, 4)
+        strong = data_step(residual, penalties[:, stage, 0])
+        weak = data_step(luminance(residual), penalties[:, stage, 1])
+        linear = stages.advance(stage, linear, strong, weak, float(kept[operator.field.leading, stage]))
+        yield Step(problem.project(linear))

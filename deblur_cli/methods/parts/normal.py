@@ -8,12 +8,17 @@ from deblur_cli.methods.parts.gaps import fill_gaps
 from deblur_cli.methods.problem import Problem
 from deblur_cli.operators.base import Operator
 
+# At full doubt the gaps are filled under this much more of the gradient penalty.
+_DOUBT_PENALTY = 0.02
+
 
 class Normal:
     """The matrix AᵀWA + D, with a preconditioner that the operator's basis diagonalises."""
 
     def __init__(self, operator: Operator, weights: Array | None, penalty: Array | float) -> None:
-        self.operator, self.weights, self.penalty = operator, weights, penalty
+        self.operator = operator
+        self.weights = weights
+        self.penalty = penalty
         self.diagonal = operator.exact and weights is None
         self.spectrum = operator.power + penalty
         self.inverse = 1 / self.spectrum.clip(min=1e-12)
@@ -40,9 +45,7 @@ class Normal:
     def solve(
         self, rhs: Array, start: Array | None = None, tolerance: float = 1e-3, limit: int = 100
     ) -> Array:
-        """Solve the equations by one division where a transform diagonalises them, and else by PCG from
-        `start`.
-        """
+        """Solve by one division where a transform diagonalises the matrix, and else by PCG from `start`."""
         if self.diagonal:
             return self.precondition(rhs)
         residual = rhs if start is None else rhs - self.apply(start)
@@ -51,21 +54,21 @@ class Normal:
         return change if start is None else start + change
 
 
-def filled_data(problem: Problem, penalty: Array, steps: int) -> Array:
+def complete_data(problem: Problem, penalty: Array, steps: int) -> Array:
     """Return the data with their gaps filled, where a transform can do it, and else with the first guess."""
     operator, data = problem.operator, problem.data
     if data.seen is None or not operator.exact or problem.guess is not None:
         return data.values
-    # A firmer penalty converges sooner, and does not carry the PSF's errors far into the gaps.
-    firm = penalty + 0.02 * problem.doubt * operator.basis.laplacian
-    return fill_gaps(data.values, ~data.seen, operator.basis, operator.power, firm, steps, problem.noise)
+    # A stronger penalty converges sooner, and does not carry the PSF's errors far into the gaps.
+    stronger = penalty + _DOUBT_PENALTY * problem.doubt * operator.basis.laplacian
+    return fill_gaps(data.values, ~data.seen, operator.basis, operator.power, stronger, steps, problem.noise)
 
 
 def linear_estimate(problem: Problem, penalty: Array, steps: int = 12) -> Array:
     """Return nearly the minimiser of ‖Ax − b‖² + xᵀDx, at a cost of about `steps` iterations."""
     operator, data = problem.operator, problem.data
     if operator.exact and problem.guess is None and data.precision is None:
-        spectrum = operator.adjoint_spectrum(filled_data(problem, penalty, steps))
+        spectrum = operator.adjoint_spectrum(complete_data(problem, penalty, steps))
         spectrum *= 1 / (operator.power + penalty).clip(min=1e-12)
         return operator.basis.inverse(spectrum)
     normal = Normal(operator, data.weights, penalty)

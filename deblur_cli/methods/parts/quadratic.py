@@ -34,20 +34,21 @@ class Quadratic:
     """The objective q for one problem, with its gradient and its Hessian."""
 
     def __init__(self, problem: Problem, options: Penalised, target: Array | None = None) -> None:
-        self.problem, self.weight = problem, problem.lambda_**2
+        self.problem = problem
+        self.weight = problem.lambda_**2
         self.differences = options.penalty == "gradient"
         self.eigenvalues = problem.basis.laplacian if self.differences else np.ones(())
         self.normal = Normal(problem.operator, problem.data.weights, self.weight * self.eigenvalues)
         self.hessian = self.normal.apply
         self.target = problem.target if target is None else target
         if self.target is None and options.towards == "data":
-            self.target = self.penalised(problem.observed)
+            self.target = self.penalty(problem.observed)
         elif self.target is not None and (self.target.ndim > problem.observed.ndim) != self.differences:
             raise SettingsError(
                 "target: give one array per axis for penalty=gradient, and one image for penalty=identity"
             )
 
-    def penalised(self, x: Array) -> Array:
+    def penalty(self, x: Array) -> Array:
         """Return Bx."""
         return gradient(x, self.problem.basis) if self.differences else x
 
@@ -57,7 +58,7 @@ class Quadratic:
 
     def excess(self, x: Array) -> Array:
         """Return Bx − d."""
-        return self.penalised(x) if self.target is None else self.penalised(x) - self.target
+        return self.penalty(x) if self.target is None else self.penalty(x) - self.target
 
     @cached_property
     def data_rhs(self) -> Array:
