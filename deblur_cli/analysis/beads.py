@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import ndimage
 
-from deblur_cli.analysis.point_sources import centre, cut_out, find_peaks, robust_sigma
+from deblur_cli.analysis.point_sources import centre, cut_out, find_sources, robust_sigma
 from deblur_cli.base.errors import InputError
 from deblur_cli.base.types import Array
 from deblur_cli.image.planes import Plane, fill_missing, spread_windows
@@ -15,59 +16,66 @@ from deblur_cli.psf.recorded import remove_background
 _MOST_BEADS = 40
 # Beads are sought in a middle part of at most this many voxels.
 _MOST_VOXELS = 2**25
+# A bead stands this many σ above the background once it is smoothed.
+_DETECTION = 4
+# Peaks under this share of a bead's height are its rings and its haze.
+_RINGS = 0.15
 # A bead's width is measured within this many voxels of it.
 _CORE_REACH = 12
-# The PSF's radius, in widths of its core: as much as the beads' spacing allows.
+# A clump is this many times as bright as the median bead, or differs from its width by this share.
+_CLUMP_HEIGHT = 1.5
+_CLUMP_WIDTH = 0.25
+# The PSF's radius in FWHMs is the first of these that enough beads have room for, and this one along Z.
 _RADII = (8, 6, 4.5, 3.5, 2.5)
+_AXIAL_RADIUS = 6
+# A bead has room if the next is this many of those radii away.
+_ROOM = 1.5
+# A bead is centred on its light above this share of its peak.
+_CENTRING_LEVEL = 0.3
 _NO_BEADS = "no isolated, unsaturated beads were found; record sparser or dimmer beads, or give --psf"
 
 
-def bead_kernel(plane: Plane, ceiling: float | None) -> tuple[Array, int]:
+def bead_kernel(plane: Plane, saturation: float | None) -> tuple[Array, int]:
     """Return the mean of the single beads, each centred to a fraction of a voxel, and their number."""
     side = int((_MOST_VOXELS / np.prod(plane.shape[:-2])) ** 0.5)
     image = fill_missing(*plane.read(spread_windows(plane.shape, side, 1)[0])).mean(0)
-    top, image = np.inf if ceiling is None else ceiling - np.median(image), image - np.median(image)
-    places = _peaks(image)
-    cores = [np.multiply(*cut_out(image, place, [_CORE_REACH] * image.ndim)) for place in places]
-    heights, widths = image[tuple(places.T)], np.array([kernels.fwhms(core) for core in cores])
-    usual = np.median(widths, 0)
-    # Clumps are brighter or wider, and a bead on a face of the stack is only half seen.
-    single = (heights < min(1.5 * np.median(heights), 0.99 * top)) & (abs(widths / usual - 1) < 0.25).all(1)
-    single &= ((places >= usual) & (places < image.shape - usual)).all(1)
-    apart = np.linalg.norm((places[:, None] - places)[..., -2:], axis=-1) + np.diag([np.inf] * len(places))
-    for radius in (round(each * usual[-1]) for each in _RADII):
-        alone = single & (apart.min(1) > 1.5 * radius)
-        if alone.sum() >= max(1, min(5, single.sum() / 2)):
+    background = np.median(image)
+    image -= background
+    places, clearances = _find_beads(image)
+    cores = (np.multiply(*cut_out(image, place, [_CORE_REACH] * image.ndim)) for place in places)
+    heights, widths = image[*places.T], np.array(list(map(kernels.fwhms, cores)))
+    fwhms = np.median(widths, 0)
+    brightest = min(_CLUMP_HEIGHT * np.median(heights), 0.99 * ((saturation or np.inf) - background))
+    # A bead on a face of the stack is only half seen.
+    is_whole = (places >= fwhms) & (places < image.shape - fwhms)
+    single = (heights < brightest) & (is_whole & (abs(widths / fwhms - 1) < _CLUMP_WIDTH)).all(1)
+    for radius in (round(each * fwhms[-1]) for each in _RADII):
+        chosen = np.flatnonzero(single & (clearances > _ROOM * radius))[:_MOST_BEADS]
+        if len(chosen) >= np.clip(single.sum() / 2, 1, 5):
             break
-    if not alone.any():
+    if not len(chosen):
         raise InputError(_NO_BEADS)
-    half = [min(round(6 * width), size // 2) for width, size in zip(usual[:-2], image.shape, strict=False)]
-    half += [min(max(radius, 5), (size - 1) // 2) for size in image.shape[-2:]]
-    chosen = np.flatnonzero(alone)[:_MOST_BEADS]
-    total, seen = np.zeros((2, *2 * np.array(half) + 1))
-    for number in chosen:
-        bead, is_inside = cut_out(image, places[number], half)
-        total += is_inside * centre(
-            bead, kernels.crop_or_pad(bead, tuple(2 * np.ceil(usual).astype(int) + 1)), 0.3
-        )
-        seen += is_inside * heights[number]
+    half = [
+        *np.minimum(_AXIAL_RADIUS * fwhms, np.floor_divide(image.shape, 2))[:-2].round().astype(int),
+        *(min(max(radius, 5), (size - 1) // 2) for size in image.shape[-2:]),
+    ]
+    total, seen, core_shape = 0, 0, tuple(2 * np.ceil(fwhms).astype(int) + 1)
+    for place, height in zip(places[chosen], heights[chosen].astype(float), strict=True):
+        bead, is_inside = cut_out(image, place, half)
+        total += is_inside * centre(bead, kernels.crop_or_pad(bead, core_shape), _CENTRING_LEVEL)
+        seen += is_inside * height
     kernel = remove_background(total / np.maximum(seen, 1e-30))[0].clip(0)
     return kernel / kernel.sum(), len(chosen)
 
 
-def _peaks(image: Array) -> Array:
-    """Return the brightest voxel of each bead, brightest bead first."""
-    from scipy import ndimage
-
-    smooth = ndimage.gaussian_filter(image, 1)
-    flat = smooth.reshape(-1, *smooth.shape[-2:]).max(0)
+def _find_beads(image: Array) -> tuple[Array, Array]:
+    """Return the brightest voxel of each bead, brightest first, and its lateral distance from the next."""
+    smooth = ndimage.gaussian_filter(image, 1).reshape(-1, *image.shape[-2:])
     noise = robust_sigma(np.diff(image[..., ::4, :])) / 2**0.5
-    found = find_peaks(flat, 4 * noise, 3, 10 * _MOST_BEADS)
-    if not len(found):
+    found = find_sources(smooth.max(0), _DETECTION * noise, 3, 10 * _MOST_BEADS)
+    if not len(heights := found.heights):
         raise InputError(_NO_BEADS)
-    # Fainter peaks are the rings and the haze of the beads. The very brightest may be a clump.
-    heights = flat[tuple(found.T)]
-    found = found[heights > 0.15 * np.median(heights[heights > 0.15 * heights[0]])]
-    if image.ndim == 2:
-        return found
-    return np.column_stack([smooth[:, found[:, 0], found[:, 1]].argmax(0), found])
+    # The very brightest may be a clump, so it only says which peaks the median is taken of.
+    is_bead = heights > _RINGS * np.median(heights[heights > _RINGS * heights[0]])
+    places = np.column_stack([smooth[:, *found.places.T].argmax(0), found.places])
+    return places[is_bead, -image.ndim :], found.clearances(_RINGS)[is_bead]

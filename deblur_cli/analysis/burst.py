@@ -14,7 +14,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from deblur_cli.analysis.blind.kernel_fit import KernelFit, remove_noise_floor
-from deblur_cli.analysis.registration import fit_homography, project
+from deblur_cli.analysis.registration import fit_homography, project, translation
 from deblur_cli.base.types import Array, Window
 from deblur_cli.operators.bases import Fourier
 from deblur_cli.psf import kernels
@@ -29,6 +29,8 @@ _MOVED = 5
 _LEAST_MOVED = 0.01
 # A frame is of no use unless this share of it shows the scene as it was.
 _LEAST_STILL = 0.25
+# Exposures are compared with this share of white added, so that black pixels do not count.
+_DARK = 0.01
 # Only the finest scale is used once a frame is roughly in place.
 _FINEST_ONLY = 2**30
 
@@ -52,42 +54,37 @@ class Shot:
     def aligned(self, frame: Array, window: Window) -> Array:
         """Return this window of the frame as it lies on the sharp estimate, with NaN past its edges."""
         down, across = window
-        corner = np.array([[1, 0, down.start], [0, 1, across.start], [0, 0, 1]])
+        corner = translation((down.start, across.start))
         places = project(self.homography @ corner, (down.stop - down.start, across.stop - across.start))
         return np.array([ndimage.map_coordinates(colour, places, cval=np.nan) for colour in frame])
 
 
 def fit_shot(sharp: Array, frame: Array, shift: Array, side: int, window: Window) -> Shot:
     """Fit a grey frame's homography, from a rough shift, and its PSF of this side within the window."""
-    shot = Shot(np.array([[1, 0, shift[0]], [0, 1, shift[1]], [0, 0, 1]]), np.ones((1, 1), np.float32))
+    shot = Shot(translation(shift), np.ones((1, 1), np.float32))
     for coarsest in (48, _FINEST_ONLY):
         # Square roots keep the highlights from ruling the fit.
-        expected, found = (np.sqrt(each.clip(0)) for each in (_convolved(sharp, shot.kernel), frame))
+        expected, found = (np.sqrt(each.clip(0)) for each in (_convolve(sharp, shot.kernel), frame))
         shot = Shot(fit_homography(expected, found, shot.homography, coarsest), shot.kernel)
         blurred, start = shot.aligned(frame[None], window)[0], kernels.crop_or_pad(shot.kernel, (side, side))
         shot = Shot(shot.homography, fit_kernel(sharp[window], blurred, start))
-    return _measure_fit(sharp[window], blurred, shot)
+    expected = _convolve(sharp[window], shot.kernel)
+    residual, trust = _residual(blurred[None], expected[None], may_move=True)
+    left, whole = (
+        float(np.var(trust * ndimage.gaussian_laplace(each, 2))) for each in (residual[0], expected)
+    )
+    return replace(shot, unexplained=left, explained=whole * (trust.mean() > _LEAST_STILL))
 
 
 def fit_kernel(sharp: Array, blurred: Array, kernel: Array) -> Array:
     """Refine the PSF that takes one grey picture to another, leaving out what moved between them."""
     basis, reach = Fourier(sharp.shape, np.float32), len(kernel) // 2
-    ramps = [np.minimum(np.arange(side), np.arange(side)[::-1]) / reach for side in sharp.shape]
-    taper = np.outer(*(ramp.clip(0, 1) for ramp in ramps)).astype(np.float32)
+    taper = np.pad(np.ones(np.subtract(sharp.shape, 2 * reach), np.float32), reach, "linear_ramp")
     for done in range(_FIT_ROUNDS):
-        residual, trust = _residual(blurred[None], _convolved(sharp, kernel)[None], may_move=done > 0)
+        residual, trust = _residual(blurred[None], _convolve(sharp, kernel)[None], may_move=done > 0)
         fit = KernelFit(basis, taper * (sharp - sharp.mean()), taper * trust * residual[0], kernel.shape)
         kernel = fit.solve(kernel, _RIDGE * fit.autocorrelation.max())
     return kernels.crop_or_pad(remove_noise_floor(kernel, _NOISE_FLOOR), kernel.shape).astype(np.float32)
-
-
-def _measure_fit(sharp: Array, blurred: Array, shot: Shot) -> Shot:
-    expected = _convolved(sharp, shot.kernel)
-    residual, trust = _residual(blurred[None], expected[None], may_move=True)
-    left, whole = (
-        float(np.var(trust * ndimage.gaussian_laplace(each, 2))) for each in (residual[0], expected)
-    )
-    return replace(shot, unexplained=left, explained=whole if trust.mean() > _LEAST_STILL else 0)
 
 
 def coadd(sharp: Array, frames: Iterable[Array], psfs: Sequence[Array]) -> tuple[Array, Array]:
@@ -105,29 +102,28 @@ def coadd(sharp: Array, frames: Iterable[Array], psfs: Sequence[Array]) -> tuple
     kernel /= kernel.sum()
     matched, padded = 0, np.zeros((len(sharp), *basis.shape), np.float32)
     for number, (frame, psf) in enumerate(zip(frames, psfs, strict=True)):
-        residual, trust = _residual(frame, _convolved(sharp, psf), may_move=number > 0)
+        residual, trust = _residual(frame, _convolve(sharp, psf), may_move=number > 0)
         padded[:, :height, :width] = trust * residual
         matched += basis.forward(padded) * basis.response(psf).conj()
     change = basis.inverse(matched / (len(psfs) * transfer))[:, :height, :width]
-    return _convolved(sharp, kernel) + change, kernel
+    return _convolve(sharp, kernel) + change, kernel
 
 
 def _residual(frame: Array, expected: Array, may_move: bool) -> tuple[Array, Array]:
     """Return a frame less the expected one, at the same exposure, and the trust in each pixel."""
     is_seen = np.isfinite(frame[0])
     frame = np.where(is_seen, frame, expected)
-    ratios = (expected[:, ::4, ::4] + 0.01) / (frame[:, ::4, ::4].clip(0) + 0.01)
+    ratios = (expected[:, ::4, ::4] + _DARK) / (frame[:, ::4, ::4].clip(0) + _DARK)
     frame *= np.median(ratios, axis=(1, 2), keepdims=True)
     # Errors of the sharp estimate are fine detail. What is left after smoothing has changed in the scene.
-    change = abs(ndimage.gaussian_filter(np.sqrt(frame.clip(0)) - np.sqrt(expected.clip(0)), (0, 2, 2))).mean(
-        0
-    )
+    roots = np.sqrt(frame.clip(0)) - np.sqrt(expected.clip(0))
+    change = abs(ndimage.gaussian_filter(roots, (0, 2, 2))).mean(0)
     has_moved = (change > _MOVED * np.median(change[::4, ::4]) + _LEAST_MOVED) & may_move
     distrust = ndimage.maximum_filter(has_moved | ~is_seen, 9).astype(np.float32)
     return frame - expected, 1 - ndimage.uniform_filter(distrust, 7)
 
 
-def _convolved(image: Array, kernel: Array) -> Array:
+def _convolve(image: Array, kernel: Array) -> Array:
     from scipy.signal import fftconvolve
 
     margins = [(0, 0)] * (image.ndim - 2) + [(len(kernel) // 2,) * 2] * 2

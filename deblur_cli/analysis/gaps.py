@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.ndimage import laplace
 
 from deblur_cli.base.types import Array
 from deblur_cli.image.planes import fill_missing
 
 FEWEST_PIXELS = 6
 """Of a block's 64. A tilted plane through fewer leaves too little over to measure."""
+# More blocks only cost time.
 _MOST_FITS = 3000
 # Holes whose rims are a smaller share of the picture than this do not show in its spectrum.
 _RIDDLED = 0.02
@@ -34,6 +36,7 @@ def polynomial_fits(blocks: Array) -> tuple[Array, Array]:
     independent = strengths > 1e-8
     explained = (np.einsum("bpt,bp->bt", directions, values) ** 2 * independent).sum(1)
     freedom = counts - independent.sum(1)
+    # The median of χ², after Wilson and Hilferty (1931).
     chi_square_median = freedom * (1 - 2 / (9 * freedom)) ** 3
     variances = ((values**2).sum(1) - explained).clip(0) / chi_square_median
     order = np.argsort(explained / counts, kind="stable")
@@ -48,7 +51,6 @@ def inpaint(values: Array, missing: Array | None) -> Array:
         or sum(np.diff(missing, axis=axis).sum() for axis in (-2, -1)) < _RIDDLED * missing.size
     ):
         return values
-    from scipy.ndimage import laplace
     from scipy.sparse.linalg import LinearOperator, cg
 
     def bending(image: Array) -> Array:

@@ -14,7 +14,7 @@ from functools import cache, cached_property
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft
+from scipy import fft, ndimage, special
 
 from deblur_cli.analysis.gaps import FEWEST_PIXELS, polynomial_fits
 from deblur_cli.base.networks import WEIGHTS
@@ -23,19 +23,34 @@ from deblur_cli.image.noise import Noise
 
 # Each cosine coefficient's frequency down plus its frequency across.
 _ORDER = np.add.outer(np.arange(8), np.arange(8)).ravel()
-_BANDS = [
-    (low <= _ORDER) & (high >= _ORDER)
-    for low, high in ((1, 1), (2, 2), (3, 3), (4, 5), (6, 7), (8, 10), (11, 14))
-]
-# Blocks are grouped from flat to busy between these quantiles.
-_GROUPS = (0, 0.08, 0.25, 0.5, 0.8, 1)
+# The band of each coefficient. Band 0 is the mean.
+_BANDS = np.digitize(_ORDER, (1, 2, 3, 4, 6, 8, 11))
+# Blocks are grouped from flat to busy at these quantiles.
+_GROUPS = (0.08, 0.25, 0.5, 0.8)
 # Fewer blocks, or voxels, give only one level of white noise.
 _FEWEST_BLOCKS = 40
 _FEWEST_VOXELS = 8000
 # Voxels are grouped by brightness between these quantiles, which crowd where the light rises.
 _SHARES = (0.03, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.87, 0.92, 0.96, 0.98, 0.99)
-# The median of a mean of 20 squares, as a share of its expectation.
+# The noise is read from the mean of this many coefficients, whose median is this share of its expectation.
+_QUIETEST = 20
 _MEDIAN_OF_20 = 0.967
+# More blocks only cost time. A picture of fewer pixels than the second figure is sampled more densely.
+_MOST_BLOCKS = 16000
+_FEW_PIXELS = 20000
+# The regression may change the logarithm of the white level by this much.
+_CORRECTIONS = (-1.5, 2.5)
+# A group of like brightness needs this many blocks. Beyond the second figure, more give it no more weight.
+_FEWEST_IN_GROUP = 12
+_MOST_IN_GROUP = 100
+# The levels must span this many σ to show a slope.
+_LEAST_SPAN = 4
+# The fitted variance stays above this share of the least that was measured.
+_LEAST_VARIANCE = 0.3
+# A volume's slope counts from this many standard errors on, if it raises the variance by this share.
+_SIGNIFICANT = 6
+_LEAST_VOLUME_RISE = 0.15
+_DCT = fft.dctn(np.eye(64).reshape(64, 8, 8), axes=(1, 2), norm="ortho").reshape(64, 64)
 
 
 @dataclass(frozen=True)
@@ -50,18 +65,16 @@ class Blocks:
 
     @classmethod
     def of(cls, images: Sequence[Array], limits: tuple[float, float] = (-np.inf, np.inf)) -> Blocks:
-        """Sample blocks from grey images. Those that are constant, or saturated at the `limits`, are left
-        out.
-        """
+        """Sample the blocks of grey images that are neither constant nor saturated at the `limits`."""
         usable = [image for image in images if min(image.shape[-2:]) >= 8]
         # A stride that is not 8 straddles JPEG's grid in every way.
-        stride = 7 if sum(image.size for image in usable) > 20000 else 3
+        stride = 7 if sum(image.size for image in usable) > _FEW_PIXELS else 3
         cut = [
             sliding_window_view(image, (8, 8), (-2, -1))[..., ::stride, ::stride, :, :].reshape(-1, 64)
             for image in usable
         ]
-        blocks = np.concatenate(cut) if cut else np.zeros((0, 64))
-        blocks = blocks[:: 1 + len(blocks) // 16000]
+        blocks = np.concatenate(cut or [np.zeros((0, 64))])
+        blocks = blocks[:: 1 + len(blocks) // _MOST_BLOCKS]
         seen = 64 - np.isnan(blocks).sum(1)
         varied = np.fmax.reduce(blocks, 1) > np.fmin.reduce(blocks, 1)
         complete, measurable = varied & (seen == 64), varied & (seen >= FEWEST_PIXELS)
@@ -73,15 +86,15 @@ class Blocks:
             levels, variances = polynomial_fits(blocks)
             return cls(levels, np.outer(_MEDIAN_OF_20 * variances, np.ones(64)), usable, whole)
         levels = blocks.mean(1)
-        energies = ((blocks - levels[:, None]) @ _transform().astype(blocks.dtype)).astype(float) ** 2
-        order = np.argsort(energies[:, (_ORDER >= 1) & (_ORDER <= 2)].sum(1), kind="stable")
+        energies = ((blocks - levels[:, None]) @ _DCT.astype(blocks.dtype)).astype(float) ** 2
+        order = np.argsort(energies[:, np.isin(_ORDER, (1, 2))].sum(1), kind="stable")
         return cls(levels[order].astype(float), energies[order], usable)
 
     @cached_property
     def quiet(self) -> Array:
         """Each block's mean energy at the frequencies where the picture has least."""
         busy = self.energies[len(self.energies) // 2 :].mean(0)
-        return self.energies[:, 1 + np.argsort(busy[1:])[:20]].mean(1)
+        return self.energies[:, 1 + np.argsort(busy[1:])[:_QUIETEST]].mean(1)
 
     def white_level(self) -> float:
         """Return the noise's standard deviation, if it is white, from the flatter half of the blocks."""
@@ -91,30 +104,25 @@ class Blocks:
 
     def features(self) -> Array:
         """Return the regression's inputs: each band's energy in flat to busy blocks, and the blockiness."""
-        cuts = (np.array(_GROUPS) * len(self.levels)).astype(int)
-        rows = []
-        for group in np.split(self.energies, cuts[1:-1]):
-            means = group.mean(0)
-            rows.append([summary(means[band]) for band in _BANDS for summary in (np.mean, np.min)])
-        white = self.white_level()
-        return np.array(
-            [*np.log(np.ravel(rows) / white**2 + 0.01).clip(max=14) / 3, *self._blockiness(white)]
+        groups = np.split(self.energies, np.multiply(_GROUPS, len(self.levels)).astype(int))
+        bands = (
+            means[band == _BANDS] for means in (group.mean(0) for group in groups) for band in range(1, 8)
         )
+        energies, white = np.ravel([(band.mean(), band.min()) for band in bands]), self.white_level()
+        # The logarithms are limited and scaled to suit the regression's hidden units.
+        return np.append(np.log(energies / white**2 + 0.01).clip(max=14) / 3, self._blockiness(white))
 
-    def _blockiness(self, white: float) -> list[float]:
-        """How unevenly small kinks fall on a grid of period 8, as JPEG leaves them."""
+    def _blockiness(self, white: float) -> Array:
+        """Return how unevenly small third differences fall on a grid of period 8, as JPEG leaves them."""
         found = []
         for image in self.images[:4]:
-            for view in (image[..., ::2, :], image.swapaxes(-1, -2)[..., ::2, :]):
-                kinks = (
-                    np.fmin(abs(np.diff(view, 3)), 25 * white).reshape(-1, view.shape[-1] - 3).mean(0) / white
-                )
+            for view in (image, image.mT):
+                kinks = np.fmin(abs(np.diff(view[..., ::2, :], 3)), 25 * white)
+                kinks = kinks.reshape(-1, kinks.shape[-1]).mean(0) / white
                 if len(kinks) >= 8:
                     phases = kinks[: len(kinks) // 8 * 8].reshape(-1, 8).mean(0) + 1e-6
-                    found.append(
-                        [np.log(phases.max() / np.median(phases)), np.log(np.median(phases) / phases.min())]
-                    )
-        return list(4 * np.mean(found, axis=0)) if found else [0.0, 0.0]
+                    found.append(np.log([phases.max() / np.median(phases), np.median(phases) / phases.min()]))
+        return 4 * np.mean(found or np.zeros((1, 2)), axis=0)
 
 
 def photograph_noise(blocks: Blocks) -> tuple[float, float]:
@@ -127,7 +135,7 @@ def photograph_noise(blocks: Blocks) -> tuple[float, float]:
     for weights, offset in hidden:
         x = np.tanh(x @ weights + offset)
     correction, odds = x @ last + bias
-    return white * float(np.exp(np.clip(correction, -1.5, 2.5))), float(1 / (1 + np.exp(-odds)))
+    return white * float(np.exp(np.clip(correction, *_CORRECTIONS))), float(special.expit(odds))
 
 
 def photon_noise(blocks: Blocks, least_rise: float = 0.2) -> Noise:
@@ -135,53 +143,51 @@ def photon_noise(blocks: Blocks, least_rise: float = 0.2) -> Noise:
 
     The noise counts as constant unless its variance rises by the share `least_rise` over the picture.
     """
-    white = blocks.white_level()
-    if len(blocks.levels) < _FEWEST_BLOCKS or white == 0:
+    white, levels = blocks.white_level(), blocks.levels
+    if len(levels) < _FEWEST_BLOCKS or white == 0:
         return Noise(white)
-    quiet, levels = blocks.quiet, blocks.levels
     # Equal counts resolve the sky; equal steps reach the few bright blocks.
-    cuts = np.unique(
-        [
-            *np.quantile(levels, np.linspace(0, 1, 9)),
-            *np.linspace(levels.min(), np.quantile(levels, 0.995), 9),
-        ]
+    cuts = np.union1d(
+        np.quantile(levels, np.linspace(0, 1, 9)), np.linspace(levels.min(), np.quantile(levels, 0.995), 9)
     )
     groups = [np.flatnonzero(np.digitize(levels, cuts) == number) for number in range(1, len(cuts))]
-    groups = [group[: len(group) * 3 // 4] for group in groups if len(group) >= 12]
-    if len(groups) < 2:
-        return Noise(white)
+    # The busiest quarter of each group is left out.
+    groups = [group[: len(group) * 3 // 4] for group in groups if len(group) >= _FEWEST_IN_GROUP]
     level, variance = (
-        np.array([np.median(values[group]) for group in groups]) for values in (levels, quiet / _MEDIAN_OF_20)
+        np.array([np.median(values[group]) for group in groups])
+        for values in (levels, blocks.quiet / _MEDIAN_OF_20)
     )
-    weights = np.array([min(len(group), 100) ** 0.5 for group in groups]) / (variance + 0.1 * white**2)
-    if np.ptp(level) < 4 * white:
+    if len(groups) < 2 or np.ptp(level) < _LEAST_SPAN * white:
         return Noise(white)
+    weights = np.minimum(list(map(len, groups)), _MOST_IN_GROUP) ** 0.5 / (variance + 0.1 * white**2)
     slope, floor = np.polyfit(level, variance, 1, w=weights)
     if slope * np.ptp(level) < least_rise * variance.min():
         return Noise(white)
-    floor = max(floor, 0.3 * variance.min() - slope * level.min())
+    floor = max(floor, _LEAST_VARIANCE * variance.min() - slope * level.min())
     return Noise(float(slope * levels.mean() + floor) ** 0.5, float(slope), float(floor))
 
 
-def stack_noise(windows: Sequence[Array], ceiling: float) -> Noise | None:
+def stack_noise(windows: Sequence[Array], saturation: float) -> Noise | None:
     """Fit variance = slope·level + floor to volumes, or return None unless their noise plainly follows it.
 
     A blur leaves nothing that alternates along all three axes, so every voxel counts, and the law is exact
     enough to be followed down to the camera's offset.
     """
-    from scipy.ndimage import maximum_filter, uniform_filter
-
     rows, inner = [], np.s_[1:-1, 1:-1, 1:-1]
     for window in (each[:32, :160, :160] for each in windows if min(each.shape) >= 4):
-        unusable = ~(window < ceiling)
+        unusable = ~(window < saturation)
         window = np.where(unusable, 0, window)
         squares, levels = np.diff(np.diff(np.diff(window, 2, 0), 2, 1), 2, 2) ** 2 / 6**3, window
         for axis in range(3):
-            lines = np.moveaxis(levels, axis, 0)
-            levels = np.moveaxis((lines[2:] + 4 * lines[1:-1] + lines[:-2]) / 6, 0, axis)
-        usable = ~maximum_filter(unusable, (3, 5, 5))[inner] if unusable.any() else np.s_[:]
-        surroundings = uniform_filter(window, (3, 5, 5))[inner]
-        rows.append([each[usable].ravel() for each in (surroundings, levels, squares)])
+            # The voxels add to that difference's variance by the squares of its weights.
+            levels = ndimage.convolve1d(levels, (1 / 6, 4 / 6, 1 / 6), axis)
+        usable = ~ndimage.maximum_filter(unusable, (3, 5, 5))[inner]
+        rows.append(
+            [
+                each[usable]
+                for each in (ndimage.uniform_filter(window, (3, 5, 5))[inner], levels[inner], squares)
+            ]
+        )
     if sum(len(row[0]) for row in rows) < _FEWEST_VOXELS:
         return None
     surroundings, levels, squares = np.concatenate(rows, 1)
@@ -199,14 +205,12 @@ def stack_noise(windows: Sequence[Array], ceiling: float) -> Noise | None:
     if not variance.min() > 0:
         return None
     (slope, floor), errors = np.polyfit(level, variance, 1, w=counts**0.5 / variance, cov=True)
-    if slope < 6 * errors[0, 0] ** 0.5 or slope * np.ptp(level) < 0.15 * variance.min():
+    if (
+        slope < _SIGNIFICANT * errors[0, 0] ** 0.5
+        or slope * np.ptp(level) < _LEAST_VOLUME_RISE * variance.min()
+    ):
         return None
     return Noise(float(np.average(variance, weights=counts)) ** 0.5, float(slope), float(floor))
-
-
-@cache
-def _transform() -> Array:
-    return fft.dctn(np.eye(64).reshape(64, 8, 8), axes=(1, 2), norm="ortho").reshape(64, 64)
 
 
 @cache

@@ -1,4 +1,4 @@
-"""The blur of a picture of a planet, the Moon or the Sun."""
+"""Measure the blur of a planet, the Moon or the Sun: its seeing, and the dispersion of its colours."""
 
 from __future__ import annotations
 
@@ -64,7 +64,7 @@ def measure_seeing(stats: ImageStatistics, settings: Settings) -> Seeing | None:
     if limb:
         limbs = [replace(limb, points=limb.points + shift[:, None]) for shift in shifts]
         return _seeing(list(map(limb_psf, limbs, colours)), shifts, _LIMB_DOUBT, [])
-    fwhm = surface_fwhm([colours.mean(0)])
+    fwhm = surface_fwhm(colours.mean(0))
     return _seeing([families.moffat(fwhm)] * len(colours), shifts, _SURFACE_DOUBT, [_NO_LIMB.format(fwhm)])
 
 

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy import ndimage
 
 from deblur_cli.analysis.bad_pixels import find_bad_pixels
 from deblur_cli.analysis.noise import photon_noise
@@ -23,6 +24,11 @@ _LARGE_OFFSET = 1000
 _FEW = 0.002
 # The gain that is fitted to the data may be off by up to this factor.
 _GAIN_TOLERANCE = 3
+# The variance fits the gain within this factor, and is beyond any doubt at odds with it from this one on.
+_VARIANCE_TOLERANCE = 2
+_GROSS_VARIANCE = 20
+# A level under this many σ may be a subtracted sky.
+_ZERO_LEVEL = 5
 # A border of padding up to this many pixels wide gets no warning.
 _HAIRLINE = 2
 # Beside its saturated core, a well-sampled star has over this share of the saturation level.
@@ -44,7 +50,7 @@ def preprocess(
     frames, warnings = [], []
     for source in sources:
         source = _mask_bleed_trails(_mask_bad_pixels(source))
-        warnings += _flaw_warnings(source)
+        warnings += _bad_pixel_warnings(source)
         if "gain" in source.facts and _takes_header_gain(settings.noise) and _contradicts_gain(source):
             warnings.append(
                 f"the header's gain of {source.facts['gain']:g} e⁻/ADU does not fit the data's noise, "
@@ -79,8 +85,6 @@ def _mask_bleed_trails(source: Source) -> Source:
     # One mask serves all planes, which suits a telescope's but not the slices of a specimen.
     if (stats.planes[1:] and not source.measurement) or stats.saturation is None or not stats.instrument:
         return source
-    from scipy import ndimage
-
     trails, level = np.zeros(stats.planes[0].shape, bool), stats.saturation
     for plane in stats.planes:
         for window in plane.bands():
@@ -130,7 +134,7 @@ def missing_optics(stats: ImageStatistics) -> str | None:
     )
 
 
-def _flaw_warnings(source: Source) -> list[str]:
+def _bad_pixel_warnings(source: Source) -> list[str]:
     flaws, warnings = source.bad_pixels, []
     kept = "were left out of the fit and keep their values; --fill restores them too"
     if flaws.padding is not None and not _is_hairline(source):
@@ -145,7 +149,7 @@ def _flaw_warnings(source: Source) -> list[str]:
 
 
 def _is_hairline(source: Source) -> bool:
-    """Cropping and aligning leave such a border on many photographs. It stays, and needs no word."""
+    """Return whether the padding is a thin border, such as cropping leaves on many photographs."""
     if source.bad_pixels.scene is None or source.measurement:
         return False
     top, bottom, left, right = source.bad_pixels.scene
@@ -157,7 +161,7 @@ def _takes_header_gain(noise: NoiseSpec) -> bool:
 
 
 def _contradicts_gain(source: Source) -> bool:
-    """Neither the noise of the background nor its rise with the signal is what the gain predicts."""
+    """Return whether the gain predicts neither the background's noise nor its rise with the signal."""
     planes, gain = planes_of(source), source.facts["gain"]
     stats = ImageStatistics(planes, Range.of(planes).size or 1)
     blocks, unit = stats.blocks, stats.full_scale
@@ -166,19 +170,21 @@ def _contradicts_gain(source: Source) -> bool:
         return False
     level = float(np.median(blocks.levels[: len(blocks.levels) // 2 + 1])) * unit
     expected = max(level, 0) / gain + (source.facts.get("read", 0) / gain) ** 2
-    if 0.5 < expected / measured < 2:
+    if 1 / _VARIANCE_TOLERANCE < expected / measured < _VARIANCE_TOLERANCE:
         return False
     slope = photon_noise(blocks).slope * unit
     if measured > expected:
         # A subtracted sky leaves its noise behind, but then the level is about zero.
-        return level > 5 * measured**0.5 and (slope * gain > _GAIN_TOLERANCE or measured > 20 * expected)
+        return level > _ZERO_LEVEL * measured**0.5 and (
+            slope * gain > _GAIN_TOLERANCE or measured > _GROSS_VARIANCE * expected
+        )
     # A bias level has no noise, but then the noise still rises with the signal as predicted.
     rise = float(np.quantile(blocks.levels, 0.99) * unit - level) / gain
     return slope * gain < 1 / _GAIN_TOLERANCE and rise > _GAIN_TOLERANCE * measured
 
 
 def _pedestal(frames: Sequence[Source], settings: Settings) -> float:
-    """Zero, unless the offset is large and no setting refers to a level on it."""
+    """Return the offset to take off: zero, unless it is large and no setting refers to a level on it."""
     first = frames[0]
     if first.pixels.dtype.itemsize <= 2 or first.alpha or "saturation" in first.facts:
         return 0

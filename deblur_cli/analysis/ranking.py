@@ -18,6 +18,7 @@ from deblur_cli.base.errors import InputError
 from deblur_cli.base.parallel import Workers
 from deblur_cli.base.types import Array, Progress
 from deblur_cli.image.planes import fill_missing, planes_of
+from deblur_cli.image.resampling import block_means
 from deblur_cli.image.source import Source
 
 Answer = TypeVar("Answer")
@@ -32,6 +33,7 @@ _DARK_BORDER = 0.25
 # An outlier's correlation falls short of 1 by this many times the usual amount, and a margin more.
 _OUTLYING = 3
 _MARGIN = 0.15
+# It has this share of the typical frame's sharpness.
 _AS_SHARP = 0.8
 # Or it is under this share of the usual correlation.
 _UNRELATED = 0.4
@@ -69,16 +71,13 @@ class Clip:
 
     def read(self, index: int) -> Array:
         """Return all the colours and planes of one frame, as (channels, rows, columns)."""
-        planes = [fill_missing(*plane.read(plane.whole)) for plane in planes_of(self.frames[index])]
-        return np.concatenate(planes) if planes[1:] else planes[0]
+        return np.concatenate(
+            [fill_missing(*plane.read(plane.whole)) for plane in planes_of(self.frames[index])]
+        )
 
     def thumbnail(self, frame: Array) -> Array:
         """Return the frame in grey, binned."""
-        step = self.binning
-        grey = frame.mean(0) if len(frame) > 1 else frame[0]
-        height, width = (side // step * step for side in grey.shape)
-        lines = np.add.reduce([grey[top:height:step, :width] for top in range(step)])
-        return np.add.reduce([lines[:, left::step] for left in range(step)]) / step**2
+        return block_means(frame, self.binning).mean(0)
 
     def map(
         self, work: Callable[[int, Array], Answer], indices: Iterable[int], stage: tuple[float, float]
@@ -104,13 +103,12 @@ def rank_frames(clip: Clip) -> Ranking:
     measured = dict(clip.map(lambda _, frame: _measure(clip.thumbnail(frame)), range(count), (0, 0.2)))
     scores, contrasts, borders = np.transpose([measured.get(index, (0, 0, 1)) for index in range(count)])
     faults = np.array([None if index in measured else "unreadable" for index in range(count)], object)
-    faults[~faults.astype(bool) & (contrasts < _EMPTY * np.percentile(contrasts, 90, method="lower"))] = (
-        "empty"
-    )
-    if np.percentile(borders[~faults.astype(bool)], 25) < _DARK_BORDER:
-        faults[~faults.astype(bool) & (borders > _BRIGHT_BORDER)] = "cut"
+    sound = np.array(list(measured))
+    is_empty = contrasts[sound] < _EMPTY * np.percentile(contrasts, 90, method="lower")
+    faults[sound[is_empty]], sound = "empty", sound[~is_empty]
+    is_cut = (borders[sound] > _BRIGHT_BORDER) & (np.percentile(borders[sound], 25) < _DARK_BORDER)
+    faults[sound[is_cut]], sound = "cut", sound[~is_cut]
 
-    sound = np.flatnonzero(~faults.astype(bool))
     # A garbled frame often has the highest score, so the frames are compared with a typical one.
     typical = sound[np.argsort(scores[sound])[len(sound) // 2]]
     correlator = Correlator(clip.thumbnail(clip.read(typical)))
@@ -130,7 +128,8 @@ def _measure(grey: Array) -> tuple[float, float, float]:
     """Return a frame's sharpness, its contrast, and the brightness of its border as a share of its range."""
     smooth = ndimage.gaussian_filter(grey, 1, truncate=3).astype(float)
     border = max(smooth[[0, -1]].max(), smooth[:, [0, -1]].max())
-    bends = (
-        smooth[2:, 1:-1] + smooth[:-2, 1:-1] + smooth[1:-1, 2:] + smooth[1:-1, :-2] - 4 * smooth[1:-1, 1:-1]
+    return (
+        ndimage.laplace(smooth)[1:-1, 1:-1].std(),
+        smooth.std(),
+        (border - smooth.min()) / (np.ptp(smooth) or 1),
     )
-    return float(bends.std()), float(smooth.std()), (border - smooth.min()) / (np.ptp(smooth) or 1)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from scipy import optimize, special
+from scipy import ndimage, optimize, special
 
 from deblur_cli.analysis.limb import PROFILE_STEP, Limb
 from deblur_cli.analysis.spectrum import periodogram
@@ -24,6 +24,11 @@ _SKY_ERROR = 0.002
 _MARKINGS_ERROR = 0.01
 # The power of a sharp lunar or solar surface falls less steeply than this power of the frequency.
 _STEEPEST_SCENE = 2.8
+# A Gaussian with a smaller share of the light is left out.
+_NEGLIGIBLE = 2e-3
+# The FWHMs in pixels that are tried on a surface, where its power is this many times the noise's.
+_SURFACE_WIDTHS = np.geomspace(1, 12, 27)
+_CLEAR = 4
 
 
 def limb_psf(limb: Limb, image: Array) -> Array:
@@ -53,7 +58,7 @@ def limb_psf(limb: Limb, image: Array) -> Array:
     lower = [-limb.width, 0, *(_LEAST_CORE * (np.arange(len(sigmas)) == 1))]
     upper = [limb.width, _MOST_DARKENING, *np.full_like(sigmas, 2)]
     fit = optimize.least_squares(misfit, [0, 0.2, *start / start.sum()], bounds=(lower, upper), ftol=1e-4)
-    shares = fit.x[2:] * (fit.x[2:] > 2e-3)
+    shares = fit.x[2:] * (fit.x[2:] > _NEGLIGIBLE)
     size = 2 * math.ceil(3 * sigmas[shares > 0].max()) + 1
     gaussians = [families.gaussian(sigma, size=size) for sigma in sigmas]
     return kernels.normalise(np.tensordot(shares, gaussians, 1), 2)
@@ -70,25 +75,24 @@ def _ring_images(radii: Array, rings: Array, sigmas: Array) -> Array:
     )
 
 
-def surface_fwhm(windows: list[Array]) -> float:
+def surface_fwhm(grey: Array) -> float:
     """Return the FWHM of the Moffat PSF that best explains how the spectrum falls into the noise.
 
     The sharp scene is taken to be smoother than real ones are, so the width errs on the narrow side.
     """
-    basis, power = periodogram(windows)
-    rings = (np.log(basis.laplacian.ravel().clip(1e-3)) * 3).round()
-    counts = np.unique(rings, return_counts=True)[1][1:]
+    basis, power = periodogram([grey])
+    rings = (np.log(basis.laplacian.clip(1e-3)) * 3).round()
 
     def ring_means(values: Array) -> Array:
-        return np.bincount(np.unique(rings, return_inverse=True)[1], values.ravel())[1:] / counts
+        return ndimage.mean(values, rings, np.unique(rings)[1:])
 
     power, scene = ring_means(power) + 1e-30, ring_means(basis.laplacian) ** (-_STEEPEST_SCENE / 2)
     # The lowest ring is taken for noise, and the fit stops well above it.
-    clear = power > 4 * power.min()
+    clear = power > _CLEAR * power.min()
 
     def misfit(fwhm: float) -> float:
         kernel = families.moffat(fwhm, size=min(*basis.shape, 2 * math.ceil(3.5 * fwhm) + 1))
         transfer = ring_means(abs(basis.response(kernel)) ** 2)
-        return float(np.log((power - power.min())[clear] / (scene * transfer)[clear]).var())
+        return np.log(((power - power.min()) / (scene * transfer))[clear]).var()
 
-    return float(min(np.geomspace(1, 12, 27), key=misfit)) if clear.sum() > 2 else 1.0
+    return float(min(_SURFACE_WIDTHS, key=misfit)) if clear.sum() > 2 else 1.0

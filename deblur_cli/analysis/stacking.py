@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from deblur_cli.analysis.ranking import Clip, Ranking
-from deblur_cli.analysis.registration import Flow, warp
+from deblur_cli.analysis.registration import Flow, flow_places, warp
 from deblur_cli.analysis.spectrum import periodogram
 from deblur_cli.base.types import Array, Window
 
@@ -24,8 +25,11 @@ _FAINT = 3
 _CLEAR = 100
 # The noise is measured between these frequencies, in cycles per pixel. Above them interpolation dims it.
 _NOISE_BAND = (0.1, 0.25)
+# It is measured in a window of at most this side, and in this many rings for each cycle per pixel.
 _MEASURED_SIDE = 512
 _RINGS = 48
+# The planet is what lies above this share of the range.
+_PLANET_LEVEL = 0.2
 # The weight of a place outside a frame, which counts only if no frame shows the place.
 _OUTSIDE = 1e-6
 
@@ -47,28 +51,26 @@ def lucky_stack(clip: Clip, ranking: Ranking, keep: float | None) -> Stack:
     order = ranking.usable
     shifts = ((ranking.shifts - ranking.shifts[order[0]]) / clip.binning).astype(np.float32)
     best = clip.read(order[0])
-    places, small = np.indices(best.shape[1:], np.float32), np.indices(clip.thumbnail(best).shape, np.float32)
+    places = np.indices(clip.thumbnail(best).shape, np.float32)
 
-    def shifted(index: int, frame: Array) -> Array:
-        return warp(clip.thumbnail(frame), small + shifts[index, :, None, None])[0]
+    def shift(index: int, frame: Array) -> Array:
+        return warp(clip.thumbnail(frame), places + shifts[index, :, None, None])[0]
 
-    template = np.mean([each for _, each in clip.map(shifted, order[:_TEMPLATE_FRAMES], (0.5, 0.55))], 0)
+    template = np.mean([each for _, each in clip.map(shift, order[:_TEMPLATE_FRAMES], (0.5, 0.55))], 0)
     flow, window = Flow(template), _bright_part(template, clip.binning)
 
-    def aligned(index: int, frame: Array) -> tuple[Array, Array]:
+    def align(index: int, frame: Array) -> tuple[Array, Array]:
         moves = flow.measure(clip.thumbnail(frame), shifts[index])
-        values, inside = warp(frame, places + flow.spread(moves, frame.shape[1:], clip.binning))
+        values, inside = warp(frame, flow_places(moves, frame.shape[1:], clip.binning))
         weight = inside + np.float32(_OUTSIDE)
         return values * weight, weight
 
-    counts = [max(round(keep * len(order)), 1)] if keep else []
-    counts = counts or sorted(
-        {min(max(math.ceil(share * len(order)), _FEWEST), len(order)) for share in _SHARES}
-    )
+    tried = np.ceil(np.multiply(_SHARES, len(order))).astype(int).clip(_FEWEST, len(order))
+    counts = [max(round(keep * len(order)), 1)] if keep else np.unique(tried).tolist()
     sums, weights, stack = np.zeros((2, *best.shape)), np.zeros((2, 1, *best.shape[1:])), None
-    for done, count in zip([0, *counts], counts, strict=False):
+    for done, count in itertools.pairwise([0, *counts]):
         stage = 0.55 + 0.45 * done / counts[-1], 0.55 + 0.45 * count / counts[-1]
-        for number, (_, (values, weight)) in enumerate(clip.map(aligned, order[done:count], stage)):
+        for number, (_, (values, weight)) in enumerate(clip.map(align, order[done:count], stage)):
             # Compression repeats a frame's noise in the next, so the two halves take long runs in turn.
             half = int(1 <= 4 * number / (count - done) < 3)
             sums[half] += values
@@ -83,12 +85,10 @@ def lucky_stack(clip: Clip, ranking: Ranking, keep: float | None) -> Stack:
 
 def _bright_part(grey: Array, zoom: int) -> Window:
     """Return the middle of the box around the planet, in the pixels of the whole frame."""
-    bright, spans = grey >= grey.min() + 0.2 * np.ptp(grey), []
-    for lines in (bright.any(1), bright.any(0)):
-        first, last = zoom * np.flatnonzero(lines)[[0, -1]]
-        reach = np.clip(0.6 * (last - first), 16, _MEASURED_SIDE // 2)
-        spans.append(slice(max(int((first + last) / 2 - reach), 0), int((first + last) / 2 + reach)))
-    return tuple(spans)
+    bright = zoom * np.argwhere(grey >= grey.min() + _PLANET_LEVEL * np.ptp(grey))
+    middle = (bright.min(0) + bright.max(0)) / 2
+    reach = np.clip(0.6 * np.ptp(bright, axis=0), 16, _MEASURED_SIDE // 2)
+    return tuple(map(slice, *np.clip([middle - reach, middle + reach], 0, None).astype(int)))
 
 
 def _from_halves(sums: Array, weights: Array, count: int, window: Window) -> Stack:
@@ -109,6 +109,6 @@ def _from_halves(sums: Array, weights: Array, count: int, window: Window) -> Sta
 def _is_better(larger: Stack, smaller: Stack) -> bool:
     counted = (smaller.ratios > _FAINT) & (smaller.ratios < _CLEAR)
     if not counted.any():
-        return bool(smaller.ratios.max() < _CLEAR or smaller.ratios.min() < _FAINT)
+        return smaller.ratios.min() < _CLEAR
     gain = np.log((larger.ratios[counted] - 1).clip(0.1) / (smaller.ratios[counted] - 1)).mean()
-    return bool(gain > math.log(_WORTHWHILE) * math.log2(larger.count / smaller.count))
+    return gain > math.log(_WORTHWHILE) * math.log2(larger.count / smaller.count)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import ndimage
 
 from deblur_cli.analysis.gaps import inpaint
 from deblur_cli.analysis.limb import SHARP_EDGE, Limb, find_limb, is_round
@@ -42,6 +44,13 @@ _EVEN = 0.025
 _LEAST_BLOCKS = 100
 # Noise plainly follows the signal if its variance rises by this many times its least value.
 _PLAIN_RISE = 1.5
+# JPEG ripples down to this share of white where the picture is saturated.
+_JPEG_WHITE = 0.985
+# The greatest values of sensors with 10, 12, 14 and 15 bits.
+_SENSOR_LIMITS = (1023, 4095, 16383, 32767)
+# A sample has up to this many windows, and reaches this many slices each way from a volume's middle.
+_MOST_WINDOWS = 12
+_DEPTH_REACH = 32
 
 
 @dataclass(frozen=True)
@@ -57,10 +66,10 @@ class Range:
         """Read every pixel that is not missing."""
         low, high, at_high = math.inf, -math.inf, 0
         for plane in planes:
-            plain = plane.source.pixels.dtype.kind == "u" and plane.source.is_complete
-            plain = plain and not plane.source.pedestal
+            source = plane.source
+            is_plain = source.pixels.dtype.kind == "u" and source.is_complete and not source.pedestal
             for window in plane.bands():
-                values, missing = (plane.samples(window), None) if plain else plane.read(window, float)
+                values, missing = (plane.samples(window), None) if is_plain else plane.read(window, float)
                 values = values if missing is None else values[:, ~missing]
                 if values.size:
                     top = values.max()
@@ -127,6 +136,11 @@ class ImageStatistics:
         """The image that the planes belong to."""
         return self.planes[0].source
 
+    @property
+    def is_volume(self) -> bool:
+        """Whether the planes are 3-D."""
+        return len(self.planes[0].shape) > 2
+
     @cached_property
     def range(self) -> Range:
         """The range of all the planes' values."""
@@ -153,9 +167,8 @@ class ImageStatistics:
         if self.range.at_high < 3 or high == self.range.low:
             return None
         if math.isclose(high, self.full_scale, rel_tol=1e-6):
-            # JPEG ripples just under white where the picture is clipped.
-            return high * (0.985 if self.source.lossy else 1 - 1e-6)
-        return high if high in (1023, 4095, 16383, 32767) else None
+            return high * (_JPEG_WHITE if self.source.lossy else 1 - 1e-6)
+        return high if high in _SENSOR_LIMITS else None
 
     def windows(self, side: int = 256, holes: bool = False) -> list[Array]:
         """Return a sample of luminance windows, in units of full scale and with the noise of one channel.
@@ -164,24 +177,22 @@ class ImageStatistics:
         """
         step = math.ceil(len(self.planes) / 4)
         planes, found = self.planes[step // 2 :: step], []
-        depth = math.prod(planes[0].shape[:-2])
-        most = max(1, min(4 + math.prod(planes[0].shape) // 2**20, 12) // len(planes) // math.ceil(depth / 8))
-        for plane in planes:
-            for *front, down, across in spread_windows(plane.shape, side, most, self.box):
-                values, missing = plane.read(
-                    (
-                        *(slice(max(0, z.stop // 2 - 32), min(z.stop, z.stop // 2 + 32)) for z in front),
-                        down,
-                        across,
-                    )
-                )
-                if missing is None or not missing.all():
-                    values = (
-                        np.where(missing, np.nan, values)
-                        if holes and missing is not None
-                        else inpaint(values, missing)
-                    )
-                    found.append(values.sum(0) * np.float32(1 / self.full_scale / len(values) ** 0.5))
+        *depth, _, _ = shape = planes[0].shape
+        slices = [
+            slice(max(size // 2 - _DEPTH_REACH, 0), min(size // 2 + _DEPTH_REACH, size)) for size in depth
+        ]
+        most = (
+            min(4 + math.prod(shape) // 2**20, _MOST_WINDOWS)
+            // len(planes)
+            // math.ceil(math.prod(depth) / 8)
+        )
+        for plane, window in itertools.product(planes, spread_windows(shape, side, max(most, 1), self.box)):
+            values, missing = plane.read((*slices, *window[-2:]))
+            if missing is not None:
+                if missing.all():
+                    continue
+                values = np.where(missing, np.nan, values) if holes else inpaint(values, missing)
+            found.append(values.sum(0) * np.float32(1 / self.full_scale / len(values) ** 0.5))
         return found
 
     @cached_property
@@ -197,11 +208,9 @@ class ImageStatistics:
     @cached_property
     def stars(self) -> Stars | None:
         """The stars in a sample of windows, or None. A volume has none."""
-        if len(self.planes[0].shape) > 2:
+        if self.is_volume:
             return None
-        return find_stars(
-            self.windows(512), self.limits[1] if self.saturation else np.inf, self.source.is_deep
-        )
+        return find_stars(self.windows(512), self.limits[1], self.source.is_deep)
 
     @cached_property
     def limb(self) -> Limb | None:
@@ -226,7 +235,7 @@ class ImageStatistics:
         source = self.source
         if source.measurement or source.is_photograph:
             return source.measurement
-        if "Z" in source.axes or "C" in source.axes or len(self.planes[0].shape) > 2:
+        if {"Z", "C"} & set(source.axes) or self.is_volume:
             return "a stack"
         if source.is_planet or self.limb:
             return "a planet"
@@ -240,19 +249,14 @@ class ImageStatistics:
         if self.is_mostly_dark:
             return "objects on a dark background"
         # A camera's response curve evens out photon noise, so where it still rises the values are linear.
-        return (
-            "photon counts"
-            if (is_grey or source.pixels.dtype.kind != "u") and photon_noise(self.blocks, _PLAIN_RISE).slope
-            else None
-        )
+        may_count = is_grey or source.pixels.dtype.kind != "u"
+        return "photon counts" if may_count and photon_noise(self.blocks, _PLAIN_RISE).slope else None
 
     @cached_property
     def is_mostly_dark(self) -> bool:
         """Whether much of the frame is one even level, with everything else above it."""
-        from scipy.ndimage import uniform_filter
-
         values = np.concatenate(
-            [uniform_filter(window, 4)[::4, ::4].ravel() for window in self.windows()] or [[]]
+            [ndimage.uniform_filter(window, 4)[::4, ::4].ravel() for window in self.windows()] or [[]]
         )
         if values.size < _LEAST_BLOCKS:
             return False
@@ -289,7 +293,7 @@ class ImageStatistics:
         """
         source = self.source
         if source.is_micrograph:
-            return len(self.planes[0].shape) > 2 or self.has_spots or self.is_mostly_dark
+            return self.is_volume or self.has_spots or self.is_mostly_dark
         is_unknown = source.is_deep and not (source.measurement or source.camera)
         return bool(is_unknown and self.stars and self.has_spots and self.stars.are_flat_topped)
 

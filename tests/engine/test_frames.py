@@ -12,7 +12,7 @@ from astropy.io import fits
 from scipy import ndimage
 
 from deblur_cli import restore
-from deblur_cli.analysis.registration import Correlator, Flow, warp
+from deblur_cli.analysis.registration import Correlator, Flow, flow_places, warp
 from tests.planets import planet, seen, ser, surface, video
 from tests.scenes import psnr
 
@@ -159,5 +159,5 @@ def test_shifts_and_ripples_are_found(seed):
     np.testing.assert_allclose(found, shift, atol=0.2)
     flow = Flow(ndimage.map_coordinates(scene, places + ripple, mode="mirror"))
     assert (
-        flow.spread(flow.measure(scene, np.zeros(2)), scene.shape, 1) - ripple
+        flow_places(flow.measure(scene, np.zeros(2)), scene.shape) - places - ripple
     ).std() < 0.35 * ripple.std()
