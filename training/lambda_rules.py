@@ -19,7 +19,7 @@ from deblur_cli.engine.analysis import Inputs
 from deblur_cli.engine.decide import decide
 from deblur_cli.engine.decisions.noise import data_doubt
 from deblur_cli.engine.decisions.regularisation import gather_evidence
-from deblur_cli.engine.tiles.cutting import read_patch
+from deblur_cli.engine.tiles.patch import read_patch
 from deblur_cli.engine.tiles.solve import solve_patch
 from deblur_cli.image.planes import planes_of
 from deblur_cli.image.source import Source

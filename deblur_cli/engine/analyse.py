@@ -14,10 +14,10 @@ from deblur_cli.analysis.blind.estimate import NO_BLUR, BlurEstimate, estimate_b
 from deblur_cli.analysis.blind.selection import Candidate
 from deblur_cli.analysis.planet import is_round_on_sky, measure_seeing
 from deblur_cli.analysis.preprocessing import check_not_interleaved, missing_optics, preprocess
-from deblur_cli.analysis.statistics import ImageStatistics, full_scale_of
+from deblur_cli.analysis.statistics import ImageStatistics, Range, full_scale_of
 from deblur_cli.base.errors import InputError, SettingsError, about
 from deblur_cli.base.types import Array
-from deblur_cli.engine.analysis import AddedNoise, Analysis, ChannelAnalysis, Exposure, Inputs, PerPixel
+from deblur_cli.engine.analysis import AddedNoise, Analysis, ChannelAnalysis, Exposure, Inputs
 from deblur_cli.engine.decisions.blurs import blur_for, for_mosaic, stated_optics
 from deblur_cli.engine.decisions.budget import check_simulation
 from deblur_cli.evaluate.metrics import Scaled, check_comparable
@@ -31,30 +31,35 @@ from deblur_cli.settings.options import Settings
 NEEDS_REFERENCE = "lambda: best needs the sharp image; add --reference FILE or --simulate"
 # Too little can be measured in a smaller box.
 _LEAST_SIDE = 64
+# Floats that stay under this are taken to have a white of 1.
+_UNIT_PEAK = 1.5
 
 
 def analyse(inputs: Inputs, settings: Settings) -> Analysis:
-    """A simulation makes all its frames from the first input."""
-    began, count = time.perf_counter(), len(inputs.frames)
-    if len({frame.pixels.shape for frame in inputs.frames}) > 1:
-        raise InputError("the frames differ in size; crop them alike")
+    """Find out what the picture is: its statistics, and the blur of each channel of each frame.
+
+    A simulation makes all its frames from the first input.
+    """
+    began = time.perf_counter()
+    check_same_size(inputs)
     if settings.lambda_ == "best" and inputs.reference is None and not settings.simulate:
         raise SettingsError(NEEDS_REFERENCE)
     if inputs.frames[0].mosaic and (settings.only or settings.region or settings.streak):
         raise InputError("--only, --region and --streak do not apply to a Bayer mosaic; debayer it first")
     (source, *others), warnings = preprocess(inputs.frames, settings, bool(inputs.per_pixel))
+    count = len(inputs.frames)
     if settings.simulate and settings.frames and settings.blur.family == "frames":
         count = len(settings.blur.cells)
-    each = [settings.for_frame(index, count) for index in range(count)]
+    by_frame = [settings.for_frame(index, count) for index in range(count)]
     full_scale = inputs.full_scale or full_scale_of(source, settings)
     if settings.simulate:
         check_simulation(source, settings)
-        each = list(map(with_usual_degradation, each))
-    asked = each[0].blur
+        by_frame = list(map(with_usual_degradation, by_frame))
+    asked = by_frame[0].blur
     if asked.family == "seeing":
         source = replace(source, is_planet=True)
-    is_open = asked.family == "auto" and settings.vary != "yes" and not settings.streak
-    optics = stated_optics(source) if is_open and count == 1 else None
+    is_open = asked.family == "auto" and settings.vary != "yes" and not settings.streak and count == 1
+    optics = stated_optics(source) if is_open else None
     if optics or asked.family == "beads":
         volume = bool(depth_axis(source))
     else:
@@ -62,63 +67,60 @@ def analyse(inputs: Inputs, settings: Settings) -> Analysis:
     if volume:
         check_not_interleaved(source)
     sharp = source if settings.simulate else inputs.reference
-    reference = _scaled(sharp, source.unscreened, full_scale) if sharp else None
+    reference = _scale_reference(sharp, source.unscreened, full_scale) if sharp else None
     size = source.length("Y"), source.length("X")
     given = settings.only if isinstance(settings.only, tuple) else inputs.only
     only = None if given is None else Region.of(given, size)
     core = resize_box(only.core(), 1, _LEAST_SIDE, size) if only else None
-    originals = _statistics(source, volume, full_scale, core)
+    channels = range(source.length("C"))
+
+    def statistics(frame: Source, box: Box | None = core) -> list[ImageStatistics]:
+        planes = planes_of(frame, volume)
+        return [ImageStatistics([p for p in planes if p.index("C") == c], full_scale, box) for c in channels]
+
+    originals, frames = statistics(source), []
     if settings.simulate:
         rng = np.random.default_rng(settings.seed)
-        frames = [_simulated(source, own, volume, full_scale, rng) for own in each]
+        for own in by_frame:
+            blurs = [blur_for(own.blur, source, channel) for channel in channels]
+            degraded, noise = degrade(source, blurs, own, full_scale, rng)
+            added = AddedNoise(own.noise, noise)
+            frames.append([Exposure(stats, own.blur, added=added) for stats in statistics(degraded, None)])
     elif optics:
         point = BlurSpec("psf", values=np.ones((1,) * (5 + volume)))
         frames = [[Exposure(stats, spec or point) for stats, spec in zip(originals, optics, strict=True)]]
     else:
-        rows = [originals, *(_statistics(frame, volume, full_scale, core) for frame in others)]
-        frames = [
-            [_examined(stats, _for_boundary(own, stats), count == 1, only) for stats in row]
-            for row, own in zip(rows, each, strict=True)
-        ]
-    channels = tuple(map(ChannelAnalysis, zip(*frames, strict=True), originals))
-    per_pixel = _on_plane(inputs.per_pixel, planes_of(source, volume))
-    return Analysis(channels, reference, per_pixel, time.perf_counter() - began, tuple(warnings), only)
-
-
-def _for_boundary(settings: Settings, stats: ImageStatistics) -> Settings:
-    """A field takes no border rule, so none is estimated unasked under one. A grid from stars takes any."""
-    is_ruled_out = settings.boundary != "unknown" and settings.vary == "auto" and settings.blur.needs_estimate
-    return replace(settings, vary="no") if is_ruled_out and not stats.is_star_field else settings
-
-
-def _statistics(
-    source: Source, volume: bool, full_scale: float, box: Box | None = None
-) -> list[ImageStatistics]:
+        for row, own in zip([originals, *map(statistics, others)], by_frame, strict=True):
+            frames.append([_examine(stats, own, only, count == 1, is_open) for stats in row])
+    by_channel = tuple(map(ChannelAnalysis, zip(*frames, strict=True), originals))
     planes = planes_of(source, volume)
-    return [
-        ImageStatistics([p for p in planes if p.index("C") == channel], full_scale, box)
-        for channel in range(source.length("C"))
-    ]
+    if inputs.per_pixel and len(planes) > 1:
+        raise SettingsError(
+            "per-pixel bounds and targets fit one picture or volume; restore the planes one by one"
+        )
+    per_pixel = inputs.per_pixel.map(partial(_channels_first, planes[0]))
+    return Analysis(by_channel, reference, per_pixel, time.perf_counter() - began, tuple(warnings), only)
 
 
-def _simulated(
-    source: Source, settings: Settings, volume: bool, full_scale: float, rng: np.random.Generator
-) -> list[Exposure]:
-    blurs = [blur_for(settings.blur, source, channel) for channel in range(source.length("C"))]
-    degraded, noise = degrade(source, blurs, settings, full_scale, rng)
-    added = AddedNoise(settings.noise, noise)
-    return [
-        Exposure(stats, settings.blur, added=added) for stats in _statistics(degraded, volume, full_scale)
-    ]
+def check_same_size(inputs: Inputs) -> None:
+    """Refuse frames that differ in size."""
+    if len({frame.pixels.shape for frame in inputs.frames}) > 1:
+        raise InputError("the frames differ in size; crop them alike")
 
 
-def _examined(stats: ImageStatistics, settings: Settings, is_alone: bool, only: Region | None) -> Exposure:
+def _examine(
+    stats: ImageStatistics, settings: Settings, only: Region | None, is_alone: bool, is_open: bool
+) -> Exposure:
+    """Return one channel of one frame with its blur, which is estimated unless the settings give it.
+
+    `is_alone` says that there are no other frames, and `is_open` that nothing at all was said of the blur.
+    """
+    family, plane = settings.blur.family, stats.planes[0]
     if not settings.blur.needs_estimate:
         return Exposure(stats, settings.blur)
-    if len(stats.planes[0].shape) == 3 and settings.blur.family != "beads":
+    if len(plane.shape) == 3 and family != "beads":
         raise SettingsError("blur: a 3-D blur is estimated only from beads; give one for every frame")
-    family, is_open = settings.blur.family, not settings.streak and settings.vary != "yes"
-    if family == "auto" and is_open and is_alone and (question := missing_optics(stats)):
+    if is_open and (question := missing_optics(stats)):
         return Exposure(
             stats, NO_BLUR.spec, BlurEstimate([NO_BLUR], 1, warnings=[question], is_unexplained=True)
         )
@@ -127,10 +129,14 @@ def _examined(stats: ImageStatistics, settings: Settings, is_alone: bool, only: 
             f"on a star field --vary yes measures the PSF from the stars, which --blur {family} rules out; "
             "leave one of them out"
         )
-    several = stats.source.length("C") > 1
-    with about(f"channel {stats.planes[0].index('C') + 1}") if several else contextlib.nullcontext():
-        if settings.blur.family == "beads":
-            kernel, count = bead_kernel(stats.planes[0], stats.saturation)
+    if settings.boundary != "unknown" and settings.vary == "auto" and not stats.is_star_field:
+        # A blur map takes no border rule, so none is estimated unasked. A grid from stars takes any.
+        settings = replace(settings, vary="no")
+    with (
+        about(f"channel {plane.index('C') + 1}") if stats.source.length("C") > 1 else contextlib.nullcontext()
+    ):
+        if family == "beads":
+            kernel, count = bead_kernel(plane, stats.saturation)
             spec = BlurSpec("psf", values=kernel.round(9))
             return Exposure(
                 stats, spec, BlurEstimate([Candidate("beads", spec, kernel)], count / (1 + count))
@@ -141,33 +147,26 @@ def _examined(stats: ImageStatistics, settings: Settings, is_alone: bool, only: 
         else:
             estimate = estimate_blur(stats, settings, only, is_alone and not stats.measurement)
             best = estimate.candidates[0]
-            is_shake = settings.blur.family == "auto" and best.label == "shake" and not settings.streak
+            is_shake = family == "auto" and best.label == "shake" and not settings.streak
             if is_shake and is_round_on_sky(stats, best.kernel):
                 estimate = estimate_blur(stats, replace(settings, blur=BlurSpec("moffat")), only, False)
     return Exposure(stats, for_mosaic(estimate.spec) if stats.source.mosaic else estimate.spec, estimate)
 
 
-def _scaled(reference: Source, source: Source, full_scale: float) -> Scaled:
-    """The reference's white. It may have another depth than the image; floats share its units."""
+def _scale_reference(reference: Source, source: Source, full_scale: float) -> Scaled:
+    """Return the reference with its white. Its depth may differ, and floats share the image's units."""
     check_comparable(source, reference)
     ours, theirs = source.nominal_white, reference.nominal_white
     if ours and theirs:
         return Scaled(reference, full_scale * theirs / ours)
-    peak = ImageStatistics(planes_of(reference), 1).range.high
-    if ours and peak <= 1.5 < ImageStatistics(planes_of(source), 1).range.high:
+    peak = Range.of(planes_of(reference)).high
+    if ours and peak <= _UNIT_PEAK < Range.of(planes_of(source)).high:
         return Scaled(reference, full_scale / ours)
-    return Scaled(reference, theirs if theirs and full_scale <= 1.5 < peak else full_scale)
-
-
-def _on_plane(given: PerPixel, planes: list[Plane]) -> PerPixel:
-    if given and len(planes) > 1:
-        raise SettingsError(
-            "per-pixel bounds and targets fit one picture or volume; restore the planes one by one"
-        )
-    return given.map(partial(_channels_first, planes[0]))
+    return Scaled(reference, theirs if theirs and full_scale <= _UNIT_PEAK < peak else full_scale)
 
 
 def _channels_first(plane: Plane, values: Array) -> Array:
+    """Turn an array that is laid out like the image into (channels, *space), under any further axes."""
     if values.ndim > len(plane.source.axes):
         return np.stack([_channels_first(plane, part) for part in values])
     return replace(plane, source=Source(values, plane.source.axes)).samples(plane.whole)[: plane.channels]

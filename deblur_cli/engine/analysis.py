@@ -1,4 +1,4 @@
-"""What the engine is given, and what it finds the picture to be."""
+"""The input and the output of the first stage: the pictures given, and what they were found to be."""
 
 from __future__ import annotations
 
@@ -30,6 +30,7 @@ class PerPixel:
         return self.lower is not None or self.target is not None
 
     def map(self, change: Callable[[Array], Array]) -> PerPixel:
+        """Return the arrays that are present, each changed by a function."""
         parts = self.lower, self.upper, self.target
         return PerPixel(*(None if part is None else change(part) for part in parts))
 
@@ -42,7 +43,7 @@ class Inputs:
     """One image, or several exposures of one scene."""
     reference: Source | None = None
     per_pixel: PerPixel = PerPixel()
-    """Laid out like the image."""
+    """Its arrays are laid out like the image."""
     only: Array | None = None
     """The mask of the part to restore, where the settings name one."""
     full_scale: float | None = None
@@ -53,6 +54,8 @@ class Inputs:
 
 @dataclass(frozen=True)
 class AddedNoise:
+    """The noise that a simulation added, as it was asked for and in the file's units."""
+
     spec: NoiseSpec
     noise: Noise
 
@@ -63,18 +66,12 @@ class Exposure:
 
     stats: ImageStatistics
     blur: BlurSpec
-    """As given, simulated or found: it needs no estimate."""
+    """The blur as it was given, simulated or estimated, with nothing left open."""
     estimate: BlurEstimate | None = None
     added: AddedNoise | None = None
-    """What a simulation added."""
-
-    @property
-    def doubt(self) -> float:
-        """In the blur."""
-        return self.estimate.doubt if self.estimate else 0.0
 
     def with_curve(self, settings: Settings) -> Settings:
-        """The settings with the curve that the blur was found under."""
+        """Return the settings with the camera response that the blur was estimated under."""
         return settings.under(self.estimate.curve if self.estimate else None)
 
 
@@ -84,16 +81,15 @@ class ChannelAnalysis:
 
     exposures: tuple[Exposure, ...]
     original: ImageStatistics
-    """Of the input itself, which in a simulation is not the first exposure."""
+    """The statistics of the input itself, which in a simulation is not the first exposure."""
 
     def as_asked(self, settings: Settings) -> ChannelAnalysis:
-        """A blur that the settings give sets the finding aside."""
-        blurs = (settings.for_frame(index, len(self.exposures)).blur for index in range(len(self.exposures)))
-        exposures = (
-            exposure if blur.needs_estimate else replace(exposure, blur=blur, estimate=None)
-            for exposure, blur in zip(self.exposures, blurs, strict=True)
-        )
-        return replace(self, exposures=tuple(exposures))
+        """Return the channel with any blur that the settings give in place of the estimated one."""
+        exposures = []
+        for index, each in enumerate(self.exposures):
+            blur = settings.for_frame(index, len(self.exposures)).blur
+            exposures.append(each if blur.needs_estimate else replace(each, blur=blur, estimate=None))
+        return ChannelAnalysis(tuple(exposures), self.original)
 
 
 @dataclass(frozen=True)
@@ -103,14 +99,16 @@ class Analysis:
     channels: tuple[ChannelAnalysis, ...]
     reference: Scaled | None
     per_pixel: PerPixel
-    """As (channels, *space)."""
+    """Its arrays are (channels, *space)."""
     seconds: float
     warnings: tuple[str, ...] = ()
     """What was set aside before anything was measured."""
     only: Region | None = None
+    """The region of interest that `--only` gives."""
 
     @property
     def source(self) -> Source:
+        """The input, or the first of its frames."""
         return self.channels[0].original.source
 
     @property
@@ -120,16 +118,19 @@ class Analysis:
 
     @property
     def full_scale(self) -> float:
+        """The value of white, in the file's units."""
         return self.channels[0].original.full_scale
 
     @property
     def is_measurement(self) -> bool:
+        """Whether the data are measurements and not a photograph."""
         return bool(self.channels[0].original.measurement)
 
     @property
     def has_no_blur(self) -> bool:
-        exposures = [each for channel in self.channels for each in channel.exposures]
-        return all(each.estimate and each.estimate.leaves_alone for each in exposures)
+        """Whether every blur was estimated, and none was found to undo."""
+        estimates = (each.estimate for channel in self.channels for each in channel.exposures)
+        return all(each and each.leaves_alone for each in estimates)
 
     @property
     def leading(self) -> Exposure:
@@ -139,4 +140,5 @@ class Analysis:
         )
 
     def encoder(self, depth: str) -> Encoder:
+        """Return a new encoder of results at this `--depth`."""
         return Encoder.to(depth, self.source, self.full_scale)

@@ -13,7 +13,7 @@ from deblur_cli.base.types import Array, Window
 from deblur_cli.engine.analyse import analyse
 from deblur_cli.engine.analysis import Analysis, Inputs
 from deblur_cli.engine.decide import decide
-from deblur_cli.engine.decisions.noise import rounded
+from deblur_cli.engine.decisions.noise import round_decision
 from deblur_cli.engine.describe import describe_estimate
 from deblur_cli.engine.render import Context, Outcome, render
 from deblur_cli.engine.report import Estimate
@@ -120,7 +120,7 @@ class _Burst:
         settings = replace(
             asked,
             blur=BlurSpec("psf", {"measured": "shake"}, values=kernel.astype(float).round(8)),
-            noise=NoiseSpec("sigma", rounded(estimate.noise / math.sqrt(len(used)))),
+            noise=NoiseSpec("sigma", round_decision(estimate.noise / math.sqrt(len(used)))),
             doubt=_DOUBT if asked.doubt == "auto" else asked.doubt,
             light="linear" if curve else "stored",
             curve=curve or "auto",

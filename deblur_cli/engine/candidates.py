@@ -128,7 +128,7 @@ def candidate_tiles(first: Analysis, inputs: Inputs, asked: Settings, context: C
     for flags, name in likely_blurs(analyse_with):
         analysis, settings = previews[str(flags)]
         preview = Preview(analysis, decide(analysis, settings)).unguarded()
-        kernel = preview.plan.leading.degradation.blurs[0].typical
+        kernel = preview.plan.leading.degradation.blur.typical
         tiles.append(Tile(name, flags, preview.restored(cut, context)[0], kernel))
     return tiles
 

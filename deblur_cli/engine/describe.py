@@ -44,7 +44,7 @@ _NOTHING_RESTORED = (
 
 def describe(analysis: Analysis, outcome: Outcome) -> Restoration:
     """Return the report of a restoration, with the plan as it was followed. A window gets no scores."""
-    plan, effort, recipe = outcome.plan, outcome.effort, outcome.plan.leading
+    plan, solver, recipe = outcome.plan, outcome.solver, outcome.plan.leading
     rows = [channel.as_asked(plan.asked).exposures for channel in analysis.channels]
     verdict = _verdict(rows)
     channels = tuple(
@@ -70,15 +70,15 @@ def describe(analysis: Analysis, outcome: Outcome) -> Restoration:
         boundary=recipe.degradation.boundary,
         full_scale=analysis.full_scale,
         seconds=analysis.seconds + plan.seconds + outcome.seconds,
-        solve_seconds=effort.seconds,
-        iterations=effort.iterations,
-        converged=effort.converged,
-        stop=effort.stop,
-        objective=effort.objective,
-        transforms=effort.counts["transforms"],
-        products=effort.counts["products"],
-        newton_steps=effort.counts["newton_steps"],
-        cg_steps=effort.counts["cg_steps"],
+        solve_seconds=solver.seconds,
+        iterations=solver.iterations,
+        converged=solver.converged,
+        stop=solver.stop,
+        objective=solver.objective,
+        transforms=solver.counts["transforms"],
+        products=solver.counts["products"],
+        newton_steps=solver.counts["newton_steps"],
+        cg_steps=solver.counts["cg_steps"],
         flux_in=None if plan.keeps_pixels else outcome.flux_in,
         flux_out=None if plan.keeps_pixels else outcome.flux_out,
         warnings=tuple(dict.fromkeys([*warnings, *outcome.warnings, *_losses(analysis, outcome)])),

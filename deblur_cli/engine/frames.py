@@ -15,9 +15,9 @@ import numpy as np
 from deblur_cli.analysis.ranking import Clip, Ranking, rank_frames
 from deblur_cli.analysis.stacking import lucky_stack
 from deblur_cli.analysis.statistics import ImageStatistics, full_scale_of
-from deblur_cli.base.errors import InputError
 from deblur_cli.base.parallel import Workers
 from deblur_cli.base.types import Array
+from deblur_cli.engine.analyse import check_same_size
 from deblur_cli.engine.analysis import Inputs
 from deblur_cli.engine.burst import merge_burst
 from deblur_cli.engine.render import Context
@@ -85,8 +85,7 @@ class Merged:
 def merge_frames(inputs: Inputs, asked: Settings, context: Context) -> Merged:
     """Rank the frames, drop the useless ones, and stack or coadd the rest where that suits them."""
     began, frames = time.perf_counter(), inputs.frames
-    if len({frame.pixels.shape for frame in frames}) > 1:
-        raise InputError("the frames differ in size; crop them alike")
+    check_same_size(inputs)
     height, width = map(frames[0].length, "YX")
     can_rank = min(height, width) >= _LEAST_SIDE and np.prod(frames[0].pixels.shape) <= _MOST_SAMPLES
     if len(frames) == 1 or asked.simulate or frames[0].length("Z") > 1 or not can_rank:

@@ -1,10 +1,13 @@
-"""What is to be done."""
+"""The output of the second stage: the degradation that is assumed, and the recipe that undoes it."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
+
+import numpy as np
 
 from deblur_cli.base.types import Array, Shape
 from deblur_cli.engine.roi import RegionOfInterest
@@ -14,9 +17,15 @@ from deblur_cli.methods.method import Method
 from deblur_cli.methods.options import MethodOptions
 from deblur_cli.psf.blur import Blur
 from deblur_cli.psf.build import of_channels
+from deblur_cli.psf.kernels import downsample
 from deblur_cli.psf.spec import BlurSpec
 from deblur_cli.settings.noise import NoiseSpec
 from deblur_cli.settings.options import Settings
+
+# Binning 2×2 would halve white noise. A camera's is not white, and this share of it is left.
+_NOISE_LEFT = 0.65
+# The least side that `--tile` takes.
+_LEAST_TILE = 32
 
 
 @dataclass(frozen=True)
@@ -28,12 +37,12 @@ class Degradation:
     noises: tuple[Noise, ...]
     noise_specs: tuple[NoiseSpec, ...]
     shifts: tuple[tuple[float, float], ...]
-    """(x, y) from the first frame. They are built into the blurs."""
+    """Each frame's shift (x, y) from the first. They are built into the blurs."""
     boundary: str
     doubt: float
-    """From 0 to 1: how far the noise is from white, or the blur from exact."""
+    """The model mismatch, from 0 to 1: how far the noise is from white, or the blur from exact."""
     curve: Curve | None
-    """The blur acts on the light behind this curve, or with None on the stored values."""
+    """The camera response. The blur acts on linear intensity, or with None on the encoded values."""
     full_scale: float
 
     @property
@@ -42,8 +51,39 @@ class Degradation:
         return float(sum(noise.sigma**-2 for noise in self.noises) ** -0.5)
 
     @property
+    def blur(self) -> Blur:
+        """The first frame's blur."""
+        return self.blurs[0]
+
+    @property
+    def noise(self) -> Noise:
+        """The first frame's noise."""
+        return self.noises[0]
+
+    @property
     def kernel_shape(self) -> Shape:
-        return tuple(map(max, zip(*(blur.shape for blur in self.blurs), strict=True)))
+        """The least size that holds the PSFs of all frames."""
+        return tuple(np.max([blur.shape for blur in self.blurs], 0).tolist())
+
+    @property
+    def is_picture(self) -> bool:
+        """Whether there is one frame, and it is no volume."""
+        return len(self.blurs) == 1 and len(self.blur.shape) == 2
+
+    def bin(self, factor: int, noise_left: float = _NOISE_LEFT) -> Degradation:
+        """Return the degradation of the picture binned by a power of two.
+
+        Each halving leaves the share `noise_left` of the noise.
+        """
+        blurs = []
+        for blur in self.blurs:
+            field = blur.field and replace(blur.field, scale=max(blur.field.scale // factor, 1))
+            blurs.append(replace(blur, kernels=downsample(blur.kernels, factor), field=field))
+        left = noise_left ** math.log2(factor)
+        noises = (
+            Noise(left * each.sigma, left**2 * each.slope, left**2 * each.floor) for each in self.noises
+        )
+        return replace(self, blurs=tuple(blurs), noises=tuple(noises))
 
 
 @dataclass(frozen=True)
@@ -53,6 +93,7 @@ class Recipe:
     degradation: Degradation
     method: Method
     reason: str
+    """Why this method was chosen."""
     options: MethodOptions
     set_keys: Mapping[str, Any]
     """The options that were given or decided, as `set` takes them."""
@@ -61,34 +102,39 @@ class Recipe:
     span: tuple[float, float]
     """The range that the picture uses, as a share of full scale."""
     grain: float
+    """The share of the picture's own grain that is put back."""
     mends_hot_pixels: bool
     ceiling: float | None
-    """Pixels at this value were clipped."""
+    """The saturation level, if any pixels reach it."""
     is_guarded: bool = False
     """The result returns to the input wherever the scorer expects harm."""
     lacks_fine_detail: bool = False
     """The picture holds only noise in its finest octave, so it can be solved at half its scale."""
     roi: RegionOfInterest | None = None
-    """None is the whole picture."""
+    """The part that is restored, or None for the whole picture."""
     lambda_: float | None = None
     contrast: float = 0
     """The RMS difference of neighbouring pixels, as a share of full scale."""
     background: Array | None = None
     """A coarse map of the sky, spread over the frame."""
-    follows_glow: bool = False
-    """Each tile raises the background to whatever glow stands above that map."""
+    refines_background: bool = False
+    """Each tile raises the background to the diffuse light that stands above that map."""
     tile: Shape | None = None
+    """The greatest size of a tile, or None for the whole plane."""
     halo: Shape = ()
+    """How far a tile reaches into its neighbours, along each axis."""
     is_preview: bool = False
+    """The result is only looked at, so slow care for the margin may be left out."""
     warnings: tuple[str, ...] = ()
     suspect: str | None = None
     """The cause to name, should the result miss the data."""
     fallback: Recipe | None = None
-    """Followed instead if the method disowns its result."""
+    """The recipe that is followed instead if the method disowns its result."""
 
     @property
     def keeps_pixels(self) -> bool:
-        return self.degradation.noise_specs == (NoiseSpec("sigma", 0),) and self.degradation.blurs[0].is_point
+        """Whether there is neither blur nor noise, so that the pixels pass unchanged."""
+        return self.degradation.noise_specs == (NoiseSpec("sigma", 0),) and self.degradation.blur.is_point
 
 
 @dataclass(frozen=True)
@@ -96,7 +142,6 @@ class Plan:
     """All that was decided: how to restore each channel, and in how much memory."""
 
     recipes: tuple[Recipe, ...]
-    """One for each channel."""
     asked: Settings
     spare_bytes: int
     """The memory that is left for solving."""
@@ -104,6 +149,7 @@ class Plan:
 
     @property
     def keeps_pixels(self) -> bool:
+        """Whether every channel passes unchanged."""
         return all(recipe.keeps_pixels for recipe in self.recipes)
 
     @property
@@ -113,15 +159,15 @@ class Plan:
 
     @property
     def blur(self) -> Blur:
-        """The first frame's, for all channels."""
-        return of_channels([recipe.degradation.blurs[0] for recipe in self.recipes])
+        """The first frame's blur, for all channels."""
+        return of_channels([recipe.degradation.blur for recipe in self.recipes])
 
     def to_config(self) -> dict[str, Any]:
-        """The config that gives this plan again.
+        """Return the config that gives this plan again.
 
         What the channels decided alike is written in; what they did not is left to be decided again.
         """
-        first, *others = (_stated(recipe, self.asked) for recipe in self.recipes)
+        first, *others = (_as_settings(recipe, self.asked) for recipe in self.recipes)
         differing = {
             name for other in others for name, value in vars(other).items() if value != vars(first)[name]
         }
@@ -130,7 +176,8 @@ class Plan:
         return replace(first, **{name: getattr(self.asked, name) for name in differing}).to_config()
 
 
-def _stated(recipe: Recipe, asked: Settings) -> Settings:
+def _as_settings(recipe: Recipe, asked: Settings) -> Settings:
+    """Return the settings with all of one recipe's decisions written in."""
     degradation = recipe.degradation
     # The PSFs of a whole star field would swamp a report, and are measured the same again.
     blurs = [
@@ -152,5 +199,5 @@ def _stated(recipe: Recipe, asked: Settings) -> Settings:
         curve=degradation.curve or "auto",
         grain=recipe.grain,
         guard="yes" if recipe.is_guarded else "no",
-        tile=max(*recipe.tile, 32) if recipe.tile else "none",
+        tile=max(*recipe.tile, _LEAST_TILE) if recipe.tile else "none",
     )

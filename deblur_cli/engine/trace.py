@@ -51,7 +51,7 @@ def restore_with_history(analysis: Analysis, settings: Settings, context: Contex
 def _residual(analysis: Analysis, outcome: Outcome) -> Array:
     """The data less the result blurred again, on the first plane or its middle. An unknown rim is cut off."""
     degradation = outcome.plan.recipes[0].degradation
-    blur = degradation.blurs[0]
+    blur = degradation.blur
     ours, theirs = (
         planes_of(each, len(blur.shape) == 3)[0] for each in (outcome.image, analysis.observed[0])
     )

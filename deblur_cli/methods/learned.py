@@ -145,5 +145,6 @@ METHOD = Method(
     one_sided=True,
     mends_hot_pixels=True,
     is_scored=True,
+    pools_pairs=True,
     camera_grain=0.5,
 )

@@ -111,6 +111,8 @@ class Method:
     """Hot pixels are removed from a photograph before it is solved."""
     is_scored: bool = False
     """The scorer was trained on its results, so under an estimated blur they are guarded."""
+    pools_pairs: bool = False
+    """It pools pairs of pixels, so each tile's grid must start in step with the whole frame's."""
     camera_grain: float = 0
     """The share of a camera file's grain that it keeps unless told otherwise."""
     name: str = ""

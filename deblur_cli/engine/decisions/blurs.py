@@ -1,4 +1,4 @@
-"""From a blur spec to the kernels of one channel."""
+"""Turn a blur spec into the kernels of one channel, and align those of several frames."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from deblur_cli.base.errors import InputError
+from deblur_cli.base.types import Array
 from deblur_cli.engine.analysis import Analysis
 from deblur_cli.evaluate.metrics import registration
 from deblur_cli.image.planes import Plane, depth_axis, fill_missing, spread_windows
@@ -26,6 +27,10 @@ _SHARPENED = 0.55
 _NARROWEST = 2.2
 # One colour of a mosaic has half the pixels, and debayering smooths it again.
 _NARROWEST_IN_A_MOSAIC = 1.6
+# The sharpest colour is still narrowed, to at most this share of its FWHM.
+_WIDEST = 0.9
+# Frames are registered on a window of this side in the middle.
+_WINDOW_SIDE = 1024
 
 
 def blur_for(spec: BlurSpec, source: Source, channel: int = 0) -> Blur:
@@ -82,18 +87,18 @@ def star_width(blurs: Sequence[Blur], settings: Settings, is_mosaic: bool) -> fl
     colours = [kernel for blur in blurs for kernel in blur.kernels.mean((0, 1))]
     widths = [np.mean(kernels.fwhms(kernel)[-2:]) for kernel in colours]
     least = _NARROWEST_IN_A_MOSAIC if is_mosaic else _NARROWEST
-    return float(min(max(_SHARPENED * max(widths) / settings.strength**0.5, least), 0.9 * min(widths)))
+    return float(min(max(_SHARPENED * max(widths) / settings.strength**0.5, least), _WIDEST * min(widths)))
 
 
 def for_mosaic(found: BlurSpec) -> BlurSpec:
     """Convert a blur that was found on one colour of a Bayer mosaic to the mosaic's own pixels."""
 
-    def doubled(leaf: BlurSpec) -> BlurSpec:
+    def double(leaf: BlurSpec) -> BlurSpec:
         if leaf.family == "none":
             return leaf
         return BlurSpec("psf", values=resample(build_blur(leaf).typical, (2, 2)).round(8))
 
-    return found.with_leaves(doubled)
+    return found.with_leaves(double)
 
 
 def analysed_blur(analysis: Analysis) -> Blur:
@@ -103,20 +108,20 @@ def analysed_blur(analysis: Analysis) -> Blur:
     return of_channels([blur_for(spec, source, number) for number, spec in enumerate(specs)])
 
 
-def registered(blur: Blur, frame: Plane, first: Plane, first_blur: Blur) -> tuple[Blur, tuple[float, float]]:
-    """The frame's blur with its shift from the first frame built in, and that shift (x, y)."""
+def register(blur: Blur, frame: Plane, first: Plane, first_blur: Blur) -> tuple[Blur, tuple[float, float]]:
+    """Return a frame's blur with its shift from the first frame built in, and that shift (x, y)."""
     from scipy.signal import fftconvolve
 
-    window = spread_windows(frame.shape, 1024, 1)[0]
+    (window,) = spread_windows(frame.shape, _WINDOW_SIDE, 1)
 
-    def under_both_blurs(plane: Plane, other: Blur) -> np.ndarray:
-        """Each frame is given the other's blur, so that the two differ only by the shift."""
-        image, kernel = fill_missing(*plane.read(window)).mean(0), other.typical
+    def reblur(plane: Plane, kernel: Array) -> Array:
+        image = fill_missing(*plane.read(window)).mean(0)
         image = fftconvolve(
             np.pad(image, [(size // 2,) * 2 for size in kernel.shape], "symmetric"), kernel, "valid"
         )
         return image.reshape(-1, *image.shape[-2:]).mean(0)
 
-    down, right = -registration(under_both_blurs(first, blur), under_both_blurs(frame, first_blur))
+    # Each frame is given the other's blur, so that the two differ only by the shift.
+    down, right = (0 - registration(reblur(first, blur.typical), reblur(frame, first_blur.typical))).tolist()
     offset = [0.0] * (len(blur.shape) - 2) + [down, right]
-    return replace(blur, kernels=kernels.shift(blur.kernels, offset)), (float(right) + 0, float(down) + 0)
+    return replace(blur, kernels=kernels.shift(blur.kernels, offset)), (right, down)

@@ -1,4 +1,4 @@
-"""Tile size and the number of workers, from the memory allowed."""
+"""Choose the size and the overlap of tiles, and the number of workers, within the memory allowed."""
 
 from __future__ import annotations
 
@@ -25,8 +25,27 @@ _WHOLE_VOXELS = 20_000_000
 _TILE_SIDE = 1024
 _COLOUR_SIDE = 800
 _VOLUME_SIDE = 256
-# For each pixel of a tile, to blur the mask of a part and blend by it.
-_SCOPE_BYTES = 48
+# A tile's side is halved at most so often to fit the memory.
+_HALVINGS = 4
+# Each pixel of a tile takes this many bytes to blur the mask of a region of interest and blend by it.
+_ROI_BYTES = 48
+# A simulation holds each sample in a few copies of doubles.
+_SIMULATION_BYTES = 40
+# Encoding takes about half as much again as the images and the result.
+_ENCODING_FACTOR = 1.5
+# So many arrays of the grid's size are added by each further frame, a third axis, a grid and a blur map.
+_FRAME_ARRAYS = 12
+_VOLUME_ARRAYS = 5
+_GRID_ARRAYS = 24
+_MAP_ARRAYS = 36
+# Fast transform lengths lie within this factor of any length.
+_FAST_LENGTH = 1.06
+# A halo holds all but this share of the Wiener filter's energy, and so many pixels more.
+_HALO_TAIL = 0.006
+HALO_SPARE = 16
+# It spans at most these many widths of the PSF, under an exact PSF and from the second doubt on.
+_HALO_WIDTHS = (9, 3)
+_HALO_DOUBTS = (0, 0.5)
 
 
 @dataclass(frozen=True)
@@ -35,9 +54,9 @@ class Memory:
 
     allowed: int
     images: int
-    """Of the inputs that are in memory."""
+    """The bytes of the inputs that are in memory."""
     result: int
-    """Of the result, unless it is on disk."""
+    """The bytes of the result, unless it is on disk."""
     masks: int
     per_worker: int | None = None
     """What a tile may take, where it is solved on a cluster."""
@@ -45,8 +64,7 @@ class Memory:
     @property
     def available(self) -> int:
         """The bytes that are left for solving."""
-        # Encoding the result takes about as much again as the result itself.
-        return self.allowed - PROGRAM_BYTES - int(1.5 * (self.images + self.result)) - self.masks
+        return self.allowed - PROGRAM_BYTES - int(_ENCODING_FACTOR * (self.images + self.result)) - self.masks
 
     def require(self, needed: int, way_out: str) -> None:
         """Refuse a step that comes before the result is filled in, if it needs more bytes than are left."""
@@ -60,8 +78,8 @@ def allowed_bytes(settings: Settings) -> int:
 
 
 def check_simulation(source: Source, settings: Settings) -> None:
-    """Refuse a simulation that would not fit. It holds its image whole, in a few copies of doubles."""
-    needed = PROGRAM_BYTES + 40 * math.prod(source.pixels.shape)
+    """Refuse a simulation that would not fit. It holds its image whole."""
+    needed = PROGRAM_BYTES + _SIMULATION_BYTES * math.prod(source.pixels.shape)
     if needed > allowed_bytes(settings):
         raise _too_large(needed, allowed_bytes(settings), "give a larger --memory, or simulate on a crop")
 
@@ -79,17 +97,17 @@ def choose_halo(degradation: Degradation, weight: float) -> Shape:
     That is a few pixels for a Gaussian, but several kernel widths for a line or a box. Under an inexact PSF
     the filter's far echoes carry nothing true.
     """
-    halo, most_widths = [], np.interp(degradation.doubt, [0, 0.5], [9, 3])
+    halo, most_widths = [], np.interp(degradation.doubt, _HALO_DOUBTS, _HALO_WIDTHS)
     for axis, width in enumerate(degradation.kernel_shape):
         basis = Fourier((16 * width + 64,))
         others = tuple(other for other in range(len(degradation.kernel_shape)) if other != axis)
-        response = basis.response(degradation.blurs[0].typical.sum(others))
+        response = basis.response(degradation.blur.typical.sum(others))
         energy = basis.inverse(response.conj() / (abs(response) ** 2 + weight**2 * basis.laplacian)) ** 2
         distance = np.minimum(np.arange(energy.size), energy.size - np.arange(energy.size))
         beyond = 1 - np.cumsum(np.bincount(distance, energy)) / energy.sum()
         # Most of a 3-D blur's width is faint haze.
         least, most = (width // 6, width // 2) if len(others) == 2 else (width, most_widths * width)
-        halo.append(int(np.clip(np.argmax(beyond < 0.006), least, most)) + 16)
+        halo.append(int(np.clip(np.argmax(beyond < _HALO_TAIL), least, most)) + HALO_SPARE)
     return tuple(halo)
 
 
@@ -103,7 +121,7 @@ def choose_tile(recipe: Recipe, plane: Plane, wanted: int | str, memory: Memory)
     if wanted == "auto":
         usual = max(_VOLUME_SIDE if volume else _COLOUR_SIDE if plane.channels > 1 else _TILE_SIDE, 4 * extra)
         sides = [max(shape)] * (math.prod(shape) <= (_WHOLE_VOXELS if volume else _WHOLE_PIXELS))
-        sides += [usual >> halvings for halvings in range(5) if usual >> halvings >= extra]
+        sides += [usual >> halvings for halvings in range(_HALVINGS + 1) if usual >> halvings >= extra]
     else:
         sides = [max(shape) if isinstance(wanted, str) else wanted]
     room = memory.available if memory.per_worker is None else min(memory.available, memory.per_worker)
@@ -120,7 +138,7 @@ def choose_tile(recipe: Recipe, plane: Plane, wanted: int | str, memory: Memory)
     raise _too_large(memory.allowed - memory.available + needed, memory.allowed, way_out)
 
 
-def affordable(workers: Workers, recipe: Recipe, plane: Plane, spare_bytes: int) -> Workers:
+def affordable_workers(workers: Workers, recipe: Recipe, plane: Plane, spare_bytes: int) -> Workers:
     """Return as many of the workers as can each hold a tile."""
     if workers.client is not None or recipe.keeps_pixels:
         return workers
@@ -129,14 +147,12 @@ def affordable(workers: Workers, recipe: Recipe, plane: Plane, spare_bytes: int)
 
 def tile_bytes(recipe: Recipe, plane: Plane, tile: Shape | None) -> int:
     """Estimate the memory that solving one tile takes."""
-    method = recipe.method
-    sides = zip(plane.shape, tile or plane.shape, recipe.halo, recipe.degradation.kernel_shape, strict=True)
-    grid = math.prod(1.06 * (min(size, side + 2 * extra) + width + 8) for size, side, extra, width in sides)
+    method, degradation = recipe.method, recipe.degradation
+    seen = np.minimum(plane.shape, np.add(tile or plane.shape, np.multiply(2, recipe.halo)))
+    grid = np.prod(_FAST_LENGTH * (seen + degradation.kernel_shape + 8))
     arrays = (
-        method.arrays
-        + 12 * (len(recipe.degradation.blurs) - 1)
-        + 5 * (len(plane.shape) - 2)
-        + max(36 if blur.field else 24 * blur.varies for blur in recipe.degradation.blurs)
+        method.arrays + _FRAME_ARRAYS * (len(degradation.blurs) - 1) + _VOLUME_ARRAYS * (len(plane.shape) - 2)
     )
+    arrays += max(_MAP_ARRAYS if blur.field else _GRID_ARRAYS * blur.varies for blur in degradation.blurs)
     arrays += (method.arrays_per_colour or arrays) * (plane.channels - 1)
-    return int(grid * (arrays * np.dtype(method.dtype).itemsize + _SCOPE_BYTES * bool(recipe.roi)))
+    return int(grid * (arrays * np.dtype(method.dtype).itemsize + _ROI_BYTES * bool(recipe.roi)))

@@ -1,8 +1,7 @@
-"""From a tile's pixels and the recipe to the problem that a solver takes, and back."""
+"""Turn a tile's pixels and the recipe into the problem that a solver takes, and its solution back."""
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,13 +9,20 @@ import numpy as np
 from deblur_cli.base.types import Array
 from deblur_cli.engine.plan import Recipe
 from deblur_cli.engine.tiles.patch import Patch
+from deblur_cli.engine.tiles.reduction import halve_grid
 from deblur_cli.image.noise import Noise
 from deblur_cli.image.planes import fill_missing
 from deblur_cli.image.resampling import interpolation
 from deblur_cli.methods.problem import DataTerm, Problem
 from deblur_cli.operators.bases import Basis
 from deblur_cli.operators.layout import Layout
-from deblur_cli.psf.kernels import halve
+
+# A pixel's variance counts as no less and no more than these multiples of the typical one.
+_VARIANCE_LIMITS = (0.03, 1e4)
+# What the result leaves unexplained is grain up to this many σ. Larger misses are the model's.
+_GRAIN_SIGMAS = 1.5
+# Grain is what is finer than a Gaussian of this σ in pixels, so that blotches stay out.
+_GRAIN_SIZE = 1.5
 
 
 def build_problem(recipe: Recipe, patch: Patch) -> Problem:
@@ -28,9 +34,11 @@ def build_problem(recipe: Recipe, patch: Patch) -> Problem:
         _data_term(recipe, layout, operator.basis, *frame)
         for frame in zip(patch.values, patch.missing, degradation.noises, strict=True)
     ]
-    data = terms[0] if len(terms) == 1 else _stacked(terms, gains)
+    data = terms[0] if len(terms) == 1 else _stack_frames(terms, gains)
     lower, upper = (_on_grid(recipe, layout, bound) for bound in _bounds(recipe, patch))
-    background = None if recipe.background is None else _working(recipe, _spread(recipe.background, layout))
+    background = (
+        None if recipe.background is None else _to_solver(recipe, _interpolate(recipe.background, layout))
+    )
     if data.clipped is not None and recipe.bounds[1] == degradation.full_scale:
         # Where pixels are clipped the scene is brighter than white. The result is clipped afterwards.
         upper = np.inf
@@ -43,7 +51,7 @@ def build_problem(recipe: Recipe, patch: Patch) -> Problem:
         lower=lower,
         upper=upper,
         guess=None if len(terms) == 1 else terms[0].values,
-        target=None if target is None else layout.extend(_working(recipe, target)),
+        target=None if target is None else layout.extend(_to_solver(recipe, target)),
         background=background,
         strength=recipe.strength,
         doubt=degradation.doubt,
@@ -57,7 +65,7 @@ def build_problem(recipe: Recipe, patch: Patch) -> Problem:
 
 
 def file_values(recipe: Recipe, patch: Patch, x: Array, grain: Array | None = None) -> Array:
-    """A solver's scene as the tile's pixels, in the file's units and inside the bounds."""
+    """Turn a solver's scene into the tile's pixels, in the file's units and inside the bounds."""
     curve, full_scale = recipe.degradation.curve, recipe.degradation.full_scale
     x, scale = patch.layout.crop(x), recipe.method.scale
     x = curve.to_encoded(x / scale) * full_scale if curve else x * (full_scale / scale)
@@ -71,7 +79,8 @@ def _bounds(recipe: Recipe, patch: Patch) -> tuple[Array | float, Array | float]
     return recipe.bounds if lower is None or upper is None else (lower, upper)
 
 
-def _working(recipe: Recipe, values: Array) -> Array:
+def _to_solver(recipe: Recipe, values: Array) -> Array:
+    """Convert the file's values to the method's type and scale, and to linear intensity."""
     method, curve, full_scale = recipe.method, recipe.degradation.curve, recipe.degradation.full_scale
     values = values.astype(method.dtype, copy=False)
     if curve:
@@ -80,16 +89,14 @@ def _working(recipe: Recipe, values: Array) -> Array:
 
 
 def _on_grid(recipe: Recipe, layout: Layout, bound: Array | float) -> Array | float:
-    working = _working(recipe, np.asarray(bound))
-    if working.ndim == 0:
-        return float(working)
-    margins = [
-        (b, size - span.stop) for b, size, span in zip(layout.before, layout.grid, layout.seen, strict=True)
-    ]
-    return np.pad(working, [(0, 0), *margins], "edge")
+    """Convert a bound for the solver. One that is given for each pixel runs on into the margin."""
+    bound = _to_solver(recipe, np.asarray(bound))
+    margins = [(span.start, size - span.stop) for size, span in zip(layout.grid, layout.seen, strict=True)]
+    return np.pad(bound, [(0, 0), *margins], "edge") if bound.ndim else float(bound)
 
 
-def _spread(coarse: Array, layout: Layout) -> Array:
+def _interpolate(coarse: Array, layout: Layout) -> Array:
+    """Interpolate a coarse map of the frame onto the grid."""
     if coarse.size == 1:
         return coarse.reshape(())
     if coarse.shape[-2:] == (1, 1):
@@ -101,9 +108,10 @@ def _spread(coarse: Array, layout: Layout) -> Array:
 def _data_term(
     recipe: Recipe, layout: Layout, basis: Basis, values: Array, missing: Array | None, noise: Noise
 ) -> DataTerm:
+    """Return one frame's data on the grid, with their gaps, saturation and weights."""
     method, curve, full_scale = recipe.method, recipe.degradation.curve, recipe.degradation.full_scale
     stored = layout.extend(fill_missing(values, missing))
-    data = DataTerm(_working(recipe, stored))
+    data = DataTerm(_to_solver(recipe, stored))
     if missing is not None or layout.has_margin:
         seen = np.ones(values.shape[1:], bool) if missing is None else ~missing
         data.seen = layout.embed(seen, False)[None]
@@ -114,15 +122,15 @@ def _data_term(
         level = basis.filter(stored, np.exp(-basis.laplacian))
         variance = (noise.slope * level + noise.floor) / noise.sigma**2 if noise.slope else np.ones(())
         slope = curve.slope(level / full_scale) if curve else 1
-        data.precision = (slope**power / variance.clip(0.03, 1e4)).astype(method.dtype)
+        data.precision = (slope**power / variance.clip(*_VARIANCE_LIMITS)).astype(method.dtype)
     if noise.slope and not curve:
         unit = method.scale / full_scale
         data.photons = noise.sigma**2 / noise.slope * unit, noise.floor / noise.slope * unit
     return data
 
 
-def _stacked(terms: list[DataTerm], gains: list[float]) -> DataTerm:
-    """The frames' terms as one, each frame scaled by its gain as the operator scales it."""
+def _stack_frames(terms: list[DataTerm], gains: list[float]) -> DataTerm:
+    """Join the frames' terms, each scaled by its gain as the operator scales it."""
     first = terms[0].values
 
     def stack(name: str, absent: bool | np.generic) -> Array | None:
@@ -143,8 +151,21 @@ def _stacked(terms: list[DataTerm], gains: list[float]) -> DataTerm:
 
 
 def _coarser(recipe: Recipe, patch: Patch) -> Problem | None:
-    half = patch.halved()
-    if half is None:
+    half = halve_grid(recipe, patch)
+    return half and build_problem(*half)
+
+
+def grain_of(recipe: Recipe, problem: Problem, x: Array) -> Array | None:
+    """Return the fine residual to add back, in shares of white: without any, skin looks like wax.
+
+    It is grey, as natural grain is.
+    """
+    if not recipe.grain or problem.guess is not None:
         return None
-    blurs = tuple(replace(blur, kernels=halve(blur.kernels)) for blur in recipe.degradation.blurs)
-    return build_problem(replace(recipe, degradation=replace(recipe.degradation, blurs=blurs)), half)
+    data, basis, scale, curve = problem.data, problem.basis, recipe.method.scale, problem.curve
+    expected = problem.operator.forward(x.mean(0, keepdims=True) if problem.operator.is_achromatic else x)
+    given, expected = (each.mean(0) / scale for each in (data.values, expected))
+    unexplained = curve.to_encoded(given) - curve.to_encoded(expected) if curve else given - expected
+    most = _GRAIN_SIGMAS * problem.noise / scale
+    grain = (unexplained * np.broadcast_to(data.exact, x.shape).all(0)).clip(-most, most)
+    return recipe.grain * basis.filter(grain, 1 - basis.gaussian(_GRAIN_SIZE))

@@ -1,4 +1,4 @@
-"""One tile, from its pixels through the driver and back."""
+"""Restore one tile: prepare its problem, run the method through the driver, and guard the result."""
 
 from __future__ import annotations
 
@@ -9,19 +9,17 @@ from functools import partial
 import numpy as np
 
 from deblur_cli.base.types import Array
+from deblur_cli.engine.background import refine_background
 from deblur_cli.engine.plan import Recipe
-from deblur_cli.engine.tiles.glow import above_glow
-from deblur_cli.engine.tiles.grain import grain_of
 from deblur_cli.engine.tiles.guard import guard
 from deblur_cli.engine.tiles.highlights import limit_ringing
 from deblur_cli.engine.tiles.patch import Patch
-from deblur_cli.engine.tiles.problems import build_problem, file_values
+from deblur_cli.engine.tiles.problems import build_problem, file_values, grain_of
 from deblur_cli.engine.tiles.reduction import is_reducible, reduce_tile
 from deblur_cli.image.hot_pixels import remove_hot_pixels
-from deblur_cli.methods.driver import SolverStats, drive
+from deblur_cli.methods.driver import SolverStats, Watcher, drive
 from deblur_cli.methods.parts.saturation import subtract_highlights
 from deblur_cli.methods.problem import Step
-from deblur_cli.operators.varying import SegmentedBlur
 
 Snapshot = Callable[[], tuple[Array, float | None]]
 Observer = Callable[[int, float, Snapshot], None]
@@ -30,72 +28,75 @@ Observer = Callable[[int, float, Snapshot], None]
 
 def solve_patch(recipe: Recipe, patch: Patch, observe: Observer | None = None) -> tuple[Array, SolverStats]:
     """Restore one tile, and return its pixels in the file's units with the solver's statistics."""
+    degradation, given, missing = recipe.degradation, patch.values[0], patch.missing[0]
     if _is_its_own_solution(recipe, patch):
-        return patch.values[0].clip(*recipe.bounds), SolverStats()
+        return given.clip(*recipe.bounds), SolverStats()
     if is_reducible(recipe, patch):
         return _solve_reduced(recipe, patch, observe)
     if recipe.mends_hot_pixels:
-        sigma, kernel = recipe.degradation.sigma, recipe.degradation.blurs[0].typical
-        patch = replace(patch, values=[remove_hot_pixels(patch.values[0], sigma, kernel, patch.missing[0])])
+        patch = replace(
+            patch, values=[remove_hot_pixels(given, degradation.sigma, degradation.blur.typical, missing)]
+        )
     with np.errstate(all="ignore"):
-        problem, lamps = above_glow(recipe, build_problem(recipe, patch)), None
-        # Growing lamps needs a PSF that is nearly exact, which a field's are not.
-        if not (recipe.method.recovers_highlights or recipe.degradation.blurs[0].field):
-            problem, lamps = subtract_highlights(problem)
+        problem, highlights = refine_background(recipe, build_problem(recipe, patch)), None
+        # Recovering highlights needs a PSF that is nearly exact, which a blur map's are not.
+        if not (recipe.method.recovers_highlights or degradation.blur.field):
+            problem, highlights = subtract_highlights(problem)
 
         def pixels(x: Array, grain: Array | None = None) -> Array:
-            return file_values(recipe, patch, x if lamps is None else np.maximum(x, lamps), grain)
+            return file_values(recipe, patch, x if highlights is None else np.maximum(x, highlights), grain)
 
         def snapshot(step: Step) -> tuple[Array, float | None]:
             scene = step.scene()
-            return pixels(scene), step.objective(scene) if step.objective else None
+            return pixels(scene), step.objective and step.objective(scene)
 
-        def watch(count: int, seconds: float, step: Step) -> None:
-            if observe:
-                observe(count, seconds, partial(snapshot, step))
-
-        x, effort = drive(recipe.method, problem, recipe.options, watch if observe else None)
+        watch: Watcher | None = observe and (
+            lambda count, seconds, step: observe(count, seconds, partial(snapshot, step))
+        )
+        x, stats = drive(recipe.method, problem, recipe.options, watch)
         values = pixels(x, grain_of(recipe, problem, x))
-        values = limit_ringing(recipe, patch, values) if _may_ring(recipe) else values
+        if _may_ring(recipe):
+            values = limit_ringing(recipe, patch, values)
         if recipe.is_guarded:
             # Where the result misses the data, the guard takes the input, so no fallback is needed.
-            values, effort = guard(recipe, patch, values), replace(effort, missed_by=0)
-    if isinstance(problem.operator, SegmentedBlur):
-        given, missing = patch.values[0], patch.missing[0]
-        blend = given + patch.layout.crop(problem.operator.shares) * (values - given)
-        values = blend if missing is None else np.where(missing, values, blend)
-    return values, effort
+            values, stats = guard(recipe, patch, values), replace(stats, missed_by=0)
+    if (shares := problem.operator.shares) is not None:
+        values = blend(given, values, patch.layout.crop(shares), missing)
+    return values, stats
+
+
+def blend(given: Array, result: Array, shares: Array | float, missing: Array | None) -> Array:
+    """Blend a result with its input by the result's share of each pixel. Missing pixels take the result."""
+    mixed = (given + shares * (result - given)).astype(result.dtype, copy=False)
+    return mixed if missing is None else np.where(missing, result, mixed)
 
 
 def _may_ring(recipe: Recipe) -> bool:
-    """Say whether the PSF is too inexact for lamps. A varying one is never exact at any one place."""
+    """Return whether the PSF is too inexact for highlights. A varying one is never exact at any one place."""
     degradation, method = recipe.degradation, recipe.method
-    is_picture = len(degradation.blurs) == 1 and len(degradation.kernel_shape) == 2
-    is_inexact = degradation.blurs[0].varies and bool(
-        degradation.doubt or degradation.curve or method.is_scored
-    )
-    return is_picture and not method.recovers_highlights and (recipe.is_guarded or is_inexact)
+    is_inexact = degradation.blur.varies and bool(degradation.doubt or degradation.curve or method.is_scored)
+    return degradation.is_picture and not method.recovers_highlights and (recipe.is_guarded or is_inexact)
 
 
 def _solve_reduced(recipe: Recipe, patch: Patch, observe: Observer | None) -> tuple[Array, SolverStats]:
-    recipe, patch, enlarged = reduce_tile(recipe, patch)
+    recipe, patch, enlarge = reduce_tile(recipe, patch)
 
     def watch(count: int, seconds: float, snapshot: Snapshot) -> None:
         if observe:
-            observe(count, seconds, lambda: (enlarged(snapshot()[0]), None))
+            observe(count, seconds, lambda: (enlarge(snapshot()[0]), None))
 
     values, effort = solve_patch(recipe, patch, watch)
-    return enlarged(values), effort
+    return enlarge(values), effort
 
 
 def _is_its_own_solution(recipe: Recipe, patch: Patch) -> bool:
-    """A flat tile, or one with nothing to see, needs no solver, and would only pick up rounding."""
+    """Return whether a tile is flat or wholly missing, so that a solver would only add rounding."""
     values, missing = patch.values[0], patch.missing[0]
     if len(patch.values) > 1 or patch.per_pixel:
         return False
     if missing is not None:
         return bool(missing.all())
-    corner = values[(slice(None), *[slice(0, 1)] * (values.ndim - 1))]
-    flat = bool((values[..., 0, :] == corner[..., 0]).all() and (values == corner).all())
+    pixels = values.reshape(len(values), -1)
+    flat = bool((pixels == pixels[:, :1]).all())
     stays = recipe.options.keeps_flat and recipe.degradation.boundary != "zero"
-    return flat and (stays or values[0].size == 1 or not corner.any())
+    return flat and (stays or values[0].size == 1 or not values.any())

@@ -2,7 +2,7 @@
 
 Criteria that trust the model, such as SURE and GCV, fail on real files, whose noise is correlated
 and whose PSF is imperfect. So λ follows a power law in a few robust statistics. Its coefficients
-are fitted by `training/weights.py`.
+are fitted by `training/lambda_rules.py`.
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""Which part of the picture is restored: all of it, unless `only` or `region` says that the blur is local."""
+"""Choose the region of interest: the whole picture, unless `only` or `region` says that the blur is local."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
+from scipy.ndimage import binary_dilation, minimum_filter
 
 from deblur_cli.analysis.sharp_parts import CELL, sharp_cells
 from deblur_cli.analysis.statistics import ImageStatistics
@@ -21,6 +22,7 @@ _AROUND_CELLS = 12
 _RIM_CELLS = 2
 # Detail beyond a true outline shows one cell into it, and up to this many more the plainer it is.
 _LEAK_CELLS = 0.75
+# At least this share of a sharp scene is taken to be plainly sharp.
 _LEAST_PLAIN = 0.1
 # The search for sharp parts holds a few maps of the cells, the largest of them their labels.
 _BYTES_PER_CELL = 20
@@ -32,12 +34,11 @@ def choose_roi(
     """Return the part of the picture to restore, or None for all of it."""
     if only is None and not has_region:
         return None
-    plane, (blur, *other_frames), noise = stats.planes[0], degradation.blurs, degradation.noises[0]
+    plane, blur, noise = stats.planes[0], degradation.blur, degradation.noise
     frame, kernel = plane.shape[-2:], blur.typical.reshape(-1, *blur.shape[-2:]).sum(0).clip(0)
     kernel = np.pad(kernel / kernel.sum(), [(0, 1 - side % 2) for side in kernel.shape])
     part, sharp = only or Region((0, 0, *frame[::-1])), None
-    is_single_picture = len(stats.planes) == 1 and len(plane.shape) == 2 and not other_frames
-    if is_single_picture and not blur.varies and kernel.max() < 1:
+    if len(stats.planes) == 1 and degradation.is_picture and not blur.varies and kernel.max() < 1:
         # Noise that was understated would pass for detail.
         noise = replace(noise, sigma=max(noise.sigma, stats.noise[0] * stats.full_scale))
         before = [min(_AROUND_CELLS, span.start // CELL) for span in part.window]
@@ -62,7 +63,6 @@ def _sharp_in_mask(likely: Array, plain: Array, inside: Array) -> Array:
     Sharp detail beyond an outline shows in the cells along it, and there the outline knows better. Only
     where a mask plainly overshoots its subject is likely detail kept too, to twice that depth.
     """
-    from scipy.ndimage import binary_dilation, minimum_filter
 
     def interior(rim: int) -> Array:
         return np.asarray(minimum_filter(inside, 2 * rim + 1, mode="constant"))
