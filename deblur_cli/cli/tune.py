@@ -1,4 +1,4 @@
-"""`deblur tune`."""
+"""The command `deblur tune`, which serves the tuning page."""
 
 from __future__ import annotations
 
@@ -47,16 +47,19 @@ def tune(image: str, **given: Any) -> None:
         port = integer(0, 65535)(given["port"] or 0)
     flags = options.setting_flags(given)
     start = Start(image, flags, given["config"], given["sidecar"], given["output"], given["overwrite"])
-    with open_tuning(start, options.cores_allowed(given)) as tuning, serving(tuning, port) as server:
-        click.echo(server.address)
+    with (
+        open_tuning(start, options.cores_allowed(given)) as tuning,
+        serving(tuning, port) as (address, lanes),
+    ):
+        click.echo(address)
         click.echo("Open this address to tune the picture. Ctrl-C ends it.", err=True)
         with contextlib.suppress(KeyboardInterrupt), contextlib.ExitStack() as stack:
             if not given["no_browser"]:
-                _open_browser(server.address, Path(stack.enter_context(tempfile.TemporaryDirectory())))
+                _open_browser(address, Path(stack.enter_context(tempfile.TemporaryDirectory())))
             # On Windows, Ctrl-C reaches a sleep but not a lock.
             while True:
                 time.sleep(60)
-    if server.is_busy:
+    if lanes.running:
         # An estimate cannot be stopped, and a network that runs while Python shuts down would abort it.
         os._exit(0)
 

@@ -58,7 +58,7 @@ def page_runs(page: str) -> list[Record]:
 
 
 def _kept(record: Record) -> Record:
-    """What the table shows, for a run that resumes."""
+    """Return what the table shows of a record, for a run that resumes."""
     kept = {key: record[key] for key in (*CSV_COLUMNS, "blur_name") if key in record}
     return kept | ({"estimate": record["estimate"] | {"candidates": []}} if "estimate" in record else {})
 

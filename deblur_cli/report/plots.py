@@ -28,8 +28,16 @@ _FATES = {
 }
 
 
+def _figure(width: float) -> Any:
+    """Return an empty figure of this width in inches."""
+    _load_matplotlib()
+    from matplotlib.figure import Figure
+
+    return Figure((width, 3.8), dpi=110, layout="constrained")
+
+
 def _load_matplotlib() -> None:
-    """Left to itself, it makes folders and a font cache under the user's home."""
+    """Import Matplotlib without letting it make folders and a font cache under the user's home."""
     logging.getLogger("matplotlib").setLevel(logging.ERROR)
     if "matplotlib" in sys.modules or os.environ.get("MPLCONFIGDIR"):
         return
@@ -46,13 +54,9 @@ def _load_matplotlib() -> None:
 
 def convergence_plot(scene: Scene) -> bytes:
     """Return a PNG of each method's PSNR and objective against solver time."""
-    _load_matplotlib()
-    from matplotlib.figure import Figure
-    from matplotlib.ticker import FormatStrFormatter, NullFormatter
-
     steps = [step for view in scene.views for step in view.history]
     panels = [panel for panel in _PANELS if any(getattr(step, panel[0]) for step in steps)] or _PANELS[1:]
-    figure, lines = Figure((4.6 * len(panels) + 1.5, 3.8), dpi=110, layout="constrained"), {}
+    figure, lines = _figure(4.6 * len(panels) + 1.5), {}
     for place, (key, title, scale) in enumerate(panels, 1):
         axes = figure.add_subplot(1, len(panels), place, xlabel="Solver time (s)", ylabel=title)
         for number, view in enumerate(scene.views):
@@ -61,7 +65,7 @@ def convergence_plot(scene: Scene) -> bytes:
                 style = f"C{number % 10}o{'-' if number < 10 else '--'}"
                 (lines[view.label],) = axes.plot(*zip(*points, strict=True), style, markevery=[-1], ms=5)
                 axes.set(xscale="log", yscale=scale)
-        axes.xaxis.set(major_formatter=FormatStrFormatter("%g"), minor_formatter=NullFormatter())
+        axes.xaxis.set(major_formatter="{x:g}", minor_formatter="")
         axes.grid(alpha=0.3)
     legend = figure.legend(lines.values(), lines, loc="outside right center", frameon=False, fontsize=9)
     for text in legend.get_texts():
@@ -70,11 +74,8 @@ def convergence_plot(scene: Scene) -> bytes:
 
 
 def frames_plot(report: Restoration) -> bytes:
-    """Plot each frame's sharpness and shift, coloured by its fate."""
-    _load_matplotlib()
-    from matplotlib.figure import Figure
-
-    figure = Figure((10.7, 3.8), dpi=110, layout="constrained")
+    """Return a PNG of each frame's sharpness and shift, coloured by its fate."""
+    figure = _figure(10.7)
     ranks, places = figure.subplots(1, 2, width_ratios=(2, 1))
     fates, scores = np.array(report.frame_fates), np.array(report.frame_scores)
     for fate, style in _FATES.items():
@@ -90,7 +91,6 @@ def frames_plot(report: Restoration) -> bytes:
 
 def _png(figure: Any) -> bytes:
     file = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with warnings.catch_warnings(action="ignore"):
         figure.savefig(file, format="png")
     return file.getvalue()

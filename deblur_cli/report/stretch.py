@@ -9,10 +9,16 @@ import numpy as np
 
 from deblur_cli.base.types import Array
 
+# A picture whose brightest value is under this share of white is too dim to be shown as it is.
+_DIM = 0.2
+
 
 @dataclass(frozen=True)
 class Stretch:
-    """`black` and `white` are shares of full scale. The faintest values are lifted `gain` times, by asinh."""
+    """An asinh stretch (Lupton et al., 2004), which lifts the faintest values about `gain` times.
+
+    `black` and `white` are shares of full scale.
+    """
 
     black: float = 0
     white: float = 1
@@ -25,7 +31,7 @@ class Stretch:
         return cls(black, black + headroom * (peak - black or float(sample.max()) - black or 1), gain)
 
     def __call__(self, values: Array) -> Array:
-        """(colours, Y, X) as 8-bit rows of pixels."""
+        """Return values, given as (colours, Y, X), as 8-bit rows of pixels."""
         shares = ((values - self.black) / (self.white - self.black)).clip(0, 1)
         if self.gain:
             shares = np.arcsinh(self.gain * shares) / math.asinh(self.gain)
@@ -35,4 +41,4 @@ class Stretch:
 
 def needs_stretch(sample: Array, is_measurement: bool) -> bool:
     """Return whether to stretch: photographs are shown as they are, unless they are very dim."""
-    return is_measurement or bool(sample.max() < 0.2)
+    return is_measurement or bool(sample.max() < _DIM)

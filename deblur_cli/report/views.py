@@ -14,9 +14,10 @@ from deblur_cli.base.types import Array
 from deblur_cli.engine.analysis import Analysis
 from deblur_cli.engine.pipeline import Restored
 from deblur_cli.engine.report import Failure, HistoryPoint, Restoration, Success
-from deblur_cli.image.planes import planes_of, salient_windows
+from deblur_cli.image.planes import Plane, planes_of, salient_windows
 from deblur_cli.image.resampling import bin_source
 from deblur_cli.image.source import Source
+from deblur_cli.psf.kernels import crop_or_pad
 from deblur_cli.report.stretch import Stretch, needs_stretch
 
 _THUMBNAIL = 360
@@ -56,6 +57,7 @@ class Scene:
 
     @property
     def views(self) -> list[View]:
+        """The rows that did not fail."""
         return [row for row in self.rows if isinstance(row, View)]
 
 
@@ -95,14 +97,18 @@ def ranking_card(report: Success, analysis: Analysis) -> Card:
 
 def _thumbnail(source: Source, white: float, is_measurement: bool) -> Array:
     planes = planes_of(source)
-    middle = planes[len(planes) // 2]
-    factor = max(max(middle.shape) // _THUMBNAIL, 1)
-    # Only this plane is binned.
-    plane = replace(middle, source=bin_source(source, factor, most_held=0))
-    values = plane.read(plane.whole)[0] / white
-    image = Image.fromarray(tone_scale(values, is_measurement)(values))
+    image = overview(planes[len(planes) // 2], white, is_measurement, _THUMBNAIL)
     image.thumbnail((_THUMBNAIL, _THUMBNAIL))
     return np.asarray(image)
+
+
+def overview(plane: Plane, white: float, is_measurement: bool, side: int) -> Image.Image:
+    """Return a whole plane in 8 bits, binned as far as leaves it at least this long."""
+    small = replace(
+        plane, source=bin_source(plane.source, max(max(plane.shape[-2:]) // side, 1), most_held=0)
+    )
+    values = small.read(small.whole)[0] / white
+    return Image.fromarray(tone_scale(values, is_measurement)(values))
 
 
 def tone_scale(sample: Array, is_measurement: bool) -> Stretch:
@@ -113,24 +119,22 @@ def tone_scale(sample: Array, is_measurement: bool) -> Stretch:
 def kernel_picture(kernel: Array) -> Array:
     """Return a square 8-bit picture of a PSF's square root, which shows its faint parts."""
     flat = kernel.reshape(-1, *kernel.shape[-2:]).max(0).clip(0)
-    side = max(flat.shape) + 2
-    square = np.pad(flat, [((side - size) // 2, (side - size + 1) // 2) for size in flat.shape])
-    return (255 * np.sqrt(square / square.max())).astype(np.uint8)
+    square = crop_or_pad(flat / flat.max(), (max(flat.shape) + 2,) * 2)
+    return (255 * np.sqrt(square)).astype(np.uint8)
 
 
-def encode_image(pixels: Array, kind: str = "png", **options: Any) -> bytes:
+def encode_image(pixels: Array | Image.Image, kind: str = "png", **options: Any) -> bytes:
     """Return 8-bit pixels as the bytes of an image file, with Pillow's options."""
     file = io.BytesIO()
-    Image.fromarray(pixels).save(file, kind, **options)
+    Image.fromarray(np.asarray(pixels)).save(file, kind, **options)
     return file.getvalue()
 
 
 def _residual(row: Restored, side: int) -> Array | None:
-    """Mid grey is a perfect fit, and black and white are four times the noise."""
+    """Return the residual's middle, where mid grey is a perfect fit and white is four times the noise."""
     if row.residual is None:
         return None
     flat = row.residual.reshape(len(row.residual), -1, *row.residual.shape[-2:])
     flat = flat[:, flat.shape[1] // 2].mean(0) * len(flat) ** 0.5
-    top, left = (max(0, (size - side // 2) // 2) for size in flat.shape)
-    shares = flat[top : top + side // 2, left : left + side // 2] / (8 * row.report.noise or 1)
+    shares = crop_or_pad(flat, tuple(np.minimum(flat.shape, side // 2))) / (8 * row.report.noise or 1)
     return (255 * (shares + 0.5).clip(0, 1)).astype(np.uint8)

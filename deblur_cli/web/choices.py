@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -40,9 +40,12 @@ class Start:
 
     @property
     def knobs(self) -> dict[str, str]:
-        """Return the flags that the page has controls for."""
-        texts = {key: text for key, text in self.flags.items() if key in KNOBS and isinstance(text, str)}
-        return {key: text for key, text in texts.items() if not _names_files({key: text})}
+        """The flags that the page has controls for."""
+        return {key: text for key, text in self.flags.items() if _is_knob(key, text)}
+
+    def choices(self, output: str | None) -> Choices:
+        """Return the choices that the page starts with."""
+        return Choices(self, self.knobs, [], output, self.overwrite)
 
 
 @dataclass(frozen=True)
@@ -61,7 +64,7 @@ class Choices:
         """Read the choices that the page sent. They may name no file to be read."""
         knobs = {key: str(text) for key, text in sent.get("knobs", {}).items()}
         for key, text in knobs.items():
-            if key not in KNOBS or _names_files({key: text}):
+            if not _is_knob(key, text):
                 raise SettingsError(
                     f"the page cannot set --{key} to {short_repr(text)}; give it to `deblur tune`"
                 )
@@ -70,7 +73,7 @@ class Choices:
 
     @property
     def flags(self) -> dict[str, Any]:
-        """Return all the flags of the restoration, as they would be typed."""
+        """All the flags of the restoration, as they would be typed."""
         own = {key: self.knobs[key] for key in KNOBS if key in self.knobs}
         if self.strokes:
             own["only"] = str(self.mask_path)
@@ -82,14 +85,19 @@ class Choices:
 
     @property
     def painting(self) -> str:
-        """Return a short hash that tells one painted mask from another."""
+        """A short hash that tells one painted mask from another."""
         return hashlib.sha256(json.dumps(self.strokes).encode()).hexdigest()[:8]
 
     @property
+    def key(self) -> Hashable:
+        """A key that is equal for choices that give the same pixels."""
+        return frozenset(self.knobs.items()), self.painting
+
+    @property
     def mask_path(self) -> Path:
-        """Return the mask's path, beside the output. Strokes name it, so a report of it stays true."""
+        """The mask's path, beside the output. Strokes name it, so a report of it stays true."""
         place = self.output or self.start.image
-        is_folder = self.output and (place.endswith(("/", os.sep)) or Path(place).suffix == "")
+        is_folder = self.output and (place.endswith(("/", os.sep)) or not Path(place).suffix)
         name = f"{stem_of(Path(self.start.image))}.mask-{self.painting}.png"
         return (Path(place) if is_folder else Path(place).parent) / name
 
@@ -106,13 +114,9 @@ class Choices:
 
     @property
     def command(self) -> str:
-        """Return the `deblur restore` command line that gives the same result."""
+        """The `deblur restore` command line that gives the same result."""
         start = self.start
-        words = [
-            "deblur",
-            "restore",
-            os.path.join(".", start.image) if start.image[0] == "-" else start.image,
-        ]
+        words = ["deblur", "restore", f".{os.sep}" * start.image.startswith("-") + start.image]
         for key, value in {"config": start.config, **self.flags}.items():
             if isinstance(value, bool):
                 words.append(f"--{key}" if value else f"--no-{key}")
@@ -122,5 +126,10 @@ class Choices:
         return as_typed(words + ["--overwrite"] * self.overwrite)
 
 
-def _names_files(flags: Mapping[str, str]) -> bool:
-    return any(True for _ in files_named(parse_layer(flags, prefix="--")))
+def _is_knob(key: str, text: object) -> bool:
+    """Return whether the page may set this flag. It may name no file to be read."""
+    return (
+        key in KNOBS
+        and isinstance(text, str)
+        and not list(files_named(parse_layer({key: text}, prefix="--")))
+    )

@@ -56,22 +56,22 @@ def about_plan(preview: Preview, channel: int, is_draft: bool) -> dict[str, Any]
     """Return the blur and the look of a plan, and for a final one also its method and warnings."""
     asked, recipe = preview.plan.asked, preview.plan.recipes[channel]
     exposure = preview.analysis.channels[channel].as_asked(asked).exposures[0]
-    finding, degradation = exposure.estimate, recipe.degradation
+    estimate, degradation = exposure.estimate, recipe.degradation
     facts = {
         "family": exposure.blur.family,
         "params": dict(exposure.blur.params) if exposure.blur.family in PARAMETRIC else {},
         "varies": degradation.blurs[0].varies,
         "size": degradation.kernel_shape[::-1],
-        "verdict": finding and finding.verdict,
-        "confidence": finding and finding.confidence,
-        "estimate": finding and {"starts": _starts(exposure), "byHand": _by_hand(degradation)},
+        "verdict": estimate and estimate.verdict,
+        "confidence": estimate and estimate.confidence,
+        "estimate": estimate and {"starts": _starts(exposure), "byHand": _by_hand(degradation)},
         "doubt": degradation.doubt,
         "strength": asked.strength,
         "amount": asked.amount,
     }
     if is_draft:
         return facts
-    warnings = [*(finding.warnings if finding else ()), *recipe.warnings, *preview.analysis.warnings]
+    warnings = [*(estimate.warnings if estimate else ()), *recipe.warnings, *preview.analysis.warnings]
     if preview.analysis.only and recipe.roi and recipe.roi.sharp is not None:
         warnings.append(_KEPT_SHARP)
     return facts | {
@@ -113,13 +113,13 @@ def _about_page(source: Source) -> dict[str, Any]:
 
 def _starts(exposure: Exposure) -> dict[str, str]:
     """Return the best blur of each family that has a size. Where none was found, their sizes mean nothing."""
-    finding = exposure.estimate
-    candidates = finding.candidates if finding and not finding.leaves_alone else []
+    estimate = exposure.estimate
+    candidates = estimate.candidates if estimate and not estimate.leaves_alone else []
     return {each.spec.family: str(each.spec) for each in candidates[::-1] if each.spec.family in PARAMETRIC}
 
 
 def _by_hand(degradation: Degradation) -> dict[str, str]:
-    """What came with an estimate. As flags, it keeps the look when the user takes the blur over."""
+    """Return the flags that keep an estimate's look when the user takes its blur over."""
     flags = {"doubt": f"{max(degradation.doubt, _LEAST_DOUBT):g}", "light": "stored"}
     if curve := degradation.curve:
         flags |= {"light": "linear", "curve": f"{curve.gamma:g},{curve.shoulder:g}"}

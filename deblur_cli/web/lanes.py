@@ -5,23 +5,15 @@ from __future__ import annotations
 import json
 import threading
 from collections.abc import Callable, Hashable, Iterator
-from dataclasses import dataclass
 from typing import Any
 
 from deblur_cli.engine.render import Cancelled
 from deblur_cli.jobs.attempt import explained
 
 
-@dataclass(frozen=True)
-class Message:
-    """One part of an answer: some facts, and perhaps a picture."""
-
-    facts: dict[str, Any]
-    picture: bytes = b""
-
-    def __bytes__(self) -> bytes:
-        """A line of JSON, and after it as many bytes of picture as it says."""
-        return json.dumps(self.facts | {"bytes": len(self.picture)}).encode() + b"\n" + self.picture
+def message(picture: bytes = b"", **facts: Any) -> bytes:
+    """Return one part of an answer: a line of JSON, and after it as many bytes of picture as it says."""
+    return json.dumps(facts | {"bytes": len(picture)}).encode() + b"\n" + picture
 
 
 class Lanes:
@@ -32,7 +24,7 @@ class Lanes:
         self.running: set[threading.Event] = set()
         self.lock = threading.Lock()
 
-    def stream(self, lane: Hashable, work: Callable[[threading.Event], Iterator[Message]]) -> Iterator[bytes]:
+    def stream(self, lane: Hashable, work: Callable[[threading.Event], Iterator[bytes]]) -> Iterator[bytes]:
         """Cancel the lane's older request, and yield this one's messages. An error is the last message."""
         cancel = threading.Event()
         with self.lock:
@@ -40,11 +32,11 @@ class Lanes:
             self.latest[lane] = cancel
             self.running.add(cancel)
         try:
-            yield from map(bytes, work(cancel))
+            yield from work(cancel)
         except Cancelled:
-            yield bytes(Message({"isCancelled": True}))
+            yield message(isCancelled=True)
         except Exception as error:
-            yield bytes(Message({"error": explained(error)}))
+            yield message(error=explained(error))
         finally:
             # If the page has gone, so has the need for the pieces still in work.
             cancel.set()

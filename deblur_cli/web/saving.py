@@ -15,7 +15,7 @@ from deblur_cli.files.atomic import Staging
 from deblur_cli.jobs.attempt import run_job
 from deblur_cli.report.views import encode_image
 from deblur_cli.web.choices import Choices
-from deblur_cli.web.lanes import Message
+from deblur_cli.web.lanes import message
 from deblur_cli.web.tuning import Tuning, job_for
 
 _TICK_SECONDS = 0.2
@@ -27,9 +27,9 @@ class Saving:
     def __init__(self, tuning: Tuning) -> None:
         self.tuning, self.share, self.cancel = tuning, 0.0, threading.Event()
         self.thread, self.is_running = ThreadPoolExecutor(1), threading.Lock()
-        self.latest: Future[Message] | None = None
+        self.latest: Future[bytes] | None = None
 
-    def save(self, choices: Choices) -> Iterator[Message]:
+    def save(self, choices: Choices) -> Iterator[bytes]:
         """Start a save, and yield its progress and then its outcome."""
         if not self.is_running.acquire(blocking=False):
             raise InputError("a save is still running; wait for it, or cancel it")
@@ -37,10 +37,9 @@ class Saving:
         self.latest = self.thread.submit(self._run, choices)
         yield from self._follow(self.latest)
 
-    def rejoin(self) -> Iterator[Message]:
+    def rejoin(self) -> Iterator[bytes]:
         """Yield the progress and the outcome of a save that is under way, for a page that was opened anew."""
         if self.latest and not self.latest.done():
-            yield Message({"progress": self.share})
             yield from self._follow(self.latest)
 
     def stop(self) -> None:
@@ -48,12 +47,13 @@ class Saving:
         self.cancel.set()
         self.thread.shutdown()
 
-    def _follow(self, future: Future[Message]) -> Iterator[Message]:
-        while not wait([future], _TICK_SECONDS).done:
-            yield Message({"progress": self.share})
+    def _follow(self, future: Future[bytes]) -> Iterator[bytes]:
+        while not future.done():
+            yield message(progress=self.share)
+            wait([future], _TICK_SECONDS)
         yield future.result()
 
-    def _run(self, choices: Choices) -> Message:
+    def _run(self, choices: Choices) -> bytes:
         with contextlib.ExitStack() as always, contextlib.ExitStack() as unless_saved:
             always.callback(self.is_running.release)
             self.tuning.check_unchanged()
@@ -67,12 +67,12 @@ class Saving:
             done = run_job(job_for(choices), context)
             (report,) = done.reports
             if isinstance(report, Failure) and done.cause is OutputExistsError:
-                return Message({"taken": report.error.removesuffix(OutputExistsError.way_out)})
+                return message(taken=report.error.removesuffix(OutputExistsError.way_out))
             if isinstance(report, Failure):
                 raise InputError(report.error)
             assert isinstance(report, Success)
             unless_saved.pop_all()
-        return Message({"saved": report.output, "warnings": [*report.warnings, *done.notices]})
+        return message(saved=report.output, warnings=[*report.warnings, *done.notices])
 
     def _advance(self, share: float) -> None:
         self.share = share

@@ -10,7 +10,6 @@ import secrets
 import socket
 import threading
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import flask
 from flask import request
@@ -20,9 +19,9 @@ from deblur_cli.base.errors import SettingsError, reason
 from deblur_cli.web.choices import Choices
 from deblur_cli.web.facts import about_picture
 from deblur_cli.web.lanes import Lanes
-from deblur_cli.web.pictures import Piece, Viewing
+from deblur_cli.web.pictures import Viewing
 from deblur_cli.web.saving import Saving
-from deblur_cli.web.tuning import Memo, Tuning
+from deblur_cli.web.tuning import Tuning
 
 _HOST = "127.0.0.1"
 _HEADERS = {
@@ -34,21 +33,12 @@ _HEADERS = {
 _REFUSAL = "Open the whole address that `deblur tune` printed.\n"
 
 
-@dataclass(frozen=True)
-class Server:
-    """A running server: its secret address, and its requests."""
-
-    address: str
-    lanes: Lanes
-
-    @property
-    def is_busy(self) -> bool:
-        return bool(self.lanes.running)
-
-
 @contextlib.contextmanager
-def serving(tuning: Tuning, port: int) -> Iterator[Server]:
-    """Serve the page in a thread for the length of the block. Port 0 takes any free one."""
+def serving(tuning: Tuning, port: int) -> Iterator[tuple[str, Lanes]]:
+    """Serve the page in a thread for the length of the block, and give its secret address and its requests.
+
+    Port 0 takes any free one.
+    """
     token, lanes, saving = secrets.token_urlsafe(18), Lanes(), Saving(tuning)
     try:
         # Left to itself, the library would print its own complaint and exit.
@@ -62,7 +52,7 @@ def serving(tuning: Tuning, port: int) -> Iterator[Server]:
         server = make_server(_HOST, port, _app(tuning, token, lanes, saving), True, fd=listener.fileno())
     threading.Thread(target=server.serve_forever, args=[0.05], daemon=True).start()
     try:
-        yield Server(f"http://{_HOST}:{port}/{token}/", lanes)
+        yield f"http://{_HOST}:{port}/{token}/", lanes
     finally:
         server.shutdown()
         lanes.cancel_all()
@@ -72,7 +62,7 @@ def serving(tuning: Tuning, port: int) -> Iterator[Server]:
 def _app(tuning: Tuning, token: str, lanes: Lanes, saving: Saving) -> flask.Flask:
     # The registry of Windows may call scripts plain text, which browsers refuse to run.
     mimetypes.add_type("text/javascript", ".js")
-    app, finished = flask.Flask(__package__, static_url_path=f"/{token}/static"), Memo[Piece](48)
+    app = flask.Flask(__package__, static_url_path=f"/{token}/static")
     # Another site may point a name of its own at this machine.
     app.config |= {"TRUSTED_HOSTS": [_HOST, "localhost"], "MAX_CONTENT_LENGTH": 2**24}
 
@@ -91,22 +81,17 @@ def _app(tuning: Tuning, token: str, lanes: Lanes, saving: Saving) -> flask.Flas
     def page() -> str:
         return flask.render_template("page.html", about=about_picture(tuning))
 
-    @app.post(f"/{token}/<any(before, draft, final, sweep, likely, map, config, command):what>")
-    def show(what: str) -> flask.Response:
+    @app.post(f"/{token}/<any(before, draft, final, sweep, likely, map, config, command, save, rejoin):what>")
+    def answer(what: str) -> flask.Response:
         sent = request.get_json()
-        lane = str(sent.get("lane"))
-        return _streamed(
-            lanes.stream(lane, lambda cancel: getattr(Viewing(tuning, finished, sent, cancel), what)())
-        )
 
-    @app.post(f"/{token}/save")
-    def save() -> flask.Response:
-        sent = request.get_json()
-        return _streamed(lanes.stream("save", lambda _: saving.save(Choices.of(tuning.start, sent))))
+        def work(cancel: threading.Event) -> Iterator[bytes]:
+            if what == "save":
+                return saving.save(Choices.of(tuning.start, sent))
+            return saving.rejoin() if what == "rejoin" else getattr(Viewing(tuning, sent, cancel), what)()
 
-    @app.post(f"/{token}/rejoin")
-    def rejoin() -> flask.Response:
-        return _streamed(lanes.stream("rejoin", lambda _: saving.rejoin()))
+        messages = lanes.stream(str(sent.get("lane", what)), work)
+        return flask.Response(messages, mimetype="application/octet-stream")
 
     @app.post(f"/{token}/cancel")
     def cancel() -> str:
@@ -114,7 +99,3 @@ def _app(tuning: Tuning, token: str, lanes: Lanes, saving: Saving) -> flask.Flas
         return ""
 
     return app
-
-
-def _streamed(messages: Iterator[bytes]) -> flask.Response:
-    return flask.Response(messages, mimetype="application/octet-stream")

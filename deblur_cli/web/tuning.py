@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import contextlib
-import json
+import math
 import os
 import threading
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Generic, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
+from cachetools import LRUCache, cached
+from cachetools.func import lru_cache
 
 from deblur_cli.base.errors import InputError, SettingsError, about
 from deblur_cli.base.types import Array
@@ -40,35 +42,14 @@ from deblur_cli.psf.spec import BlurSpec
 from deblur_cli.settings.options import Settings, combine, parse_layer
 from deblur_cli.web.choices import Choices, Start
 
-Answer = TypeVar("Answer")
-
-
-class Memo(Generic[Answer]):
-    """The latest few, by a key that leaves out what does not change the answer."""
-
-    def __init__(self, most: int) -> None:
-        self.most, self.lock = most, threading.Lock()
-        self.answers: dict[Hashable, Answer] = {}
-
-    def __contains__(self, key: Hashable) -> bool:
-        return key in self.answers
-
-    def get(self, key: Hashable, work: Callable[[], Answer]) -> Answer:
-        """Return the answer kept under a key, or do the work and keep that."""
-        if (answer := self.answers.get(key)) is None:
-            answer = work()
-        with self.lock:
-            self.answers.pop(key, None)
-            self.answers[key] = answer
-            if len(self.answers) > self.most:
-                del self.answers[next(iter(self.answers))]
-        return answer
-
-
 # The knobs that `analyse` reads.
 _ANALYSED = ("only", "light", "curve")
 # It reads these as well when it has a blur to find.
 _ESTIMATED = ("blur", "region", "streak", "vary")
+# A stretch is set from about this many values, in this many windows of this many planes.
+_SAMPLE_VALUES = 100_000
+_SAMPLE_PARTS = 9
+_ANALYSES: LRUCache[Hashable, Analysis] = LRUCache(24)
 
 
 class PageId(NamedTuple):
@@ -101,12 +82,10 @@ def job_for(choices: Choices) -> Job:
 def open_tuning(start: Start, cores: int) -> Iterator[Tuning]:
     """Open one picture for tuning, for the length of the block."""
     path = Path(start.image)
-    is_one_file = (
-        os.path.isfile(path) or is_zarr(path) or not (os.path.exists(path) or {*start.image} & {*"*?["})
-    )
-    if start.image == "-" or not is_one_file:
+    is_pattern = not os.path.exists(path) and {*start.image} & {*"*?["}
+    if start.image == "-" or is_pattern or (os.path.exists(path) and not (path.is_file() or is_zarr(path))):
         raise SettingsError(f"{path}: tune takes one image file; tune one, then use its config on the rest")
-    job = job_for(Choices(start, start.knobs, [], first_output(start), start.overwrite))
+    job = job_for(start.choices(first_output(start)))
     with contextlib.ExitStack() as stack:
         with about(path):
             opened = stack.enter_context(open_job(job))
@@ -132,16 +111,8 @@ class Tuning:
 
     def __init__(self, start: Start, opened: OpenJob, cores: int) -> None:
         self.start, self.opened, self.cores, self.document = start, opened, cores, opened.documents[0]
-        self._opened_as = self._file_version()
-        self._estimating = threading.Lock()
-        self._estimates = Memo[Analysis](16)
-        self._analyses = Memo[Analysis](6)
-        self._settings = Memo[Settings](24)
-        self._previews = Memo[Preview](24)
-        self._binned = Memo[Source](8)
-        self._samples = Memo[Array](16)
-        self._pictures = Memo[list[Inputs]](8)
-        self.first = Choices(start, start.knobs, [], start.output, start.overwrite)
+        self._opened_as, self._estimating = self._file_version(), threading.Lock()
+        self._first = self.settings(start.choices(start.output))
         # A picture that cannot be restored is refused before the page opens.
         self.plain(PageId())
 
@@ -154,92 +125,77 @@ class Tuning:
         status = os.stat(self.start.image)
         return status.st_size, status.st_mtime_ns
 
+    @cached(LRUCache(24), lambda self, choices: (self, str(choices.flags)), threading.Lock())
     def settings(self, choices: Choices) -> Settings:
         """Return the settings that the choices give, over the sidecar's and the config's."""
-
-        def work() -> Settings:
-            flags = with_psfs(parse_layer(choices.flags, prefix="--"))
-            stored, _ = reconcile(self.opened.stored[0], flags)
-            return self.opened.joined([single_method(stored, flags)])
-
-        return self._settings.get(str(choices.flags), work)
+        flags = with_psfs(parse_layer(choices.flags, prefix="--"))
+        stored, _ = reconcile(self.opened.stored[0], flags)
+        return self.opened.joined([single_method(stored, flags)])
 
     def inputs(self, page: PageId) -> Inputs:
         """Return what the engine is given for a page."""
-        whole = self.opened.page(page.number)
-        if page.picture is None:
-            return whole
-        estimating = replace(self.settings(self.first), blur=BlurSpec("auto"))
-        return self._pictures.get(page.number, lambda: split_pages(whole, estimating))[page.picture]
+        return (
+            self.opened.page(page.number)
+            if page.picture is None
+            else self._pictures(page.number)[page.picture]
+        )
 
+    @lru_cache(8)
+    def _pictures(self, number: int) -> list[Inputs]:
+        return split_pages(self.opened.page(number), replace(self._first, blur=BlurSpec("auto")))
+
+    @lru_cache(6)
     def plain(self, page: PageId) -> Analysis:
         """Return the analysis of a page with no blur to find."""
-        settings = replace(self.settings(self.first), blur=BlurSpec("none"), only=None)
-        return self._analyses.get(page, lambda: analyse(replace(self.inputs(page), only=None), settings))
+        return analyse(
+            replace(self.inputs(page), only=None), replace(self._first, blur=BlurSpec("none"), only=None)
+        )
 
+    @lru_cache(8)
     def source(self, page: PageId, factor: int) -> Source:
         """Return a page binned by `factor`."""
-        return self._binned.get((page, factor), lambda: bin_source(self.plain(page).source, factor))
+        return bin_source(self.plain(page).source, factor)
 
+    @lru_cache(16)
     def sample(self, page: PageId, channel: int) -> Array:
         """Return values from all over a channel in shares of white, so one stretch suits all its slices."""
-
-        def gather() -> Array:
-            stats = self.plain(page).channels[channel].original
-            planes = stats.planes[:: -(-len(stats.planes) // 9)]
-            planes = [replace(plane, source=plane.source.unscreened) for plane in planes]
-            read = [plane.read(window) for plane in planes for window in spread_windows(plane.shape, 256, 9)]
-            known = [values.ravel() if gaps is None else values[:, ~gaps].ravel() for values, gaps in read]
-            values = np.concatenate(known)
-            return values[:: len(values) // 100_000 + 1] / stats.full_scale if values.size else np.zeros(1)
-
-        return self._samples.get((page, channel), gather)
+        stats, known = self.plain(page).channels[channel].original, []
+        for plane in stats.planes[:: math.ceil(len(stats.planes) / _SAMPLE_PARTS)]:
+            for window in spread_windows(plane.shape, 256, _SAMPLE_PARTS):
+                values, gaps = replace(plane, source=plane.source.unscreened).read(window)
+                known.append(values if gaps is None else values[:, ~gaps])
+        values = np.concatenate(known, axis=None)
+        return values[:: len(values) // _SAMPLE_VALUES + 1] / stats.full_scale if values.size else np.zeros(1)
 
     def must_estimate(self, choices: Choices, page: PageId) -> bool:
         """Return whether the choices need a blur estimate that is not yet known."""
-        settings = self.settings(choices)
-        return settings.blur.needs_estimate and self._key(choices, settings, page) not in self._estimates
+        return self.settings(choices).blur.needs_estimate and self._key(choices, page) not in _ANALYSES
 
     def analysis(self, choices: Choices, page: PageId, cancel: threading.Event) -> Analysis:
         """Return the analysis that the choices need, estimating the blur if they leave it open."""
-        settings = self.settings(choices)
-        key = self._key(choices, settings, page)
-
-        def work() -> Analysis:
-            inputs = self.inputs(page)
-            if choices.strokes:
-                inputs = replace(inputs, only=choices.mask(inputs.frames[0]))
-            return analyse(inputs, settings)
-
-        if not settings.blur.needs_estimate:
-            return self._analyses.get(key, work)
         # An estimate cannot be stopped, so they go one at a time, and those no longer wanted never start.
-        with contextlib.nullcontext() if key in self._estimates else self._estimating:
+        with self._estimating if self.must_estimate(choices, page) else contextlib.nullcontext():
             if cancel.is_set():
                 raise Cancelled
-            return self._estimates.get(key, work)
+            return self._analyse(choices, page)
 
-    def preview(self, choices: Choices, page: PageId, is_draft: bool, cancel: threading.Event) -> Preview:
+    def _key(self, choices: Choices, page: PageId) -> Hashable:
+        """Return a key that is equal wherever one analysis serves."""
+        blur = self.settings(choices).blur
+        axes = 2 if blur.needs_estimate else len(blur_for(blur, self.inputs(page).frames[0]).shape)
+        knobs = map(choices.knobs.get, _ANALYSED + _ESTIMATED * blur.needs_estimate)
+        return self, page, axes, choices.painting, *knobs
+
+    @cached(_ANALYSES, _key, threading.Lock())
+    def _analyse(self, choices: Choices, page: PageId) -> Analysis:
+        inputs = self.inputs(page)
+        only = choices.mask(inputs.frames[0]) if choices.strokes else inputs.only
+        return analyse(replace(inputs, only=only), self.settings(choices))
+
+    @cached(LRUCache(24), lambda self, choices, *view, cancel: (self, choices.key, view), threading.Lock())
+    def preview(self, choices: Choices, page: PageId, is_draft: bool, *, cancel: threading.Event) -> Preview:
         """Return the plan of the choices, for a draft or for the final form."""
-
-        def work() -> Preview:
-            analysis, settings = self.analysis(choices, page, cancel), self.settings(choices)
-            return (
-                Preview.draft(analysis, settings)
-                if is_draft
-                else Preview(analysis, decide(analysis, settings))
-            )
-
-        return self._previews.get((identity(choices), page, is_draft), work)
-
-    def _key(self, choices: Choices, settings: Settings, page: PageId) -> object:
-        """Equal wherever one analysis serves."""
-        is_estimated = settings.blur.needs_estimate
-        axes = 2 if is_estimated else len(blur_for(settings.blur, self.inputs(page).frames[0]).shape)
-        knobs = [choices.knobs.get(key) for key in _ANALYSED + _ESTIMATED * is_estimated]
-        return page, axes, choices.painting, *knobs
-
-
-def identity(choices: Choices) -> str:
-    """Return a key that is equal for choices that give the same pixels."""
-    return json.dumps([choices.knobs, choices.painting], sort_keys=True)
+        analysis, settings = self.analysis(choices, page, cancel), self.settings(choices)
+        return (
+            Preview.draft(analysis, settings) if is_draft else Preview(analysis, decide(analysis, settings))
+        )

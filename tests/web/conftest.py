@@ -18,7 +18,7 @@ def tune(deblur):
 
         def start(image, config=None, **flags):
             tuning = stack.enter_context(open_tuning(Start(str(image), flags, config), 2))
-            return stack.enter_context(serving(tuning, 0)).address
+            return stack.enter_context(serving(tuning, 0))[0]
 
         yield start
 
