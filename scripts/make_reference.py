@@ -17,8 +17,8 @@ from deblur_cli.methods.method import FEATURES
 from deblur_cli.methods.registry import BUILT_IN, find_method
 from deblur_cli.psf.families import FAMILIES, PARAMETRIC
 from deblur_cli.psf.spec import ALIASES, GROUPS
-from deblur_cli.report.schema import DRAFT, keys_of, report_schema
 from deblur_cli.settings.options import CONFIG_VERSION, OPTIONS
+from scripts.report_schema import DRAFT, keys_of, report_schema
 
 DOCS = Path(__file__).parent.parent / "docs"
 

@@ -44,19 +44,19 @@ def per_pixel_of(bounds: Sequence[Any] | None, target: Any, source: Source) -> P
     """Return bounds and a target for each pixel, from numbers or arrays laid out like the image."""
     shape, lower, upper = source.pixels.shape, None, None
     if bounds is not None:
-        lower = _spread(-np.inf if bounds[0] is None else bounds[0], shape, "lower")
-        upper = _spread(np.inf if bounds[1] is None else bounds[1], shape, "upper")
+        lower = _broadcast(-np.inf if bounds[0] is None else bounds[0], shape, "lower")
+        upper = _broadcast(np.inf if bounds[1] is None else bounds[1], shape, "upper")
         if (lower > upper).any():
             raise SettingsError(
                 "bounds: the lower one exceeds the upper one at some pixels; swap or mend them"
             )
     if np.ndim(target) > len(shape):
-        return PerPixel(lower, upper, np.stack([_spread(part, shape, "target") for part in target]))
-    return PerPixel(lower, upper, None if target is None else _spread(target, shape, "target"))
+        return PerPixel(lower, upper, np.stack([_broadcast(part, shape, "target") for part in target]))
+    return PerPixel(lower, upper, None if target is None else _broadcast(target, shape, "target"))
 
 
 def _flat_mask(masks: Source) -> Array:
-    """A pixel is missing if any of its colours is."""
+    """Return the one mask that all planes share. A pixel is missing if any of its colours is."""
     first, *others = (plane.samples(plane.whole).any(0) for plane in planes_of(masks))
     if any((other != first).any() for other in others):
         raise InputError(
@@ -66,7 +66,7 @@ def _flat_mask(masks: Source) -> Array:
     return np.asarray(first)
 
 
-def _spread(values: Any, shape: Shape, name: str) -> Array:
+def _broadcast(values: Any, shape: Shape, name: str) -> Array:
     try:
         full = np.broadcast_to(np.asarray(values, float), shape)
     except (ValueError, TypeError):

@@ -42,7 +42,7 @@ def _session(name: str, shapes: tuple[tuple[str, Shape], ...]) -> Any:
 
 @cache
 def _runtime() -> Any:
-    """All sessions draw on one pool of memory: fresh pages for every layer would triple the time."""
+    """Import onnxruntime with one pool of memory for all sessions. Fresh pages would triple the time."""
     import onnxruntime
 
     # The package's ORT_DISABLE_TELEMETRY comes too late if the caller loaded onnxruntime first.

@@ -6,7 +6,7 @@ import math
 import numbers
 import os
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from configparser import ConfigParser
 from typing import Any
 
@@ -52,6 +52,7 @@ def number(low: float = -1e30, high: float = 1e30, above: bool = False) -> Calla
 
 
 def positive(high: float = 1e30) -> Callable[[Any], float]:
+    """Return a parser for numbers above 0 and up to `high`."""
     return number(0, high, above=True)
 
 
@@ -90,11 +91,11 @@ def either(parser: Parser, *names: str) -> Parser:
     """Return a parser for one of a few names, or else for what `parser` accepts."""
 
     def parse(value: object) -> Any:
-        if isinstance(value, str) and word(value) in names:
-            return word(value)
-        if isinstance(value, str) and word(value).isalpha() and "inf" not in word(value):
-            hint = suggest(word(value), [*names, "a number"])
-            raise SettingsError(f"{short_repr(value)} is not known; {hint}")
+        name = word(value) if isinstance(value, str) else ""
+        if name in names:
+            return name
+        if name.isalpha() and "inf" not in name:
+            raise SettingsError(f"{short_repr(value)} is not known; {suggest(name, [*names, 'a number'])}")
         return parser(value)
 
     return parse
@@ -124,9 +125,9 @@ def items(value: object, form: str, count: int | None = None) -> list[Any]:
 
 def bounds(value: Any) -> str | tuple[float, float]:
     """Parse LOW,HIGH, auto or none. An end that is None is infinite."""
-    if isinstance(value, str) and word(value) in ("auto", "none"):
-        return "auto" if word(value) == "auto" else (-math.inf, math.inf)
-    low, high = items(value, "LOW,HIGH (or auto, or none)", 2)
+    if word(value) == "auto":
+        return "auto"
+    low, high = (None, None) if word(value) == "none" else items(value, "LOW,HIGH (or auto, or none)", 2)
     low, high = -math.inf if low is None else real(low), math.inf if high is None else real(high)
     if not low < high:
         raise SettingsError(f"{low:g} is not below {high:g}; write LOW,HIGH")
@@ -146,6 +147,7 @@ def part(value: object) -> tuple[int, ...] | str:
 
 
 def point(value: object) -> tuple[int, ...]:
+    """Parse a place as X,Y, to the nearest pixel."""
     return tuple(round(number(0)(each)) for each in items(value, "X,Y", 2))
 
 
@@ -159,16 +161,16 @@ def byte_count(value: object) -> int:
 
 def named_values(value: Any) -> tuple[str, dict[str, Any]]:
     """Split `name:key=value,key=value`, or a mapping with a `type`, into the name and the rest."""
-    if isinstance(value, Mapping):
-        entries = unique((word(key), item) for key, item in value.items())
-        if entries.get("type") is None:
-            raise SettingsError("the mapping has no 'type'; add one")
-        return word(entries.pop("type")), entries
-    if not isinstance(value, str):
+    if isinstance(value, str):
+        name, _, rest = value.partition(":")
+        parts = re.split(r"[,;]\s*(?=[A-Za-z])", rest.strip().rstrip(",;"))
+        return word(name), assignments(list(filter(None, parts)))
+    if not isinstance(value, Mapping):
         raise SettingsError(f"{short_repr(value)} is not of the form name:key=value")
-    name, _, rest = value.partition(":")
-    parts = re.split(r"[,;]\s*(?=[A-Za-z])", rest.strip().rstrip(",;")) if rest.strip() else []
-    return word(name), assignments(parts)
+    given = assignments(value)
+    if given.get("type") is None:
+        raise SettingsError("the mapping has no 'type'; add one")
+    return word(given.pop("type")), given
 
 
 def parameters(name: str, given: Mapping[str, Any], parsers: Mapping[str, Parser]) -> dict[str, Any]:
@@ -184,30 +186,23 @@ def parameters(name: str, given: Mapping[str, Any], parsers: Mapping[str, Parser
 
 
 def assignments(value: Any) -> dict[str, Any]:
-    """Parse a mapping, or one or more texts of the form key=value."""
-    if isinstance(value, Mapping):
-        return unique((word(key), item) for key, item in value.items())
-    parts = [value] if isinstance(value, str) else value
-    if not isinstance(parts, list | tuple):
-        raise SettingsError(f"{short_repr(value)} is not of the form key=value")
-    for part in parts:
-        if not isinstance(part, str) or "=" not in part:
-            raise SettingsError(f"{short_repr(part)} is not of the form key=value")
-    return unique((word(key), item.strip()) for key, item in (part.split("=", 1) for part in parts))
-
-
-def unique(pairs: Any) -> dict[str, Any]:
-    """Return pairs as a dict, and refuse a key that is given twice."""
-    found: dict[str, Any] = {}
-    for key, item in pairs:
-        if key in found:
-            raise SettingsError(f"{short_repr(key)} is given twice; remove one")
-        found[key] = item
+    """Parse a mapping, or one or more texts of the form key=value. A key may be given only once."""
+    texts = value if isinstance(value, list | tuple) else [value]
+    found = {}
+    for key, item in value.items() if isinstance(value, Mapping) else map(_assignment, texts):
+        if word(key) in found:
+            raise SettingsError(f"{short_repr(word(key))} is given twice; remove one")
+        found[word(key)] = item
     return found
+
+
+def _assignment(text: object) -> Iterable[str]:
+    if not isinstance(text, str) or "=" not in text:
+        raise SettingsError(f"{short_repr(text)} is not of the form key=value")
+    return map(str.strip, text.split("=", 1))
 
 
 def spec_text(name: str, params: Mapping[str, Any]) -> str:
     """Return a name and its parameters as the text that `named_values` splits."""
-    texts = (repr(v).removesuffix(".0") if isinstance(v, float) else str(v) for v in params.values())
-    listed = ",".join(f"{key}={text}" for key, text in zip(params, texts, strict=True))
+    listed = ",".join(f"{key}={str(value).removesuffix('.0')}" for key, value in params.items())
     return f"{name}:{listed}" if listed else name

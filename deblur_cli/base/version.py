@@ -1,1 +1,3 @@
+"""The program's version."""
+
 __version__ = "0.2.0"

@@ -48,6 +48,5 @@ def show_one(method: Method) -> None:
     console.print(f"{scaled} are for pixels in 0..{method.scale:g}.")
     console.print(f"It takes {', '.join(FEATURES[each] for each in FEATURES if each not in method.lacks)}.\n")
     for key, each in keys_of(method.options).items():
-        default = f"{each.default:g}" if isinstance(each.default, float) else str(each.default).lower()
-        table.add_row(key, default.strip("()"), each.metadata["help"])
+        table.add_row(key, str(each.default).lower().removesuffix(".0").strip("()"), each.metadata["help"])
     console.print(table if table.rows else "It has no --set keys.")

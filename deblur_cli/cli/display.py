@@ -38,7 +38,6 @@ class Display:
         self.count, self.quiet, self.as_json = count, quiet, as_json
         self.errors, self.finished, self.began = plain_console(stderr=True), 0, time.perf_counter()
         self.results = plain_console(stderr=as_json or piped, quiet=quiet)
-        self.has_bar = self.errors.is_terminal and not quiet
         columns: list[Any] = [
             title,
             BarColumn(),
@@ -53,7 +52,7 @@ class Display:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._pause()
+        self.bar.live.stop()
         if self.ranked:
             self._json(sharpest_first(self.ranked))
             self.results.print(wording.ranking_table(self.ranked))
@@ -66,22 +65,22 @@ class Display:
         """Print the reports and the warnings of one finished input."""
         self.finished += 1
         self.advance(0)
-        self._pause()
+        self.bar.live.stop()
         first = reports[0]
-        if isinstance(first, Estimate) and self.count > 1:
-            self.ranked.append(first)
-        else:
-            self._json(reports)
+        is_ranked = isinstance(first, Estimate) and self.count > 1
+        self._json([] if is_ranked else reports)
         match first:
+            case Estimate() if is_ranked:
+                self.ranked.append(first)
             case Report(label=str()):
                 self._comparison(reports)
             case Failure():
                 self._error(first)
+            case Estimate():
+                self._rows(wording.estimate_rows(first))
             case Restoration() if self.count == 1:
                 self._rows(wording.restoration_rows(first, self.wants_scores))
-            case Estimate() if self.count == 1:
-                self._rows(wording.estimate_rows(first))
-            case Success() | Skipped() if not isinstance(first, Estimate):
+            case Success() | Skipped():
                 self._line(wording.one_line(first))
         warnings = [text for report in reports if isinstance(report, Success) for text in report.warnings]
         for text in () if self.quiet else dict.fromkeys([*warnings, *notices]):
@@ -99,8 +98,8 @@ class Display:
             self.results.print(summary, style="bold", soft_wrap=True)
 
     def _json(self, reports: Sequence[Report]) -> None:
-        if self.as_json:
-            print("\n".join(json.dumps(each.to_json(), allow_nan=False) for each in reports), flush=True)
+        for report in reports if self.as_json else ():
+            print(json.dumps(report.to_json(), allow_nan=False), flush=True)
 
     def _comparison(self, reports: Sequence[Report]) -> None:
         self.results.print(wording.table(str(reports[0].input), [report.to_json() for report in reports]))
@@ -123,10 +122,6 @@ class Display:
     def _note(self, kind: str, style: str, text: str) -> None:
         self.errors.print(Text.assemble((f"{kind}: ", style), printable(text)), soft_wrap=True)
 
-    def _pause(self) -> None:
-        if self.has_bar:
-            self.bar.stop()
-
     def _resume(self) -> None:
-        if self.has_bar and self.finished < self.count:
+        if self.errors.is_terminal and not self.quiet and self.finished < self.count:
             self.bar.start()

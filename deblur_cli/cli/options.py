@@ -20,7 +20,7 @@ _REPEATABLE = ("blur", "psf", "noise", "set")
 
 
 def _flag(*names: str, takes: str | None = None, text: str, **details: Any) -> click.Option:
-    """A switch, unless it `takes` a value."""
+    """Return a flag, which is a switch unless it `takes` a value."""
     kind = PATH if "FILE" in (takes or "") else None
     return click.Option(names, metavar=takes, help=text, type=kind, is_flag=not takes, **details)
 
@@ -30,7 +30,7 @@ def _setting(name: str) -> click.Option:
     if isinstance(default, bool):
         return _flag(f"--{name}/--no-{name}", text=text + "  [default: on]" * default, default=None)
     if default or default == 0:
-        text += f"  [default: {default:g}]" if isinstance(default, float) else f"  [default: {default}]"
+        text += f"  [default: {str(default).removesuffix('.0')}]"
     choices = [word for word in form.split("|") if word.islower() or word.isdigit()]
     complete = None if "FILE" in form else completer(_WORDS.get(name, lambda: choices))
     return _flag(f"--{name}", takes=form, text=text, multiple=name in _REPEATABLE, shell_complete=complete)
@@ -111,7 +111,7 @@ SOURCES = "config sidecar"
 
 
 class Grouped(click.Command):
-    """`groups` holds, under each heading of the help, the names of its flags."""
+    """A command whose flags are named in `groups`, under the headings of its help."""
 
     def __init__(self, *args: Any, groups: dict[str, str], **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
@@ -129,12 +129,16 @@ class Grouped(click.Command):
 
 def setting_flags(given: dict[str, Any]) -> dict[str, Any]:
     """Return the settings among click's keywords, as they were typed."""
-    raw: dict[str, Any] = {key: given.get(key.replace("-", "_")) for key in (*OPTIONS, "psf")}
-    for key in _REPEATABLE:
-        raw[key] = None if not raw[key] else raw[key] if key == "set" or len(raw[key]) > 1 else raw[key][0]
-    # A later --set of the same key wins, as with any other flag.
-    raw["set"] = raw["set"] and list({item.partition("=")[0]: item for item in raw["set"]}.values())
-    return {key: value for key, value in raw.items() if value is not None}
+    raw = {
+        key: value
+        for key in (*OPTIONS, "psf")
+        if (value := given.get(key.replace("-", "_"))) not in (None, ())
+    }
+    raw |= {key: raw[key][0] for key in ("blur", "psf", "noise") if len(raw.get(key, ())) == 1}
+    if "set" in raw:
+        # A later --set of the same key wins, as with any other flag.
+        raw["set"] = list({item.partition("=")[0]: item for item in raw["set"]}.values())
+    return raw
 
 
 def cores_allowed(given: dict[str, Any]) -> int:

@@ -16,11 +16,12 @@ from deblur_cli.base.errors import DeblurError, reason
 
 
 class _Guarded(io.FileIO):
-    """After a failure, the rest is dropped. Else Python would try again as it exits, and complain."""
+    """A stream that drops the rest after a failure. Else Python would try again as it exits, and complain."""
 
     has_failed = False
 
     def write(self, data: Any) -> int:
+        """Write the data, and turn a failure of standard output into one clear error."""
         try:
             return len(data) if self.has_failed else super().write(data)
         except OSError as error:
@@ -85,7 +86,7 @@ def single_interrupts() -> Iterator[None]:
 
 
 def _leave_terminal(descriptors: list[int]) -> None:
-    """Writing to a terminal that has closed would fail, and cut the tidying up short."""
+    """Send these descriptors nowhere, since writing to a closed terminal would cut the tidying up short."""
     with open(os.devnull, "wb") as nowhere:
         for descriptor in descriptors:
             os.dup2(nowhere.fileno(), descriptor)

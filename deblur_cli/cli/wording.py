@@ -5,8 +5,9 @@ from __future__ import annotations
 import os
 from collections import Counter
 from collections.abc import Sequence
+from functools import partial
 
-from rich.table import Table
+from rich.table import Column, Table
 from rich.text import Text
 
 from deblur_cli.cli.options import printable
@@ -17,7 +18,6 @@ from deblur_cli.engine.report import (
     PageEstimate,
     Report,
     Restoration,
-    Simulation,
     Skipped,
     Success,
 )
@@ -27,6 +27,8 @@ from deblur_cli.report.records import FIGURES, Record, ranking_rows
 _LEFT_ALONE = {"sharp": "sharp", "not found": "with no blur found"}
 # A longer spec holds a kernel's values, and is no use to a reader.
 _LONGEST_SPEC = 100
+plain_table = partial(Table, title_justify="left", box=None, header_style="bold", pad_edge=False)
+"""Return an empty table with these headings and no borders."""
 _CLAIMS = {
     "found": "undoing it helps",
     "sharp": "the picture is sharp",
@@ -34,23 +36,15 @@ _CLAIMS = {
 }
 
 
-def plain_table(*headings: str, title: str | None = None) -> Table:
-    """Return an empty table with no borders."""
-    name = title and Text(title)
-    return Table(*headings, title=name, title_justify="left", box=None, header_style="bold", pad_edge=False)
-
-
 def table(title: str, reports: Sequence[Record]) -> Table:
     """Return the table of a comparison, with a row for each method."""
     scored = any(report.get("psnr") is not None for report in reports)
-    unwanted = ("residual",) if scored else ("psnr", "isnr", "ssim")
-    columns = [column for column in FIGURES if column[0] not in unwanted]
+    columns = [
+        each for each in FIGURES if each[0] not in (("residual",) if scored else ("psnr", "isnr", "ssim"))
+    ]
+    figures = (Column(heading, justify="right", no_wrap=True) for _, heading, _ in columns)
     failed = any("error" in report for report in reports)
-    table = plain_table("Method", title=printable(title))
-    for _, heading, _ in columns:
-        table.add_column(heading, justify="right", no_wrap=True)
-    if failed:
-        table.add_column("Why not")
+    table = plain_table("Method", *figures, *["Why not"] * failed, title=Text(printable(title)))
     for report in reports:
         cells = ["-" if report.get(key) is None else format(report[key], form) for key, _, form in columns]
         table.add_row(*map(printable, (report["label"], *cells, *[report.get("error", "")] * failed)))
@@ -59,14 +53,12 @@ def table(title: str, reports: Sequence[Record]) -> Table:
 
 def ranking_table(reports: Sequence[Report]) -> Table:
     """Return a table of estimates, sharpest first."""
-    table = plain_table("Picture", "Rating", "Size px", "Blur", "Restoring")
-    table.columns[0].overflow = "fold"
-    table.columns[2].justify = "right"
+    table = plain_table(
+        Column("Picture", overflow="fold"), "Rating", Column("Size px", justify="right"), "Blur", "Restoring"
+    )
     for row in ranking_rows(reports):
-        size = f"{row['blur_size']:.1f}" if row["rating"] else "-"
-        table.add_row(
-            printable(row["input"]), "*" * (row["rating"] or 0), size, row["blur_name"], row["restoring"]
-        )
+        stars, size = ("*" * row["rating"], f"{row['blur_size']:.1f}") if row["rating"] else ("", "-")
+        table.add_row(printable(row["input"]), stars, size, row["blur_name"], row["restoring"])
     return table
 
 
@@ -87,15 +79,12 @@ def one_line(report: Success | Skipped) -> str:
     start = f"{report.input} -> {report.output}" if report.output else report.input
     if isinstance(report, Skipped):
         return f"{start}: skipped, it exists"
-    parts = (
-        [report.method, blur_with_origin(report)]
-        if isinstance(report, Restoration)
-        else [report.blur_name or _short_blur(report)]
-    )
-    parts.append(f"noise {report.noise:.3g}")
-    if isinstance(report, Restoration | Simulation) and report.psnr is not None:
-        parts.append(f"PSNR {report.psnr:.2f} dB")
-    return f"{start}: {', '.join(parts)}, {report.seconds:.2f} s"
+    what = report.blur_name or _short_blur(report)
+    if isinstance(report, Restoration):
+        what = f"{report.method}, {blur_with_origin(report)}"
+    psnr = getattr(report, "psnr", None)
+    score = "" if psnr is None else f", PSNR {psnr:.2f} dB"
+    return f"{start}: {what}, noise {report.noise:.3g}{score}, {report.seconds:.2f} s"
 
 
 def restoration_rows(report: Restoration, wants_scores: bool) -> list[tuple[str, str]]:
@@ -168,7 +157,7 @@ def batch_summary(reports: Sequence[Report], seconds: float, wants_scores: bool)
     verdicts = Counter(report.estimate.verdict for report in restorations if report.estimate)
     summary = f"{done} done, {skipped} skipped, {failed} failed in {seconds:.1f} s"
     if alone := [f"{verdicts[key]} {text}" for key, text in _LEFT_ALONE.items() if verdicts[key]]:
-        summary += f"; {sum(verdicts[key] for key in _LEFT_ALONE)} left alone ({', '.join(alone)})"
+        summary += f"; {verdicts.total() - verdicts['found']} left alone ({', '.join(alone)})"
     if wants_scores and restorations and not any(report.psnr for report in restorations):
         summary += "; for a PSNR, add --reference FOLDER or --simulate"
     return summary

@@ -1,4 +1,4 @@
-"""Which kernel holds where, in a picture whose blur differs from place to place."""
+"""The map of a spatially varying blur, which says which kernel holds where."""
 
 from __future__ import annotations
 
@@ -16,6 +16,8 @@ from deblur_cli.base.types import Array, Shape
 
 # The support is stored in this many steps.
 _LEVELS = 15
+# A label's box holds the cells with this share of its greatest support.
+_SURE = 0.3
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,7 @@ class Field:
 
     @cached_property
     def supports(self) -> Array:
-        """The mean for each label."""
+        """The mean support under each label."""
         return (
             np.bincount(self.labels.ravel(), self.support.ravel()) / self.labels.size / self.areas.clip(1e-9)
         )
@@ -73,14 +75,14 @@ class Field:
         return int(np.r_[0, self.areas[1:]].argmax())
 
     def box(self, label: int, frame: Shape) -> tuple[int, ...]:
-        """X, Y, width and height around a label's surer cells."""
+        """Return X, Y, width and height around a label's surer cells."""
         own = self.labels == label
-        cells = np.argwhere(own & (self.support >= 0.3 * self.support[own].max()))
+        cells = np.argwhere(own & (self.support >= _SURE * self.support[own].max()))
         first, last = (np.array([cells.min(0), cells.max(0) + 1]) * frame // self.labels.shape)[:, ::-1]
         return (*first.tolist(), *(last - first).tolist())
 
     def weights(self, places: tuple[Array, Array]) -> Iterator[tuple[int, Array]]:
-        """Each label that occurs at these rows and columns, with its weight there. The weights sum to 1."""
+        """Yield each label that occurs at these rows and columns, with its weight there. They sum to 1."""
         rows, cols = (
             slice(max(int(place.min() * count) - 1, 0), max(int(place.max() * count) + 2, 1))
             for place, count in zip(places, self.labels.shape, strict=True)

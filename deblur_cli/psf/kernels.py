@@ -10,6 +10,12 @@ import numpy as np
 from deblur_cli.base.errors import SettingsError
 from deblur_cli.base.types import Array, Shape, trailing
 
+# A width is measured to this share of a pixel.
+_WIDTH_STEP = 0.02
+# Under these shares of the peak, a moved or an enlarged kernel holds only the ripples of interpolation.
+_SHIFT_RIPPLE = 1e-4
+_ZOOM_RIPPLE = 2e-3
+
 
 def as_psf(values: Any) -> Array:
     """Return a PSF as an array of floats, and refuse one that is ragged, not finite or empty."""
@@ -39,14 +45,15 @@ def normalise(kernels: Array, ndim: int) -> Array:
 def trim(kernels: Array, ndim: int) -> Array:
     """Drop borders of zeros. The sides come out odd, with the centre where it was."""
     shape = []
-    for axis in range(kernels.ndim - ndim, kernels.ndim):
-        used = np.flatnonzero(np.moveaxis(kernels, axis, 0).reshape(kernels.shape[axis], -1).any(1))
-        shape.append(2 * int(abs(used - kernels.shape[axis] // 2).max()) + 1)
+    for axis in range(-ndim, 0):
+        size = kernels.shape[axis]
+        used = np.flatnonzero(np.moveaxis(kernels, axis, 0).reshape(size, -1).any(1))
+        shape.append(2 * abs(used - size // 2).max() + 1)
     return crop_or_pad(kernels, tuple(shape))
 
 
 def crop_or_pad(kernels: Array, shape: Shape) -> Array:
-    """Crop, or pad with zeros, the last axes."""
+    """Crop the last axes to this shape, or pad them with zeros, about the centre."""
     result = np.zeros((*kernels.shape[: -len(shape)], *shape), kernels.dtype)
     source, target = [], []
     for old, new in zip(kernels.shape[-len(shape) :], shape, strict=True):
@@ -58,24 +65,24 @@ def crop_or_pad(kernels: Array, shape: Shape) -> Array:
 
 
 def centroid(kernel: Array) -> Array:
-    """The centre of mass, as an offset from the centre."""
+    """Return the centre of mass, as an offset from the centre."""
     offsets = np.indices(kernel.shape).reshape(kernel.ndim, -1).T - np.array(kernel.shape) // 2
     return kernel.ravel() @ offsets / kernel.sum()
 
 
 def major_sigma(kernel: Array) -> float:
-    """The standard deviation along the kernel's longest axis."""
+    """Return the standard deviation along the kernel's longest axis, in pixels."""
     offsets = np.indices(kernel.shape).reshape(kernel.ndim, -1)
     return float(np.linalg.eigvalsh(np.cov(offsets, aweights=abs(kernel).ravel(), bias=True))[-1] ** 0.5)
 
 
 def fwhms(kernel: Array) -> tuple[float, ...]:
-    """The full width at half the height, along each axis through the peak."""
-    peak, found = tuple(map(int, np.unravel_index(kernel.argmax(), kernel.shape))), []
+    """Return the full width at half maximum (FWHM) along each axis through the peak, in pixels."""
+    peak, found = np.unravel_index(kernel.argmax(), kernel.shape), []
     for axis in range(kernel.ndim):
-        line = np.pad(np.moveaxis(kernel, axis, -1)[peak[:axis] + peak[axis + 1 :]], 1)
-        fine = np.interp(np.arange(0, len(line) - 1, 0.02), np.arange(len(line)), line)
-        found.append(0.02 * int(np.count_nonzero(fine > kernel.max() / 2)))
+        line = np.pad(np.moveaxis(kernel, axis, -1)[*np.delete(peak, axis)], 1)
+        fine = np.interp(np.arange(0, len(line) - 1, _WIDTH_STEP), range(len(line)), line)
+        found.append(_WIDTH_STEP * int(np.sum(fine > kernel.max() / 2)))
     return tuple(found)
 
 
@@ -88,25 +95,24 @@ def shift(kernels: Array, offset: Sequence[float] | Array) -> Array:
     grown = crop_or_pad(kernels, tuple(room))
     if np.allclose(offset, whole, atol=1e-3):
         return trim(np.roll(grown, whole, tuple(range(-ndim, 0))), ndim)
-    flat = grown.reshape(-1, *room)
-    moved = np.stack([ndimage.shift(kernel, offset, order=3, mode="grid-constant") for kernel in flat])
-    moved[abs(moved) < 1e-4 * moved.max()] = 0
+    moved = np.array([ndimage.shift(each, offset, mode="grid-constant") for each in grown.reshape(-1, *room)])
+    moved[abs(moved) < _SHIFT_RIPPLE * moved.max()] = 0
     return normalise(trim(moved.reshape(grown.shape), ndim), ndim)
 
 
 def recentre(kernel: Array) -> Array:
-    """Moved by whole pixels, which needs no interpolation."""
+    """Move a kernel's centre of mass to the middle by whole pixels, which needs no interpolation."""
     return shift(kernel, -centroid(kernel).round())
 
 
 def is_symmetric(kernels: Array, ndim: int) -> bool:
-    """Whether odd-sided kernels equal their mirror image along each axis."""
+    """Return whether odd-sided kernels equal their mirror image along each axis."""
     slack = 1e-12 * abs(kernels).max()
     return all(abs(kernels - np.flip(kernels, axis)).max() <= slack for axis in range(-ndim, 0))
 
 
 def halve(kernels: Array) -> Array:
-    """Odd-sided kernels as they act on an image with half the rows and columns."""
+    """Return odd-sided kernels as they act on an image with half the rows and columns."""
     for axis in (-2, -1):
         half = kernels.shape[axis] // 2
         fine, coarse = np.arange(-half, half + 1), np.arange(-((half + 1) // 2), (half + 1) // 2 + 1)
@@ -116,7 +122,7 @@ def halve(kernels: Array) -> Array:
 
 
 def correlation(one: Array, other: Array) -> float:
-    """From 0 to 1: the correlation of two kernels where they lie best on each other."""
+    """Return the peak of two kernels' normalised cross-correlation, from 0 to 1."""
     from scipy import fft
 
     grid = [fft.next_fast_len(a + b, True) for a, b in zip(one.shape, other.shape, strict=True)]
@@ -125,7 +131,7 @@ def correlation(one: Array, other: Array) -> float:
 
 
 def zoom(kernel: Array, factor: float) -> Array:
-    """Enlarged or reduced, with its centre of mass in the middle."""
+    """Enlarge or reduce a kernel, with its centre of mass in the middle."""
     from scipy import ndimage
 
     middle = np.array(kernel.shape) // 2 + centroid(kernel)
@@ -137,11 +143,10 @@ def zoom(kernel: Array, factor: float) -> Array:
         tuple(2 * half + 1),
         mode="grid-constant",
     )
-    # Fainter values are only the ripples of interpolation.
-    grown[grown < 2e-3 * grown.max()] = 0
+    grown[grown < _ZOOM_RIPPLE * grown.max()] = 0
     return trim(grown / grown.sum(), kernel.ndim)
 
 
 def downsample(kernels: Array, factor: int) -> Array:
-    """Give odd-sided kernels as they act on an image that is binned by a power of two."""
+    """Return odd-sided kernels as they act on an image that is binned by a power of two."""
     return kernels if factor == 1 else downsample(halve(kernels), factor // 2)

@@ -14,6 +14,8 @@ from deblur_cli.base.types import Array
 _MOST_REACH = 64
 # The usual Stokes shift.
 _EXCITATION = 0.93
+# The radius of the Airy disk, in wavelengths over the numerical aperture.
+_AIRY_RADIUS = 0.61
 
 
 @lru_cache(4)
@@ -64,7 +66,7 @@ def microscope(
     if confocal:
         from scipy.signal import fftconvolve
 
-        hole = distance <= 0.61 * pinhole * colour / na
+        hole = distance <= _AIRY_RADIUS * pinhole * colour / na
         exciting = (excitation or wavelength * (_EXCITATION if pinhole else 1)) / 1000
         images = (
             np.interp(distance, radii, row) * fftconvolve(image, hole, "same").clip(0)
@@ -77,7 +79,7 @@ def microscope(
 def _intensity(
     wavenumber: float, na: float, index: float, sample: float, depth: float, heights: Array, radii: Array
 ) -> Array:
-    """At each height and radius. Rays that the sample cannot send out are left out of the aperture."""
+    """Return the intensity at each height and radius, less the rays that the sample cannot send out."""
     from scipy.special import j0
 
     aperture = math.asin((min(na, sample) if depth else na) / index)

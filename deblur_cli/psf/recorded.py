@@ -19,6 +19,20 @@ _MOST_ZOOM = 12
 _SMALL_KERNEL = 400_000
 # Any machine can afford a stack of this many voxels with its margins.
 _SMALL_GRID = 4_500_000
+# Only a spot has a background. It stands this many σ high, and covers less than this share of the array.
+_LEAST_HEIGHT = 10
+_MOST_COVER = 0.25
+# An offset is level to within this share, and adds at least this share to the light.
+_LEVEL = 0.15
+_LEAST_OFFSET = 0.01
+# Noise around zero has each sign, and changes it, at least this often.
+_NOISY = 0.25
+# A spot is at least this many pixels wide, and at most this many times as long.
+_NARROWEST_SPOT = 1.4
+_LONGEST_SPOT = 2.5
+# It is off centre from this many pixels on, if its whole light is off by this share as much.
+_OFF_CENTRE = 0.75
+_LIGHT_FOLLOWS = 0.4
 
 
 def prepare(stack: Array, zoom: tuple[float, ...]) -> tuple[Array, tuple[str, ...]]:
@@ -34,7 +48,7 @@ def prepare(stack: Array, zoom: tuple[float, ...]) -> tuple[Array, tuple[str, ..
         each, said = zip(*map(remove_background, stack), strict=True)
         stack = np.stack(each)
         notes += dict.fromkeys(text for text in said if text)
-    shift = _shift(stack.sum(0))
+    shift = _offset_of_spot(stack.sum(0))
     if shift.any():
         stack = np.roll(np.pad(stack, [(0, 0), *((abs(n),) * 2 for n in shift)]), -shift, space)
         named = ", ".join(f"{n:+d} in {axis}" for n, axis in zip(shift[::-1], "XYZ", strict=False) if n)
@@ -66,7 +80,7 @@ def resample(kernel: Array, zoom: tuple[float, ...]) -> Array:
     moved = ndimage.affine_transform(
         kernel, np.diag(1 / factors), shape // 2 - half / factors, tuple(2 * half + 1), mode="grid-constant"
     )
-    return np.asarray(moved.clip(0))
+    return moved.clip(0)
 
 
 def remove_background(kernel: Array) -> tuple[Array, str]:
@@ -75,32 +89,33 @@ def remove_background(kernel: Array) -> tuple[Array, str]:
     # Out of focus the light reaches the rim, so only the darker planes show the offset.
     dark = np.median(inside, 1) <= np.median(np.median(inside, 1))
     rim, inside = rim[dark], inside[dark]
-    level, further_in = float(np.median(rim)), float(np.median(inside))
-    noise = float(np.sqrt(np.mean(np.diff(rim) ** 2) / 2))
+    level, further_in, noise = np.median(rim), np.median(inside), np.sqrt(np.mean(np.diff(rim) ** 2) / 2)
     height, error = kernel.max() - level, 4 * noise / rim.size**0.5
-    if not height > 10 * noise or np.mean(kernel > level + height / 2) > 0.25:
+    if not height > _LEAST_HEIGHT * noise or np.mean(kernel > level + height / 2) > _MOST_COVER:
         return kernel, ""
-    is_flat = abs(further_in - level) < max(0.15 * abs(level), error)
-    has_offset = is_flat and abs(level) > error and abs(level) * kernel.size > 0.01 * (kernel - level).sum()
-    is_noisy = bool(0.25 < np.mean(rim < 0) < 0.75 and np.mean(np.diff(np.sign(rim)) != 0) > 0.25)
+    is_flat = abs(further_in - level) < max(_LEVEL * abs(level), error)
+    has_offset = (
+        is_flat and abs(level) > error and abs(level) * kernel.size > _LEAST_OFFSET * (kernel - level).sum()
+    )
+    is_noisy = min(np.mean(rim < 0), np.mean(rim >= 0), np.mean(np.diff(np.sign(rim)) != 0)) > _NOISY
     if not (has_offset or is_noisy):
         return kernel, ""
-    level = float(rim[abs(rim - level) <= 4 * noise].mean()) if noise else level
-    kernel = _denoised(kernel - level, noise) if noise else (kernel - level).clip(0)
+    level = rim[abs(rim - level) <= 4 * noise].mean() if noise else level
+    kernel = _denoise(kernel - level, noise) if noise else (kernel - level).clip(0)
     if has_offset:
         return kernel, f"had a background of {level:.4g}, which has been removed"
     return kernel, "had noise around its background of zero, which has been removed"
 
 
 def _ring(kernel: Array, inset: int) -> Array:
-    """Each plane's pixels at this distance from the sides."""
+    """Return each plane's pixels at this distance from the sides."""
     planes = kernel.reshape(-1, *kernel.shape[-2:])
     planes = planes[:, inset : planes.shape[1] - inset, inset : planes.shape[2] - inset]
     return np.concatenate([planes[:, 0], planes[:, 1:, -1], planes[:, -1, -2::-1], planes[:, -2:0:-1, 0]], 1)
 
 
-def _denoised(kernel: Array, noise: float) -> Array:
-    """Each voxel is averaged over the least neighbourhood that shows light. Clipping would leave a haze."""
+def _denoise(kernel: Array, noise: float) -> Array:
+    """Average each voxel over the least neighbourhood that shows light. Clipping would leave a haze."""
     from scipy.ndimage import uniform_filter
 
     result = np.zeros_like(kernel)
@@ -114,7 +129,7 @@ def _denoised(kernel: Array, noise: float) -> Array:
 
 
 def _lies_on_the_corner(kernel: Array) -> bool:
-    """As a Fourier transform wants it: one peak on the first pixel, which wraps round to the last ones."""
+    """Return whether the peak is on the first pixel and wraps round, as a Fourier transform wants it."""
     if min(kernel.shape[-2:]) < 4 or kernel.flat[0] < 0.5 * kernel.max():
         return False
     profiles = (np.moveaxis(kernel, axis, 0).reshape(kernel.shape[axis], -1).sum(1) for axis in (-2, -1))
@@ -123,17 +138,16 @@ def _lies_on_the_corner(kernel: Array) -> bool:
     return is_split and kernels.major_sigma(np.fft.fftshift(kernel)) < 0.7 * kernels.major_sigma(kernel)
 
 
-def _shift(kernel: Array) -> Array:
-    """Of a spot from the centre, in whole pixels. A path, a ring or a lone pixel has no centre to find."""
-    widths, none = np.array(kernels.fwhms(kernel)), np.zeros(kernel.ndim, int)
-    core = np.maximum(kernel - kernel.max() / 2, 0)
-    if not core.any() or widths[-2:].min() < 1.4 or widths[-2:].max() > 2.5 * widths[-2:].min():
-        return none
-    middle, whole = kernels.centroid(core), kernels.centroid(kernel.clip(0))
-    peak = np.array(np.unravel_index(kernel.argmax(), kernel.shape)) - np.array(kernel.shape) // 2
-    is_spot = abs(peak - middle).max() < 1 and abs(whole - middle)[-2:].max() < 0.5 * widths[-1]
-    is_off = (abs(middle) > 0.75) & (abs(whole) > 0.4 * abs(middle))
-    return np.where(is_off, middle.round(), 0).astype(int) if is_spot else none
+def _offset_of_spot(kernel: Array) -> Array:
+    """Return a spot's offset from the centre in whole pixels, or zeros for a path, a ring or a lone pixel."""
+    *_, height, width = kernels.fwhms(kernel)
+    if kernel.max() <= 0 or min(height, width) < max(_NARROWEST_SPOT, max(height, width) / _LONGEST_SPOT):
+        return np.zeros(kernel.ndim, int)
+    middle, whole = (kernels.centroid((kernel - level).clip(0)) for level in (kernel.max() / 2, 0))
+    peak = np.unravel_index(kernel.argmax(), kernel.shape) - np.floor_divide(kernel.shape, 2)
+    is_spot = abs(peak - middle).max() < 1 and abs(whole - middle)[-2:].max() < width / 2
+    is_off = (abs(middle) > _OFF_CENTRE) & (abs(whole) > _LIGHT_FOLLOWS * abs(middle))
+    return middle.round().astype(int) * is_off * is_spot
 
 
 def within_reach(stack: Array, frame: Shape) -> Array:

@@ -11,7 +11,13 @@ from deblur_cli.base import parsers
 from deblur_cli.base.errors import SettingsError, short_repr, suggest
 from deblur_cli.base.parsers import Parser, number, positive
 
-_FORMS = {"sigma": "{}", "percent": "{}%", "relative": "relative:{}", "snr": "{}dB"}
+# The kinds that are one level: how it is written, and its parser. A bare number comes last.
+_LEVELS = {
+    "percent": ("{}%", number(0, 1000)),
+    "snr": ("{}dB", number(-60, 400)),
+    "relative": ("relative:{}", number(0, 10)),
+    "sigma": ("{}", number(0)),
+}
 
 
 @dataclass(frozen=True)
@@ -30,8 +36,8 @@ class NoiseSpec:
         return self.level if self.kind == "sigma" else str(self)
 
     def __str__(self) -> str:
-        if self.kind in _FORMS:
-            return _FORMS[self.kind].format(repr(self.level).removesuffix(".0"))
+        if self.kind in _LEVELS:
+            return _LEVELS[self.kind][0].format(repr(self.level).removesuffix(".0"))
         return parsers.spec_text(self.kind, self.params)
 
 
@@ -48,14 +54,11 @@ def parse_noise(value: Any) -> NoiseSpec:
         return _named({"type": "gaussian", **value} if is_bare else value)
     if not isinstance(value, str):
         return NoiseSpec("sigma", number(0)(value))
-    text = value.strip().lower()
-    if text.endswith("%"):
-        return NoiseSpec("percent", number(0, 1000)(text[:-1]))
-    if text.endswith("db"):
-        return NoiseSpec("snr", number(-60, 400)(text[:-2]))
-    if found := re.fullmatch(r"relative\s*[:=]([^=]*)", text):
-        return NoiseSpec("relative", number(0, 10)(found[1]))
-    return _named(text) if text[:1].isalpha() else NoiseSpec("sigma", number(0)(text))
+    text = re.sub(r"^relative\s*[:=]", "relative:", value.strip().lower())
+    for kind, (form, parse) in _LEVELS.items():
+        if found := re.fullmatch(form.lower().format(r"([^a-z][^=]*|)"), text):
+            return NoiseSpec(kind, parse(found[1]))
+    return _named(text)
 
 
 def _named(value: Any) -> NoiseSpec:

@@ -33,8 +33,19 @@ def option(default: Any, parse: Parser, form: str, text: str) -> Any:
     )
 
 
+def _choice(form: str, text: str, **aliases: str) -> Any:
+    """Declare a setting that is one of the names in its form, and by default the first."""
+    names = form.split("|")
+    return option(names[0], choice(*names, aliases=aliases), form, text)
+
+
+def _automatic(parse: Parser, form: str, text: str, *names: str) -> Any:
+    """Declare a setting that is `auto` by default, and else a value or another name."""
+    return option("auto", either(parse, "auto", *names), form, text)
+
+
 def _methods(value: Any) -> tuple[Layer, ...]:
-    """Names, or mappings that give a method its own settings and, if wanted, a label."""
+    """Parse names, or mappings that give a method its own settings and, if wanted, a label."""
     if isinstance(value, Mapping):
         if not all(isinstance(own or {}, Mapping) for own in value.values()):
             raise SettingsError("under each method's name goes a mapping of its own settings")
@@ -52,8 +63,8 @@ def _methods(value: Any) -> tuple[Layer, ...]:
 
 def _curve(value: Any) -> str | Curve:
     """Parse a camera response as GAMMA,SHOULDER, srgb or auto."""
-    if isinstance(value, str) and parsers.word(value) in ("auto", "srgb"):
-        return "auto" if parsers.word(value) == "auto" else SRGB
+    if (name := parsers.word(value)) in ("auto", "srgb"):
+        return SRGB if name == "srgb" else name
     gamma, shoulder = parsers.items(value, "GAMMA,SHOULDER (or auto, or srgb)", 2)
     return Curve(number(*GAMMAS)(gamma), number(*SHOULDERS)(shoulder))
 
@@ -81,24 +92,22 @@ class Settings:
         "SPEC",
         "2.55 (in the file's units), 1%, relative:0.05, 40dB, poisson:gain=2,read=3, poisson or auto.",
     )
-    doubt: float | str = option(
-        "auto",
-        either(number(0, 1), "auto"),
+    doubt: float | str = _automatic(
+        number(0, 1),
         "0..1|auto",
         "Model mismatch, or how far to distrust the blur and the noise: 0 is an exact PSF with white "
         "noise, 1 a rough PSF or JPEG.",
     )
-    boundary: str = option(
-        "unknown",
-        choice(*BOUNDARIES, aliases={"neumann": "reflect"}),
+    boundary: str = _choice(
         "|".join(BOUNDARIES),
         "What lies past the frame. Real pictures need unknown.",
+        neumann="reflect",
     )
-    vary: str = option(
-        "auto",
-        choice("auto", "yes", "no", aliases={"true": "yes", "false": "no"}),
+    vary: str = _choice(
         "auto|yes|no",
         "Whether an estimated blur may be spatially varying. auto: where the picture shows that it is.",
+        true="yes",
+        false="no",
     )
     region: tuple[int, ...] | None = option(
         None,
@@ -116,9 +125,7 @@ class Settings:
     streak: tuple[int, ...] | None = option(
         None, parsers.point, "X,Y", "Take the blur from the streak that a lamp left at this place."
     )
-    light: str = option(
-        "auto",
-        choice("auto", "stored", "linear"),
+    light: str = _choice(
         "auto|stored|linear",
         "Where the blur acts. linear undoes the tone curve first. auto finds out along with the blur; "
         "with a given blur it is linear for camera files.",
@@ -129,17 +136,16 @@ class Settings:
         "GAMMA,SHOULDER|srgb|auto",
         "The camera response, or tone curve; srgb is 2.4,0. auto: estimated with the blur, and else srgb.",
     )
-    full_scale: float | str = option(
-        "auto",
-        either(positive(), "auto"),
+    full_scale: float | str = _automatic(
+        positive(),
         "NUMBER",
         "The value of white. auto: 2^bits - 1 for unsigned data, else the largest magnitude.",
     )
-    background: float | str = option(
-        "auto",
-        either(number(), "auto", "none"),
+    background: float | str = _automatic(
+        number(),
         "NUMBER|auto|none",
         "The sky or camera offset, which the result stays above. rl estimates it.",
+        "none",
     )
     axes: str | None = option(
         None,
@@ -160,43 +166,40 @@ class Settings:
         "",
         "The inputs, or the frames of one video or stack, show one scene: make one picture.",
     )
-    keep: float | str = option(
-        "auto",
-        either(positive(1), "auto"),
+    keep: float | str = _automatic(
+        positive(1),
         "0..1|auto",
         "With --frames: the share of the frames to use, sharpest first. auto: as many as add detail.",
     )
 
     method: str = option("auto", parsers.word, "NAME", "The method; see `deblur methods`.")
     methods: tuple[Layer, ...] = option((), _methods, "A,B,C|all", "The methods to compare.")
-    lambda_: float | str = option(
-        "auto",
-        either(number(0, 1e9), "auto", "best"),
+    lambda_: float | str = _automatic(
+        number(0, 1e9),
         "NUMBER|auto|best",
         "The regularisation weight, on the method's own scale. best needs a reference.",
+        "best",
     )
     strength: float = option(
         1.0, number(0.01, 100), "NUMBER", "Scales the automatic choice: above 1 is sharper, below 1 smoother."
     )
     amount: float = option(1.0, number(0, 1), "0..1", "The result's share in a blend with the input.")
-    star_width: float | str = option(
-        "auto",
-        either(number(1, 100), "auto"),
+    star_width: float | str = _automatic(
+        number(1, 100),
         "PIXELS|auto",
         "The FWHM that stars are restored to, in every colour. auto: a little over half the widest colour's.",
     )
-    grain: float | str = option(
-        "auto",
-        either(number(0, 1), "auto"),
+    grain: float | str = _automatic(
+        number(0, 1),
         "0..1|auto",
         "How much of the picture's own fine grain to keep. auto: some on camera files and JPEGs, else none.",
     )
-    guard: str = option(
-        "auto",
-        choice("auto", "yes", "no", aliases={"true": "yes", "false": "no"}),
+    guard: str = _choice(
         "auto|yes|no",
         "Whether to return to the input wherever the result is predicted to be worse. "
         "auto: under a field, and where learned undoes an estimated blur.",
+        true="yes",
+        false="no",
     )
     bounds: str | tuple[float, float] = option(
         "auto",
@@ -233,15 +236,11 @@ class Settings:
         "1..100",
         "Of JPEG, AVIF or WebP output. Without it JPEG gets 95, AVIF 90, and WebP is lossless.",
     )
-    tile: int | str = option(
-        "auto",
-        either(integer(32), "auto", "none"),
-        "PIXELS|auto|none",
-        "Side of the tiles that large images are cut into.",
+    tile: int | str = _automatic(
+        integer(32), "PIXELS|auto|none", "Side of the tiles that large images are cut into.", "none"
     )
-    memory: int | str = option(
-        "auto",
-        either(parsers.byte_count, "auto"),
+    memory: int | str = _automatic(
+        parsers.byte_count,
         "SIZE",
         "Memory to stay within, such as 2GB. auto: three quarters of the machine's.",
     )
@@ -264,7 +263,7 @@ class Settings:
         return replace(self, light="linear", curve=curve)
 
     def for_frame(self, index: int, count: int) -> Settings:
-        """The settings of one frame, where the blur or the noise lists one for each.
+        """Return the settings of one frame, where the blur or the noise lists one for each.
 
         With a single frame, several blurs are those of its channels.
         """
@@ -282,9 +281,11 @@ class Settings:
         return replace(self, blur=blurs[index], noise=noises[index])
 
     def for_simulating(self) -> Settings:
+        """Return the settings as `simulate` takes them."""
         return replace(self.for_frame(0, 1), simulate=True)
 
     def for_estimating(self) -> Settings:
+        """Return the settings as `estimate` takes them."""
         return replace(self.for_frame(0, 1), simulate=False, lambda_="auto")
 
     def with_frames(self, blurs: Sequence[BlurSpec], noises: Sequence[NoiseSpec]) -> Settings:
@@ -297,18 +298,23 @@ class Settings:
 
     def to_config(self) -> dict[str, Any]:
         """Return plain data that `parse_layer` reads back as the same settings."""
-        skipped = ("methods", "draws", "memory")
-        config = {key: getattr(self, f.name) for key, f in OPTIONS.items() if key not in skipped}
-        config |= {"blur": self.blur.to_config(), "noise": self.noise.to_config(), "set": dict(self.set)}
-        if not isinstance(self.bounds, str):
-            config["bounds"] = [end if math.isfinite(end) else str(end) for end in self.bounds]
-        config |= {key: os.path.abspath(config[key]) for key in FILE_KEYS if isinstance(config[key], str)}
-        config |= {key: list(item) for key, item in config.items() if isinstance(item, tuple)}
-        if isinstance(self.curve, Curve):
-            config["curve"] = [self.curve.gamma, self.curve.shoulder]
-        return {"version": CONFIG_VERSION} | {
-            key.replace("-", "_"): item for key, item in config.items() if item is not None
-        }
+        config: dict[str, Any] = {"version": CONFIG_VERSION}
+        for name, value in vars(self).items():
+            if value is not None and name not in ("methods", "draws", "memory"):
+                is_path = name in FILE_KEYS and isinstance(value, str)
+                config[name.rstrip("_")] = os.path.abspath(value) if is_path else _plain(value)
+        return config
+
+
+def _plain(value: Any) -> Any:
+    match value:
+        case BlurSpec() | NoiseSpec():
+            return value.to_config()
+        case Curve():
+            return [value.gamma, value.shoulder]
+        case tuple():
+            return [each if math.isfinite(each) else str(each) for each in value]
+    return dict(value) if isinstance(value, Mapping) else value
 
 
 OPTIONS: dict[str, Field[Any]] = {parsers.word(f.name.rstrip("_")): f for f in fields(Settings)}
@@ -340,7 +346,7 @@ def parse_layer(
         seen[name] = raw
         with about(f"{place}{prefix}{key}"):
             parsed = (_EXTRA_KEYS.get(key) or OPTIONS[key].metadata["parse"])(value)
-        if key in OPTIONS or key == "psf":
+        if key in (*OPTIONS, "psf"):
             layer[name] = parsed
     return layer
 

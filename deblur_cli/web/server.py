@@ -90,7 +90,7 @@ def _app(tuning: Tuning, token: str, lanes: Lanes, saving: Saving) -> flask.Flas
                 return saving.save(Choices.of(tuning.start, sent))
             return saving.rejoin() if what == "rejoin" else getattr(Viewing(tuning, sent, cancel), what)()
 
-        messages = lanes.stream(str(sent.get("lane", what)), work)
+        messages = lanes.stream(str(sent.get("lane")), work)
         return flask.Response(messages, mimetype="application/octet-stream")
 
     @app.post(f"/{token}/cancel")

@@ -16,7 +16,7 @@ from deblur_cli import DeblurError, estimate, restore
 from deblur_cli.psf import families, kernels
 from deblur_cli.psf.build import build_blur
 from deblur_cli.psf.spec import parse_blur
-from deblur_cli.report.schema import report_schema
+from scripts.report_schema import report_schema
 from tests.scenes import at_night, daylight, given_field, photographed, psnr, subject_before
 
 SIDE = 320

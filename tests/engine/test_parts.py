@@ -16,7 +16,7 @@ from deblur_cli import DeblurError, compare, estimate, restore
 from deblur_cli.image.region import Region, window_of
 from deblur_cli.psf import families
 from deblur_cli.psf.spec import parse_blur
-from deblur_cli.report.schema import report_schema
+from scripts.report_schema import report_schema
 from tests.scenes import hook, observe, photo, psnr
 
 ROWS, COLS = np.indices((192, 192))

@@ -11,7 +11,7 @@ import tifffile
 from deblur_cli import estimate, restore
 from deblur_cli.psf import families
 from deblur_cli.psf.spec import parse_blur
-from deblur_cli.report.schema import report_schema
+from scripts.report_schema import report_schema
 from tests.scenes import observe, photo
 
 VALIDATOR = jsonschema.Draft202012Validator(report_schema())

@@ -16,7 +16,7 @@ from skimage import data
 
 from deblur_cli.psf import families
 from deblur_cli.psf.spec import parse_blur
-from deblur_cli.report.schema import report_schema
+from scripts.report_schema import report_schema
 from tests.scenes import hook, observe, photo
 
 SCENES = ("astronaut", "coffee", "chelsea", "camera", "coins")

@@ -1,4 +1,4 @@
-"""The JSON Schema of reports, derived from their classes."""
+"""The JSON Schema of reports, derived from their classes for `make_reference.py` and the tests."""
 
 from __future__ import annotations
 
