@@ -17,8 +17,8 @@ from deblur_cli.engine.decisions.budget import allowed_bytes
 from deblur_cli.files.atomic import STANDARD
 from deblur_cli.jobs.batch import run_batch
 from deblur_cli.jobs.job import Command, JobResult, Request, as_typed
+from deblur_cli.jobs.planning import jobs_for
 from deblur_cli.jobs.run_report import write_report
-from deblur_cli.jobs.start import jobs_for
 from deblur_cli.settings.options import parse_layer
 
 

@@ -1,1 +1,5 @@
-"""One reader and writer for each format, and writing that never leaves half a file."""
+"""Read and write image files, configs and PSF tables.
+
+`images.py` is the entry for images. It finds a format in the table of `formats.py` and calls its reader or
+writer, which exchange a `Document`. `atomic.py` sees that no file is ever left half written.
+"""

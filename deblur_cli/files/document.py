@@ -1,104 +1,107 @@
-"""An image file in memory: its pages, and what else it holds."""
+"""What passes between the formats and the rest of the program: an open file in, and a document out."""
 
 from __future__ import annotations
 
 import importlib
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, BinaryIO
 
+import numpy as np
+
 from deblur_cli.base import limits
-from deblur_cli.base.errors import InputError, MemoryBudgetError, SettingsError
+from deblur_cli.base.errors import InputError, MemoryBudgetError
+from deblur_cli.base.types import Shape
+from deblur_cli.files.arrays import DiskArray
 from deblur_cli.image.source import Source
+
+CUT_SHORT = "it is cut short or damaged; copy it again"
 
 
 @dataclass
 class Document:
-    """The pages of an image file, with the metadata that a writer can put back."""
+    """The images of a file, called its pages, with the metadata that a writer can put back."""
 
     format: str
+    """A key of `FORMATS`, or another word if the pages no longer match the file's own metadata."""
     pages: list[Source]
+    notes: list[str] = field(default_factory=list)
+    """Warnings of what reading or writing had to change."""
+
     icc: bytes | None = None
+    cicp: tuple[int, int] | None = None
+    """The code points of the colour primaries and of the transfer curve, unless they are sRGB's."""
     exif: bytes | None = None
     """A TIFF structure, with the orientation already applied to the pixels."""
     xmp: bytes | None = None
-    dpi: tuple[float, float] | None = None
-    timing: dict[str, Any] | None = None
-    """An animation's `duration` of each frame and its `loop` count."""
-    native: Any = None
-    """What only this format's own writer can put back."""
-    native_name: str | None = None
-    notes: list[str] = field(default_factory=list)
-    history: str = ""
-    cicp: tuple[int, int] | None = None
-    """The code points of the colour primaries and of the transfer curve, unless they are sRGB's."""
-    read_as: list[str] = field(default_factory=list)
-    """Each page's sample type in the file that it came from."""
-    quality: int | None = None
-    """From 1 to 100, for a lossy writer. None is the format's default."""
-    row_order: str | None = None
-    """Of a FITS file: TOP-DOWN, BOTTOM-UP, or empty if it does not say."""
-    keywords: list[Any] = field(default_factory=list)
+    dpi: tuple[float, ...] | None = None
+    durations: Sequence[float] = ()
+    """How long each frame of an animation is shown, in milliseconds."""
+    loops: int = 0
+    """How often an animation is played. 0 is for ever."""
+    keywords: dict[int, Any] = field(default_factory=dict)
     """For each page of a FITS or XISF file, an astropy header that describes its rows from the top down."""
+    row_order: str | None = None
+    """A FITS file's ROWORDER: TOP-DOWN, BOTTOM-UP, or empty if it does not say."""
     levels: dict[int, list[dict[str, int]]] = field(default_factory=dict)
     """For each page that has a pyramid, the size of each reduced level along its axes, largest first."""
-    attachments: list[str] = field(default_factory=list)
+
+    native: Any = None
+    """What only this format's own writer can put back. The writers of other formats get None."""
+    native_name: str | None = None
+    """What a warning calls `native` when it is dropped."""
+    attachments: Sequence[str] = ()
     """The names of what is attached to the picture, such as a gain map. Only JPEG can be written with it."""
     stands_alone: bool = True
     """False if its bytes are packed, or describe other files, so that a copy would not do as a result."""
+    stored_types: Sequence[str] = ()
+    """Each page's sample type in the file that it came from."""
+    unlabelled: Sequence[Source] = ()
+    """The pages with the file's own axes, where `--axes` has replaced those."""
+
+    history: str = ""
+    """A line for the output's header that says how it was made."""
+    quality: int | None = None
+    """From 1 to 100, for a lossy writer. None is the format's default."""
     as_ome: bool = False
     """Whether a TIFF is to be written with OME-XML, whatever it came from."""
-    as_stored: list[Source] = field(default_factory=list)
-    """The pages with the file's own axes, where `labelled` has replaced those."""
-
-    def labelled(self, axes: str) -> Document:
-        """Return the document with the axes of each page named by these letters."""
-        try:
-            return replace(self, pages=[page.labelled(axes) for page in self.pages], as_stored=self.pages)
-        except SettingsError as error:
-            # The same axes may fit the other inputs of a batch.
-            raise InputError(str(error)) from None
-
-    def with_stored_axes(self) -> Document:
-        """Undo `labelled`, so that a result is laid out like its input and fits the input's metadata."""
-        pages = list(self.pages)
-        for number, (page, old) in enumerate(zip(pages, self.as_stored, strict=False)):
-            pixels: Any = page.pixels
-            if len(pixels.shape) > len(old.axes):
-                pixels = pixels.reshape(old.pixels.shape)
-            pages[number] = replace(page, pixels=pixels, axes=old.axes, alpha=old.alpha)
-        return replace(self, pages=pages)
 
 
 @dataclass(frozen=True)
-class Opened:
-    """A file being read. `path` is None for standard input."""
+class OpenFile:
+    """A regular file being read, and the bytes of memory that its image may take."""
 
     file: BinaryIO
-    path: Path | None
+    path: Path
     memory: int
 
-    def check_size(self, shape: Sequence[int], itemsize: int) -> None:
+    def check_size(self, shape: Sequence[int], itemsize: int = 1) -> None:
         """Refuse an image that must be decoded whole and would not fit the memory allowed."""
         limits.check_samples(shape)
         if (needed := 2 * math.prod(shape) * itemsize) > self.memory:
             raise MemoryBudgetError(
                 f"it is {'×'.join(map(str, shape))} and needs {needed / 1e6:,.0f} MB to decode, with "
-                f"{self.memory / 1e6:,.0f} MB "
-                "allowed; give a larger --memory, or save it as tiled TIFF, which is streamed"
+                f"{self.memory / 1e6:,.0f} MB allowed; give a larger --memory, or save it as tiled TIFF, "
+                "which is streamed"
             )
 
-    def streams(self, shape: Sequence[int], itemsize: int) -> bool:
-        """Return whether an image of this size is to stay on disk. One past the limit is refused."""
-        limits.check_samples(shape)
-        return is_large(math.prod(shape) * itemsize, self.memory)
+    def check_span(self, start: int, size: int) -> None:
+        """Refuse the file if it does not hold this many bytes from `start` on."""
+        if not 0 <= size <= self.file.seek(0, 2) - start:
+            raise InputError(CUT_SHORT)
 
+    def read(self, start: int = 0, size: int = -1) -> bytes:
+        """Return exactly this many bytes from `start` on, or else all the rest."""
+        self.check_span(start, 0 if size == -1 else size)
+        self.file.seek(start)
+        return self.file.read(size)
 
-def is_large(size: int, memory: int) -> bool:
-    """Return whether an image of this many bytes is kept on disk."""
-    return size > min(memory // 12, 2**28)
+    def map(self, start: int, shape: Shape, dtype: np.dtype[Any]) -> DiskArray:
+        """Return the array whose raw samples lie from `start` on, without reading it."""
+        self.check_span(start, math.prod(shape) * dtype.itemsize)
+        return DiskArray(self.path, shape, dtype, start)
 
 
 def require(module: str, extra: str, purpose: str) -> Any:

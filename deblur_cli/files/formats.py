@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+import os
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -16,124 +18,64 @@ class Format:
 
     title: str
     suffixes: tuple[str, ...]
+    signature: bytes | None
+    """A regular expression for the first bytes of a file."""
     reader: str
+    """The module in this package whose `read` opens it. It is imported only when it is needed."""
     writer: str | None = None
-    depths: tuple[str, ...] = ("8", "16", "float")
+    """The function that writes it, as module:name."""
     holds: tuple[str, ...] = ()
-    side: float = math.inf
-    instead: str = "tiff"
-    """What it is written as, where it cannot be written itself."""
+    """Its metadata, and whether it takes alpha, frames in time, a stack of any axes, and several pages."""
+    depths: tuple[str, ...] = ("8", "16", "float")
+    longest_side: float = math.inf
 
 
-_TAGS = ("icc", "exif", "xmp", "dpi")
-_RAW = (".dng", ".cr2", ".cr3", ".nef", ".nrw", ".arw", ".orf", ".raf", ".rw2", ".pef", ".srw")
+_TAGS = ("icc", "exif", "xmp")
+_WEB = (*_TAGS, "alpha", "frames")
+_ARRAY = ("alpha", "frames", "stack")
 FORMATS = {
-    "png": Format(
-        "PNG",
-        (".png", ".apng"),
-        "photo.png.read",
-        "photo.png.write",
-        ("8", "16"),
-        (*_TAGS, "alpha", "frames"),
-    ),
-    "jpeg": Format(
-        "JPEG",
-        (".jpg", ".jpeg", ".jpe", ".jfif"),
-        "photo.jpeg.read",
-        "photo.jpeg.write",
-        ("8",),
-        _TAGS,
-        65500,
-    ),
-    "tiff": Format(
-        "TIFF",
-        (".tif", ".tiff", ".btf"),
-        "tiff.reader.read",
-        "tiff.writer.write",
-        holds=(*_TAGS, "levels", "alpha", "frames", "stack", "pages"),
-    ),
-    "webp": Format(
-        "WebP",
-        (".webp",),
-        "photo.raster.read",
-        "photo.raster.write_webp",
-        ("8",),
-        ("icc", "exif", "xmp", "alpha", "frames"),
-        16383,
-    ),
-    "avif": Format(
-        "AVIF",
-        (".avif", ".avifs"),
-        "photo.avif.read",
-        "photo.avif.write",
-        ("8",),
-        ("icc", "exif", "xmp", "alpha", "frames"),
-        16384,
-    ),
+    "png": Format("PNG", (".png", ".apng"), rb"\x89PNG\r\n\x1a\n", "photo.png", "photo.png:write",
+                  (*_WEB, "dpi", "cicp"), ("8", "16")),
+    "jpeg": Format("JPEG", (".jpg", ".jpeg", ".jpe", ".jfif"), rb"\xff\xd8\xff", "photo.jpeg",
+                   "photo.jpeg:write", (*_TAGS, "dpi"), ("8",), 65500),
+    "tiff": Format("TIFF", (".tif", ".tiff", ".btf"), rb"II[*+]\0(?!\x10\0\0\0CR)|MM\0[*+]", "tiff.reader",
+                   "tiff.writer:write", (*_TAGS, *_ARRAY, "dpi", "levels", "pages")),
+    "webp": Format("WebP", (".webp",), rb"RIFF....WEBP", "photo.pillow", "photo.pillow:write_webp",
+                   _WEB, ("8",), 16383),
+    "avif": Format("AVIF", (".avif", ".avifs"), rb"....ftyp(....)*avi[fs]", "photo.avif", "photo.avif:write",
+                   _WEB, ("8",), 16384),
     # Its 10 or 12 bits cannot be written together with metadata, so by default it becomes TIFF.
-    "deep avif": Format("AVIF", (), "photo.avif.read"),
-    "bmp": Format("BMP", (".bmp",), "photo.raster.read", "photo.raster.write_bmp", ("8",), ("dpi",)),
-    "fits": Format(
-        "FITS",
-        (".fits", ".fit", ".fts"),
-        "astronomy.fits.read",
-        "astronomy.fits.write",
-        holds=("keywords", "alpha", "frames", "stack", "pages"),
-    ),
-    "xisf": Format(
-        "XISF",
-        (".xisf",),
-        "astronomy.xisf.read",
-        "astronomy.xisf.write",
-        holds=("icc", "keywords", "alpha", "stack", "pages"),
-    ),
-    "npy": Format("NPY", (".npy",), "npy.read", "npy.write", holds=("alpha", "frames", "stack")),
-    "zarr": Format(
-        "OME-Zarr",
-        (".zarr",),
-        "microscopy.ome_zarr.read",
-        "microscopy.ome_zarr.write",
-        holds=("levels", "frames", "stack", "pages"),
-    ),
-    "gif": Format("GIF", (".gif",), "photo.raster.read", instead="png"),
-    "heic": Format("HEIC", (".heic", ".heif", ".hif"), "photo.heic.read"),
-    "nd2": Format("ND2", (".nd2",), "microscopy.nd2.read"),
-    "czi": Format("CZI", (".czi",), "microscopy.czi.read"),
-    "lif": Format("LIF", (".lif",), "microscopy.lif.read"),
-    "raw": Format("camera RAW", _RAW, "photo.raw.read"),
-    "ser": Format("SER", (".ser",), "astronomy.ser.read"),
-    "video": Format("video", (".avi", ".mp4", ".m4v", ".mov"), "video.read"),
-}
+    "deep avif": Format("AVIF", (), None, "photo.avif"),
+    "bmp": Format("BMP", (".bmp",), rb"BM.{13}\0\0\0", "photo.pillow", "photo.pillow:write_bmp",
+                  ("dpi",), ("8",)),
+    "fits": Format("FITS", (".fits", ".fit", ".fts"), rb"SIMPLE  =|\x1f\x8b", "astronomy.fits",
+                   "astronomy.fits:write", (*_ARRAY, "keywords", "pages")),
+    "xisf": Format("XISF", (".xisf",), rb"XISF0100", "astronomy.xisf", "astronomy.xisf:write",
+                   ("icc", "keywords", "alpha", "stack", "pages")),
+    "npy": Format("NPY", (".npy",), rb"\x93NUMPY", "npy", "npy:write", _ARRAY),
+    "zarr": Format("OME-Zarr", (".zarr",), None, "microscopy.ome_zarr", "microscopy.ome_zarr:write",
+                   ("levels", "frames", "stack", "pages")),
+    "gif": Format("GIF", (".gif",), rb"GIF8[79]a", "photo.pillow"),
+    "heic": Format("HEIC", (".heic", ".heif", ".hif"), rb"....ftyp(hei[cxms]|hevc|m[is]f1)", "photo.heic"),
+    "nd2": Format("ND2", (".nd2",), rb"\xda\xce\xbe\x0a", "microscopy.nd2"),
+    "czi": Format("CZI", (".czi",), rb"ZISRAWFILE", "microscopy.czi"),
+    "lif": Format("LIF", (".lif",), rb"\x70\0\0\0", "microscopy.lif"),
+    # Most RAW files are TIFFs, which only their tags tell apart.
+    "raw": Format("camera RAW",
+                  (".dng", ".cr2", ".cr3", ".nef", ".nrw", ".arw", ".orf", ".raf", ".rw2", ".pef", ".srw"),
+                  rb"IIR[OS]|MMOR|IIU\0|FUJIFILMCCD-RAW|II\*\0\x10\0\0\0CR|....ftypcrx ", "photo.raw"),
+    "ser": Format("SER", (".ser",), rb"LUCAM-RECORDER", "astronomy.ser"),
+    "video": Format("video", (".avi", ".mp4", ".m4v", ".mov"), rb"RIFF....AVI |....(moov|mdat|wide|ftyp)",
+                    "video"),
+}  # fmt: skip
 VIDEOS = ("ser", "video")
 """The formats that are read only as the frames of one scene."""
 LOSSY = ("jpeg", "webp", "avif")
 """The formats that take a quality."""
 PACKED_SUFFIXES = (".gz", ".fz")
-_NAMES = {
-    "icc": "the ICC profile",
-    "exif": "EXIF",
-    "xmp": "XMP",
-    "dpi": "the resolution",
-    "keywords": "the FITS header",
-    "levels": "the pyramid levels",
-}
-_STARTS = {
-    "png": (b"\x89PNG\r\n\x1a\n",),
-    "jpeg": (b"\xff\xd8\xff",),
-    "raw": (b"IIRO", b"IIRS", b"MMOR", b"IIU\0", b"FUJIFILMCCD-RAW", b"II*\0\x10\0\0\0CR"),
-    "tiff": (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
-    "gif": (b"GIF87a", b"GIF89a"),
-    "fits": (b"SIMPLE  =", b"\x1f\x8b"),
-    "xisf": (b"XISF0100",),
-    "nd2": (b"\xda\xce\xbe\x0a",),
-    "czi": (b"ZISRAWFILE",),
-    "lif": (b"\x70\0\0\0",),
-    "npy": (b"\x93NUMPY",),
-    "ser": (b"LUCAM-RECORDER",),
-}
-_BRANDS = dict.fromkeys((b"heic", b"heix", b"heim", b"heis", b"hevc", b"mif1", b"msf1"), "heic") | {
-    b"crx ": "raw"
-}
+"""What follows the name of a compressed FITS file."""
+ZARR_CREATOR = {"_creator": {"name": "deblur"}}
+"""The attribute that marks a store as written by this program."""
 
 
 def is_lossy(name: str, quality: int | None) -> bool:
@@ -141,31 +83,33 @@ def is_lossy(name: str, quality: int | None) -> bool:
     return name in LOSSY and (name != "webp" or quality is not None)
 
 
+def is_zarr(path: Path) -> bool:
+    """Return whether a folder is a Zarr store, of version 2 or 3."""
+    return any(os.path.isfile(path / name) for name in ("zarr.json", ".zgroup"))
+
+
 def by_content(head: bytes) -> str | None:
     """Return the format that a file's first bytes show, or None."""
-    if head[:4] == b"RIFF" and head[8:12] == b"WEBP":
-        return "webp"
-    if (head[:4], head[8:12]) == (b"RIFF", b"AVI ") or head[4:8] in (b"moov", b"mdat", b"wide"):
-        return "video"
-    if head[:2] == b"BM" and head[15:18] == b"\0\0\0":
-        return "bmp"
-    if head[4:8] == b"ftyp":
-        brands = {head[at : at + 4] for at in range(8, min(len(head), int.from_bytes(head[:4], "big")), 4)}
-        return "avif" if brands & {b"avif", b"avis"} else _BRANDS.get(head[8:12], "video")
-    return next((name for name, starts in _STARTS.items() if head.startswith(starts)), None)
+    for name, kind in FORMATS.items():
+        if kind.signature and re.match(kind.signature, head, re.DOTALL):
+            return name
+    return None
 
 
 def by_suffix(path: Path) -> str | None:
     """Return the format that a file's name suggests, or None."""
-    if path.suffix.lower() in PACKED_SUFFIXES:
-        return "fits" if by_suffix(path.with_suffix("")) == "fits" else None
-    return next((name for name, kind in FORMATS.items() if path.suffix.lower() in kind.suffixes), None)
+    suffix = path.suffix.lower()
+    if suffix in PACKED_SUFFIXES and by_suffix(path.with_suffix("")) == "fits":
+        return "fits"
+    return next((name for name, kind in FORMATS.items() if suffix in kind.suffixes), None)
 
 
-def writable(name: str, depth: str = "auto") -> str:
-    """Return the format that an input of this one is written in by default."""
-    name = name if FORMATS[name].writer else FORMATS[name].instead
-    return name if depth in ("auto", *FORMATS[name].depths) else "tiff"
+def default_output(name: str, depth: str, lossless: bool = False) -> str:
+    """Return the format that an input of this one is written in at this depth, unless another is named."""
+    name = "png" if name == "gif" else name
+    if not FORMATS[name].writer or depth not in ("auto", *FORMATS[name].depths):
+        return "tiff"
+    return "png" if lossless and is_lossy(name, None) else name
 
 
 def output_format(path: Path, depth: str = "auto") -> str:
@@ -177,7 +121,7 @@ def output_format(path: Path, depth: str = "auto") -> str:
             f"{path}: cannot write {short_repr(path.suffix)} files; "
             f"end the name in one of {known}, or in / for a folder"
         )
-    if depth not in ("auto", *FORMATS[name].depths):
+    if default_output(name, depth) != name:
         raise SettingsError(f"{path}: {FORMATS[name].title} cannot hold --depth {depth}; write TIFF instead")
     return name
 
@@ -185,54 +129,52 @@ def output_format(path: Path, depth: str = "auto") -> str:
 def fitting_depth(name: str, document: Document, depth: str) -> tuple[str, list[str]]:
     """Return the depth to write, with any warnings. Raise if the format cannot hold the image at all."""
     kind, page = FORMATS[name], document.pages[0]
-    planes = math.prod(page.pixels.shape) // math.prod(map(page.length, "YXS"))
-    needs = (
-        "pages"
-        if len(document.pages) > 1
-        else None
-        if planes == 1
-        else "frames"
-        if document.timing or page.axes.startswith("TYX")
-        else "stack"
-    )
-    if needs and needs not in kind.holds:
+    height, width, samples = map(page.length, "YXS")
+    has_planes = math.prod(page.pixels.shape) > height * width * samples
+    series = "frames" if document.durations or page.axes.startswith("TYX") else "stack"
+    if (has_planes and series not in kind.holds) or (document.pages[1:] and "pages" not in kind.holds):
         raise InputError(
             f"it has several pages or planes, which {kind.title} cannot hold; write TIFF instead"
         )
-    if max(page.length("Y"), page.length("X")) > kind.side or (
-        "stack" not in kind.holds and page.length("S") > 4
-    ):
+    if max(height, width) > kind.longest_side or (samples > 4 and "stack" not in kind.holds):
         raise InputError(f"it is too large for {kind.title}; write TIFF instead")
-    own = {"uint8": "8", "uint16": "16"}.get(page.pixels.dtype.name)
     if depth != "auto" or "float" in kind.depths:
         return depth, []
-    if own in kind.depths:
+    stored, deepest = page.pixels.dtype.name, kind.depths[-1]
+    if (own := stored.removeprefix("uint")) in kind.depths:
         return own if page.white else "auto", []
-    return kind.depths[-1], [
-        f"{kind.title} cannot hold {page.pixels.dtype.name}, so full scale became white in "
-        f"{kind.depths[-1]} bits; TIFF keeps the values"
+    return deepest, [
+        f"{kind.title} cannot hold {stored}, so full scale became white in {deepest} bits; "
+        "TIFF keeps the values"
     ]
 
 
 def losses(name: str, document: Document) -> list[str]:
     """Return warnings that name whatever of the document this format has no room for."""
-    kind = FORMATS[name]
-    lost = [title for key, title in _NAMES.items() if getattr(document, key) and key not in kind.holds]
-    if document.cicp and not document.icc and name != "png":
-        lost.append("the colour space")
-    if any(page.alpha for page in document.pages) and "alpha" not in kind.holds:
-        lost.append("transparency")
-    if document.native_name and document.format != name:
-        lost.append(document.native_name)
+    title, holds = FORMATS[name].title, FORMATS[name].holds
+    is_own_format = name == document.format
+    parts = {
+        "icc": document.icc and "the ICC profile",
+        "exif": document.exif and "EXIF",
+        "xmp": document.xmp and "XMP",
+        "dpi": document.dpi and "the resolution",
+        "keywords": document.keywords and "the FITS header",
+        "levels": document.levels and "the pyramid levels",
+        "cicp": document.cicp and not document.icc and "the colour space",
+        "alpha": any(page.alpha for page in document.pages) and "transparency",
+        "native": not is_own_format and document.native_name,
+    }
     notes = []
-    if lost:
-        notes.append(
-            f"{kind.title} cannot hold {', '.join(lost)}, now dropped; another output format keeps more"
-        )
-    if document.attachments and not name == document.format == "jpeg":
+    if lost := ", ".join(str(part) for key, part in parts.items() if part and key not in holds):
+        notes.append(f"{title} cannot hold {lost}, now dropped; another output format keeps more")
+    if document.attachments and not (is_own_format and name == "jpeg"):
         remedy = "JPEG output keeps" if document.format == "jpeg" else "hold on to the original if you need"
         notes.append(
-            f"the {' and the '.join(document.attachments)} cannot be written to {kind.title}; "
+            f"the {' and the '.join(document.attachments)} cannot be written to {title}; "
             f"{remedy} {'them' if document.attachments[1:] else 'it'}"
         )
+    if document.pages[0].mosaic and "keywords" not in holds:
+        notes.append("it is still a Bayer mosaic, but only FITS and XISF keep the pattern's name")
+    if document.quality and name not in LOSSY:
+        notes.append(f"{title} is lossless, so the quality was ignored")
     return notes

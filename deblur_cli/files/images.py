@@ -1,56 +1,48 @@
-"""Read any image file by its content, and write one by its name."""
+"""Read any image file by its content, and write one in a named format."""
 
 from __future__ import annotations
 
 import contextlib
-import importlib.util
-import io
 import os
+import pkgutil
 import shutil
 import sys
+import tempfile
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
+from PIL import UnidentifiedImageError
 
 from deblur_cli.base.errors import DeblurError, InputError, reason
-from deblur_cli.files import formats, zarr_stores
-from deblur_cli.files.astronomy import mosaic
+from deblur_cli.files import formats
+from deblur_cli.files.arrays import move_axes_last
+from deblur_cli.files.astronomy import bayer
 from deblur_cli.files.atomic import STANDARD, Staging
-from deblur_cli.files.disk import copy_folder
-from deblur_cli.files.document import Document, Opened
+from deblur_cli.files.document import Document, OpenFile
 from deblur_cli.files.formats import FORMATS, PACKED_SUFFIXES
 from deblur_cli.files.metadata import colour, xmp
-from deblur_cli.files.opening import open_bytes
+from deblur_cli.files.opening import is_pipe, open_file, read_bytes, read_up_to
 from deblur_cli.image.source import Source
 
-_HEAD = 64
+_SIGNATURE_BYTES = 64
 
 
 @contextlib.contextmanager
 def open_image(path: Path, memory: int) -> Iterator[Document]:
-    """Open an image of any format. A large one is read as it is needed, so only within the block."""
-    with contextlib.ExitStack() as stack:
-        name = None
+    """Open an image of any format within `memory` bytes. A large one can be read only within the block."""
+    with regular_file(path, memory) as path, contextlib.ExitStack() as stack:
+        opened = None if os.path.isdir(path) else OpenFile(stack.enter_context(open_file(path)), path, memory)
+        name = _identify(opened.file.read(_SIGNATURE_BYTES)) if opened else "zarr"
         try:
-            if path.is_dir():
-                name = "zarr"
-                document = _function(FORMATS[name].reader)(path)
-            else:
-                file = (
-                    sys.stdin.buffer
-                    if path == STANDARD
-                    else stack.enter_context(open_bytes(path, memory // 2))
-                )
-                regular = path != STANDARD and path.is_file()
-                opened = Opened(
-                    file if regular else io.BytesIO(file.read(memory // 2)), path if regular else None, memory
-                )
-                name = _identify(opened)
-                document = _function(FORMATS[name].reader)(opened)
+            if name == "tiff" and _call("photo.raw:is_raw", opened):
+                name = "raw"
+            if opened:
+                opened.file.seek(0)
+            document = _call(f"{FORMATS[name].reader}:read", opened or path)
         except DeblurError:
             raise
         except MemoryError:
@@ -58,46 +50,47 @@ def open_image(path: Path, memory: int) -> Iterator[Document]:
                 "there is not enough memory to read it; save it as tiled TIFF, which is streamed"
             ) from None
         except Exception as error:
-            if name is None and isinstance(error, OSError):
-                raise InputError(f"{reason(error)}; check the path{_near_miss(path)}") from None
-            title = FORMATS[name].title if name else "an image"
-            cause = (
-                "its header is not valid"
-                if type(error).__name__ == "UnidentifiedImageError"
-                else reason(error)
-            )
+            cause = "its header is not valid" if isinstance(error, UnidentifiedImageError) else reason(error)
             raise InputError(
-                f"cannot be read as {title} ({cause}); it may be cut short or damaged, so copy it again"
+                f"cannot be read as {FORMATS[name].title} ({cause}); "
+                "it may be cut short or damaged, so copy it again"
             ) from None
-        document.read_as = [page.pixels.dtype.name for page in document.pages]
+        document.stored_types = [page.pixels.dtype.name for page in document.pages]
         yield document
 
 
+@contextlib.contextmanager
+def regular_file(path: Path, memory: int) -> Iterator[Path]:
+    """Yield the path itself, or a temporary copy of what a pipe or standard input holds."""
+    if path != STANDARD and not is_pipe(path):
+        yield path
+        return
+    if path == STANDARD and (sys.stdin is None or sys.stdin.isatty()):
+        raise InputError("nothing is piped to standard input; give a file, or add < FILE")
+    limit = memory // 2
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, "piped")
+        size = copy.write_bytes(
+            read_up_to(sys.stdin.buffer, limit) if path == STANDARD else read_bytes(path, limit)
+        )
+        if size > limit:
+            raise InputError("the pipe holds more than half of --memory; give a file, or a larger --memory")
+        yield copy
+
+
 def format_of(path: Path) -> str | None:
-    """Guess the format from the first bytes, to name the output before the file is decoded."""
-    try:
-        if path.is_dir():
-            return "zarr"
-        if not path.is_file():
-            return formats.by_suffix(path)
-        with path.open("rb") as file:
-            found = formats.by_content(file.read(_HEAD))
-            if found == "avif" and _function("photo.avif.is_deep")(file):
+    """Guess the format from the first bytes or the name, to name the output before the file is decoded."""
+    if os.path.isdir(path):
+        return "zarr"
+    named = formats.by_suffix(path)
+    if os.path.isfile(path):
+        with contextlib.suppress(OSError), path.open("rb") as file:
+            found = formats.by_content(file.read(_SIGNATURE_BYTES))
+            if found == "avif" and _call("photo.avif:is_deep", file):
                 return "deep avif"
-    except OSError:
-        found = None
-    return "raw" if found == "tiff" and formats.by_suffix(path) == "raw" else found or formats.by_suffix(path)
-
-
-def check_target(path: Path, name: str) -> None:
-    """Refuse a place where writing would harm a Zarr store, or delete a folder that is not ours."""
-    if path != STANDARD:
-        zarr_stores.check_outside_stores(path)
-        if os.path.exists(path) and os.path.isdir(path) != (name == "zarr"):
-            kind = "folder" if os.path.isdir(path) else "file"
-            raise InputError(f"{path} is a {kind}, so it will not be replaced; choose another name with -o")
-        if name == "zarr":
-            zarr_stores.check_replaceable(path)
+            if found and (found, named) != ("tiff", "raw"):
+                return found
+    return named
 
 
 def write_image(
@@ -107,98 +100,39 @@ def write_image(
 
     `quality`, from 1 to 100, is for the lossy formats.
     """
-    check_target(path, name)
-    document = document.with_stored_axes()
+    kind, pages = FORMATS[name], list(document.pages)
     # A plain TIFF has no place for the distance between slices, and runs like pages together into a stack.
-    has_optics = any({"step", "na"} & set(page.facts) for page in document.pages)
-    needs_ome = document.format in ("nd2", "czi", "lif") or (document.format != "tiff" and has_optics)
-    as_ome = needs_ome or _is_named_ome(path)
-    has_mosaic = any(page.mosaic for page in document.pages)
-    document = replace(
-        document, pages=list(map(mosaic.joined, document.pages)), quality=quality, as_ome=as_ome
-    )
-    if document.cicp and not document.icc and name != "png" and "icc" in FORMATS[name].holds:
-        document.icc = colour.profile_for(*document.cicp, grey=document.pages[0].length("S") < 3)
+    has_optics = document.format != "tiff" and any({"step", "na"} & set(page.facts) for page in pages)
+    as_ome = has_optics or document.format in ("nd2", "czi", "lif") or _is_named_ome(path)
+    document = replace(document, pages=pages, quality=quality, as_ome=as_ome)
+    if document.cicp and not document.icc and "icc" in kind.holds and "cicp" not in kind.holds:
+        document.icc = colour.profile_for(*document.cicp, grey=pages[0].length("S") < 3)
     document.notes = formats.losses(name, document)
-    if has_mosaic and "keywords" not in FORMATS[name].holds:
-        document.notes.append("it is still a Bayer mosaic, but only FITS and XISF keep the pattern's name")
-    if quality and name not in formats.LOSSY:
-        document.notes.append(f"{FORMATS[name].title} is lossless, so the quality was ignored")
-    if document.xmp and not (name == document.format == "jpeg" and document.native.extended_xmp):
-        document.xmp = xmp.without_extension(document.xmp)
-    for number, (page, old) in enumerate(zip(document.pages, document.read_as, strict=False)):
-        if page.blank is not None and page.pixels.dtype.kind != "f" and page.pixels.dtype.name != old:
-            document.pages[number] = replace(page, blank=None)
+    if name != document.format:
+        document.native = None
+        document.xmp = document.xmp and xmp.without_extension(document.xmp)
+    for number, page in enumerate(pages):
+        if document.unlabelled:
+            page = _with_axes_of(document.unlabelled[number], page)
+        dtype = page.pixels.dtype
+        if page.blank is not None and dtype.kind != "f" and dtype.name != document.stored_types[number]:
+            page = replace(page, blank=None)
             document.notes.append(
                 "at the new depth, pixels with no data are no longer marked; --depth float keeps them"
             )
-    if name != "tiff":
-        document.pages = [
-            _straightened(page) if page.alpha == "premultiplied" else page for page in document.pages
-        ]
-    target: Any = staging.place(path) if name == "zarr" else staging.open(path)
-    with target as file:
+        if page.alpha == "premultiplied" and name != "tiff":
+            page = _with_straight_alpha(page)
+        pages[number] = bayer.merge(page)
+    with staging.place(path) if name == "zarr" else staging.open(path) as target:
         try:
-            _function(str(FORMATS[name].writer))(file, document)
+            _call(kind.writer, target, document)
         except (DeblurError, OSError, MemoryError):
             raise
         except Exception as error:
             raise InputError(
-                f"cannot write {path} as {FORMATS[name].title} ({reason(error)}); try another output format"
+                f"cannot write {path} as {kind.title} ({reason(error)}); try another output format"
             ) from None
     return document.notes
-
-
-def _straightened(page: Source) -> Source:
-    pixels = np.moveaxis(np.array(page.pixels[...]), page.axes.index("S"), 0)
-    white = page.nominal_white or 1
-    colours = pixels[:-1] / np.maximum(pixels[-1] / white, 1e-9)
-    pixels[:-1] = colours if pixels.dtype.kind == "f" else colours.round().clip(0, white)
-    return replace(page, pixels=np.moveaxis(pixels, 0, page.axes.index("S")), alpha="straight")
-
-
-def _identify(opened: Opened) -> str:
-    file: BinaryIO = opened.file
-    head = file.read(_HEAD)
-    name = formats.by_content(head)
-    if name is None:
-        known = ", ".join(dict.fromkeys(kind.title for kind in FORMATS.values()))
-        raise InputError(
-            f"it is not a known kind of image; save it as one of {known}"
-            if head
-            else "it is empty; copy it again"
-        )
-    file.seek(0)
-    if name == "tiff" and _function("photo.raw.is_raw")(opened):
-        name = "raw"
-    file.seek(0)
-    return name
-
-
-def _function(name: str) -> Any:
-    module, function = name.rsplit(".", 1)
-    if module in ("astronomy.fits", "astronomy.xisf") and not importlib.util.find_spec("astropy"):
-        # It is not installed on Windows for ARM, where one of its own dependencies needs a compiler.
-        raise InputError("FITS and XISF need astropy; run: pip install astropy")
-    found = getattr(importlib.import_module(f"deblur_cli.files.{module}"), function)
-
-    def quietly(*arguments: Any) -> Any:
-        """The libraries warn of every odd tag. What matters to the user is in the document's notes."""
-        with warnings.catch_warnings(action="ignore"):
-            return found(*arguments)
-
-    return quietly
-
-
-def _near_miss(path: Path) -> str:
-    import difflib
-
-    with contextlib.suppress(OSError):
-        if not path.exists() and (
-            near := difflib.get_close_matches(path.name, os.listdir(path.parent)[:5000], 1, 0.8)
-        ):
-            return f" (did you mean '{near[0]}'?)"
-    return ""
 
 
 def can_copy(document: Document, source: Path, target: Path, name: str) -> bool:
@@ -208,16 +142,55 @@ def can_copy(document: Document, source: Path, target: Path, name: str) -> bool:
     return name == document.format and document.stands_alone and not is_packed and not becomes_ome
 
 
-def copy_image(staging: Staging, source: Path, target: Path, name: str) -> None:
-    """Stage a byte-for-byte copy of a picture that was left as it is."""
-    check_target(target, name)
+def copy_image(staging: Staging, source: Path, target: Path) -> None:
+    """Stage a byte-for-byte copy of a file or a Zarr store."""
     if source.is_dir():
         with staging.place(target) as folder:
-            copy_folder(source, folder)
+            _call("microscopy.ome_zarr:copy_folder", source, folder)
     else:
         with source.open("rb") as original, staging.open(target) as copy:
             shutil.copyfileobj(original, copy)
 
 
+def _identify(head: bytes) -> str:
+    if name := formats.by_content(head):
+        return name
+    known = ", ".join(dict.fromkeys(kind.title for kind in FORMATS.values()))
+    raise InputError(
+        f"it is not a known kind of image; save it as one of {known}"
+        if head
+        else "it is empty; copy it again"
+    )
+
+
+def _call(name: str | None, *arguments: Any) -> Any:
+    """Import a function of this package, named as module:name, and call it."""
+    try:
+        function = pkgutil.resolve_name(f"{__package__}.{name}")
+    except ModuleNotFoundError as error:
+        # astropy is not installed on Windows for ARM, where one of its own dependencies needs a compiler.
+        raise InputError(f"this format needs {error.name}; run: pip install {error.name}") from None
+    # The libraries warn of every odd tag. What matters to the user is in the document's notes.
+    with warnings.catch_warnings(action="ignore"):
+        return function(*arguments)
+
+
+def _with_axes_of(stored: Source, page: Source) -> Source:
+    """Undo `--axes`, so that a result is laid out like its input and fits the input's metadata."""
+    pixels: Any = page.pixels
+    if len(page.axes) > len(stored.axes):
+        pixels = pixels.reshape(stored.pixels.shape)
+    return replace(page, pixels=pixels, axes=stored.axes, alpha=stored.alpha)
+
+
+def _with_straight_alpha(page: Source) -> Source:
+    """Divide premultiplied colours by their opacity."""
+    page = move_axes_last(page, "S")
+    pixels, white = np.array(page.pixels[...]), page.nominal_white or 1
+    colours = pixels[..., :-1] / np.maximum(pixels[..., -1:] / white, 1e-9)
+    pixels[..., :-1] = colours if pixels.dtype.kind == "f" else colours.round().clip(0, white)
+    return replace(page, pixels=pixels, alpha="straight")
+
+
 def _is_named_ome(path: Path) -> bool:
-    return path.with_suffix("").suffix.lower() == ".ome"
+    return path.stem.lower().endswith(".ome")

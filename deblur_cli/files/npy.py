@@ -1,40 +1,32 @@
-"""NumPy's own format. Arrays of objects are refused, so no pickle is ever loaded."""
+"""Read and write NumPy's own format. Arrays of objects are refused, so no pickle is ever loaded."""
 
 from __future__ import annotations
 
 from typing import BinaryIO
 
 import numpy as np
-from numpy.lib import format as layout
+from numpy.lib import format as npy
 
 from deblur_cli.base.errors import InputError
-from deblur_cli.files.disk import DiskArray, blocks
-from deblur_cli.files.document import Document, Opened
+from deblur_cli.files import arrays
+from deblur_cli.files.document import Document, OpenFile
 from deblur_cli.image.planes import guess_axes
 from deblur_cli.image.source import Pixels, Source
 
 
-def read(opened: Opened) -> Document:
+def read(opened: OpenFile) -> Document:
     """Read an array of real numbers, and guess its axes from its shape."""
-    old = layout.read_magic(opened.file) == (1, 0)
-    shape, fortran, dtype = (layout.read_array_header_1_0 if old else layout.read_array_header_2_0)(
-        opened.file
-    )
+    file = opened.file
+    read_header = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
+    shape, is_fortran, dtype = read_header(file)
     if dtype.kind not in "buif" or not shape:
         raise InputError(f"it holds {dtype} of shape {shape}; save an array of real numbers")
     pixels: Pixels
-    if (
-        opened.streams(shape, dtype.itemsize)
-        and opened.path
-        and not fortran
-        and dtype.kind != "b"
-        and len(shape) > 1
-    ):
-        pixels = DiskArray.within(opened.path, shape, dtype, opened.file.tell())
+    if arrays.is_large(shape, dtype, opened.memory) and shape[1:] and not is_fortran and dtype.kind != "b":
+        pixels = opened.map(file.tell(), shape, dtype)
     else:
         opened.check_size(shape, dtype.itemsize)
-        opened.file.seek(0)
-        whole = np.atleast_2d(layout.read_array(opened.file, allow_pickle=False))
+        whole = np.atleast_2d(np.load(opened.path))
         pixels = whole * np.uint8(255) if dtype.kind == "b" else whole
     axes = guess_axes(pixels.shape)
     return Document(
@@ -44,13 +36,8 @@ def read(opened: Opened) -> Document:
 
 def write(file: BinaryIO, document: Document) -> None:
     """Write the first page as an array, with any colours last."""
-    source = document.pages[0]
-    pixels = source.pixels
-    if "S" in source.axes[:-1]:
-        pixels = np.moveaxis(pixels[...], source.axes.index("S"), -1)
-    dtype = pixels.dtype.newbyteorder("=")
-    layout.write_array_header_1_0(
-        file, {"descr": layout.dtype_to_descr(dtype), "fortran_order": False, "shape": pixels.shape}
-    )
-    for _, block in blocks(pixels, source.axes.replace("S", "").index("Y")):
-        file.write(block.astype(dtype).tobytes())
+    page = arrays.move_axes_last(document.pages[0], "S")
+    shape, dtype = page.pixels.shape, page.pixels.dtype.newbyteorder("=")
+    npy.write_array_header_1_0(file, {"descr": dtype.str, "fortran_order": False, "shape": shape})
+    for band in arrays.bands(shape, page.axes.index("Y")):
+        file.write(page.pixels[band].astype(dtype).tobytes())

@@ -1,4 +1,4 @@
-"""AVI, MP4 and MOV, decoded a frame at a time by PyAV."""
+"""Read AVI, MP4 and MOV a frame at a time, through PyAV."""
 
 from __future__ import annotations
 
@@ -11,60 +11,58 @@ import numpy as np
 
 from deblur_cli.base.errors import InputError
 from deblur_cli.base.types import Array
-from deblur_cli.files.document import Document, Opened, require
+from deblur_cli.files.arrays import LazyArray
+from deblur_cli.files.document import Document, OpenFile, require
 from deblur_cli.image.source import Source
 
 
-def read(opened: Opened) -> Document:
+def read(opened: OpenFile) -> Document:
     """Open the frames as a series in time, upright. They are decoded once now, to count them."""
-    video = _Video(require("av", "video", "reading a video"), opened.file)
-    opened.check_size(video.shape[1:], 4)
-    count = video.shape[0]
-    source = Source(video, "TYXS"[: len(video.shape)], lossy=video.is_lossy)
-    notes = [f"it is cut short, and holds {count:,} of its {video.stated:,} frames"] * (count < video.stated)
-    return Document("video", [source], notes=notes, stands_alone=False)
+    decoder = _Decoder(opened.file)
+    count = sum(1 for _ in decoder.decode())
+    if not count:
+        raise InputError("it holds no frame that can be decoded; copy it again")
+    first = decoder.read((0,))
+    opened.check_size(first.shape, 4)
+    pixels = LazyArray((count, *first.shape), first.dtype, decoder.read)
+    source = Source(pixels, "TYXS"[: first.ndim + 1], lossy=decoder.is_lossy)
+    return Document("video", [source], missing_frames(count, decoder.stated_count))
 
 
-class _Video:
-    """Frames that read like an array, one at a time. Going back means decoding from the start."""
+def missing_frames(count: int, stated: int) -> list[str]:
+    """Return a warning if a video holds fewer frames than its header states."""
+    return [f"it is cut short, and holds {count:,} of its {stated:,} frames"] if count < stated else []
 
-    def __init__(self, av: Any, file: BinaryIO) -> None:
-        self._av, self._file = av, file
-        self._frames, self._position = self._decode(), 0
-        first = self._frame = next(self._frames, None)
-        if first is None:
-            raise InputError("it holds no frame that can be decoded; copy it again")
-        is_deep = first.format.components[0].bits > 8
-        is_grey = first.format.name.startswith("gray")
-        self._format = [["rgb24", "rgb48le"], ["gray", "gray16le"]][is_grey][is_deep]
-        self._size, self._turns = (first.width, first.height), first.rotation // 90
-        picture = self._picture()
-        count = 1 + sum(1 for _ in self._frames)
-        self.shape, self.dtype, self._position = (count, *picture.shape), picture.dtype, count
 
-    def __getitem__(self, key: tuple[Any, ...]) -> Array:
-        if key[0] < self._position:
-            self._frames.close()
-            self._frames, self._position = self._decode(), -1
-        if key[0] > self._position:
-            self._frame = next(itertools.islice(self._frames, key[0] - self._position - 1, None))
-            self._position = key[0]
-        return self._picture()[key[1:]]
+class _Decoder:
+    """Reads frames by their number. Going back means decoding from the start."""
 
-    def _picture(self) -> Array:
-        frame: Any = self._frame
-        return np.rot90(frame.reformat(*self._size, self._format).to_ndarray(), self._turns)
+    def __init__(self, file: BinaryIO) -> None:
+        self.file, self.frames, self.position = file, self.decode(), -1
 
-    def _decode(self) -> Any:
-        self._file.seek(0)
+    def read(self, key: tuple[Any, ...]) -> Array:
+        """Return a window of the frame whose number comes first in the key, in the first frame's format."""
+        number = key[0]
+        if number < self.position:
+            self.frames, self.position = self.decode(), -1
+        if number > self.position:
+            self.frame = next(itertools.islice(self.frames, number - self.position - 1, None))
+            self.position = number
+        if not number:
+            self.first = self.frame
+        first = self.first
+        layouts = ("gray", "gray16le") if first.format.name.startswith("gray") else ("rgb24", "rgb48le")
+        frame = self.frame.reformat(first.width, first.height, layouts[first.format.components[0].bits > 8])
+        return np.rot90(frame.to_ndarray(), first.rotation // 90)[key[1:]]
+
+    def decode(self) -> Iterator[Any]:
+        """Yield the frames of the first video stream, up to any damage."""
+        av = require("av", "video", "reading a video")
+        self.file.seek(0)
         # Naming the formats keeps FFmpeg from following a playlist to other files.
-        with self._av.open(self._file, "r", options={"format_whitelist": "avi,mov,mp4"}) as container:
-            if container.streams.video:
-                stream = container.streams.video[0]
-                self.is_lossy = not stream.codec_context.codec.lossless or stream.codec_context.codec.lossy
-                self.stated = int(stream.frames)
-                yield from self._until_damage(container, stream)
-
-    def _until_damage(self, container: Any, stream: Any) -> Iterator[Any]:
-        with contextlib.suppress(self._av.FFmpegError):
-            yield from container.decode(stream)
+        with av.open(self.file, "r", options={"format_whitelist": "avi,mov,mp4"}) as container:
+            for stream in container.streams.video[:1]:
+                codec = stream.codec_context.codec
+                self.is_lossy, self.stated_count = codec.lossy or not codec.lossless, stream.frames
+                with contextlib.suppress(av.FFmpegError):
+                    yield from container.decode(stream)

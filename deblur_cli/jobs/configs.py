@@ -1,19 +1,18 @@
-"""Configs and sidecars as layers of settings, with the PSF files that they name loaded."""
+"""Read configs and sidecars as layers of settings, and load the PSF files that they name."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from deblur_cli.base import bundled, limits
 from deblur_cli.base.errors import SettingsError, about, suggest
-from deblur_cli.files.origin import SIDECAR_SUFFIX
 from deblur_cli.files.text import read_text
 from deblur_cli.files.yaml import parse_mapping
-from deblur_cli.jobs.loading import load_psf, voxel_size
+from deblur_cli.jobs.loading import load_psf
+from deblur_cli.jobs.origin import sidecar_path
 from deblur_cli.methods.choice import is_retired_key
 from deblur_cli.psf.build import build_blur
 from deblur_cli.psf.spec import BlurSpec
@@ -25,10 +24,8 @@ def config_path(name: str) -> Path:
     if os.path.lexists(name):
         return Path(name)
     short = name.replace("\\", "/").removeprefix("configs/").removesuffix(".yaml")
-    if short not in bundled.config_names():
-        raise SettingsError(
-            f"{name}: no such file or bundled config; {suggest(short, bundled.config_names())}"
-        )
+    if short not in (names := bundled.config_names()):
+        raise SettingsError(f"{name}: no such file or bundled config; {suggest(short, names)}")
     return bundled.CONFIGS / f"{short}.yaml"
 
 
@@ -36,28 +33,27 @@ def read_config(path: Path, allowed: tuple[str, ...] = CONFIG_KEYS) -> Layer:
     """Read a YAML config, or the settings in a run's JSON report."""
     with about(path, SettingsError):
         given, lines = parse_mapping(read_text(path, limits.CONFIG_BYTES))
-        if isinstance(given.get("runs"), list):
-            if len(given["runs"]) != 1:
-                raise SettingsError("this report covers several runs; give one image's own report")
-            given = given["runs"][0]
-        if isinstance(given, Mapping) and isinstance(given.get("settings"), Mapping):
-            given, lines = dict(given["settings"]), {}
-        return anchored(_migrate(parse_layer(given, allowed, lines=lines)), path.parent)
+        match given:
+            case {"runs": [{"settings": dict(settings)}]}:
+                given, lines = settings, {}
+            case {"runs": list()}:
+                raise SettingsError(
+                    "this report does not cover just one finished run; give one image's own report"
+                )
+            case {"settings": dict(settings)}:
+                given, lines = settings, {}
+        return anchor_paths(_migrate(parse_layer(given, allowed, lines=lines)), path.parent)
 
 
 def _migrate(layer: Layer) -> Layer:
     """Remove the `set` keys that 0.1.0's multilevel accepted and ignored."""
-    names = (
-        {layer["method"]} if "method" in layer else {entry["method"] for entry in layer.get("methods", ())}
-    )
-    keys = {key: value for key, value in layer.get("set", {}).items() if not is_retired_key(key, names)}
-    layer = layer | ({"set": keys} if "set" in layer else {})
-    return layer | ({"methods": tuple(map(_migrate, layer["methods"]))} if "methods" in layer else {})
-
-
-def sidecar_path(image: Path) -> Path:
-    """Return where an image's sidecar would be."""
-    return image.with_name(image.name + SIDECAR_SUFFIX)
+    entries = layer.get("methods", ())
+    if entries:
+        layer["methods"] = tuple(map(_migrate, entries))
+    names = {each["method"] for each in ([layer] if "method" in layer else entries)}
+    if "set" in layer:
+        layer["set"] = {key: value for key, value in layer["set"].items() if not is_retired_key(key, names)}
+    return layer
 
 
 def read_sidecar(image: Path) -> Layer:
@@ -69,50 +65,39 @@ def read_sidecar(image: Path) -> Layer:
 def with_psfs(layer: Layer) -> Layer:
     """Load the PSF files, and build every kernel once, so that a bad one fails before any work."""
 
-    def loaded(spec: BlurSpec) -> BlurSpec:
+    def load(spec: BlurSpec) -> BlurSpec:
         with about(spec.path or "blur", SettingsError):
             if spec.path and spec.values is None:
-                spec = replace(spec, values=load_psf(Path(spec.path)), params=voxel_size(Path(spec.path)))
+                values, voxel_size = load_psf(Path(spec.path))
+                spec = replace(spec, values=values, params=voxel_size)
             if not spec.needs_picture:
                 build_blur(spec)
         return spec
 
-    return layer | {"blur": layer["blur"].with_leaves(loaded)} if "blur" in layer else layer
+    return _map_blurs(layer, load)
 
 
 def files_named(layer: Layer) -> Iterator[Path]:
     """Yield the paths of the PSFs, masks and reference that a layer names."""
-    yield from (Path(layer[key]) for key in FILE_KEYS if isinstance(layer.get(key), str))
+    yield from map(Path, _file_options(layer).values())
     yield from (Path(leaf.path) for leaf in layer.get("blur", BlurSpec("none")).leaves() if leaf.path)
 
 
-def relative_to(config: Mapping[str, Any], folder: Path) -> dict[str, Any]:
-    """Return a config to save in `folder`, with its absolute paths made relative where that is possible."""
-
-    def moved(key: str, value: Any) -> Any:
-        if isinstance(value, Mapping):
-            return relative_to(value, folder)
-        if key == "cells" and isinstance(value, list):
-            return [moved(key, item) for item in value]
-        is_path = key in ("psf", *FILE_KEYS) and isinstance(value, str)
-        if is_path and Path(value).anchor == folder.absolute().anchor:
-            return Path(os.path.relpath(os.path.realpath(value), os.path.realpath(folder))).as_posix()
-        return value
-
-    return {key: moved(key, value) for key, value in config.items()}
-
-
-def anchored(layer: Layer, folder: Path) -> Layer:
+def anchor_paths(layer: Layer, folder: Path) -> Layer:
     """Return the layer with its relative paths taken from `folder`."""
 
-    def path(text: str) -> str:
+    def anchor(text: str) -> str:
         found = folder / os.path.expanduser(text)
         # A config saved on Windows has backslashes.
         return str(found if os.path.exists(found) or "\\" not in text else folder / text.replace("\\", "/"))
 
-    layer = layer | {key: path(layer[key]) for key in FILE_KEYS if isinstance(layer.get(key), str)}
-    if "blur" in layer:
-        layer["blur"] = layer["blur"].with_leaves(
-            lambda spec: replace(spec, path=path(spec.path)) if spec.path else spec
-        )
-    return layer
+    layer = layer | {key: anchor(text) for key, text in _file_options(layer).items()}
+    return _map_blurs(layer, lambda spec: replace(spec, path=anchor(spec.path)) if spec.path else spec)
+
+
+def _file_options(layer: Layer) -> dict[str, str]:
+    return {key: layer[key] for key in FILE_KEYS if isinstance(layer.get(key), str)}
+
+
+def _map_blurs(layer: Layer, change: Callable[[BlurSpec], BlurSpec]) -> Layer:
+    return layer | {"blur": layer["blur"].with_leaves(change)} if "blur" in layer else layer

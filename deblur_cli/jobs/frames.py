@@ -3,55 +3,52 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from deblur_cli.base.errors import InputError
-from deblur_cli.base.types import Array, Shape
+from deblur_cli.base.types import Array
 from deblur_cli.engine.pages import page_of
+from deblur_cli.files.arrays import LazyArray
 from deblur_cli.files.document import Document
 from deblur_cli.files.formats import VIDEOS
 from deblur_cli.files.images import open_image
 from deblur_cli.image.source import Source
 
 
-def split_frames(documents: Sequence[Document]) -> list[Source] | None:
-    """Return the frames within videos or within a lone file, or None if each file is one frame."""
-    if documents[1:] and not any(document.format in VIDEOS for document in documents):
-        return None
+def split_frames(documents: Sequence[Document]) -> list[Source]:
+    """Return the frames within videos or within a lone file. There are none if each file is one frame."""
+    has_video = any(document.format in VIDEOS for document in documents)
     frames = []
-    for page in (page for document in documents for page in document.pages):
-        is_series = page.axes[0] not in "YXS" and not (page.mosaic and page.axes[0] == "C")
-        frames += [page_of(page, index) for index in range(page.pixels.shape[0])] if is_series else [page]
-    return frames if frames[1:] or documents[0].format in VIDEOS else None
+    for document in documents if has_video or len(documents) == 1 else ():
+        for page in document.pages:
+            is_series = page.axes[0] not in ("YXSC" if page.mosaic else "YXS")
+            frames += [page_of(page, index) for index in range(page.pixels.shape[0])] if is_series else [page]
+    return frames if frames[1:] or has_video else []
 
 
-def as_one_picture(document: Document, frames: Sequence[Source]) -> Document:
-    """Return the document that the result is written as: one frame, with no metadata of the series."""
-    name, keywords = document.format if document.format in VIDEOS else "page", document.keywords[:1]
-    return replace(document, format=name, pages=[frames[0]], timing=None, levels={}, keywords=keywords)
+def as_one_picture(document: Document, page: Source) -> Document:
+    """Return a document for one picture made from this one, without the metadata of its series."""
+    name = document.format if document.format in VIDEOS else "page"
+    keywords = {0: document.keywords[0]} if document.keywords else {}
+    return replace(
+        document, format=name, pages=[page], durations=(), levels={}, keywords=keywords, unlabelled=()
+    )
 
 
-def unopened_frame(path: Path, first: Document, memory: int) -> Document:
+def lazy_frame(path: Path, first: Document, memory: int) -> Document:
     """Return a frame like the first, whose file is open only while its pixels are read."""
-    page = first.pages[0]
-    pixels = _FrameFile(path, memory, page.pixels.shape, page.pixels.dtype)
-    return replace(first, pages=[replace(page, pixels=pixels)])
+    (page,) = first.pages
+    shape, dtype = page.pixels.shape, page.pixels.dtype
 
-
-@dataclass(frozen=True)
-class _FrameFile:
-    path: Path
-    memory: int
-    shape: Shape
-    dtype: np.dtype[Any]
-
-    def __getitem__(self, key: Any) -> Array:
-        with open_image(self.path, self.memory) as document:
+    def read(key: Any) -> Array:
+        with open_image(path, memory) as document:
             pixels = document.pages[0].pixels
-            if (pixels.shape, pixels.dtype.name) != (self.shape, self.dtype.name):
+            if pixels.shape != shape or pixels.dtype.name != dtype.name:
                 raise InputError("the frames differ in size or depth; save them alike")
             return np.array(pixels[key])
+
+    return replace(first, pages=[replace(page, pixels=LazyArray(shape, dtype, read))])

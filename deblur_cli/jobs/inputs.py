@@ -1,4 +1,4 @@
-"""From the command line's arguments to the images that they mean."""
+"""Find the images that the command line's arguments mean."""
 
 from __future__ import annotations
 
@@ -6,41 +6,55 @@ import glob
 import os
 import re
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 
 from deblur_cli.files import formats
-from deblur_cli.files.zarr_stores import is_zarr
 
+# How the names of this program's outputs end.
 _OURS = re.compile(r"\.(restored|degraded(\.\d+)?|candidates|mask-[0-9a-f]{8})(\.ome)?\.\w+$|\.compare$")
 
 
-@dataclass(frozen=True)
-class Input:
-    """An image that the command line names or matches."""
+def find_inputs(arguments: Sequence[str], recursive: bool, avoid: Collection[str]) -> dict[Path, Path]:
+    """Return the path of each image meant, with its place in an output folder.
 
-    path: Path
-    name: Path
-    """Its place in an output folder."""
-    found: bool = False
-    """Whether it came from a folder or a pattern."""
+    Folders and patterns omit hidden files, our outputs, and the resolved paths in `avoid`.
+    """
 
+    def is_wanted(path: Path) -> bool:
+        return not (path.name.startswith(".") or _OURS.search(path.name) or os.path.realpath(path) in avoid)
 
-def find_inputs(arguments: Sequence[str], recursive: bool, avoid: Collection[str]) -> list[Input]:
-    """Return the images meant. Folders and patterns omit our outputs and the resolved paths in `avoid`."""
-    found: list[Input] = []
+    def is_image(path: Path) -> bool:
+        """No pipe, socket or device is. A broken link is: it is an image that fails."""
+        is_plain = os.path.isfile(path) or not os.path.exists(path) or formats.is_zarr(path)
+        return is_plain and formats.by_suffix(path) not in (None, *formats.VIDEOS) and is_wanted(path)
+
+    def walk(folder: Path, name: Path) -> Iterator[tuple[Path, Path]]:
+        try:
+            entries = sorted(folder.iterdir())
+        except OSError:
+            # Reading it as an image will report why it cannot be opened.
+            yield folder, Path(folder.name)
+            return
+        for path in entries:
+            if is_image(path):
+                yield path, name / path.name
+            elif recursive and _is_folder(path) and not path.is_symlink() and is_wanted(path):
+                yield from walk(path, name / path.name)
+
+    found: list[tuple[Path, Path]] = []
     for argument in arguments:
         path = Path(argument)
-        is_pattern = re.search(r"[*?[]", argument) and not os.path.exists(path)
         if _is_folder(path):
-            found += _walk(path, path, recursive, avoid)
-        elif is_pattern and (matches := list(map(Path, sorted(glob.glob(argument, recursive=True))))):
-            found += [Input(match, Path(match.name), True) for match in matches if _is_image(match, avoid)]
-        else:
-            found.append(Input(path, Path(path.name)))
-    unique: dict[Path, Input] = {}
-    for each in found:
-        unique.setdefault(Path(os.path.realpath(each.path.parent), each.path.name), each)
+            found += walk(path, Path())
+            continue
+        is_pattern = re.search(r"[*?[]", argument) and not os.path.exists(path)
+        matches = sorted(glob.glob(argument, recursive=True)) if is_pattern else []
+        found += [
+            (each, Path(each.name)) for each in (filter(is_image, map(Path, matches)) if matches else [path])
+        ]
+    unique: dict[Path, tuple[Path, Path]] = {}
+    for path, name in found:
+        unique.setdefault(Path(os.path.realpath(path.parent), path.name), (path, name))
     stems = {(place.parent, stem_of(place)) for place in unique}
 
     def is_earlier_output(place: Path) -> bool:
@@ -48,7 +62,7 @@ def find_inputs(arguments: Sequence[str], recursive: bool, avoid: Collection[str
         stem, is_ours = _OURS.subn("", place.name)
         return bool(is_ours) and (place.parent, stem.removesuffix(".restored")) in stems
 
-    return [each for place, each in unique.items() if not is_earlier_output(place)]
+    return dict(each for place, each in unique.items() if not is_earlier_output(place))
 
 
 def stem_of(path: Path) -> str:
@@ -57,28 +71,4 @@ def stem_of(path: Path) -> str:
 
 
 def _is_folder(path: Path) -> bool:
-    return os.path.isdir(path) and not is_zarr(path)
-
-
-def _is_wanted(path: Path, avoid: Collection[str]) -> bool:
-    return not (path.name.startswith(".") or _OURS.search(path.name) or os.path.realpath(path) in avoid)
-
-
-def _is_image(path: Path, avoid: Collection[str]) -> bool:
-    """No pipe, socket or device is. A broken link is: it is an image that fails."""
-    is_plain = os.path.isfile(path) or not os.path.exists(path) or (os.path.isdir(path) and is_zarr(path))
-    return is_plain and formats.by_suffix(path) not in (None, *formats.VIDEOS) and _is_wanted(path, avoid)
-
-
-def _walk(folder: Path, root: Path, recursive: bool, avoid: Collection[str]) -> Iterator[Input]:
-    try:
-        entries = sorted(folder.iterdir())
-    except OSError:
-        # Reading it as an image will report why it cannot be opened.
-        yield Input(folder, Path(folder.name), True)
-        return
-    for path in entries:
-        if _is_image(path, avoid):
-            yield Input(path, path.relative_to(root), True)
-        elif recursive and _is_folder(path) and not path.is_symlink() and _is_wanted(path, avoid):
-            yield from _walk(path, root, recursive, avoid)
+    return os.path.isdir(path) and not formats.is_zarr(path)

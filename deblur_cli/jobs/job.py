@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import os
 import shlex
 import subprocess
@@ -10,24 +9,20 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
-import numpy as np
-
-from deblur_cli.base.types import Shape
 from deblur_cli.engine.render import Context
 from deblur_cli.engine.report import Failure, Report
 from deblur_cli.files.atomic import STANDARD, Staging
-from deblur_cli.files.disk import DiskArray
-from deblur_cli.files.document import is_large
-from deblur_cli.image.source import Sink
-from deblur_cli.jobs.configs import anchored
-from deblur_cli.jobs.inputs import Input
+from deblur_cli.jobs.configs import anchor_paths
 from deblur_cli.report.views import Card, Scene
 from deblur_cli.settings.options import Layer, Settings, combine
 
 if TYPE_CHECKING:
     from deblur_cli.jobs.opening import OpenJob
+
+NOWHERE = Path(os.devnull)
+"""The output of a job that has none."""
 
 
 def as_typed(words: Sequence[str]) -> str:
@@ -39,36 +34,29 @@ class Command(ABC):
     """All that differs between the commands. The rest of `jobs` treats them alike."""
 
     name: ClassVar[str]
-    runs_side_by_side: ClassVar[bool] = True
-    runs_one_method: ClassVar[bool] = False
-    is_scored: ClassVar[bool] = False
-    """Whether it reads the reference."""
-    ranks: ClassVar[bool] = False
+    record_suffix = ""
+    """What follows an output's name in that of its record, which says what it was made from."""
+    runs_side_by_side = True
+    runs_one_method = False
+    restores = False
+    """Whether it restores its inputs, and so takes frames and a reference."""
+    ranks = False
     """Whether its reports are listed sharpest first."""
 
-    def check(self, request: Request) -> None:
+    def check(self, request: Request) -> None:  # noqa: B027
         """Refuse wrong settings before any input is looked for."""
-        return None
 
     @abstractmethod
-    def jobs(self, request: Request, inputs: Sequence[Input], output: str | None) -> list[Job]:
-        """Return the jobs for these inputs, given the value of `-o`."""
+    def plan(self, request: Request, jobs: list[Job]) -> list[Job]:
+        """Return the jobs with their outputs."""
 
-    @abstractmethod
     def written(self, job: Job) -> list[Path]:
         """Return the paths that a job writes. The first shows that it is done."""
-
-    def side_files(self, jobs: Sequence[Job]) -> list[Path]:
-        """Return the files that are written whatever the output is."""
-        return []
+        return [job.output, job.record] if job.record else []
 
     def summaries(self, jobs: Sequence[Job], output: str | None) -> list[Path]:
         """Return the reports of the whole run that need no --report."""
         return []
-
-    def record(self, output: Path) -> Path | None:
-        """Return the file that says what the output was made from, if the command writes one."""
-        return None
 
     @abstractmethod
     def run(self, opened: OpenJob, staging: Staging, context: Context) -> JobResult:
@@ -87,11 +75,11 @@ class Request:
     reports: bool = True
     overwrite: bool = False
     skip_existing: bool = False
-    preview: int = 0
-    """The side of the pictures wanted for an HTML report, or 0."""
-    has_card: bool = False
-    """Whether the whole result is wanted too, for that report's gallery."""
     command_line: str = ""
+    output: str = ""
+    """The value of `-o`, if it was given."""
+    is_batch: bool = False
+    """Whether there could be several results, so that `-o` must name a folder."""
 
     @property
     def settings(self) -> Settings:
@@ -103,17 +91,17 @@ class Request:
 class JobResult:
     """The reports of one job, and its pictures for an HTML report."""
 
-    reports: list[Report]
+    reports: Sequence[Report]
     scene: Scene | None = None
     card: Card | None = None
     cause: type[Exception] | None = None
     """The kind of error, if it failed."""
-    notices: tuple[str, ...] = ()
+    notices: Sequence[str] = ()
     """Warnings about the place written to, which are no part of the result's report."""
 
     @property
     def failed(self) -> bool:
-        """Return whether all failed. One method that cannot apply is only a row of a comparison."""
+        """Whether all failed. One method that cannot apply is only a row of a comparison."""
         return all(isinstance(report, Failure) for report in self.reports)
 
 
@@ -122,42 +110,51 @@ class Job:
     """One input, or one scene's frames, and the place for its result."""
 
     request: Request
-    inputs: tuple[Path, ...]
-    """One image, or the frames of one scene."""
+    inputs: Sequence[Path]
     name: Path
-    output: Path
-    format: str = "tiff"
+    """The first input's place in an output folder."""
+    output: Path = NOWHERE
+    format: str = ""
+    """The output's format. If it is empty, that follows from what the input turns out to be."""
     is_named: bool = False
     """Whether the user named the output with `-o FILE`, and so wants it replaced."""
-    memory: int = 2**62
     original: Path | None = None
     """Where the input is to be kept, if the output takes its place."""
+    memory: int = 2**62
+    preview: int = 0
+    """The side of the pictures wanted for an HTML report, or 0."""
+    has_card: bool = False
+    """Whether the whole result is wanted too, for that report's gallery."""
+
+    @property
+    def input(self) -> Path:
+        """The first input, by which the job is known."""
+        return self.inputs[0]
 
     @property
     def written(self) -> list[Path]:
-        """Return the paths that a job writes. The first shows that it is done."""
-        return [] if self.output == STANDARD else self.request.command.written(self)
+        """The paths that the job writes. The first shows that it is done."""
+        return self.request.command.written(self)
 
     @property
     def record(self) -> Path | None:
-        """Return the file that says what the output was made from, if the command writes one."""
-        return None if self.output == STANDARD else self.request.command.record(self.output)
+        """The file that says what the output was made from, if the command writes one."""
+        suffix = self.request.command.record_suffix
+        return Path(f"{self.output}{suffix}") if suffix and self.output != STANDARD else None
 
     def failure(self, message: str, cause: type[Exception] | None = None) -> JobResult:
         """Return the result of this job if it failed with this message."""
-        return JobResult([Failure(input=str(self.inputs[0]), error=message)], cause=cause)
+        return JobResult([Failure(input=str(self.input), error=message)], cause=cause)
 
-    def allocate(self, shape: Shape, dtype: np.dtype[Any]) -> Sink:
-        """Make room for the result: on disk if it is large and its format can be written from there."""
-        large = is_large(math.prod(shape) * dtype.itemsize, self.memory)
-        streams = self.format in ("tiff", "fits", "npy", "zarr")
-        return DiskArray.scratch(shape, dtype) if large and streams else np.empty(shape, dtype)
-
-    def anywhere(self) -> Job:
-        """Return the same job with absolute paths, for a worker in another folder."""
-        here = Path.cwd()
-        config, flags = (anchored(layer, here) for layer in (self.request.config, self.request.flags))
-        request = replace(self.request, config=config, flags=flags)
-        inputs = tuple(here / path for path in self.inputs)
-        original = self.original and here / self.original
-        return replace(self, request=request, inputs=inputs, output=here / self.output, original=original)
+    def with_absolute_paths(self) -> Job:
+        """Return the same job for a worker in another folder."""
+        here, request = Path.cwd(), self.request
+        return replace(
+            self,
+            request=replace(
+                request, config=anchor_paths(request.config, here), flags=anchor_paths(request.flags, here)
+            ),
+            inputs=[here / path for path in self.inputs],
+            output=here / self.output,
+            original=self.original and here / self.original,
+        )

@@ -3,9 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import os
-import sys
-import tempfile
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -20,17 +17,17 @@ from deblur_cli.engine.report import Failure, Origin, Restoration, Success
 from deblur_cli.files.atomic import STANDARD, Staging
 from deblur_cli.files.document import Document
 from deblur_cli.files.formats import VIDEOS
-from deblur_cli.files.images import format_of, open_image
-from deblur_cli.files.opening import open_bytes
+from deblur_cli.files.images import format_of, open_image, regular_file
 from deblur_cli.image.source import Source
-from deblur_cli.jobs.configs import read_sidecar, sidecar_path, with_psfs
-from deblur_cli.jobs.frames import as_one_picture, split_frames, unopened_frame
-from deblur_cli.jobs.job import Job
-from deblur_cli.jobs.loading import for_top_down, load_mask, reference_for
-from deblur_cli.jobs.ownership import check_sidecar, origin_of
+from deblur_cli.jobs.configs import read_sidecar, with_psfs
+from deblur_cli.jobs.frames import as_one_picture, lazy_frame, split_frames
+from deblur_cli.jobs.job import Job, Request
+from deblur_cli.jobs.loading import in_top_down_order, load_mask, reference_for
+from deblur_cli.jobs.origin import fingerprint, read_origin, relative_path, sidecar_path
+from deblur_cli.jobs.ownership import check_sidecar
 from deblur_cli.settings.options import Layer, Settings, combine
 
-Stamped = TypeVar("Stamped", bound=Success | Failure)
+AnyReport = TypeVar("AnyReport", bound=Success | Failure)
 
 
 @dataclass(frozen=True)
@@ -43,15 +40,11 @@ class OpenJob:
     documents: list[Document]
     reference: Document | None
     stored: list[list[Layer]]
-    """For each input, the layers under the flags."""
-    warnings: tuple[str, ...]
+    """For each input, the layers under the flags: its sidecar and the config."""
+    warnings: list[str]
     only: Array | None
-    frames: list[Source] | None
+    frames: list[Source]
     """The frames that were found within the files, if each file is not just one."""
-
-    def origin(self, staging: Staging) -> Origin:
-        """Return the record of the input and of all that is staged."""
-        return origin_of(self.job, [self.file, *self.job.inputs[1:]], staging)
 
     def pages(self) -> list[Inputs]:
         """Return the engine's inputs for each image of the file."""
@@ -59,112 +52,109 @@ class OpenJob:
 
     def page(self, number: int) -> Inputs:
         """Return the engine's inputs for one image of the file."""
-        sharp = self.reference.pages[min(number, len(self.reference.pages) - 1)] if self.reference else None
+        sharp = self.reference.pages[: number + 1][-1] if self.reference else None
         if self.frames:
             return Inputs(tuple(self.frames), sharp, only=self.only)
-        frames, names = (each.pages[number] for each in self.documents), map(str, self.job.inputs)
-        return Inputs(tuple(frames), sharp, only=self.only, names=tuple(names))
+        frames = tuple(each.pages[number] for each in self.documents)
+        return Inputs(frames, sharp, only=self.only, names=tuple(map(str, self.job.inputs)))
 
-    @staticmethod
-    def upright(settings: Settings, image: Document) -> Settings:
-        """Return the settings with their PSFs in the image's row order."""
-        is_top_down = image.row_order == "TOP-DOWN"
-        return replace(settings, blur=settings.blur.with_leaves(for_top_down)) if is_top_down else settings
-
-    def joined(self, each: Sequence[Settings]) -> Settings:
+    def merge_settings(self, each: Sequence[Settings]) -> Settings:
         """Return the job's settings from those of each input, since a frame has its own blur and noise."""
-        each = [self.upright(own, document) for own, document in zip(each, self.documents, strict=True)]
+        each = [
+            replace(own, blur=own.blur.with_leaves(in_top_down_order))
+            if document.row_order == "TOP-DOWN"
+            else own
+            for own, document in zip(each, self.documents, strict=True)
+        ]
         settings = replace(each[0], memory=self.job.memory)
         if len(each) == 1 or self.frames:
             return settings
         frames = [own.for_frame(index, len(each)) for index, own in enumerate(each)]
         return settings.with_frames([own.blur for own in frames], [own.noise for own in frames])
 
-    def stamped(self, report: Stamped, output: Path | None) -> Stamped:
-        """Return the report with its paths, and with where its blur came from."""
-        paths, request = tuple(map(str, self.job.inputs)), self.job.request
+    def complete(self, report: AnyReport, output: Path | None, notes: Sequence[str] = ()) -> AnyReport:
+        """Return the engine's report with the paths, the files' warnings, and where its blur came from."""
+        paths = tuple(map(str, self.job.inputs))
         changes: dict[str, Any] = {"output": output and str(output), "frames": paths if paths[1:] else None}
         if isinstance(report, Success):
-            changes["warnings"] = (*self.warnings, *report.warnings)
+            changes["warnings"] = tuple(dict.fromkeys([*self.warnings, *report.warnings, *notes]))
         if isinstance(report, Restoration) and report.blur_source == "given":
-            places = {
-                "command line": request.flags,
-                "config": self.stored[0][1],
-                "sidecar": self.stored[0][0],
-            }
+            sidecar, config = self.stored[0]
+            places = {"command line": self.job.request.flags, "config": config, "sidecar": sidecar}
             changes["blur_source"] = next((name for name in places if "blur" in places[name]), "default")
         return replace(report, input=paths[0], **changes)
+
+    def origin(self, staging: Staging, record: Path) -> Origin:
+        """Return the record of the input and of all that is staged, with what earlier runs left for it."""
+        job = self.job
+        earlier, content = read_origin(record), fingerprint([self.file, *job.inputs[1:]])
+        place = relative_path(job.original or job.input, record.parent)
+        kept = earlier.files if earlier and (earlier.input == place or earlier.fingerprint == content) else {}
+        return Origin(
+            place, content, kept | {path.name: fingerprint([partial]) for partial, path in staging.staged}
+        )
 
 
 @contextlib.contextmanager
 def open_job(job: Job) -> Iterator[OpenJob]:
     """Open all that a job reads. Large images stay on disk, so they can be read only within the block."""
-    sidecars = [_sidecar(job, path) for path in job.inputs]
-    request = job.request
-    reconciled = [
-        reconcile([layer, request.config], request.flags, request.command.runs_one_method)
-        for layer, _ in sidecars
-    ]
-    stored = [layers for layers, _ in reconciled]
-    settings = combine(*stored[0], job.request.flags)
-    with contextlib.ExitStack() as stack:
+    request, memory, stored, warnings = job.request, job.memory, [], []
+    for path in job.inputs:
+        sidecar, about_sidecar = _sidecar(request, path)
+        layers, conflicts = reconcile(
+            [sidecar, request.config], request.flags, request.command.runs_one_method
+        )
+        stored.append(layers)
+        warnings += about_sidecar + conflicts
+    settings = combine(*stored[0], request.flags)
+    restores = request.command.restores and not settings.simulate
+    with regular_file(job.input, memory) as file, contextlib.ExitStack() as stack:
 
-        def opened(path: Path, role: str | None) -> Document:
-            with about(f"{role} {path}") if role else contextlib.nullcontext():
-                document = stack.enter_context(open_image(path, job.memory))
-                return document.labelled(settings.axes) if settings.axes else document
+        def open_document(path: Path) -> Document:
+            document = stack.enter_context(open_image(path, memory))
+            if not settings.axes:
+                return document
+            with _fails_only_this_input():
+                pages = [page.labelled(settings.axes) for page in document.pages]
+            return replace(document, pages=pages, unlabelled=document.pages)
 
-        file = job.inputs[0]
-        if file == STANDARD or file.is_fifo():
-            file = Path(stack.enter_context(tempfile.TemporaryDirectory()), "piped")
-            file.write_bytes(_piped(job.inputs[0], job.memory // 2))
-        takes_frames = settings.frames and request.command.is_scored and not settings.simulate
-        if format_of(file) in VIDEOS and not takes_frames:
+        if format_of(file) in VIDEOS and not (restores and settings.frames):
             raise InputError("it is a video; to make one picture of it, run deblur restore with --frames")
-        documents, reference = [opened(file, None)], None
-        is_many = len(job.inputs) > MOST_SOLVED and len(documents[0].pages) == 1
+        first, reference = open_document(file), None
+        documents, is_many = [first], len(job.inputs) > MOST_SOLVED and len(first.pages) == 1
         for path in job.inputs[1:]:
-            is_deferred = is_many and format_of(path) not in VIDEOS
-            documents.append(
-                unopened_frame(path, documents[0], job.memory) if is_deferred else opened(path, "frame")
-            )
+            with about(f"frame {path}"):
+                is_lazy = is_many and format_of(path) not in VIDEOS
+                documents.append(lazy_frame(path, first, memory) if is_lazy else open_document(path))
         if settings.mask:
-            mask = load_mask(Path(settings.mask), documents[0], job.memory)
-            documents = [
-                replace(each, pages=[page.masked(mask) for page in each.pages]) for each in documents
-            ]
-        if frames := split_frames(documents) if takes_frames else None:
-            documents[0] = as_one_picture(documents[0], frames)
-        if request.command.is_scored and settings.reference and not settings.simulate:
-            reference = opened(reference_for(Path(settings.reference), job.name), "reference")
-        only = None
-        if isinstance(settings.only, str):
-            only = load_mask(Path(settings.only), documents[0], job.memory, "only")
-        warnings = tuple(text for _, own in (*sidecars, *reconciled) for text in own)
+            mask = load_mask(settings.mask, first, memory)
+            for document in documents:
+                document.pages = [page.masked(mask) for page in document.pages]
+        if frames := split_frames(documents) if restores and settings.frames else []:
+            documents[0] = as_one_picture(first, frames[0])
+        if restores and settings.reference:
+            path = reference_for(Path(settings.reference), job.name)
+            with about(f"reference {path}"):
+                reference = open_document(path)
+        only = load_mask(settings.only, first, memory, "only") if isinstance(settings.only, str) else None
         yield OpenJob(job, file, documents, reference, stored, warnings, only, frames)
 
 
-def _piped(path: Path, limit: int) -> bytes:
-    if path == STANDARD and (sys.stdin is None or sys.stdin.isatty()):
-        raise InputError("nothing is piped to standard input; give a file, or add < FILE")
-    with contextlib.nullcontext(sys.stdin.buffer) if path == STANDARD else open_bytes(path, limit) as pipe:
-        content = pipe.read(limit + 1)
-    if len(content) > limit:
-        raise InputError("the pipe holds more than half of --memory; give a file, or a larger --memory")
-    return content
-
-
-def _sidecar(job: Job, path: Path) -> tuple[Layer, list[str]]:
-    request = job.request
-    if not request.sidecars or path == STANDARD or not os.path.exists(sidecar_path(path)):
-        return {}, []
-    applies, warnings = check_sidecar(path)
-    try:
+def _sidecar(request: Request, path: Path) -> tuple[Layer, list[str]]:
+    """Return the settings in an input's sidecar, with any warning about it."""
+    applies, warnings = check_sidecar(path) if request.sidecars and path != STANDARD else (False, [])
+    with _fails_only_this_input():
         layer = read_sidecar(path) if applies else {}
-        if "blur" in request.config or "blur" in request.flags:
+        if "blur" in request.config | request.flags:
             layer.pop("blur", None)
         with about(sidecar_path(path)):
             return with_psfs(layer), warnings
+
+
+@contextlib.contextmanager
+def _fails_only_this_input() -> Iterator[None]:
+    """A bad sidecar, or axes that may fit the other inputs, are no wrong option of the whole run."""
+    try:
+        yield
     except SettingsError as error:
-        # A sidecar is part of its input, and no option of the run.
         raise InputError(str(error)) from None

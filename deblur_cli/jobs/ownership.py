@@ -8,107 +8,80 @@ The rule is applied before the work, so that none is wasted, and again when the 
 
 from __future__ import annotations
 
+import contextlib
 import os
 import re
 import stat
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Literal
 
 from deblur_cli.base.errors import InputError, OutputExistsError
-from deblur_cli.engine.render import Context
-from deblur_cli.engine.report import Origin
+from deblur_cli.engine.report import Origin, Skipped
 from deblur_cli.files import formats
-from deblur_cli.files.atomic import STANDARD, Staging
-from deblur_cli.files.images import check_target
-from deblur_cli.files.origin import (
+from deblur_cli.files.atomic import STANDARD, resolved
+from deblur_cli.jobs.job import Job, JobResult
+from deblur_cli.jobs.origin import (
     SIDECAR_SUFFIX,
+    files_in,
     fingerprint,
     has_own_fingerprint,
     is_as_written,
     origin_from_first_release,
     read_origin,
+    read_record,
+    report_path,
+    sidecar_path,
 )
-from deblur_cli.jobs.configs import sidecar_path
-from deblur_cli.jobs.job import Job
-from deblur_cli.jobs.outputs import report_path
 from deblur_cli.jobs.ratings import is_own_rating
 
-# How the JSON, the CSV and the HTML report of a run begin. A table with other columns is the user's.
-_RUN_REPORT = re.compile(
-    rb'\{\s*"version": 1,\s*"(input|command)":'
-    rb"|input,(output,label,method,blur,noise,lambda|blur_size,rating,verdict),[\w,]*,warnings,error\r?\n"
-    rb"|<!doctype html>.*(<meta name=.runs. |<title>deblur: )",
-    re.DOTALL,
+Obstacle = tuple[Path, Literal["outdated", "another's", "edited", "unknown"], str]
+"""What lies where a job would write, other than its own earlier result: the path, its kind, and why."""
+# The files of a Zarr store as deblur writes it.
+_STORE_FILE = re.compile(
+    r"((\d+|c|OME)/)*([\d.]+|\.z(attrs|group|array)|zarr\.json|METADATA\.ome\.xml|\.DS_Store)"
 )
-_HEAD_BYTES = 2048
-
-
-@dataclass(frozen=True)
-class Occupant:
-    """A file or folder that lies where a job would write, and is not simply that job's earlier result."""
-
-    path: Path
-    kind: Literal["outdated", "another's", "edited", "unknown"]
-    reason: str
 
 
 def claim(job: Job) -> list[str]:
     """Refuse a job whose place is taken, before any work. Return warnings of what it will replace."""
-    paths = [*job.written, *job.request.command.side_files([job])]
+    paths = job.written
     warnings = _check(job, paths)
     for path in paths:
-        if os.path.isfile(sidecar := sidecar_path(path)) and sidecar not in paths:
+        sidecar, report = sidecar_path(path), report_path(path)
+        if sidecar not in paths and os.path.isfile(sidecar):
             warnings.append(f"the sidecar {sidecar} was not written for this result; check it, or remove it")
-        if report_path(path) not in paths and _is_config(job, report_path(path)):
-            warnings.append(f"the report {report_path(path)} is this run's config, so it was not removed")
+        if report not in paths and _is_config(job, report):
+            warnings.append(f"the report {report} is this run's config, so it was not removed")
     return warnings
 
 
-def staging_for(job: Job, context: Context) -> Staging:
-    """Return the staging of a job's files. They get their names only if the rule holds at that moment."""
-    return Staging(partial(_approve, job), context.raise_if_cancelled)
+def approve(job: Job, paths: Sequence[Path]) -> list[Path]:
+    """Apply the rule to the files about to be renamed. Return the reports that this would make false."""
+    _check(job, paths)
+    reports = map(report_path, paths)
+    return [each for each in reports if each not in paths and _is_record(each) and not _is_config(job, each)]
 
 
-def why_skipped(job: Job) -> list[str] | None:
-    """Return the warnings with which `--skip-existing` passes over a job, or None if it is not done."""
-    if (
-        job.original
-        or job.record is None
-        or not (os.path.isfile(job.written[0]) or _holds_something(job.written[0]))
-    ):
+def skip_if_done(job: Job) -> JobResult | None:
+    """Return the result with which `--skip-existing` passes over a job, or None if it is not done."""
+    paths = job.written
+    if job.original or not job.record or not (os.path.isfile(paths[0]) or files_in(paths[0])):
         return None
-    occupants = list(_occupants(job, job.written))
-    if any(each.kind in ("outdated", "another's") for each in occupants):
-        return None
-    # Under --no-report there is only the name to go by.
-    return [f"skipped, though {each.reason}" for each in occupants[:1] if job.record in job.written]
+    # If something cannot be read, running the job will report that.
+    with contextlib.suppress(OSError):
+        obstacles = list(_obstacles(job, paths))
+        if all(kind in ("edited", "unknown") for _, kind, _ in obstacles):
+            # Under --no-report there is only the name to go by.
+            notices = [f"skipped, though {reason}" for *_, reason in obstacles[:1] if job.record in paths]
+            return JobResult([Skipped(input=str(job.input), output=str(job.output))], notices=notices)
+    return None
 
 
 def is_result_of(path: Path, source: Path) -> bool:
     """Return whether a file is deblur's unedited result for what `source` holds now."""
     origin = read_origin(report_path(path))
     return origin is not None and origin.fingerprint == fingerprint([source]) and is_as_written(origin, path)
-
-
-def is_replaceable_report(path: Path) -> bool:
-    """Return whether the place for a whole run's report is free, or holds such a report of any release."""
-    if not _holds_something(path):
-        return True
-    with path.open("rb") as file:
-        return bool(_RUN_REPORT.match(file.read(_HEAD_BYTES)))
-
-
-def origin_of(job: Job, inputs: Sequence[Path], staging: Staging) -> Origin:
-    """Return the record of all that is staged. It still lists what earlier runs left there for this input."""
-    assert job.record is not None
-    earlier, content = read_origin(job.record), fingerprint(inputs)
-    place = _relative(job.original or job.inputs[0], job.record.parent)
-    kept = earlier.files if earlier and (earlier.input == place or earlier.fingerprint == content) else {}
-    staged = {path.name: fingerprint([partial]) for partial, path in staging.staged}
-    return Origin(place, content, kept | staged)
 
 
 def check_sidecar(image: Path) -> tuple[bool, list[str]]:
@@ -122,98 +95,102 @@ def check_sidecar(image: Path) -> tuple[bool, list[str]]:
     return True, [f"it has changed since the sidecar {sidecar} was written; --no-sidecar ignores that"]
 
 
-def _approve(job: Job, paths: Sequence[Path]) -> list[Path]:
-    """Apply the rule to the files about to be renamed. Return the reports that this would make false."""
-    _check(job, paths)
-    reports = [report for report in map(report_path, paths) if report not in paths]
-    return [report for report in reports if _is_record(report) and not _is_config(job, report)]
+def holds_something(path: Path) -> bool:
+    """Return whether there is anything to lose. An empty file or folder, as `mktemp` makes, is nothing."""
+    return bool(os.path.getsize(path) if os.path.isfile(path) else files_in(path))
 
 
 def _check(job: Job, paths: Sequence[Path]) -> list[str]:
+    """Refuse to write these paths unless the rule allows it. Return a warning if something is replaced."""
     request, warnings = job.request, []
     for path in paths:
-        check_target(path, formats.by_suffix(path) or "")
+        _check_folders(path)
     if job.original:
-        _check_in_place(job, job.original)
+        if holds_something(job.original) and fingerprint([job.original]) != fingerprint(job.inputs):
+            raise InputError(
+                f"{job.original} holds another picture, perhaps an earlier original; move it away first"
+            )
+        if os.path.isfile(job.output) and _is_read_only(job.output) and not request.overwrite:
+            raise InputError("it is read-only; add --overwrite, or leave out --in-place")
         paths = [path for path in paths if path not in (job.output, job.original)]
-    for found in () if request.overwrite else _occupants(job, paths):
+    for path, kind, reason in () if request.overwrite else _obstacles(job, paths):
         # The files that deblur wrote beside a named one go with it.
-        is_named = job.is_named and (found.path == job.output or found.kind == "another's")
-        if request.skip_existing or not (is_named or found.kind == "outdated"):
-            raise OutputExistsError(found.reason)
-        if found.kind != "unknown":
-            warnings.append(f"{found.reason}, and is replaced")
+        is_named = job.is_named and (path == job.output or kind == "another's")
+        if request.skip_existing or not (is_named or kind == "outdated"):
+            raise OutputExistsError(reason)
+        if kind != "unknown":
+            warnings.append(f"{reason}, and is replaced")
     return warnings[:1]
 
 
-def _check_in_place(job: Job, original: Path) -> None:
-    if _holds_something(original) and fingerprint([original]) != fingerprint(job.inputs):
-        raise InputError(f"{original} holds another picture, perhaps an earlier original; move it away first")
-    if os.path.isfile(job.output) and not (job.output.stat().st_mode & stat.S_IWUSR or job.request.overwrite):
-        raise InputError("it is read-only; add --overwrite, or leave out --in-place")
+def _check_folders(path: Path) -> None:
+    """Refuse a place where writing would harm a Zarr store, or delete a folder that is not ours.
 
-
-def _occupants(job: Job, paths: Sequence[Path]) -> Iterator[Occupant]:
-    present = [path for path in paths if _holds_something(path)]
-    if not present:
+    Writing a store deletes the folder of its name. That must be empty, or ours with nothing added.
+    """
+    for store in filter(formats.is_zarr, resolved(path).parents):
+        raise InputError(f"{path} would lie inside the Zarr store {store}; choose another place with -o")
+    is_folder = os.path.isdir(path)
+    if os.path.exists(path) and is_folder != (formats.by_suffix(path) == "zarr"):
+        kind = "folder" if is_folder else "file"
+        raise InputError(f"{path} is a {kind}, so it will not be replaced; choose another name with -o")
+    records = report_path(path), sidecar_path(path)
+    if not is_folder or any(is_as_written(read_origin(record), path) for record in records):
         return
-    record = job.record
-    origin = (read_origin(record) or origin_from_first_release(record, present)) if record else None
-    source = origin.input if origin else ""
-    if record and origin and origin.fingerprint:
-        source = os.path.join(record.parent, source)
-    is_same_content = origin is not None and origin.fingerprint == fingerprint(job.inputs)
+    match read_record(path / "zarr.json").get("attributes") or read_record(path / ".zattrs"):
+        case {"_creator": creator}:
+            is_ours = creator == formats.ZARR_CREATOR["_creator"]
+        case _:
+            is_ours = any(not read_origin(record) and origin_from_first_release(record) for record in records)
+    is_ours = is_ours and formats.is_zarr(path)
+    for name in files_in(path):
+        if not (is_ours and _STORE_FILE.fullmatch(name)):
+            raise InputError(
+                f"{path} holds {name}, which deblur did not write, so it will not be replaced; "
+                "choose another name with -o, or remove the folder yourself"
+            )
+
+
+def _obstacles(job: Job, paths: Sequence[Path]) -> Iterator[Obstacle]:
+    present, record = list(filter(holds_something, paths)), job.record
+    origin = record and present and (read_origin(record) or origin_from_first_release(record, present))
+    is_same_content = origin and origin.fingerprint == fingerprint(job.inputs)
     for path in present:
-        if origin is None or path.name not in origin.files:
+        if not (record and origin and path.name in origin.files):
             if not (_is_record(path) or has_own_fingerprint(path) or is_own_rating(path)):
-                yield Occupant(path, "unknown", f"{path} exists, and nothing shows that deblur wrote it")
+                yield path, "unknown", f"{path} exists, and nothing shows that deblur wrote it"
         elif not is_as_written(origin, path):
-            yield Occupant(path, "edited", f"{path} is not as deblur left it")
-        elif not path.stat().st_mode & stat.S_IWUSR:
-            yield Occupant(path, "edited", f"{path} is read-only")
-        elif is_same_content:
-            continue
-        elif not _is_same_input(origin, source, job.inputs[0]):
-            yield Occupant(path, "another's", f"{path} is the result of {os.path.normpath(source)}")
-        elif origin.fingerprint:
-            yield Occupant(path, "outdated", f"{path} was made from an earlier version of this input")
-
-
-def _holds_something(path: Path) -> bool:
-    """An empty file or folder, as `mktemp` makes, has nothing to lose."""
-    if os.path.isfile(path):
-        return path != STANDARD and os.path.getsize(path) > 0
-    return path != STANDARD and any(names for _, _, names in os.walk(path))
-
-
-def _is_record(path: Path) -> bool:
-    """Return whether deblur wrote this report or sidecar. It shares the fate of the result beside it."""
-    if not path.name.endswith((".json", SIDECAR_SUFFIX)):
-        return False
-    return bool(read_origin(path) or origin_from_first_release(path, []))
-
-
-def _is_config(job: Job, path: Path) -> bool:
-    config = job.request.config_name
-    return bool(config) and os.path.realpath(str(config)) == os.path.realpath(path)
+            yield path, "edited", f"{path} is not as deblur left it"
+        elif _is_read_only(path):
+            yield path, "edited", f"{path} is read-only"
+        elif not is_same_content:
+            # A record with no fingerprint gives the path from a working folder that is not known.
+            source = os.path.join(record.parent if origin.fingerprint else "", origin.input)
+            if not _is_same_input(origin, source, job.input):
+                yield path, "another's", f"{path} is the result of {os.path.normpath(source)}"
+            elif origin.fingerprint:
+                yield path, "outdated", f"{path} was made from an earlier version of this input"
 
 
 def _is_same_input(origin: Origin, source: str, path: Path) -> bool:
     """Go by the path. Two pictures that came through a pipe have nothing else in common."""
     if path == STANDARD or path.is_fifo():
-        return not origin.fingerprint and origin.input == str(path)
+        return not origin.fingerprint and source == str(path)
     if origin.fingerprint or os.path.exists(source):
         return os.path.realpath(source) == os.path.realpath(path)
-    # A record with no fingerprint gives the path from a working folder that is not known.
-    tail = [part for part in Path(origin.input).parts[-2:] if part != ".."]
+    tail = [part for part in Path(source).parts[-2:] if part != ".."]
     return list(path.absolute().parts[-len(tail) :]) == tail
 
 
-def _relative(path: Path, folder: Path) -> str:
-    if path == STANDARD:
-        return str(STANDARD)
-    place = os.path.realpath(path)
-    try:
-        return Path(os.path.relpath(place, os.path.realpath(folder))).as_posix()
-    except ValueError:  # On another drive.
-        return place
+def _is_read_only(path: Path) -> bool:
+    return not path.stat().st_mode & stat.S_IWUSR
+
+
+def _is_record(path: Path) -> bool:
+    """Return whether deblur wrote this report or sidecar. It shares the fate of the result beside it."""
+    is_named_so = path.name.endswith((".json", SIDECAR_SUFFIX))
+    return is_named_so and bool(read_origin(path) or origin_from_first_release(path))
+
+
+def _is_config(job: Job, path: Path) -> bool:
+    return os.path.realpath(job.request.config_name or "") == os.path.realpath(path)

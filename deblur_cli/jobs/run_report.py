@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
+import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -10,24 +12,36 @@ from pathlib import Path
 from deblur_cli.base.errors import SettingsError
 from deblur_cli.engine.report import Recalled, Report, Skipped
 from deblur_cli.files.atomic import Staging
-from deblur_cli.files.origin import read_record
-from deblur_cli.jobs.job import Job, JobResult
-from deblur_cli.jobs.ownership import is_replaceable_report
+from deblur_cli.jobs.job import Job, JobResult, Request
+from deblur_cli.jobs.origin import read_record
+from deblur_cli.jobs.ownership import holds_something
 from deblur_cli.report import page, records
 from deblur_cli.report.records import Record
+
+# How the JSON, the CSV and the HTML report of any release begin. A table with other columns is the user's.
+_RUN_REPORT = re.compile(
+    rb'\{\s*"version": 1,\s*"(input|command)":'
+    rb"|input,(output,label,method,blur,noise,lambda|blur_size,rating,verdict),[\w,]*,warnings,error\r?\n"
+    rb"|<!doctype html>.*(<meta name=.runs. |<title>deblur: )",
+    re.DOTALL,
+)
+_HEAD_BYTES = 2048
 
 
 def check_report(path: Path, overwrite: bool) -> None:
     """Refuse a place that cannot be written, or that holds anything but an earlier run's report."""
-    folder = next(each for each in Path(os.path.realpath(path)).parents if os.path.exists(each))
-    is_new = not os.path.exists(path)
-    is_file = not os.path.isdir(path) and not os.path.islink(os.path.realpath(path))
-    if not (is_file and os.path.isdir(folder) and (not is_new or os.access(folder, os.W_OK))):
+    place = Path(os.path.realpath(path))
+    folder = next(filter(os.path.exists, place.parents))
+    can_write = os.path.isdir(folder) and (os.path.exists(place) or os.access(folder, os.W_OK))
+    if os.path.isdir(place) or os.path.islink(place) or not can_write:
         raise SettingsError(f"{path}: the report cannot be written there; choose another place")
-    if not (overwrite or is_replaceable_report(path)):
-        raise SettingsError(
-            f"{path} exists, and nothing shows that deblur wrote it; add --overwrite, or choose another name"
-        )
+    if not overwrite and holds_something(path):
+        with path.open("rb") as file:
+            if not _RUN_REPORT.match(file.read(_HEAD_BYTES)):
+                raise SettingsError(
+                    f"{path} exists, and nothing shows that deblur wrote it; "
+                    "add --overwrite, or choose another name"
+                )
 
 
 def write_report(path: Path, jobs: Sequence[Job], results: Mapping[int, JobResult]) -> None:
@@ -41,51 +55,41 @@ def write_report(path: Path, jobs: Sequence[Job], results: Mapping[int, JobResul
         own = results[number].reports if number in results else []
         if not own or isinstance(own[0], Skipped):
             stored = records.runs_of(read_record(job.record)) if own and job.record else []
-            listed = [run for run in earlier[os.path.abspath(job.inputs[0])] if _is_of(job, run)]
-            recalled = {"input": str(job.inputs[0]), "skipped": True}
-            found = [run if "error" in run else run | recalled for run in stored or listed]
-            own = [Recalled(record=run) for run in found] or own
+            found = stored or [run for run in earlier[os.path.abspath(job.input)] if _is_of(job, run)]
+            skipped = {"input": str(job.input), "skipped": True}
+            own = [Recalled(record=run if "error" in run else run | skipped) for run in found] or own
         reports += own
-    if not reports:
-        return
-    command_line, suffix = jobs[0].request.command_line, path.suffix.lower()
-    ordered = [results[number] for number in sorted(results)]
-    cards = [done.card for done in ordered if done.card]
-    ranks = jobs[0].request.command.ranks
+    if reports:
+        request = jobs[0].request
+        text = _render(path.suffix.lower(), reports, [results[number] for number in sorted(results)], request)
+        with Staging(last_check=lambda: check_report(path, request.overwrite)) as staging:
+            staging.write(path, text)
+
+
+def _render(suffix: str, reports: list[Report], results: list[JobResult], request: Request) -> str:
+    """Return the text of a JSON, CSV or HTML report."""
+    ranks, line = request.command.ranks, request.command_line
     if suffix == ".json":
-        text = records.json_text(
-            records.run_record(records.sharpest_first(reports) if ranks else reports, command_line)
+        return records.json_text(
+            records.run_record(records.sharpest_first(reports) if ranks else reports, line)
         )
-    elif ranks:
-        rows = records.ranking_rows(reports)
-        text = (
-            records.csv_text(rows, records.RANKING_COLUMNS)
-            if suffix == ".csv"
-            else page.ranking_page(rows, command_line, cards)
-        )
-    elif suffix == ".csv":
-        text = records.csv_text([report.to_json() for report in reports])
-    else:
-        text = page.html_page([done.scene for done in ordered if done.scene], reports, command_line, cards)
-
-    def approve(_paths: Sequence[Path]) -> list[Path]:
-        check_report(path, jobs[0].request.overwrite)
-        return []
-
-    with Staging(approve) as staging:
-        staging.write(path, text)
+    rows = records.ranking_rows(reports) if ranks else [report.to_json() for report in reports]
+    if suffix == ".csv":
+        return records.csv_text(rows, records.RANKING_COLUMNS if ranks else records.CSV_COLUMNS)
+    cards = [done.card for done in results if done.card]
+    if ranks:
+        return page.ranking_page(rows, line, cards)
+    return page.html_page([done.scene for done in results if done.scene], reports, line, cards)
 
 
 def _is_of(job: Job, run: Record) -> bool:
+    """Return whether an earlier run's output is still there, at this job's output or in its folder."""
     output = Path(os.path.abspath(run["output"]))
     return os.path.exists(output) and Path(os.path.abspath(job.output)) in (output, output.parent)
 
 
 def _earlier_runs(path: Path) -> list[Record]:
-    if path.suffix.lower() == ".json" or not os.path.isfile(path):
-        return records.runs_of(read_record(path))
-    try:
-        text = path.read_bytes().decode("utf-8-sig", "replace")
-    except OSError:
-        return []
-    return records.csv_runs(text) if path.suffix.lower() == ".csv" else page.page_runs(text)
+    if parse := {".csv": records.csv_runs, ".html": page.page_runs}.get(path.suffix.lower()):
+        with contextlib.suppress(OSError):
+            return parse(path.read_bytes().decode("utf-8-sig", "replace")) if path.is_file() else []
+    return records.runs_of(read_record(path))

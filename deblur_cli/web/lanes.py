@@ -8,7 +8,7 @@ from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 from deblur_cli.engine.render import Cancelled
-from deblur_cli.jobs.attempt import explained
+from deblur_cli.jobs.attempt import explain
 
 
 def message(picture: bytes = b"", **facts: Any) -> bytes:
@@ -36,7 +36,7 @@ class Lanes:
         except Cancelled:
             yield message(isCancelled=True)
         except Exception as error:
-            yield message(error=explained(error))
+            yield message(error=explain(error))
         finally:
             # If the page has gone, so has the need for the pieces still in work.
             cancel.set()

@@ -27,8 +27,7 @@ from deblur_cli.engine.pages import split_pages
 from deblur_cli.engine.preview import Preview
 from deblur_cli.engine.render import Cancelled
 from deblur_cli.engine.selection import single_method
-from deblur_cli.files.origin import REPORT_SUFFIX
-from deblur_cli.files.zarr_stores import is_zarr
+from deblur_cli.files.formats import is_zarr
 from deblur_cli.image.planes import spread_windows
 from deblur_cli.image.resampling import bin_source
 from deblur_cli.image.source import Source
@@ -37,7 +36,8 @@ from deblur_cli.jobs.configs import with_psfs
 from deblur_cli.jobs.inputs import stem_of
 from deblur_cli.jobs.job import Job, Request
 from deblur_cli.jobs.opening import OpenJob, open_job
-from deblur_cli.jobs.start import jobs_for
+from deblur_cli.jobs.origin import REPORT_SUFFIX
+from deblur_cli.jobs.planning import jobs_for
 from deblur_cli.psf.spec import BlurSpec
 from deblur_cli.settings.options import Settings, combine, parse_layer
 from deblur_cli.web.choices import Choices, Start
@@ -130,7 +130,7 @@ class Tuning:
         """Return the settings that the choices give, over the sidecar's and the config's."""
         flags = with_psfs(parse_layer(choices.flags, prefix="--"))
         stored, _ = reconcile(self.opened.stored[0], flags)
-        return self.opened.joined([single_method(stored, flags)])
+        return self.opened.merge_settings([single_method(stored, flags)])
 
     def inputs(self, page: PageId) -> Inputs:
         """Return what the engine is given for a page."""

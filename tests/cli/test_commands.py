@@ -136,7 +136,7 @@ def test_an_estimate_can_be_saved_and_replayed(deblur, picture, suffix):
 
 def test_a_fits_psf_is_read_as_displayed(tmp_path):
     fits.writeto(tmp_path / "k.fits", np.float32([[1, 2], [3, 4]]))
-    assert load_psf(tmp_path / "k.fits").squeeze().tolist() == [[3, 4], [1, 2]]
+    assert load_psf(tmp_path / "k.fits")[0].squeeze().tolist() == [[3, 4], [1, 2]]
 
 
 def test_the_candidate_sheet(deblur, picture):

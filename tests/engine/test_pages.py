@@ -27,8 +27,7 @@ def assert_each_page_is_its_own(pixels, report):
 def test_a_sharp_page_beside_a_blurred_one_keeps_its_pixels(deblur, monkeypatch, name):
     if name.endswith(".npy"):
         np.save(name, PAGES)
-        for module in ("files.document", "jobs.job"):
-            monkeypatch.setattr(f"deblur_cli.{module}.is_large", lambda *_: True)
+        monkeypatch.setattr("deblur_cli.files.arrays._MOST_BYTES", 0)
     else:
         Image.fromarray(SHARP).save(name, save_all=True, append_images=[Image.fromarray(BLURRED)])
     (report,) = deblur("restore", name, *QUICK, "-o", "out.tif", "--json").reports

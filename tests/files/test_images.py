@@ -24,7 +24,7 @@ from deblur_cli.files.atomic import Staging
 from deblur_cli.files.document import Document
 from deblur_cli.files.formats import FORMATS
 from deblur_cli.files.images import open_image, write_image
-from deblur_cli.files.photo.raster import source_of
+from deblur_cli.files.photo.pillow import source_of
 from tests.files.samples import COPY, QUICK, RGB, camera_exif, noise
 from tests.scenes import photo
 
@@ -44,7 +44,7 @@ def test_round_trips_are_exact(tmp_path_factory, name, dtype, rows, cols, sample
     pixels = noise((rows, cols, samples) if samples > 1 and name != "fits" else (rows, cols), dtype)
     path = tmp_path_factory.mktemp("trip") / f"a{FORMATS[name].suffixes[0]}"
     with Staging() as staging:
-        write_image(staging, path, name, Document("other", [source_of(pixels)]))
+        write_image(staging, path, name, Document("other", [source_of(pixels[None])]))
     with open_image(path, 2**30) as document:
         np.testing.assert_array_equal(document.pages[0].pixels, pixels, strict=True)
 
@@ -351,8 +351,7 @@ def test_streamed_files_give_the_same_pixels(deblur, monkeypatch, suffix):
     else:
         deblur("restore", "plain.npy", *COPY, "-o", f"a.{suffix}")
     deblur("restore", f"a.{suffix}", *QUICK, "--tile", 40, "-o", "whole.npy")
-    for module in ("files.document", "jobs.job"):
-        monkeypatch.setattr(f"deblur_cli.{module}.is_large", lambda *_: True)
+    monkeypatch.setattr("deblur_cli.files.arrays._MOST_BYTES", 0)
     deblur("restore", f"a.{suffix}", *QUICK, "--tile", 40, "-o", f"b.{suffix}")
     readers = {
         "fits": lambda name: fits.getdata(name)[:, ::-1],

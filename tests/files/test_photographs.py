@@ -81,7 +81,7 @@ def test_libraw_is_asked_about_a_tiff_with_a_raw_suffix(deblur, monkeypatch):
     tifffile.imwrite("plain.arw", RGB)
     np.testing.assert_array_equal(source_of("plain.arw").pixels, RGB)
     # As in Sony's small files, no tag shows the sensor data.
-    monkeypatch.setattr("deblur_cli.files.tiff.reader.has_sensor_data", lambda _: False)
+    monkeypatch.setattr("deblur_cli.files.photo.raw.has_sensor_data", lambda _: False)
     save_dng(np.full((64, 64), 2000, np.uint16))
     assert source_of(Path("a.dng").rename("a.arw")).pixels.shape == (64, 64, 3)
 
@@ -129,7 +129,7 @@ def raw_heads():
 
 @pytest.mark.parametrize("head", list(raw_heads()), ids=["cr3", "raf", "rw2", "orf"])
 def test_each_raw_family_gives_up_its_exif(head):
-    found = exif.parsed(raw.read_exif(io.BytesIO(head)))
+    found = exif.parse(raw.read_exif(io.BytesIO(head)))
     assert (found[271], float(found.get_ifd(34665)[33434])) == ("Maker", 0.01)
 
 

@@ -68,7 +68,7 @@ def test_a_zarr_keeps_its_levels_and_its_labels(deblur):
 def test_any_level_is_the_same_in_bands_and_keeps_the_mean(monkeypatch, size):
     source = Source(noise((5, 33, 25), np.float32) + 100, "ZYX")
     (whole,) = pyramid(source, [dict(zip("ZYX", size, strict=True))])
-    monkeypatch.setattr("deblur_cli.files.pyramids._BLOCK_SAMPLES", 60)
+    monkeypatch.setattr("deblur_cli.files.arrays.BAND_SAMPLES", 60)
     (banded,) = pyramid(source, [dict(zip("ZYX", size, strict=True))])
     np.testing.assert_array_equal(whole[...], banded[...])
     assert (whole.shape, whole[...].mean()) == (size, pytest.approx(100, abs=0.2))

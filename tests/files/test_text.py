@@ -28,7 +28,7 @@ ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32",
 def test_encodings_and_line_ends(tmp_path, encoding, newline):
     for name, text in (("psf.csv", PLAIN), ("a.yaml", CONFIG)):
         (tmp_path / name).write_bytes(f"# Größe\n{text}".replace("\n", newline).encode(encoding))
-    assert load_psf(tmp_path / "psf.csv").tolist() == TABLE
+    assert load_psf(tmp_path / "psf.csv")[0].tolist() == TABLE
     assert str(read_config(tmp_path / "a.yaml")["blur"]) == "defocus:radius=2.5"
 
 

@@ -9,11 +9,7 @@ import pytest
 import tifffile
 import zarr
 
-from deblur_cli.base.errors import InputError
-from deblur_cli.files.atomic import Staging
-from deblur_cli.files.document import Document
-from deblur_cli.files.images import open_image, write_image
-from deblur_cli.image.source import Source
+from deblur_cli.files.images import open_image
 from tests.files.samples import COPY, QUICK, RGB, noise
 from tests.scenes import photo
 
@@ -28,9 +24,13 @@ def store(path, pixels, axes, **more):
     group.create_array("0", shape=pixels.shape, dtype=pixels.dtype, chunks=pixels.shape)[...] = pixels
 
 
-def write(name):
-    with Staging() as staging:
-        write_image(staging, Path(name), "zarr", Document("other", [Source(GREY, "YX")]))
+@pytest.fixture
+def write(deblur):
+    """Writes a store with no report, under --overwrite, so that only the rule on stores protects anything."""
+    np.save("in.npy", GREY)
+    return lambda name, status=0: deblur(
+        "restore", "in.npy", *COPY, "--no-report", "--overwrite", "-o", name, status=status
+    )
 
 
 def test_one_slice_in_five_axes_is_solved_as_a_plane(deblur):
@@ -65,7 +65,7 @@ def test_the_scale_of_all_levels_reaches_an_ome_tiff(deblur):
         assert 'PhysicalSizeX="0.2"' in tiff.ome_metadata
 
 
-def test_a_bioformats2raw_root_keeps_its_layout(deblur):
+def test_a_bioformats2raw_root_keeps_its_layout(deblur, write):
     zarr.open_group("a.zarr", mode="w", zarr_format=2, attributes={"bioformats2raw.layout": 3})
     for number, pixels in enumerate((GREY, GREY[:20])):
         store(f"a.zarr/{number}", pixels, "yx")
@@ -79,12 +79,11 @@ def test_a_bioformats2raw_root_keeps_its_layout(deblur):
     assert root.attrs["bioformats2raw.layout"] == 3
     np.testing.assert_array_equal(root["1/0"][:], GREY[:20])
     assert 'Type="float"' in Path("a.restored.zarr/OME/METADATA.ome.xml").read_text()
-    with pytest.raises(InputError, match="inside the Zarr store"):
-        write("a.zarr/0.restored.zarr")
+    assert "inside the Zarr store" in write("a.zarr/0.restored.zarr", 1).err
 
 
 @pytest.mark.parametrize("kind", ["plain folder", "their store", "our store with labels"])
-def test_what_is_not_ours_is_never_deleted(deblur, kind):
+def test_what_is_not_ours_is_never_deleted(write, kind):
     if kind == "their store":
         store("b.zarr", GREY, "yx")
     else:
@@ -92,18 +91,17 @@ def test_what_is_not_ours_is_never_deleted(deblur, kind):
         Path("b.zarr/labels").mkdir(parents=True)
         Path("b.zarr/labels/notes.txt").write_text("three years of notes")
     before = {path: path.is_file() and path.read_bytes() for path in Path().rglob("*")}
-    with pytest.raises(InputError, match="will not be replaced"):
-        write("b.zarr")
+    assert "will not be replaced" in write("b.zarr", 1).err
     assert {path: path.is_file() and path.read_bytes() for path in Path().rglob("*")} == before
 
 
-def test_an_empty_folder_and_our_own_store_are_replaced(deblur):
+def test_an_empty_folder_and_our_own_store_are_replaced(write):
     Path("b.zarr").mkdir()
     write("b.zarr")
     write("b.zarr")
     with open_image(Path("b.zarr"), 2**30) as document:
         np.testing.assert_array_equal(document.pages[0].pixels[...], GREY)
-    assert os.listdir() == ["b.zarr"]
+    assert sorted(os.listdir()) == ["b.zarr", "in.npy"]
 
 
 def test_a_damaged_chunk_is_called_that(deblur):

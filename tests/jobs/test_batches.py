@@ -1,5 +1,8 @@
+import contextlib
 import errno
+import json
 import os
+import select
 import signal
 import subprocess
 import sys
@@ -11,10 +14,10 @@ import numpy as np
 import psutil
 import pytest
 
-from tests.scenes import photo
+from tests.scenes import given_field, photo
 
 QUICK = ("--blur", "gaussian:sigma=1", "--method", "wiener")
-SLOW = ("--blur", "defocus:radius=2", "--method", "tv", "--set", "iterations=400", "--quiet")
+ITERATIVE = ("--blur", "defocus:radius=2", "--method", "tv", "--set", "iterations=40", "--quiet")
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 
 
@@ -22,22 +25,49 @@ def files(folder="."):
     return sorted(path.relative_to(folder).as_posix() for path in Path(folder).rglob("*") if path.is_file())
 
 
-def start(*arguments):
-    return subprocess.Popen(
-        [sys.executable, "-m", "deblur_cli", "restore", *arguments],
-        stdout=subprocess.DEVNULL,
-        stderr=subprocess.PIPE,
-        text=True,
-        start_new_session=True,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-    )
+@contextlib.contextmanager
+def running(*arguments, **options):
+    """Runs `deblur restore` in a session of its own, of which nothing outlives the block."""
+    options = options or {
+        "stdout": subprocess.DEVNULL,
+        "stderr": subprocess.PIPE,
+        "start_new_session": True,
+        "preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    }
+    words = [sys.executable, "-m", "deblur_cli", "restore", *arguments]
+    with subprocess.Popen(words, text=True, **options) as run:
+        try:
+            yield run
+        finally:
+            if run.poll() is None:
+                os.killpg(run.pid, signal.SIGKILL)
 
 
-def wait_for(pattern):
-    deadline = time.monotonic() + 90
-    while not list(Path().glob(pattern)):
-        assert time.monotonic() < deadline
+def wait_until(is_true, run):
+    """The deadline only keeps a run that hangs from hanging the tests."""
+    deadline = time.monotonic() + 600
+    while not is_true():
+        assert run.poll() is None and time.monotonic() < deadline
         time.sleep(0.01)
+
+
+class Stalled:
+    """A picture turned into a pipe that never ends, so that no run can finish before the test lets it."""
+
+    def __init__(self, name):
+        self.name, self.content = name, Path(name).read_bytes()
+        os.remove(name)
+        os.mkfifo(name)
+        self.pipe = open(name, "r+b", buffering=0)  # noqa: SIM115
+        self.pipe.write(b"?")
+
+    def is_being_read(self):
+        return not select.select([self.pipe], [], [], 0)[0]
+
+    def restore_file(self):
+        """Whoever has the pipe open goes on waiting, and a second try finds the picture."""
+        os.remove(self.name)
+        Path(self.name).write_bytes(self.content)
 
 
 def test_folders_keep_their_tree_and_reruns_skip_our_outputs(deblur, picture):
@@ -94,66 +124,61 @@ def test_a_full_disk_leaves_the_old_result_whole(deblur, picture, monkeypatch):
 @posix
 @pytest.mark.parametrize("jobs", ["1", "2"])
 def test_ctrl_c_leaves_whole_files_and_skip_existing_finishes(deblur, picture, jobs):
-    names = [picture(f"in/{number}.png", photo(128)) for number in range(10)]
-    run = start("in", "-o", "out/", *SLOW, "-j", jobs)
-    wait_for("out/*.png")
-    os.killpg(run.pid, signal.SIGINT)
-    assert "Traceback" not in run.communicate()[1]
+    names = [picture(f"{number}.png") for number in range(10)]
+    last = Stalled(names[-1])
+    with running(*names, "-o", "out/", *ITERATIVE, "-j", jobs) as run:
+        wait_until(Path("out/0.png").exists, run)
+        os.killpg(run.pid, signal.SIGINT)
+        assert "Traceback" not in run.communicate()[1]
     assert run.returncode == 130
     done = [name for name in files("out") if not name.endswith(".png.report.json")]
-    assert all(iio.imread(f"out/{name}").shape == (128, 128) for name in done)
-    reports = deblur("restore", "in", "-o", "out/", *QUICK, "--skip-existing", "--json", "-j1").reports
+    assert all(iio.imread(f"out/{name}").shape == (64, 64) for name in done)
+    last.restore_file()
+    reports = deblur("restore", *names, "-o", "out/", *QUICK, "--skip-existing", "--json", "-j1").reports
     assert sum("skipped" in report for report in reports) == len(done) < len(names)
     assert len(files("out")) == 2 * len(names)
 
 
 @posix
 def test_a_killed_workers_file_is_done_again(deblur, picture):
-    names = [picture(f"{number}.png", photo(128)) for number in range(6)]
-    run = start(*names, "-o", "out/", *SLOW, "-j2")
-    wait_for("out/*.png")
-    next(
-        child
-        for child in psutil.Process(run.pid).children()
-        if "resource_tracker" not in " ".join(child.cmdline())
-    ).kill()
-    assert run.communicate()[1] == ""
+    names = [picture(f"{number}.png") for number in range(6)]
+    stalled = list(map(Stalled, names[:2]))
+    with running(*names, "-o", "out/", *QUICK, "-q", "-j2", "--memory", "2GB") as run:
+        for each in stalled:
+            wait_until(each.is_being_read, run)
+            each.restore_file()
+        children = psutil.Process(run.pid).children()
+        next(child for child in children if "resource_tracker" not in " ".join(child.cmdline())).kill()
+        assert run.communicate()[1] == ""
     assert run.returncode == 0
     assert len(files("out")) == 2 * len(names)
 
 
-@posix
-def test_a_cluster_gives_the_local_pixels_and_survives_a_killed_worker(deblur, picture):
-    from distributed import Client, LocalCluster
+def cluster(**options):
+    from distributed import LocalCluster
 
-    names = [picture(f"{number}.png", np.roll(photo(128), 9 * number)) for number in range(6)]
-    deblur("restore", *names, *SLOW, "-o", "local/", "-j1")
-    deblur("restore", names[0], *QUICK, "--tile", 48, "-o", "local.png")
-    with (
-        LocalCluster(
-            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None, silence_logs=50
-        ) as cluster,
-        Client(cluster) as client,
-    ):
-        deblur(
-            "restore",
-            names[0],
-            *QUICK,
-            "--tile",
-            48,
-            "-o",
-            "tiles.png",
-            "--scheduler",
-            cluster.scheduler_address,
-        )
-        workers = list(client.run(os.getpid).values())
-        run = start(*names, *SLOW, "-o", "remote/", "--scheduler", cluster.scheduler_address)
-        wait_for("remote/*.png")
-        os.kill(workers[0], signal.SIGKILL)
-        assert run.communicate()[1] == ""
+    return LocalCluster(host="127.0.0.1", dashboard_address=None, silence_logs=50, **options)
+
+
+@posix
+def test_a_cluster_gives_the_local_pixels_and_survives_a_killed_worker(deblur, picture, monkeypatch):
+    # However long the worker takes to start again, that is no failure.
+    monkeypatch.setenv("DEBLUR_CLUSTER_WAIT", "3600")
+    names = [picture(f"{number}.png", np.roll(photo(96), 9 * number)) for number in range(4)]
+    field = given_field([[0, 1, 2]], "defocus:radius=2", "motion:length=5")
+    Path("field.yaml").write_text(json.dumps({"blur": field}))
+    deblur("restore", *names, *ITERATIVE, "-o", "local/", "-j1")
+    with cluster(n_workers=1, threads_per_worker=2) as workers:
+        remote = "--scheduler", workers.scheduler_address
+        for name, flags in (("tiles.png", QUICK), ("field.png", ("--config", "field.yaml"))):
+            deblur("restore", names[0], *flags, "--tile", 48, "-o", f"local/{name}")
+            deblur("restore", names[0], *flags, "--tile", 48, "-o", f"remote/{name}", *remote)
+        stalled = Stalled(names[0])
+        with running(*names, *ITERATIVE, "-o", "remote/", *remote) as run:
+            wait_until(stalled.is_being_read, run)
+            stalled.restore_file()
+            os.kill(workers.workers[0].pid, signal.SIGKILL)
+            assert run.communicate()[1] == ""
     assert run.returncode == 0
-    for ours, theirs in [
-        ("local.png", "tiles.png"),
-        *((f"local/{name}", f"remote/{name}") for name in names),
-    ]:
-        np.testing.assert_array_equal(iio.imread(ours), iio.imread(theirs))
+    for name in ("tiles.png", "field.png", *names):
+        assert Path("remote", name).read_bytes() == Path("local", name).read_bytes()

@@ -15,11 +15,11 @@ import pytest
 
 from deblur_cli.engine.render import Cancelled, Context
 from deblur_cli.files.atomic import Staging, sweep
-from deblur_cli.files.origin import fingerprint
 from deblur_cli.jobs import batch
 from deblur_cli.jobs.commands import restore
 from deblur_cli.jobs.job import Request
-from deblur_cli.jobs.start import jobs_for
+from deblur_cli.jobs.origin import fingerprint
+from deblur_cli.jobs.planning import jobs_for
 from deblur_cli.report.page import page_runs
 from deblur_cli.report.records import json_text
 from deblur_cli.settings.options import parse_layer
@@ -289,7 +289,7 @@ def test_the_runs_report_survives_ctrl_c_and_a_resume(deblur, picture, monkeypat
 
     def interrupted_at(name):
         def run(job, context):
-            if job.inputs == (Path(name),):
+            if job.input == Path(name):
                 raise KeyboardInterrupt
             return run_job(job, context)
 

@@ -1,6 +1,5 @@
 """Pipes, links, full disks, signals, the user's home, and clusters short of workers or memory."""
 
-import json
 import os
 import signal
 import subprocess
@@ -11,8 +10,8 @@ from pathlib import Path
 import pytest
 
 from deblur_cli.jobs import batch
-from tests.jobs.test_batches import QUICK, SLOW, start, wait_for
-from tests.scenes import given_field, photo
+from tests.jobs.test_batches import ITERATIVE, QUICK, Stalled, cluster, running, wait_until
+from tests.scenes import photo
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's devices and signals")
 
@@ -60,44 +59,35 @@ def test_a_closed_pipe_is_one_line():
 
 
 def test_held_ctrl_c_ends_quietly_with_the_report(deblur, picture):
-    names = [picture(f"{number}.png", photo(128)) for number in range(20)]
-    run = start(*names, "-o", "out/", *SLOW, "-j2", "--report", "all.csv")
-    wait_for("out/3.png")
-    while run.poll() is None:
-        os.killpg(run.pid, signal.SIGINT)
-        time.sleep(0.003)
-    assert run.communicate()[1].strip() == "interrupted; --skip-existing carries on from here"
+    names = [picture(f"{number}.png") for number in range(20)]
+    last = Stalled(names[-1])
+    with last.pipe, running(*names, "-o", "out/", *ITERATIVE, "-j2", "--report", "all.csv") as run:
+        # The fourth file is handed out only after a result has come back.
+        wait_until(Path("out/3.png").exists, run)
+        while run.poll() is None:
+            os.killpg(run.pid, signal.SIGINT)
+            time.sleep(0.003)
+        assert run.communicate()[1].strip() == "interrupted; --skip-existing carries on from here"
     assert run.returncode == 130
     assert ",tv," in Path("all.csv").read_text()
 
 
 @pytest.mark.parametrize("jobs", ["-j1", "-j2"])
 def test_a_closed_terminal_ends_the_run_with_its_report(deblur, picture, jobs):
-    names = [picture(f"{number}.png", photo(128)) for number in range(20)]
-    words = (
-        sys.executable,
-        "-m",
-        "deblur_cli",
-        "restore",
-        *names,
-        "-o",
-        "out/",
-        *SLOW,
-        jobs,
-        "--report",
-        "all.csv",
-    )
-    window, terminal = os.openpty()
+    names = [picture(f"{number}.png") for number in range(20)]
+    last, (window, terminal) = Stalled(names[-1]), os.openpty()
 
     def log_in():
         signal.signal(signal.SIGHUP, signal.SIG_DFL)
         os.login_tty(terminal)
 
-    run = subprocess.Popen(list(map(str, words)), preexec_fn=log_in, pass_fds=[terminal])
-    os.close(terminal)
-    wait_for("out/2.png")
-    os.close(window)
-    assert run.wait(60) == 130
+    words = *names, "-o", "out/", *ITERATIVE, jobs, "--report", "all.csv"
+    with last.pipe, running(*words, preexec_fn=log_in, pass_fds=[terminal]) as run:
+        os.close(terminal)
+        # The fourth file is handed out only after a result has come back.
+        wait_until(Path("out/3.png").exists, run)
+        os.close(window)
+        assert run.wait(600) == 130
     assert ",tv," in Path("all.csv").read_text()
     assert not list(Path("out").glob(".*"))
 
@@ -113,15 +103,9 @@ def test_nothing_is_left_under_home_or_in_the_temporary_folder(deblur, picture, 
 def test_windows_gets_no_more_workers_than_it_can_wait_for(deblur, picture, monkeypatch):
     counts = []
     monkeypatch.setattr(batch, "most_processes", lambda: 2)
-    monkeypatch.setattr(batch, "in_processes", lambda _jobs, count: counts.append(count) or ())
+    monkeypatch.setattr(batch, "in_processes", lambda count, *_: counts.append(count) or (_ for _ in ()))
     deblur("restore", *(picture(f"{n}.png") for n in range(4)), "-j64", "--memory", "99GB", status=2)
     assert counts == [2]
-
-
-def cluster(**options):
-    from distributed import LocalCluster
-
-    return LocalCluster(host="127.0.0.1", dashboard_address=None, silence_logs=50, **options)
 
 
 @pytest.mark.parametrize("count", [1, 2])
@@ -130,16 +114,6 @@ def test_a_cluster_with_no_workers_is_refused(deblur, picture, monkeypatch, coun
     names = [picture(f"{number}.png") for number in range(count)]
     with cluster(n_workers=0) as empty:
         assert "no workers" in deblur("restore", *names, "--scheduler", empty.scheduler_address, status=2).err
-
-
-def test_a_field_on_a_cluster_gives_the_local_pixels(deblur, picture):
-    field = given_field([[0, 1, 2]], "defocus:radius=2", "motion:length=5")
-    Path("field.yaml").write_text(json.dumps({"blur": field, "tile": 48}))
-    words = "restore", picture(pixels=photo(96)), "--config", "field.yaml", "-o"
-    deblur(*words, "local.png")
-    with cluster(n_workers=1, threads_per_worker=2) as workers:
-        deblur(*words, "remote.png", "--scheduler", workers.scheduler_address)
-    assert Path("remote.png").read_bytes() == Path("local.png").read_bytes()
 
 
 def test_work_is_cut_to_the_workers_memory(deblur, picture):

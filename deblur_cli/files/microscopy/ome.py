@@ -1,58 +1,62 @@
-"""OME-XML: the optics that it states, and pointing it at a new file's planes."""
+"""OME-XML: the optics that it states, and making it describe a new file's planes."""
 
 from __future__ import annotations
 
-import contextlib
 import math
 from collections.abc import Sequence
+from typing import Any
 from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
+
+import tifffile
 
 from deblur_cli.base.errors import InputError
-from deblur_cli.files.microscopy.optics import IMMERSIONS, channel_facts, known, voxel_sizes
+from deblur_cli.files.microscopy.optics import IMMERSIONS, MICROMETRES, channel_facts, known, voxel_sizes
 from deblur_cli.image.source import Source
 
-MICROMETRES = {"m": 1e6, "cm": 1e4, "mm": 1e3, "millimeter": 1e3, "nm": 1e-3, "nanometer": 1e-3, "Å": 1e-4}
-MICROMETRES |= {"meter": 1e6, "centimeter": 1e4, "angstrom": 1e-4}
-MICROMETRES |= dict.fromkeys(("µm", "μm", "um", "\\u00B5m", "micron", "microns", "micrometer"), 1.0)
 _TYPES = {"float32": "float", "float64": "double"}
 
 
 def optics(xml: str | bytes, number: int) -> dict[str, float]:
     """Return the voxel size and the optics that the XML states for the image of this number."""
-    root, facts = ElementTree.fromstring(xml), {}
+    root = ElementTree.fromstring(xml)
     image = root.findall("{*}Image")[number]
-    used = image.find("{*}ObjectiveSettings")
+    pixels, used = (_attributes(image, tag) for tag in ("Pixels", "ObjectiveSettings"))
     lenses = [
-        lens for lens in root.iterfind(".//{*}Objective") if used is None or lens.get("ID") == used.get("ID")
+        each for each in root.iterfind(".//{*}Objective") if not used or each.get("ID") == used.get("ID")
     ]
-
-    def take(key: str, element: ElementTree.Element | None, name: str, unit: str = "um") -> None:
-        stated = {} if element is None else element.attrib
-        with contextlib.suppress(ValueError, KeyError):
-            facts[key] = (
-                float(stated[name]) * MICROMETRES[stated.get(f"{name}Unit", unit)] / MICROMETRES[unit]
-            )
-
-    take("pixel", image.find("{*}Pixels"), "PhysicalSizeX")
-    take("pixel_y", image.find("{*}Pixels"), "PhysicalSizeY")
-    take("step", image.find("{*}Pixels"), "PhysicalSizeZ")
-    if len(lenses) == 1:
-        take("na", lenses[0], "LensNA")
-        if lenses[0].get("Immersion") in IMMERSIONS:
-            facts["index"] = IMMERSIONS[lenses[0].attrib["Immersion"]]
-    take("index", used, "RefractiveIndex")
-    found = known(**facts)
-    for index, channel in enumerate(image.iterfind(".//{*}Channel")):
-        facts = {}
-        take("wavelength", channel, "EmissionWavelength", "nm")
-        take("excitation", channel, "ExcitationWavelength", "nm")
-        take("diameter", channel, "PinholeSize")
-        take("magnification", lenses[0] if len(lenses) == 1 else None, "NominalMagnification")
-        mode = " ".join(
-            channel.get(name, "") for name in ("AcquisitionMode", "IlluminationType", "ContrastMethod")
+    lens = lenses[0].attrib if len(lenses) == 1 else {}
+    pixel, pixel_y, step = (_length(pixels, f"PhysicalSize{axis}", "um") for axis in "XYZ")
+    index = used.get("RefractiveIndex") or IMMERSIONS.get(lens.get("Immersion", ""))
+    facts = known(pixel=pixel, pixel_y=pixel_y, step=step, na=lens.get("LensNA"), index=index)
+    for place, channel in enumerate(image.iterfind(".//{*}Channel")):
+        facts |= channel_facts(
+            place,
+            " ".join(
+                channel.get(name, "") for name in ("AcquisitionMode", "IlluminationType", "ContrastMethod")
+            ),
+            facts.get("na"),
+            channel.get("Name"),
+            wavelength=_length(channel, "EmissionWavelength", "nm"),
+            excitation=_length(channel, "ExcitationWavelength", "nm"),
+            diameter=_length(channel, "PinholeSize", "um"),
+            magnification=lens.get("NominalMagnification"),
         )
-        found |= channel_facts(index, mode, found.get("na"), channel.get("Name"), **facts)
-    return found
+    return facts
+
+
+def _attributes(parent: Element, tag: str) -> dict[str, str]:
+    return next((child.attrib for child in parent.iterfind("{*}" + tag)), {})
+
+
+def _length(attributes: Any, name: str, unit: str) -> float | None:
+    """Return a length in `unit`, which is also what it is stated in unless it names its own."""
+    try:
+        return (
+            float(attributes.get(name)) * MICROMETRES[attributes.get(f"{name}Unit", unit)] / MICROMETRES[unit]
+        )
+    except (TypeError, ValueError, KeyError):
+        return None
 
 
 def standard_axes(axes: str) -> str:
@@ -68,67 +72,69 @@ def standard_axes(axes: str) -> str:
     return named
 
 
-def described(pages: Sequence[Source]) -> str:
-    """Return new XML, with voxel sizes and wavelengths, for images that had none."""
-    import tifffile
-
+def new_xml(pages: Sequence[Source]) -> str:
+    """Return XML with the voxel sizes and wavelengths of images whose last axes are Y, X and any S."""
     xml = tifffile.OmeXml(Creator="deblur")
     for page in pages:
-        if page.pixels.dtype.name in ("int64", "uint64", "float16"):
-            raise InputError(f"OME-TIFF cannot hold {page.pixels.dtype.name}; leave .ome out of the name")
-        front = [
-            (axis, size) for axis, size in zip(page.axes, page.pixels.shape, strict=True) if axis not in "YXS"
-        ]
-        axes, shape = zip(
-            *front, *((axis, page.length(axis)) for axis in "YXS" if axis in page.axes), strict=True
-        )
-        stored = math.prod(size for _, size in front), 1, 1, *map(page.length, "YXS")
+        dtype = page.pixels.dtype
+        if dtype.name in ("int64", "uint64", "float16"):
+            raise InputError(f"OME-TIFF cannot hold {dtype.name}; leave .ome out of the name")
+        stored = _plane_count(page), 1, 1, *map(page.length, "YXS")
         sizes = {f"PhysicalSize{axis}": size for axis, size in voxel_sizes(page.facts).items()}
-        colours = [page.facts.get(f"wavelength{number}") for number in range(page.length("C"))]
-        channels = {"Channel": [{"EmissionWavelength": each} if each else {} for each in colours]}
-        xml.addimage(page.pixels.dtype, shape, stored, axes=standard_axes("".join(axes)), **sizes, **channels)
-    return str(xml.tostring())
+        channels = [
+            known(EmissionWavelength=page.facts.get(f"wavelength{n}")) for n in range(page.length("C"))
+        ]
+        xml.addimage(
+            dtype, page.pixels.shape, stored, axes=standard_axes(page.axes), Channel=channels, **sizes
+        )
+    return xml.tostring()
 
 
-def retyped(xml: bytes, pages: Sequence[Source]) -> bytes:
+def for_zarr(xml: bytes, pages: Sequence[Source]) -> bytes:
     """Return the XML with these images' sample types. XML that cannot be parsed passes as it is."""
     try:
-        root = ElementTree.fromstring(xml)
+        return _to_bytes(_with_types(xml, pages)[0])
     except (SyntaxError, LookupError, ValueError):
         return xml
-    for pixels, page in zip(root.iterfind("{*}Image/{*}Pixels"), pages, strict=False):
-        _set_type(pixels, page)
-    return _text(root)
 
 
-def repointed(xml: str, pages: Sequence[Source], order: str = "<") -> bytes:
+def for_tiff(xml: str, pages: Sequence[Source], byte_order: str) -> bytes:
     """Return the XML for these images' planes, stored one after another in one file."""
-    root, first = ElementTree.fromstring(xml), 0
+    (root, images), first = _with_types(xml, pages), 0
     root.attrib.pop("UUID", None)
-    for pixels, page in zip(root.iterfind("{*}Image/{*}Pixels"), pages, strict=False):
-        count = math.prod(page.pixels.shape) // math.prod(map(page.length, "YXS"))
+    for pixels, page in images:
         for old in pixels.findall("{*}TiffData"):
             pixels.remove(old)
-        tag, channels = pixels.tag.removesuffix("Pixels") + "TiffData", pixels.findall("{*}Channel")
-        pixels.insert(len(channels), ElementTree.Element(tag, IFD=str(first), PlaneCount=str(count)))
-        # A palette or inks have become RGB.
-        if channels and channels[0].get("SamplesPerPixel", "1") != str(page.length("S")):
-            pixels.set("SizeC", str(len(channels) * page.length("S")))
-            for channel in channels:
-                channel.set("SamplesPerPixel", str(page.length("S")))
-        _set_type(pixels, page)
-        pixels.attrib.update(BigEndian=str(order == ">").lower(), Interleaved=str("S" in page.axes).lower())
+        count, samples, channels = _plane_count(page), page.length("S"), pixels.findall("{*}Channel")
+        tag = pixels.tag.removesuffix("Pixels") + "TiffData"
+        pixels.insert(len(channels), Element(tag, IFD=str(first), PlaneCount=str(count)))
         first += count
-    return _text(root)
+        # A palette or inks have become RGB.
+        if channels and channels[0].get("SamplesPerPixel", "1") != str(samples):
+            pixels.set("SizeC", str(len(channels) * samples))
+            for channel in channels:
+                channel.set("SamplesPerPixel", str(samples))
+        pixels.set("BigEndian", "true" if byte_order == ">" else "false")
+        pixels.set("Interleaved", "true" if "S" in page.axes else "false")
+    return _to_bytes(root)
 
 
-def _set_type(pixels: ElementTree.Element, page: Source) -> None:
-    kind = _TYPES.get(page.pixels.dtype.name, page.pixels.dtype.name)
-    if kind != pixels.get("Type"):
-        pixels.attrib.pop("SignificantBits", None)
-    pixels.set("Type", kind)
+def _plane_count(page: Source) -> int:
+    return math.prod(page.pixels.shape[: page.axes.index("Y")])
 
 
-def _text(root: ElementTree.Element) -> bytes:
+def _with_types(xml: str | bytes, pages: Sequence[Source]) -> tuple[Element, list[tuple[Element, Source]]]:
+    """Parse the XML and give it the pages' sample types. Also return each page with its Pixels element."""
+    root = ElementTree.fromstring(xml)
+    images = list(zip(root.iterfind("{*}Image/{*}Pixels"), pages, strict=False))
+    for pixels, page in images:
+        name = page.pixels.dtype.name
+        if (kind := _TYPES.get(name, name)) != pixels.get("Type"):
+            pixels.attrib.pop("SignificantBits", None)
+            pixels.set("Type", kind)
+    return root, images
+
+
+def _to_bytes(root: Element) -> bytes:
     ElementTree.register_namespace("", root.tag.removesuffix("OME").strip("{}"))
     return ElementTree.tostring(root, "utf-8", xml_declaration=True)

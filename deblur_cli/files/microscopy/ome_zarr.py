@@ -1,10 +1,15 @@
-"""OME-Zarr folders: the full-resolution level is read a chunk at a time, and the others are made anew."""
+"""Read and write OME-Zarr folders (OME-NGFF 0.4 and 0.5), through zarr.
+
+The full-resolution level is read a chunk at a time, and the others are made anew.
+"""
 
 from __future__ import annotations
 
 import contextlib
 import copy
-from dataclasses import dataclass, field, replace
+import itertools
+import shutil
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,42 +17,90 @@ import numpy as np
 
 from deblur_cli.base import limits
 from deblur_cli.base.errors import InputError, reason
-from deblur_cli.base.types import Array, Shape
-from deblur_cli.files.disk import Reordered, blocks, copy_folder
+from deblur_cli.base.types import Array
+from deblur_cli.files.arrays import LazyArray, bands, move_axes_last
 from deblur_cli.files.document import Document, require
+from deblur_cli.files.formats import ZARR_CREATOR
 from deblur_cli.files.microscopy import ome
-from deblur_cli.files.microscopy.optics import voxel_sizes
+from deblur_cli.files.microscopy.optics import MICROMETRES, known, voxel_sizes
 from deblur_cli.files.pyramids import pyramid, reduction
-from deblur_cli.files.zarr_stores import CREATOR
 from deblur_cli.image.source import Source
 
-_KINDS = {"T": "time", "C": "channel"}
-_ORDER = "TCZYX"
-_XML = "OME/METADATA.ome.xml"
+Attributes = dict[str, Any]
+_AXIS_TYPES = {"T": "time", "C": "channel"}
+# bioformats2raw numbers its images under a root that has this attribute, and keeps their OME-XML there.
+_LAYOUT, _XML = "bioformats2raw.layout", "OME/METADATA.ome.xml"
+_TRANSFORMS = "coordinateTransformations"
+_CHUNK_SIDE = 512
 
 
 @dataclass(frozen=True)
 class _Original:
-    """The attributes of each image's group. bioformats2raw numbers its images under a root of their own."""
+    """The attributes of each image's group and of any root above them, and where the store lies."""
 
-    images: list[dict[str, Any]]
-    root: dict[str, Any] | None = None
-    xml: bytes | None = None
-    labels: dict[int, Path] = field(default_factory=dict)
-    """The folder of each image's segmentations, which are copied."""
+    images: list[Attributes]
+    root: Attributes | None
+    xml: bytes = b""
+    path: Path | None = None
 
 
-@dataclass(frozen=True)
-class _Chunks:
-    """Chunks are decoded as they are needed, so that is when damage shows."""
+def read(path: Path) -> Document:
+    """Open an OME-Zarr image, or each image under a bioformats2raw root."""
+    zarr = require("zarr", "zarr", "reading OME-Zarr")
+    top = zarr.open_group(zarr.storage.LocalStore(path, read_only=True), mode="r")
+    groups, root, xml = [top], None, b""
+    if _LAYOUT in _ome_part(top.attrs):
+        groups = [top[name] for name in itertools.takewhile(top.__contains__, map(str, itertools.count()))]
+        root, xml = dict(top.attrs), (path / _XML).read_bytes() if (path / _XML).is_file() else b""
+    images = [dict(group.attrs) for group in groups]
+    if not images or not all(_ome_part(each).get("multiscales") for each in images):
+        raise InputError(
+            "this Zarr group is not an OME image; give the folder whose attributes list 'multiscales'"
+        )
+    document = Document(
+        "zarr", [], native=_Original(images, root, xml, path), native_name="the OME-Zarr metadata"
+    )
+    for number, group in enumerate(groups):
+        scale, *others = _ome_part(group.attrs)["multiscales"]
+        source = _open_image(group, scale)
+        with contextlib.suppress(SyntaxError, LookupError, ValueError):
+            source = replace(source, facts=ome.optics(xml, number) | source.facts)
+        document.pages.append(source)
+        if shapes := [
+            group[level["path"]].shape for level in scale["datasets"][1:] if level["path"] in group
+        ]:
+            document.levels[number] = [dict(zip(source.axes, shape, strict=True)) for shape in shapes]
+        if others:
+            document.notes = ["only the first of its multiscale images was restored and kept"]
+    return document
 
-    array: Any
-    shape: Shape
-    dtype: np.dtype[Any]
 
-    def __getitem__(self, key: Any) -> Array:
+def _ome_part(attributes: Attributes) -> Attributes:
+    """Version 0.5 has its attributes under a key of their own."""
+    return attributes.get("ome", attributes)
+
+
+def _open_image(group: Any, scale: Attributes) -> Source:
+    level = scale["datasets"][0]
+    array = group[level["path"]]
+    limits.check_samples(array.shape)
+    described = [axis if isinstance(axis, dict) else {"name": axis} for axis in scale.get("axes", "tczyx")]
+    names = (axis["type"] if axis.get("type") in _AXIS_TYPES.values() else axis["name"] for axis in described)
+    axes = "".join(name[0] for name in names).upper()
+    if len(axes) != array.ndim or not {"X", "Y"} <= set(axes) or array.dtype.kind not in "uif":
+        raise InputError(
+            f"its {array.dtype} array of {array.ndim} axes, named {axes.lower()}, is no image; "
+            "save real numbers with axes y and x"
+        )
+    steps = np.array([MICROMETRES.get(axis.get("unit", ""), 0) for axis in described])
+    for transform in (*level.get(_TRANSFORMS, ()), *scale.get(_TRANSFORMS, ())):
+        steps = steps * transform.get("scale", 1)
+    pixel, pixel_y, step = map(dict(zip(axes, steps, strict=True)).get, "XYZ")
+
+    def read_chunks(key: Any) -> Array:
+        """Chunks are decoded as they are needed, so that is when damage shows."""
         try:
-            return np.asarray(self.array[key])
+            return array[key]
         except MemoryError:
             raise
         except Exception as error:
@@ -56,153 +109,90 @@ class _Chunks:
                 "it is cut short or damaged, so copy it again"
             ) from None
 
-
-def read(path: Path) -> Document:
-    """Open an OME-Zarr image, or each image under a bioformats2raw root."""
-    zarr = require("zarr", "zarr", "reading OME-Zarr")
-    root = zarr.open_group(zarr.storage.LocalStore(path, read_only=True), mode="r")
-    groups, original = [root], _Original([])
-    if "bioformats2raw.layout" in _ome_part(root.attrs.asdict()):
-        groups = []
-        while str(len(groups)) in root:
-            groups.append(root[str(len(groups))])
-        original = _Original(
-            [], root.attrs.asdict(), (path / _XML).read_bytes() if (path / _XML).is_file() else None
-        )
-    original.images.extend(group.attrs.asdict() for group in groups)
-    if not groups or not all(_ome_part(each).get("multiscales") for each in original.images):
-        raise InputError(
-            "this Zarr group is not an OME image; give the folder whose attributes list 'multiscales'"
-        )
-    document = Document("zarr", [], native=original, native_name="the OME-Zarr metadata")
-    for number, (group, attributes) in enumerate(zip(groups, original.images, strict=True)):
-        scales = _ome_part(attributes)["multiscales"]
-        source = _source(group, scales[0])
-        with contextlib.suppress(SyntaxError, LookupError, ValueError):
-            source = replace(source, facts=ome.optics(original.xml or "", number) | source.facts)
-        document.pages.append(source)
-        shapes = [group[level["path"]].shape for level in scales[0]["datasets"][1:] if level["path"] in group]
-        if shapes:
-            document.levels[number] = [dict(zip(source.axes, shape, strict=True)) for shape in shapes]
-        if "labels" in group:
-            original.labels[number] = path / group.path / "labels"
-        if len(scales) > 1:
-            document.notes[:] = ["only the first of its multiscale images was restored and kept"]
-    return document
-
-
-def _ome_part(attributes: dict[str, Any]) -> dict[str, Any]:
-    return attributes.get("ome", attributes)
-
-
-def _source(group: Any, scale: dict[str, Any]) -> Source:
-    level = scale["datasets"][0]
-    array = group[level["path"]]
-    limits.check_samples(array.shape)
-    described = [axis if isinstance(axis, dict) else {"name": axis} for axis in scale.get("axes", "tczyx")]
-    by_type = {kind: letter for letter, kind in _KINDS.items()}
-    axes = "".join(by_type.get(axis.get("type", "")) or axis["name"][0].upper() for axis in described)
-    if len(axes) != array.ndim or not {"X", "Y"} <= set(axes) or array.dtype.kind not in "uif":
-        raise InputError(
-            f"its {array.dtype} array of {array.ndim} axes, named {axes.lower()}, is no image; "
-            "save real numbers with axes y and x"
-        )
-    steps = np.ones(len(axes))
-    for owner in (level, scale):
-        for each in owner.get("coordinateTransformations", ()):
-            steps = steps * each.get("scale", 1)
-    sizes = {
-        name: float(step) * ome.MICROMETRES[axis["unit"]]
-        for name, axis, step in zip(axes, described, steps, strict=True)
-        if axis.get("unit") in ome.MICROMETRES and step > 0
-    }
-    facts = {
-        fact: sizes[name]
-        for fact, name in zip(("pixel", "pixel_y", "step"), "XYZ", strict=True)
-        if name in sizes
-    }
-    return Source(
-        _Chunks(array, array.shape, array.dtype),
-        axes,
-        measurement="OME-Zarr",
-        is_micrograph=True,
-        facts=facts,
+    pixels, facts = (
+        LazyArray(array.shape, array.dtype, read_chunks),
+        known(pixel=pixel, pixel_y=pixel_y, step=step),
     )
+    return Source(pixels, axes, measurement="OME-Zarr", is_micrograph=True, facts=facts)
 
 
 def write(path: Path, document: Document) -> None:
     """Write a store with a group for each page, in the input's version of Zarr or else in version 2."""
     zarr, pages = require("zarr", "zarr", "writing OME-Zarr"), document.pages
-    if document.format == "zarr":
-        original = copy.deepcopy(document.native)
-    else:
-        pages = [_in_order(page) for page in pages]
-        numbered = {"bioformats2raw.layout": 3} if len(pages) > 1 else None
-        original = _Original([_new_attributes(page) for page in pages], numbered)
+    original = copy.deepcopy(document.native)
+    if original is None:
+        pages = list(map(_with_standard_axes, pages))
+        original = _Original(list(map(_new_attributes, pages)), {_LAYOUT: 3} if pages[1:] else None)
     version = 3 if "ome" in original.images[0] else 2
 
-    def group_at(folder: Path, attributes: dict[str, Any]) -> Any:
-        return zarr.open_group(
-            zarr.storage.LocalStore(folder), mode="w", zarr_format=version, attributes=attributes
-        )
+    def create_group(name: str, attributes: Attributes) -> Any:
+        store = zarr.storage.LocalStore(path / name)
+        return zarr.open_group(store, mode="w", zarr_format=version, attributes=attributes)
 
     if original.root:
-        group_at(path, original.root | CREATOR)
+        create_group("", original.root | ZARR_CREATOR)
     if original.xml:
-        group_at((path / _XML).parent, {})
-        (path / _XML).write_bytes(ome.retyped(original.xml, pages))
-    for number, (source, attributes) in enumerate(zip(pages, original.images, strict=False)):
+        create_group("OME", {})
+        (path / _XML).write_bytes(ome.for_zarr(original.xml, pages))
+    for number, page in enumerate(pages):
+        attributes, name = original.images[number], str(number) if original.root else ""
         scales = _ome_part(attributes)["multiscales"]
-        levels = [source.pixels, *pyramid(source, document.levels.get(number, []))]
+        del scales[1:]
+        levels = [page.pixels, *pyramid(page, document.levels.get(number, []))]
         stated = scales[0]["datasets"]
         if len(stated) != len(levels):
-            stated = [_reduced_dataset(stated[0], source.pixels.shape, level.shape) for level in levels]
-        scales[:] = [scales[0] | {"datasets": [each | {"path": str(n)} for n, each in enumerate(stated)]}]
-        folder = path / str(number) if original.root else path
-        group = group_at(folder, attributes | CREATOR)
+            stated = [_scaled(stated[0], [*map(reduction, page.pixels.shape, each.shape)]) for each in levels]
+        scales[0]["datasets"] = [each | {"path": str(index)} for index, each in enumerate(stated)]
+        group = create_group(name, attributes | ZARR_CREATOR)
         style = (
             {"dimension_names": [axis["name"] for axis in scales[0]["axes"]]}
             if version == 3
             else {"chunk_key_encoding": {"name": "v2", "separator": "/"}}
         )
-        for name, pixels in enumerate(levels):
-            sizes = zip(source.axes, pixels.shape, strict=True)
-            chunks = tuple(min(size, 512) if axis in "YX" else 1 for axis, size in sizes)
+        for index, pixels in enumerate(levels):
+            sizes = zip(page.axes, pixels.shape, strict=True)
+            chunks = tuple(min(size, _CHUNK_SIDE) if axis in "YX" else 1 for axis, size in sizes)
             array = group.create_array(
-                str(name), shape=pixels.shape, dtype=pixels.dtype, chunks=chunks, **style
+                str(index), shape=pixels.shape, dtype=pixels.dtype, chunks=chunks, **style
             )
-            for key, block in blocks(pixels, source.axes.index("Y")):
-                array[key] = block
-        if number in original.labels:
-            copy_folder(original.labels[number], folder / "labels")
+            for key in bands(pixels.shape, page.axes.index("Y"), _CHUNK_SIDE):
+                array[key] = pixels[key]
+        if original.path:
+            # These are the image's segmentations.
+            copy_folder(original.path / name / "labels", path / name / "labels")
 
 
-def _reduced_dataset(first: dict[str, Any], full: Shape, shape: Shape) -> dict[str, Any]:
-    """Return the description of a level of this shape, from that of the full resolution."""
-    factors = np.array(list(map(reduction, full, shape)))
-    steps = [
-        each | {"scale": (factors * each["scale"]).tolist()} if "scale" in each else each
-        for each in first.get("coordinateTransformations", ())
-    ]
-    return first | {"coordinateTransformations": steps} if steps else first
+def copy_folder(source: Path, target: Path) -> None:
+    """Copy a folder's files without their permissions: a read-only copy could not be renamed or replaced."""
+    for path in filter(Path.is_file, source.rglob("*")):
+        place = target / path.relative_to(source)
+        place.parent.mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(path, place)
 
 
-def _in_order(source: Source) -> Source:
+def _scaled(level: Attributes, factors: list[float]) -> Attributes:
+    """Return the description of a level whose voxels are larger by these factors."""
+    level = copy.deepcopy(level)
+    for transform in level.get(_TRANSFORMS, ()):
+        if "scale" in transform:
+            transform["scale"] = np.multiply(factors, transform["scale"]).tolist()
+    return level
+
+
+def _with_standard_axes(page: Source) -> Source:
     """Return the image with the axes in the format's fixed order, and its colours as channels."""
-    axes = ome.standard_axes(source.axes if "C" in source.axes else source.axes.replace("S", "C"))
+    axes = ome.standard_axes(page.axes if "C" in page.axes else page.axes.replace("S", "C"))
     if "S" in axes:
         raise InputError("OME-Zarr cannot hold both channels and colours; write TIFF instead")
-    order = sorted(range(len(axes)), key=lambda number: _ORDER.index(axes[number]))
-    return replace(source, pixels=Reordered(source.pixels, order), axes="".join(axes[n] for n in order))
+    return move_axes_last(replace(page, axes=axes), "TCZYX")
 
 
-def _new_attributes(source: Source) -> dict[str, Any]:
-    sizes = voxel_sizes(source.facts)
+def _new_attributes(page: Source) -> Attributes:
+    sizes = voxel_sizes(page.facts)
     axes = [
-        {"name": name.lower(), "type": _KINDS.get(name, "space")}
-        | ({"unit": "micrometer"} if sizes.get(name) else {})
-        for name in source.axes
+        {"name": axis.lower(), "type": _AXIS_TYPES.get(axis, "space")}
+        | ({"unit": "micrometer"} if axis in sizes else {})
+        for axis in page.axes
     ]
-    steps = [sizes.get(name) or 1.0 for name in source.axes]
-    level = {"coordinateTransformations": [{"type": "scale", "scale": steps}]}
+    level = {_TRANSFORMS: [{"type": "scale", "scale": [sizes.get(axis, 1.0) for axis in page.axes]}]}
     return {"multiscales": [{"version": "0.4", "axes": axes, "datasets": [level]}]}

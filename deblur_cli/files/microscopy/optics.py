@@ -1,11 +1,15 @@
-"""What the microscopes' formats share: their optics under one set of names, and their axes."""
+"""What the microscopes' formats share: their optics under one set of names, and their axes.
+
+The optics are a `Source`'s facts: `pixel`, `pixel_y` and `step` in µm, the numerical aperture `na`, the
+immersion's refractive `index`, and those of `channel_facts` for each channel.
+"""
 
 from __future__ import annotations
 
 import contextlib
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,12 +19,22 @@ from deblur_cli.image.source import Source
 
 SETTINGS_NOTE = "of the microscope's settings, only voxel sizes and wavelengths are kept"
 IMMERSIONS = {"Oil": 1.515, "Water": 1.333, "WaterDipping": 1.333, "Glycerol": 1.47, "Air": 1.0}
+"""The refractive index of each medium."""
+MICROMETRES = {
+    "m": 1e6, "meter": 1e6, "cm": 1e4, "centimeter": 1e4, "mm": 1e3, "millimeter": 1e3,
+    "µm": 1, "μm": 1, "um": 1, "\\u00B5m": 1, "micron": 1, "microns": 1, "micrometer": 1,
+    "nm": 1e-3, "nanometer": 1e-3, "Å": 1e-4, "angstrom": 1e-4,
+}  # fmt: skip
+"""The length of each unit, as OME, OME-Zarr and ImageJ spell them."""
+# The techniques whose PSF is neither the widefield nor the confocal one.
 _UNMODELLED = re.compile(
     "photon|sted|spim|sheet|structured|sim\\b|airyscan|total|tirf|storm|palm|harmonic|sora|livesr|rcm|vcs"
 )
 # Some programs state the technique only in the channel's name, as in "488 SIM".
 _UNMODELLED_NAME = re.compile("(?<![a-z])(i?sim|sted|tirf|d?storm|palm|airyscan|sora)(?![a-z])")
 _TRANSMITTED = re.compile("transmi|bright ?field|phase|dic\\b|dicontrast|dark ?field")
+# A pinhole of more Airy units than this is as good as none.
+_OPEN_PINHOLE = 20
 
 
 def known(**stated: Any) -> dict[str, float]:
@@ -28,8 +42,9 @@ def known(**stated: Any) -> dict[str, float]:
     facts = {}
     for name, value in stated.items():
         with contextlib.suppress(TypeError, ValueError):
-            facts[name] = float(value)
-    return {name: value for name, value in facts.items() if 0 < value < math.inf}
+            if 0 < float(value) < math.inf:
+                facts[name] = float(value)
+    return facts
 
 
 def channel_facts(
@@ -43,18 +58,22 @@ def channel_facts(
     """
     facts, mode = known(**stated), mode.lower()
     diameter, magnification = facts.pop("diameter", 0), facts.pop("magnification", 0)
-    if _TRANSMITTED.search(mode) or not 200 <= facts.get("wavelength", 0) <= 2000:
+    wavelength = facts.get("wavelength", 0)
+    if _TRANSMITTED.search(mode) or not 200 <= wavelength <= 2000:
         return {}
-    if _UNMODELLED.search(mode) or _UNMODELLED_NAME.search((name or "").lower()):
-        facts["unmodelled"] = 1
     if "confocal" not in mode and (mode.strip() or not diameter):
-        facts = {key: facts[key] for key in facts.keys() - {"pinhole", "excitation"}}
-    elif "disk" in mode and diameter and magnification and na:
-        facts.setdefault("pinhole", diameter / magnification / (1.22e-3 * facts["wavelength"] / na))
+        facts = {"wavelength": wavelength}
+    elif "pinhole" not in facts and "disk" in mode and diameter and magnification and na:
+        facts["pinhole"] = diameter / magnification / (1.22e-3 * wavelength / na)
     elif "pinhole" not in facts:
         # A scanner magnifies its pinhole by a factor that no file states, and is usually set to this.
         facts |= known(pinhole=1, diameter=diameter)
-    return {f"{key}{number}": min(value, 20) if key == "pinhole" else value for key, value in facts.items()}
+    if _UNMODELLED.search(mode) or _UNMODELLED_NAME.search((name or "").lower()):
+        facts["unmodelled"] = 1
+    return {
+        f"{key}{number}": min(value, _OPEN_PINHOLE) if key == "pinhole" else value
+        for key, value in facts.items()
+    }
 
 
 def voxel_sizes(facts: Mapping[str, float]) -> dict[str, float]:
@@ -62,13 +81,12 @@ def voxel_sizes(facts: Mapping[str, float]) -> dict[str, float]:
     return known(X=facts.get("pixel"), Y=facts.get("pixel_y", facts.get("pixel")), Z=facts.get("step"))
 
 
-def split_pages(pixels: Array, axes: Any, facts: dict[str, float]) -> list[Source]:
+def split_pages(pixels: Array, axes: Sequence[str], facts: dict[str, float]) -> list[Source]:
     """Return a page for each index along the axes that OME lacks, such as the stage position."""
     kept = [number for axis in "TCZYXS" for number, name in enumerate(axes) if name == axis]
     kept = [number for number in kept if pixels.shape[number] > 1 or axes[number] in "YX"]
-    others = [number for number in range(pixels.ndim) if number not in kept]
-    pixels, names = pixels.transpose(others + kept), "".join(axes[number] for number in kept)
+    pixels, names = np.moveaxis(pixels, kept, range(-len(kept), 0)), "".join(axes[number] for number in kept)
     return [
         Source(pixels[index], names, measurement="a microscope's file", is_micrograph=True, facts=facts)
-        for index in np.ndindex(pixels.shape[: len(others)])
+        for index in np.ndindex(pixels.shape[: -len(kept)])
     ]

@@ -1,4 +1,8 @@
-"""AVIF. Pillow reads its metadata, but its pixels only in 8 bits, and neither library its code points."""
+"""Read and write AVIF.
+
+Pillow reads its metadata, but its pixels only in 8 bits, so imagecodecs decodes those. Neither tells the
+depth or the code points, which are read from the container's boxes (ISO/IEC 23008-12).
+"""
 
 from __future__ import annotations
 
@@ -6,102 +10,95 @@ import io
 from collections.abc import Iterator
 from typing import BinaryIO
 
-import numpy as np
-from PIL import Image, ImageSequence
-
-from deblur_cli.files.document import Document, Opened
+from deblur_cli.files.document import Document, OpenFile
 from deblur_cli.files.metadata import colour, exif, xmp
-from deblur_cli.files.photo import raster
+from deblur_cli.files.photo import pillow
 
+Box = tuple[bytes, bytes]
+"""A box's type, and its content."""
+# The boxes that describe the pictures come first, and lie within this many bytes.
 _HEAD = 2**20
 _QUALITY = 90
 
 
-def read(opened: Opened) -> Document:
+def read(opened: OpenFile) -> Document:
     """Read an AVIF picture or animation, upright and at its full depth."""
     import imagecodecs
 
-    data = opened.file.read()
-    Image.MAX_IMAGE_PIXELS = None
-    image, boxes = Image.open(io.BytesIO(data), formats=("AVIF",)), _properties(data[:_HEAD])
-    info, count, bits = dict(image.info), getattr(image, "n_frames", 1), _bits(boxes)
+    image, data = pillow.open_lazily(opened.file, "AVIF"), opened.read()
+    boxes = _properties(data[:_HEAD])
+    count, bits = getattr(image, "n_frames", 1), _bit_depth(boxes)
     opened.check_size((count, image.height, image.width, 4), 1 + (bits > 8))
+    document = pillow.with_metadata("deep avif" if bits > 8 else "avif", image.info)
     pixels = imagecodecs.avif_decode(data, numthreads=1)
-    if pixels.dtype != np.uint8:
-        pixels = raster.to_16_bits(pixels, bits)
-    document = Document(
-        "deep avif" if bits > 8 else "avif",
-        [raster.source_of(pixels, count > 1, lossy=True)],
-        info.get("icc_profile"),
-        info.get("exif"),
-        info.get("xmp"),
-    )
+    if pixels.itemsize > 1:
+        pixels = pillow.to_16_bits(pixels, bits)
+    document.pages = [pillow.source_of(pixels if count > 1 else pixels[None], lossy=True)]
     for name, body in boxes:
-        if name == b"colr" and body[:4] == b"nclx" and len(body) >= 8 and not document.icc:
+        if name == b"colr" and body.startswith(b"nclx") and not document.icc:
             document.cicp = colour.code_points(body[5], body[7])
     if count > 1:
-        durations = [frame.load() and frame.info["duration"] for frame in ImageSequence.Iterator(image)]
-        document.timing = {"duration": durations, "loop": 0}
-    if b"tmap" in dict(_boxes(data[:_HEAD])).get(b"ftyp", b""):
-        document.attachments.append(xmp.GAIN_MAP)
+        _, document.durations = pillow.decode_frames(image, count)
+    if b"tmap" in next(_boxes(data))[1]:
+        document.attachments = [xmp.GAIN_MAP]
     # Only the container turns an AVIF, never its XMP. Pillow has put the container's turn into the EXIF.
-    return exif.settle(document, exif.parsed(document.exif).get(exif.ORIENTATION, 1))
+    return exif.make_upright(document, exif.parse(document.exif).get(exif.ORIENTATION, 1))
 
 
 def write(file: BinaryIO, document: Document) -> None:
     """Write 8-bit AVIF without chroma subsampling."""
-    first, *rest = map(Image.fromarray, raster.interleaved(document.pages[0]))
-    frames = {"save_all": True, "append_images": rest} if rest else {}
-    if rest and document.timing:
-        frames["duration"] = [round(each) for each in document.timing["duration"]]
-    if document.exif and not exif.parsed(document.exif):
-        document.exif = None
     # Pillow would move an orientation into the container, and write the rest anew, breaking maker notes.
-    document.exif = document.exif and exif.without_orientation(document.exif)
-    options = raster.metadata(document) | frames
-    first.save(file, "AVIF", quality=document.quality or _QUALITY, subsampling="4:4:4", **options)
+    block = document.exif
+    document.exif = exif.without_orientation(block) if block and exif.parse(block) else None
+    file.write(pillow.encode(document, "AVIF", quality=document.quality or _QUALITY, subsampling="4:4:4"))
 
 
 def is_deep(file: BinaryIO) -> bool:
     """Return whether the file's primary picture has more than 8 bits a sample."""
     file.seek(0)
-    return _bits(_properties(file.read(_HEAD))) > 8
+    return _bit_depth(_properties(file.read(_HEAD))) > 8
 
 
-def _bits(boxes: list[tuple[bytes, bytes]]) -> int:
+def _bit_depth(boxes: list[Box]) -> int:
+    """Return the depth from the pixel information, or else from the codec's flags for 10 and 12 bits."""
     found = dict(boxes)
-    if len(found.get(b"pixi", b"")) > 5:
-        return found[b"pixi"][5]
-    flags = found.get(b"av1C", b"").ljust(3, b"\0")[2]
-    return 8 + 2 * bool(flags & 0x40) + 2 * bool(flags & 0x20)
+    flags = int.from_bytes(found.get(b"av1C", b"")[2:3])
+    return int.from_bytes(found.get(b"pixi", b"")[5:6]) or 8 + 2 * (flags & 0x60).bit_count()
 
 
-def _properties(data: bytes) -> list[tuple[bytes, bytes]]:
+def _properties(data: bytes) -> list[Box]:
     """Return the boxes that describe the primary picture. A gain map or a thumbnail has others."""
-    meta = dict(_boxes(dict(_boxes(data)).get(b"meta", b"")[4:]))
-    primary, inner = int.from_bytes(meta.get(b"pitm", b"")[4:], "big"), dict(_boxes(meta.get(b"iprp", b"")))
-    every, links = list(_boxes(inner.get(b"ipco", b""))), io.BytesIO(inner.get(b"ipma", b""))
+    meta = _child(data, b"meta")[4:]
+    primary, properties = int.from_bytes(_child(meta, b"pitm")[4:]), _child(meta, b"iprp")
+    every, links = (
+        dict(enumerate(_boxes(_child(properties, b"ipco")), 1)),
+        io.BytesIO(_child(properties, b"ipma")),
+    )
 
     def take(size: int) -> int:
-        return int.from_bytes(links.read(size), "big")
+        return int.from_bytes(links.read(size))
 
     version, width = take(1), 1 + take(3) % 2
-    for _ in range(min(take(4), len(links.getvalue()))):
-        item, count = take(4 if version else 2), take(1)
+    for _ in range(min(take(4), len(properties))):
+        item = take(4 if version else 2)
         # The top bit of each index says whether the property is essential.
-        indices = [take(width) % 2 ** (8 * width - 1) for _ in range(count)]
+        indices = [take(width) % 2 ** (8 * width - 1) for _ in range(take(1))]
         if item == primary:
-            return [every[index - 1] for index in indices if 0 < index <= len(every)]
+            return [every[index] for index in indices if index in every]
     # An animation need not have a primary picture.
-    return [(b"av1C", data.partition(b"av1C")[2][:4])]
+    return [(b"av1C", data.partition(b"av1C")[2])]
 
 
-def _boxes(data: bytes) -> Iterator[tuple[bytes, bytes]]:
+def _child(data: bytes, name: bytes) -> bytes:
+    return dict(_boxes(data)).get(name, b"")
+
+
+def _boxes(data: bytes) -> Iterator[Box]:
     place = 0
-    while place + 8 <= len(data):
-        size, head = int.from_bytes(data[place : place + 4], "big"), 8
+    while head := data[place : place + 16]:
+        size, skip = int.from_bytes(head[:4]), 8
         if size == 1:
-            size, head = int.from_bytes(data[place + 8 : place + 16], "big"), 16
-        end = place + size if size >= head else len(data)
-        yield data[place + 4 : place + 8], data[place + head : end]
+            size, skip = int.from_bytes(head[8:]), 16
+        end = place + size if size >= skip else len(data)
+        yield head[4:8], data[place + skip : end]
         place = end

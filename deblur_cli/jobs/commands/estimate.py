@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import time
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -18,14 +17,14 @@ from deblur_cli.engine.pipeline import estimate_pages
 from deblur_cli.engine.ranking import estimate_quickly
 from deblur_cli.engine.render import Context
 from deblur_cli.files import formats, yaml
-from deblur_cli.files.atomic import Staging
+from deblur_cli.files.atomic import STANDARD, Staging
 from deblur_cli.files.document import Document
 from deblur_cli.files.images import write_image
-from deblur_cli.files.origin import with_own_fingerprint
 from deblur_cli.image.source import Source
-from deblur_cli.jobs.inputs import Input, stem_of
-from deblur_cli.jobs.job import Command, Job, JobResult, Request
+from deblur_cli.jobs.inputs import stem_of
+from deblur_cli.jobs.job import NOWHERE, Command, Job, JobResult, Request
 from deblur_cli.jobs.opening import OpenJob
+from deblur_cli.jobs.origin import with_own_fingerprint
 from deblur_cli.jobs.ratings import write_rating
 from deblur_cli.psf.blur import Blur
 from deblur_cli.report.blur_map import blur_map
@@ -35,8 +34,8 @@ from deblur_cli.report.views import ranking_card
 from deblur_cli.settings.options import combine
 
 _CONFIG_SUFFIXES, _TABLE_SUFFIXES = (".yaml", ".yml"), (".csv", ".txt")
+# The options that ask for a full estimate of each picture, where several would only be measured.
 _STEERING = {"blur", "vary", "region", "only", "streak", "light", "curve"}
-_NOWHERE = Path(os.devnull)
 
 
 @dataclass(frozen=True)
@@ -54,57 +53,53 @@ class Estimate(Command):
     name = "estimate"
     ranks = True
 
-    def jobs(self, request: Request, inputs: Sequence[Input], output: str | None) -> list[Job]:
-        """Return a job for each input. Several are only measured, unless an option steers the estimate."""
-        if len(inputs) > 1 and (output or self.sheet or self.map):
+    def plan(self, request: Request, jobs: list[Job]) -> list[Job]:
+        """Give a lone job its output. Several are only measured, unless an option steers the estimate."""
+        output, is_several = Path(request.output or NOWHERE), len(jobs) > 1
+        if is_several and (request.output or self.sheet or self.map):
             raise SettingsError(
                 "-o, --map and --candidates FILE take one input; estimate the images one by one"
             )
-        texts = (*_CONFIG_SUFFIXES, *_TABLE_SUFFIXES)
-        if output and output != "-" and Path(output).suffix.lower() not in texts:
-            formats.output_format(Path(output))
+        if (
+            output not in (NOWHERE, STANDARD)
+            and output.suffix.lower() not in _CONFIG_SUFFIXES + _TABLE_SUFFIXES
+        ):
+            formats.output_format(output)
         for flag, what, path in (("--candidates", "sheet", self.sheet), ("--map", "map", self.map)):
             if path and not path.lower().endswith(".png"):
                 raise SettingsError(f"{flag} {path}: the {what} is a PNG; end the name in .png")
-        if self.rates and not all(os.path.isfile(each.path) for each in inputs if not each.found):
+        if self.rates and not (request.is_batch or os.path.isfile(jobs[0].input)):
             raise SettingsError("--rate writes a sidecar beside each picture; give files, or a folder")
         is_steered = _STEERING & {*request.config, *request.flags} or self.sheet is not None
-        request = replace(request, command=replace(self, is_quick=len(inputs) > 1 and not is_steered))
-        return [
-            Job(request, (each.path,), each.name, Path(output or _NOWHERE), is_named=True) for each in inputs
-        ]
+        request = replace(request, command=replace(self, is_quick=is_several and not is_steered))
+        return [replace(job, request=request, output=output, is_named=True) for job in jobs]
 
     def written(self, job: Job) -> list[Path]:
-        return [job.output] * (job.output != _NOWHERE)
+        """Return the PSF or config, the sheet and the map, as far as they are asked for."""
+        paths = job.output, self._sheet_path(job), Path(self.map or NOWHERE)
+        return [path for path in paths if path and path not in (NOWHERE, STANDARD)]
 
-    def side_files(self, jobs: Sequence[Job]) -> list[Path]:
-        return self._sheets(jobs) + ([Path(self.map)] if self.map else [])
-
-    def _sheets(self, jobs: Sequence[Job]) -> list[Path]:
-        images = [] if self.sheet is None else [job.inputs[0] for job in jobs]
-        return [Path(self.sheet or image.with_name(f"{stem_of(image)}.candidates.png")) for image in images]
+    def _sheet_path(self, job: Job) -> Path | None:
+        if self.sheet is None:
+            return None
+        return Path(self.sheet or job.input.with_name(f"{stem_of(job.input)}.candidates.png"))
 
     def run(self, opened: OpenJob, staging: Staging, context: Context) -> JobResult:
         """Estimate one input's blur, and write whatever was asked for."""
-        job = opened.job
+        began, job, pages, losses = time.perf_counter(), opened.job, opened.pages(), []
         settings = combine(*opened.stored[0], job.request.flags).for_estimating()
-        began, pages = time.perf_counter(), opened.pages()
         quick = estimate_quickly(pages[0], settings) if self.is_quick and len(pages) == 1 else None
         analysis, report = quick or estimate_pages(pages, settings)
         report = replace(report, seconds=time.perf_counter() - began)
-        output = None if job.output == _NOWHERE else job.output
-        report = opened.stamped(report, output)
+        output = None if job.output == NOWHERE else job.output
         if job.output.suffix.lower() in _CONFIG_SUFFIXES:
             staging.write(job.output, yaml.dump(report.to_json()["settings"]))
         elif output:
-            losses = _write_psf(staging, job.output, analysed_blur(analysis), analysis.source.facts)
-            report = replace(report, warnings=(*report.warnings, *losses))
-        for path in self._sheets([job]):
+            losses = _write_psf(staging, output, analysed_blur(analysis), analysis.source.facts)
+        if path := self._sheet_path(job):
             inputs = Inputs((analysis.source.unscreened,), only=opened.only, full_scale=analysis.full_scale)
-            sheet = candidate_sheet(
-                candidate_tiles(analysis, inputs, settings, context), analysis.is_measurement
-            )
-            staging.write(path, with_own_fingerprint(sheet))
+            tiles = candidate_tiles(analysis, inputs, settings, context)
+            staging.write(path, with_own_fingerprint(candidate_sheet(tiles, analysis.is_measurement)))
             # The advice to make a sheet has been followed.
             warnings = tuple(
                 text.partition("; `deblur estimate --candidates`")[0] for text in report.warnings
@@ -114,33 +109,41 @@ class Estimate(Command):
             staging.write(Path(self.map), with_own_fingerprint(blur_map(analysis, analysed_blur(analysis))))
             report = replace(report, map=self.map)
         notices = []
-        if self.rates and report.estimate and report.estimate.blur_size is not None:
-            stars = star_rating(report.estimate.blur_size)
-            notices = write_rating(staging, job.inputs[0], opened.documents[0].xmp, stars)
-        card = ranking_card(report, analysis) if job.request.has_card else None
-        return JobResult([report], card=card, notices=tuple(notices))
+        if self.rates and report.estimate and (size := report.estimate.blur_size) is not None:
+            notices = write_rating(staging, job.input, opened.documents[0].xmp, star_rating(size))
+        report = opened.complete(report, output, losses)
+        return JobResult(
+            [report], card=ranking_card(report, analysis) if job.has_card else None, notices=notices
+        )
 
 
 def _write_psf(staging: Staging, path: Path, blur: Blur, facts: dict[str, float]) -> list[str]:
-    """Returns what the file cannot hold."""
-    is_grid, name = blur.varies and not blur.field, formats.by_suffix(path)
+    """Stage a blur as an image or a table, and return warnings of what that cannot hold."""
+    is_grid, name, has_channels = (
+        blur.varies and not blur.field,
+        formats.by_suffix(path),
+        blur.kernels.shape[2] > 1,
+    )
     kernel = blur.kernels.mean(2) if is_grid else blur.typical
-    axes = "TQYX"[-kernel.ndim :] if is_grid else "ZYX"[-kernel.ndim :]
-    if blur.kernels.shape[2] > 1 and name == "tiff" and not blur.varies:
+    axes = ("TQYX" if is_grid else "ZYX")[-kernel.ndim :]
+    if has_channels and name == "tiff" and not blur.varies:
         kernel, axes = blur.kernels[0, 0], "C" + axes
-    lost = ["each channel's own blur"] * (blur.kernels.shape[2] > 1 and "C" not in axes)
-    lost += ["the grid's layout"] * (blur.varies and blur.layout != "centres")
-    lost += ["the whole field, only its commonest kernel"] * bool(blur.field)
-    losses = [f"{path} does not hold {each}; write .yaml to keep it" for each in lost]
     if kernel.ndim > 2 and name not in ("npy", "tiff", "fits"):
         raise InputError(f"{path} cannot hold a PSF grid or volume; write .yaml, .npy, .tif or .fits")
     if name is None:
         staging.write(path, "".join(",".join(map(repr, row)) + "\n" for row in kernel.tolist()))
-        return losses
-    source = Source(kernel.astype(np.float32), axes, facts=facts)
-    if "float" not in formats.FORMATS[name].depths:
-        whole = np.dtype(f"uint{formats.FORMATS[name].depths[-1]}")
-        levels = kernel.clip(0) / kernel.max() * np.iinfo(whole).max
-        source = replace(source, pixels=levels.round().astype(whole))
-    write_image(staging, path, name, Document("psf", [source]))
-    return losses
+    else:
+        deepest = formats.FORMATS[name].depths[-1]
+        if deepest == "float":
+            pixels = kernel.astype(np.float32)
+        else:
+            pixels = (
+                (kernel.clip(0) / kernel.max() * (2 ** int(deepest) - 1)).round().astype(f"uint{deepest}")
+            )
+        write_image(staging, path, name, Document("psf", [Source(pixels, axes, facts=facts)]))
+    lost = {
+        "each channel's own blur": has_channels and "C" not in axes,
+        "the grid's layout": blur.varies and blur.layout != "centres",
+        "the whole field, only its commonest kernel": blur.field,
+    }
+    return [f"{path} does not hold {what}; write .yaml to keep it" for what in lost if lost[what]]

@@ -1,4 +1,4 @@
-"""Bayer mosaics. Deblurring would mix their colours, so each of the four is restored as a channel."""
+"""Bayer mosaics. Deconvolution would mix their colours, so each of the four is restored as a channel."""
 
 from __future__ import annotations
 
@@ -11,14 +11,17 @@ from deblur_cli.image.source import Pixels, Source
 
 # A mosaic's pattern is at least this share of the differences between neighbouring pixels.
 _LEAST_PATTERN = 0.5
+# It is sought within this many pixels of the middle, and only in this many differences or more.
+_REACH, _LEAST_COUNT = 256, 64
+_LEAST_SIDE = 8
 
 
-def parted(source: Source, pattern: str, notes: list[str]) -> Source:
+def split(source: Source, pattern: str, notes: list[str]) -> Source:
     """Return a Bayer mosaic as four channels. The header's `pattern` may be stale, so the data decide."""
     *front, height, width = source.pixels.shape
-    if not pattern or "S" in source.axes or min(height, width) < 8:
+    if not pattern or "S" in source.axes or min(height, width) < _LEAST_SIDE:
         return source
-    if not _shows(source.pixels):
+    if not _has_pattern(source.pixels):
         notes.append(
             f"its header names a Bayer mosaic ({pattern}) that the data do not show, so it was taken for "
             "grey; if they are raw, debayer them first"
@@ -33,29 +36,26 @@ def parted(source: Source, pattern: str, notes: list[str]) -> Source:
     )
 
 
-def joined(source: Source) -> Source:
+def merge(source: Source) -> Source:
     """Return the four channels of a Bayer mosaic as one plane again. Other images pass unchanged."""
     if source.mosaic is None:
         return source
-    colours = np.asarray(source.pixels[...])
-    *front, _, rows, cols = colours.shape
-    pixels = np.empty((*front, 2 * rows, 2 * cols), colours.dtype)
-    for number, (row, col) in enumerate(np.ndindex(2, 2)):
-        pixels[..., row::2, col::2] = colours[..., number, :, :]
+    *front, _, rows, cols = source.pixels.shape
     height, width = source.mosaic
-    return replace(
-        source, pixels=pixels[..., :height, :width], axes=source.axes.replace("C", ""), mosaic=None
-    )
+    # Each cell's own row and column go after the row and the column of the cell.
+    cells = np.moveaxis(source.pixels[...].reshape(*front, 2, 2, rows, cols), (-4, -3), (-3, -1))
+    pixels = cells.reshape(*front, 2 * rows, 2 * cols)[..., :height, :width]
+    return replace(source, pixels=pixels, axes=source.axes.replace("C", ""), mosaic=None)
 
 
-def _shows(pixels: Pixels) -> bool:
-    *front, height, width = pixels.shape
-    middle = (slice(max(size // 2 - 256, 0), size // 2 + 256) for size in (height, width))
-    sample = np.asarray(pixels[(*[0] * len(front), *middle)], float)
+def _has_pattern(pixels: Pixels) -> bool:
+    """Return whether the second differences along every other row, or column, alternate in sign."""
+    middle = (slice(max(size // 2 - _REACH, 0), size // 2 + _REACH) for size in pixels.shape[-2:])
+    sample = pixels[*[0] * (len(pixels.shape) - 2), *middle].astype(float)
     for view in (sample, sample.T):
-        bends = np.diff(view, 2) * (-1) ** np.arange(view.shape[1] - 2)
-        for rows in (bends[::2], bends[1::2]):
+        differences = np.diff(view, 2) * (-1) ** np.arange(view.shape[1] - 2)
+        for rows in (differences[::2], differences[1::2]):
             rows = rows[np.isfinite(rows)]
-            if rows.size >= 64 and abs(np.median(rows)) > _LEAST_PATTERN * np.median(abs(rows)) > 0:
+            if rows.size >= _LEAST_COUNT and abs(np.median(rows)) > _LEAST_PATTERN * np.median(abs(rows)) > 0:
                 return True
     return False
