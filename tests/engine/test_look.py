@@ -8,7 +8,7 @@ from deblur_cli import restore, simulate
 from deblur_cli.image.hot_pixels import remove_hot_pixels
 from deblur_cli.image.tone import GAMMAS, IDENTITY, SHOULDERS, SRGB, Curve
 from deblur_cli.psf import families
-from tests.scenes import observe, photo, psnr
+from tests.scenes import at_night, daylight, observe, photo, photographed, psnr
 
 LEVELS = np.linspace(-0.2, 1.3, 601)
 
@@ -83,3 +83,14 @@ def test_amount_blends_the_result_with_the_input(amount, only):
     )
     assert (whole - blurred).std() > 3
     np.testing.assert_allclose(blend, amount * whole + (1 - amount) * blurred, atol=1e-3)
+
+
+@pytest.mark.parametrize("light", ["stored", "linear"])
+@pytest.mark.parametrize("blur", ["defocus:radius=4", "defocus:radius=3.9,corner=4.1"])
+def test_a_glint_that_the_blur_leaves_unsaturated_is_not_ringed(blur, light):
+    scene = at_night(0.6 * daylight(80) + 0.1, [(20, 56, 1.2, 9), (55, 60, 1.5, 5)])
+    blurred, sharp = photographed(scene, families.defocus(4), 20000, contrast=0)
+    image = restore(blurred, blur=blur, light=light).image
+    assert blurred.max() < 220
+    assert psnr(image, sharp) > psnr(blurred, sharp) + 4.5
+    assert ndimage.uniform_filter(image - 1.0 * np.minimum(sharp, blurred), 3)[:, 45:].min() > -8

@@ -39,8 +39,8 @@ def build_problem(recipe: Recipe, patch: Patch) -> Problem:
     background = (
         None if recipe.background is None else _to_solver(recipe, _interpolate(recipe.background, layout))
     )
-    if data.clipped is not None and recipe.bounds[1] == degradation.full_scale:
-        # Where pixels are clipped the scene is brighter than white. The result is clipped afterwards.
+    if recipe.bounds[1] == degradation.full_scale and (data.clipped is not None or seeks_glints(recipe)):
+        # Highlights are brighter than white. The result is clipped afterwards.
         upper = np.inf
     target = patch.per_pixel.target
     return Problem(
@@ -169,3 +169,12 @@ def grain_of(recipe: Recipe, problem: Problem, x: Array) -> Array | None:
     most = _GRAIN_SIGMAS * problem.noise / scale
     grain = (unexplained * np.broadcast_to(data.exact, x.shape).all(0)).clip(-most, most)
     return recipe.grain * basis.filter(grain, 1 - basis.gaussian(_GRAIN_SIZE))
+
+
+def seeks_glints(recipe: Recipe) -> bool:
+    """Return whether unsaturated points that are brighter than white are to be taken out of a photograph.
+
+    That needs a PSF that is nearly exact, so not an estimated one, whose results are guarded.
+    """
+    is_photograph = recipe.degradation.is_picture and recipe.bounds[1] == recipe.degradation.full_scale
+    return is_photograph and recipe.method.is_scored and not recipe.is_guarded

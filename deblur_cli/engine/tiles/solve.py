@@ -14,11 +14,11 @@ from deblur_cli.engine.plan import Recipe
 from deblur_cli.engine.tiles.guard import guard
 from deblur_cli.engine.tiles.highlights import limit_ringing
 from deblur_cli.engine.tiles.patch import Patch
-from deblur_cli.engine.tiles.problems import build_problem, file_values, grain_of
+from deblur_cli.engine.tiles.problems import build_problem, file_values, grain_of, seeks_glints
 from deblur_cli.engine.tiles.reduction import is_reducible, reduce_tile
 from deblur_cli.image.hot_pixels import remove_hot_pixels
 from deblur_cli.methods.driver import SolverStats, Watcher, drive
-from deblur_cli.methods.parts.saturation import subtract_highlights
+from deblur_cli.methods.parts.saturation import subtract_glints, subtract_highlights
 from deblur_cli.methods.problem import Step
 
 Snapshot = Callable[[], tuple[Array, float | None]]
@@ -54,6 +54,11 @@ def solve_patch(recipe: Recipe, patch: Patch, observe: Observer | None = None) -
             lambda count, seconds, step: observe(count, seconds, partial(snapshot, step))
         )
         x, stats = drive(recipe.method, problem, recipe.options, watch)
+        if seeks_glints(recipe):
+            problem, glints = subtract_glints(problem, x, recipe.method.scale)
+            if glints is not None:
+                highlights = glints if highlights is None else np.maximum(highlights, glints)
+                x, stats = drive(recipe.method, problem, recipe.options, watch)
         values = pixels(x, grain_of(recipe, problem, x))
         if _may_ring(recipe):
             values = limit_ringing(recipe, patch, values)

@@ -34,6 +34,8 @@ _INEXACT_DOUBT = 0.3
 _INEXACT_ITERATIONS = 25
 # Only a pixel whose footprint is saturated by more than this share can hide much light.
 _HIDING_SHARE = 0.65
+# A glint rises above the data by this share of white, which the overshoot at an edge does not.
+_GLINT_RISE = 0.8
 # The excess is only roughly known, so data that it raises by this share of white are left out.
 _MOST_EXCESS = 0.01
 # What comes out above this share of white is laid over the method's result.
@@ -47,14 +49,30 @@ _MOST_COST = 0.8
 
 def subtract_highlights(problem: Problem) -> tuple[Problem, Array | None]:
     """Return the problem less the excess over white, and the highlights to lay over its result."""
-    data, operator = problem.data, problem.operator
-    clipped = data.clipped
+    data, operator, clipped = problem.data, problem.operator, problem.data.clipped
     if clipped is None or not (clipped[..., 1:, 1:] & clipped[..., :-1, 1:] & clipped[..., 1:, :-1]).any():
         return problem, None
-    clipped_share = operator.adjoint(clipped * np.ones_like(data.values))
-    whole = 1 if operator.exact and problem.guess is None else operator.adjoint(np.ones_like(data.values))
-    hidden = clipped_share > _HIDING_SHARE * whole
-    white = float(problem.observed.max())
+    ones = np.ones_like(data.values)
+    whole = 1 if operator.exact and problem.guess is None else operator.adjoint(ones)
+    hidden = operator.adjoint(clipped * ones) > _HIDING_SHARE * whole
+    return _subtract(problem, hidden, float(problem.observed.max()))
+
+
+def subtract_glints(problem: Problem, scene: Array, white: float) -> tuple[Problem, Array | None]:
+    """Do the same for the points that a first result shows to be far brighter than white.
+
+    They are so small that the blur leaves them unsaturated, so the data alone do not betray them.
+    """
+    is_glint = problem.data.mask(
+        scene > np.maximum(problem.observed + _GLINT_RISE * white, _LEAST_PEAK * white)
+    )
+    if not is_glint.any():
+        return problem, None
+    return _subtract(problem, ndimage.maximum_filter(is_glint, 3, axes=(-2, -1)), white)
+
+
+def _subtract(problem: Problem, hidden: Array, white: float) -> tuple[Problem, Array | None]:
+    data, operator = problem.data, problem.operator
     scene = _recover(problem, hidden, white) if hidden.any() else None
     if scene is None:
         return problem, None
@@ -62,9 +80,10 @@ def subtract_highlights(problem: Problem) -> tuple[Problem, Array | None]:
     light = operator.forward(excess)
     clear = light < _MOST_EXCESS * white
     rest = np.where(clear, data.values - light, np.minimum(operator.forward(scene - excess), white))
+    clipped = None if data.clipped is None else data.clipped & clear
     highlights = np.where(hidden & (scene > _NEARLY_WHITE * white), scene, -np.inf)
     return replace(
-        problem, data=replace(data, values=rest, seen=data.mask(clear), clipped=clipped & clear)
+        problem, data=replace(data, values=rest, seen=data.mask(clear), clipped=clipped)
     ), highlights
 
 
