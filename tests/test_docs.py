@@ -37,10 +37,21 @@ from tests.scenes import (
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+REPORTS, CONFIGS = map(jsonschema.Draft202012Validator, (report_schema(), config_schema()))
 
 
 def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+
+
+def first_mentions():
+    """Each page's commands, less those that an earlier page has too."""
+    seen = set()
+    for page in PAGES:
+        lines = [line.partition(" #")[0].strip() for line in "".join(blocks(page, "sh")).splitlines()]
+        if new := [line for line in lines if line not in seen]:
+            yield pytest.param(new, id=page.name)
+        seen.update(lines)
 
 
 def lay_out_examples(picture):
@@ -68,11 +79,11 @@ def lay_out_examples(picture):
     tifffile.imwrite("bead.tif", family_kernel("gaussian", {"sigma": 1, "sigma-z": 1}))
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "sh")], ids=lambda page: page.name)
-def test_every_command_runs(page, deblur, picture, monkeypatch):
+@pytest.mark.parametrize("lines", list(first_mentions()))
+def test_every_command_runs(lines, deblur, picture, monkeypatch):
     lay_out_examples(picture)
-    for line in "".join(blocks(page, "sh")).splitlines():
-        program, *words = shlex.split(line.removeprefix("uv run "), comments=True)
+    for line in lines:
+        program, *words = shlex.split(line.removeprefix("uv run "))
         if words[-1] == "pytest":
             continue
         assert program == "deblur"
@@ -91,8 +102,8 @@ def test_every_command_runs(page, deblur, picture, monkeypatch):
         assert "<" not in line or iio.imread(target).shape == iio.imread(source).shape
     for report in Path().rglob("*.json"):
         record = json.loads(report.read_text())
-        jsonschema.validate(record, report_schema())
-        jsonschema.validate(record.get("settings", {}), config_schema())
+        REPORTS.validate(record)
+        CONFIGS.validate(record.get("settings", {}))
 
 
 def test_the_python_example_runs(capsys):
@@ -109,10 +120,10 @@ def test_bundled_and_documented_configs_meet_the_schema_and_mistakes_do_not():
     texts = [path.read_text() for path in ROOT.glob("[cs][oa]*/**/*.yaml")] + blocks(
         ROOT / "docs/settings.md", "yaml"
     )
-    validator = jsonschema.Draft202012Validator(config_schema())
-    assert [text for text in texts if not validator.is_valid(YAML(typ="safe").load(text))] == []
+    CONFIGS.check_schema(CONFIGS.schema), REPORTS.check_schema(REPORTS.schema)
+    assert [text for text in texts if not CONFIGS.is_valid(YAML(typ="safe").load(text))] == []
     assert not any(
-        map(validator.is_valid, [{"methd": "rn"}, {"method": "r"}, {"blur": {"type": "box", "sise": 3}}])
+        map(CONFIGS.is_valid, [{"methd": "rn"}, {"method": "r"}, {"blur": {"type": "box", "sise": 3}}])
     )
 
 
