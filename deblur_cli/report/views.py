@@ -45,7 +45,7 @@ class Card:
     """The PSF of a restoration, or a detail at full size in a ranking."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Scene:
     """One input and its results, as 8-bit pictures of the same part."""
 

@@ -140,7 +140,7 @@ def test_a_fits_psf_is_read_as_displayed(tmp_path):
 
 
 def test_the_candidate_sheet(deblur, picture):
-    ran = deblur("estimate", "--candidates", picture(pixels=observe(photo(128), families.defocus(3), 1)[0]))
+    ran = deblur("estimate", "--candidates", picture(pixels=observe(photo(104), families.defocus(3), 1)[0]))
     assert "Runner-up" in ran.out
     assert iio.imread("in.candidates.png").shape[1] > 900
 
