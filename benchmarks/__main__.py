@@ -13,7 +13,7 @@ from pathlib import Path
 import click
 
 PEERS = ("learned", "tv", "wiener", "richardson_lucy", "split_bregman", "bounded_least_squares", "blind")
-COMMANDS = ("photograph", "cores", "stack", "field", "batches", "start_up", "memory")
+COMMANDS = ("photograph", "cores", "stack", "field", "methods", "batches", "start_up", "memory")
 HEADLINE = (*PEERS[:3], *COMMANDS[:3])
 
 
@@ -24,7 +24,8 @@ HEADLINE = (*PEERS[:3], *COMMANDS[:3])
     type=click.Path(exists=True, dir_okay=False),
     help="Another installed deblur, for `photograph` to compare with.",
 )
-def main(names: tuple[str, ...], against: str | None) -> None:
+@click.option("--large", is_flag=True, help="Time the peers at 12 megapixels too.")
+def main(names: tuple[str, ...], against: str | None, large: bool) -> None:
     # Set before NumPy and DIPlib load, so that every library works on one core.
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
     from benchmarks import peers, scale
@@ -40,7 +41,7 @@ def main(names: tuple[str, ...], against: str | None) -> None:
     for given in names or PEERS + COMMANDS:
         for name in HEADLINE if given == "headline" else [given]:
             if name in PEERS:
-                for size in (1,) if given == "headline" else (1, 12):
+                for size in (1, 12) if large else (1,):
                     show(getattr(peers, name)(size), str(size))
             else:
                 with tempfile.TemporaryDirectory() as folder:

@@ -1,14 +1,15 @@
 """The README's scores, from a folder of the public pictures. See `docs/performance.md` for its layout.
 
-python -m benchmarks.quality FOLDER [known] [blind] [peers] [shaken]
+python -m benchmarks.quality FOLDER [known] [blind] [peers] [photons] [stacks] [shaken]
 """
 
 from __future__ import annotations
 
+import itertools
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import imageio.v3 as iio
@@ -26,7 +27,7 @@ from deblur_cli.psf import families
 _RIM = 15
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Case:
     blurred: Array
     sharp: Array
@@ -80,7 +81,58 @@ def peers(folder: Path) -> None:
     cases = simulated(folder)
     _heading(cases)
     _row("scikit-image Wiener", cases, [partial(_wiener, weight) for weight in np.geomspace(1e-3, 10, 17)])
-    _row("BM3D, clean borders", cases, [partial(_bm3d, weight) for weight in (5e-3, 2e-2)])
+    _row("BM3D", cases, [partial(_bm3d, weight) for weight in (5e-3, 2e-2)])
+
+
+def photons(folder: Path) -> None:
+    """Photon noise. scikit-image gets mirrored borders, and its best iteration count for each picture."""
+    rng = np.random.default_rng(0)
+    print("\n| PSNR, dB | Input | Richardson-Lucy | The default |\n|---|---|---|---|")
+    for white, name, kernel in (
+        (100, "Gaussian", families.gaussian(1.6)),
+        (1000, "disk", families.defocus(3)),
+    ):
+        rows, rim = [], len(kernel) // 2
+        for path in _files(folder, "grey/*.png"):
+            scene = iio.imread(path) * (white / 255)
+            counts = rng.poisson(fftconvolve(scene, kernel, "valid").clip(0)).astype(np.float32)
+            padded, sharp = np.pad(counts, 2 * rim, "symmetric"), scene[rim:-rim, rim:-rim] * (255 / white)
+            tries = [
+                restoration.richardson_lucy(padded, kernel, count, clip=False)[
+                    2 * rim : -2 * rim, 2 * rim : -2 * rim
+                ]
+                for count in (2, 3, 4, 6, 8, 12, 18, 27, 40)
+            ]
+            given, ours, *theirs = (
+                psnr(each * (255 / white), sharp)
+                for each in (counts, restore(counts, psf=kernel).image, *tries)
+            )
+            rows.append((given, max(theirs), ours))
+        print(
+            f"| {name}, white is {white} photons | "
+            + " | ".join(f"{each:.1f}" for each in np.mean(rows, 0))
+            + " |"
+        )
+
+
+def stacks(_folder: Path) -> None:
+    """The tests' simulated widefield volumes. The peak of PSNR is the specimen's."""
+    from tests.methods.test_stacks import KERNEL, OFFSET, SCENES, best_richardson_lucy, error, recorded
+
+    print("\n| Specimen | Peak photons | Input | Richardson-Lucy | The default |\n|---|---|---|---|---|")
+    for name, peak in itertools.product(SCENES, (1000, 40)):
+        data, truth = recorded(SCENES[name](), peak)
+        ours = restore(data, psf=KERNEL, axes="ZYX", depth="float").image
+        errors = (
+            error(data - float(OFFSET), truth),
+            best_richardson_lucy(data, truth),
+            error(ours - OFFSET, truth),
+        )
+        print(
+            f"| {name} | {peak} | "
+            + " | ".join(f"{20 * np.log10(truth.max()) - each:.1f}" for each in errors)
+            + " |"
+        )
 
 
 def shaken(folder: Path) -> None:
@@ -101,23 +153,30 @@ def _ours(case: Case, method: str = "auto") -> Array | None:
     return restore(case.blurred, psf=case.kernel, method=method).image
 
 
+@cache
+def _with_clean_borders(case: Case) -> tuple[Array, tuple[slice, slice]]:
+    """The data, from 0 to 1, inside a seamless margin: our own Wiener result, faded out and blurred again."""
+    margin = max(case.kernel.shape)
+    inside = np.s_[margin:-margin, margin:-margin]
+    scene = np.pad(np.asarray(_ours(case, "wiener")) / 255, margin, "linear_ramp", end_values=0.5)
+    data = fftconvolve(
+        np.pad(scene, [(side // 2,) * 2 for side in case.kernel.shape], "wrap"), case.kernel, "valid"
+    )
+    data[inside] = case.blurred / 255
+    return data, inside
+
+
 def _wiener(weight: float, case: Case) -> Array:
-    return restoration.wiener(case.blurred.astype(float), case.kernel, weight, clip=False)
+    data, inside = _with_clean_borders(case)
+    return 255 * restoration.wiener(data, case.kernel, weight, clip=False)[inside]
 
 
 def _bm3d(weight: float, case: Case) -> Array:
-    """Thresholding on a regularised inverse, then Wiener filtering on an inverse that its result guides.
-
-    Our own Wiener result, blurred again, gives it seamless borders.
-    """
+    """Thresholding on a regularised inverse, then Wiener filtering on an inverse that its result guides."""
     np.trapz = np.trapezoid  # type: ignore[attr-defined]
     import bm3d
 
-    margin, sigma = max(case.kernel.shape), case.noise / 255
-    inside = np.s_[margin:-margin, margin:-margin]
-    scene = np.pad(np.asarray(_ours(case, "wiener")) / 255, margin, "linear_ramp", end_values=0.5)
-    data = ndimage.convolve(scene, case.kernel, mode="wrap")
-    data[inside] = case.blurred / 255
+    (data, inside), sigma = _with_clean_borders(case), case.noise / 255
     centred = np.pad(case.kernel, [(0, extra) for extra in np.subtract(data.shape, case.kernel.shape)])
     response = fft.fft2(np.roll(centred, -np.floor_divide(case.kernel.shape, 2), (0, 1)))
     noise_power = sigma**2 * data.size
@@ -191,10 +250,12 @@ def _row(
 
 
 if __name__ == "__main__":
-    TABLES = {table.__name__: table for table in (known, blind, peers, shaken)}
+    TABLES = {table.__name__: table for table in (known, blind, peers, photons, stacks, shaken)}
     if len(sys.argv) < 2 or set(sys.argv[2:]) - set(TABLES):
         sys.exit(__doc__)
-    if not Path(sys.argv[1], "kernels/k2.csv").exists() and set(sys.argv[2:]) != {"shaken"}:
+    if not Path(sys.argv[1], "kernels/k2.csv").exists() and not {"stacks", "shaken"} >= set(
+        sys.argv[2:] or TABLES
+    ):
         sys.exit(f"{sys.argv[1]} has no kernels/k2.csv; see docs/performance.md")
     for name in sys.argv[2:] or TABLES:
         TABLES[name](Path(sys.argv[1]))

@@ -23,11 +23,12 @@ from deblur_cli.psf import families
 DEBLUR = (sys.executable, "-m", "deblur_cli")
 
 
-def measured(*command: object) -> tuple[float, float]:
-    """Wall seconds, and the peak resident megabytes of the process and its children."""
+def measured(*command: object, processor: bool = False) -> tuple[float, float]:
+    """Wall or `processor` seconds, and the peak resident megabytes, of the process and its children."""
+    clock = (lambda: sum(os.times()[2:4])) if processor else time.perf_counter
     # An installed program has its bytecode cached.
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
-    began, peak = time.perf_counter(), 0
+    began, peak = clock(), 0
     process = psutil.Popen([str(word) for word in command], stdout=subprocess.DEVNULL)
     while process.poll() is None:
         with contextlib.suppress(psutil.Error):
@@ -36,20 +37,38 @@ def measured(*command: object) -> tuple[float, float]:
             process.wait(0.1)
     if process.returncode:
         raise RuntimeError(f"{command} failed")
-    return time.perf_counter() - began, peak / 1e6
+    return clock() - began, peak / 1e6
 
 
 def restoring(
-    source: Path, *flags: object, blur: str = BLUR, program: Sequence[str] = DEBLUR
+    source: Path, *flags: object, blur: str = BLUR, program: Sequence[str] = DEBLUR, processor: bool = False
 ) -> tuple[float, float]:
     output = f"{source.parent / 'out'}/"
     return measured(
-        *program, "restore", source, "-o", output, "--blur", blur, "--overwrite", "--quiet", *flags
+        *program,
+        "restore",
+        source,
+        "-o",
+        output,
+        "--blur",
+        blur,
+        "--overwrite",
+        "--quiet",
+        *flags,
+        processor=processor,
     )
 
 
 def _report(source: Path) -> dict[str, Any]:
     return json.loads(next((source.parent / "out").glob(f"{source.stem}*.report.json")).read_text("utf-8"))
+
+
+def methods(folder: Path) -> Iterator[Row]:
+    for size in (1, 12):
+        tifffile.imwrite(folder / "grey.tif", picture(size)[0])
+        for method in ("wiener", "rl", "tv", "learned"):
+            seconds, peak = restoring(folder / "grey.tif", "-j1", "--method", method, processor=True)
+            yield Row(f"{method}, {size} MP: processor seconds", seconds, f"peak {peak:.0f} MB")
 
 
 def photograph(folder: Path, against: str | None) -> Iterator[Row]:
@@ -98,11 +117,11 @@ def stack(folder: Path) -> Iterator[Row]:
     tifffile.imwrite(folder / "beads.tif", counts, imagej=True, metadata={"axes": "ZYX"})
     point = np.pad(np.ones((1, 1, 1), np.float32), ((8, 8), (4, 4), (4, 4)))
     np.save(folder / "psf.npy", ndimage.gaussian_filter(point, sigmas, mode="constant"))
-    flags = "--psf", folder / "psf.npy", "-o", f"{folder / 'out'}/", "-j2", "--quiet"
-    seconds, peak = measured(*DEBLUR, "restore", folder / "beads.tif", *flags)
+    flags = "--psf", folder / "psf.npy", "-o", f"{folder / 'out'}/", "-j1", "--quiet"
+    seconds, peak = measured(*DEBLUR, "restore", folder / "beads.tif", *flags, processor=True)
     report = _report(folder / "beads.tif")
     detail = f"{report['method']}, {report['iterations']} iterations; peak {peak:.0f} MB"
-    yield Row("64×512×512 stack, 3-D PSF given: seconds", seconds, detail)
+    yield Row("64×512×512 stack, 3-D PSF given: processor seconds", seconds, detail)
 
 
 def start_up(folder: Path) -> Iterator[Row]:
@@ -150,5 +169,7 @@ def _scaling(name: str, large: Path, less: str, small: Path) -> Iterator[Row]:
 def memory(folder: Path) -> Iterator[Row]:
     tiles = (picture(1)[0][:512, :512] * np.uint16(257) for _ in range(40 * 40))
     tifffile.imwrite(folder / "huge.tif", tiles, shape=(20000, 20000), dtype="uint16", tile=(512, 512))
-    seconds, peak = restoring(folder / "huge.tif", "--memory", "2GB", "--method", "wiener")
-    yield Row("wiener, 400 MP tiled TIFF: peak memory in MB", peak, f"{seconds:.0f} s")
+    seconds, peak = restoring(
+        folder / "huge.tif", "--memory", "2GB", "--method", "wiener", "-j1", processor=True
+    )
+    yield Row("wiener, 400 MP tiled TIFF: processor seconds", seconds, f"peak {peak:.0f} MB")
