@@ -28,6 +28,8 @@ _CLUMP_WIDTH = 0.25
 # The PSF's radius in FWHMs is the first of these that enough beads have room for, and this one along Z.
 _RADII = (8, 6, 4.5, 3.5, 2.5)
 _AXIAL_RADIUS = 6
+# A bead counts as saturated from this share of the saturation level on.
+_UNSATURATED = 0.99
 # A bead has room if the next is this many of those radii away.
 _ROOM = 1.5
 # A bead is centred on its light above this share of its peak.
@@ -45,7 +47,7 @@ def bead_kernel(plane: Plane, saturation: float | None) -> tuple[Array, int]:
     cores = (np.multiply(*cut_out(image, place, [_CORE_REACH] * image.ndim)) for place in places)
     heights, widths = image[*places.T], np.array(list(map(kernels.fwhms, cores)))
     fwhms = np.median(widths, 0)
-    brightest = min(_CLUMP_HEIGHT * np.median(heights), 0.99 * ((saturation or np.inf) - background))
+    brightest = min(_CLUMP_HEIGHT * np.median(heights), _UNSATURATED * ((saturation or np.inf) - background))
     # A bead on a face of the stack is only half seen.
     is_whole = (places >= fwhms) & (places < image.shape - fwhms)
     single = (heights < brightest) & (is_whole & (abs(widths / fwhms - 1) < _CLUMP_WIDTH)).all(1)

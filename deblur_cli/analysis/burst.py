@@ -36,7 +36,7 @@ _FINEST_ONLY = 2**30
 
 
 @dataclass(frozen=True)
-class Shot:
+class FrameFit:
     """How one frame relates to the sharp estimate."""
 
     homography: Array
@@ -45,7 +45,7 @@ class Shot:
     unexplained: float = 0
     """The variances of the detail that the PSF explains, and of what it leaves, where nothing moved."""
 
-    def misfit_beyond(self, own: Shot) -> float:
+    def misfit_beyond(self, own: FrameFit) -> float:
         """Return the unexplained detail over the explained, less the noise that the first frame shows."""
         return (
             (max(self.unexplained - own.unexplained, 0) / self.explained) ** 0.5 if self.explained else np.inf
@@ -59,15 +59,15 @@ class Shot:
         return np.array([ndimage.map_coordinates(colour, places, cval=np.nan) for colour in frame])
 
 
-def fit_shot(sharp: Array, frame: Array, shift: Array, side: int, window: Window) -> Shot:
+def fit_frame(sharp: Array, frame: Array, shift: Array, side: int, window: Window) -> FrameFit:
     """Fit a grey frame's homography, from a rough shift, and its PSF of this side within the window."""
-    shot = Shot(translation(shift), np.ones((1, 1), np.float32))
+    shot = FrameFit(translation(shift), np.ones((1, 1), np.float32))
     for coarsest in (48, _FINEST_ONLY):
         # Square roots keep the highlights from ruling the fit.
         expected, found = (np.sqrt(each.clip(0)) for each in (_convolve(sharp, shot.kernel), frame))
-        shot = Shot(fit_homography(expected, found, shot.homography, coarsest), shot.kernel)
+        shot = FrameFit(fit_homography(expected, found, shot.homography, coarsest), shot.kernel)
         blurred, start = shot.aligned(frame[None], window)[0], kernels.crop_or_pad(shot.kernel, (side, side))
-        shot = Shot(shot.homography, fit_kernel(sharp[window], blurred, start))
+        shot = FrameFit(shot.homography, fit_kernel(sharp[window], blurred, start))
     expected = _convolve(sharp[window], shot.kernel)
     residual, trust = _residual(blurred[None], expected[None], may_move=True)
     left, whole = (

@@ -50,6 +50,8 @@ _CIRCLES = np.array([[1, 0, 1, 0, 0, 0], *np.eye(6)[3:]])
 _SMALLEST_DISC = 5
 # A profile reaches at most this many pixels to either side.
 _MOST_REACH = 64
+# And at most this share of the radius.
+_REACH_SHARE = 0.7
 # Beyond this radius the curvature makes no difference to a profile.
 _MOST_RADIUS = 400
 # The darkest sky is this percentile of the picture.
@@ -82,7 +84,7 @@ class Limb:
     @property
     def depths(self) -> Array:
         """The distances from the limb at which a profile is sampled. They are positive inside the disc."""
-        reach = min(round(0.7 * self.radius), _MOST_REACH)
+        reach = min(round(_REACH_SHARE * self.radius), _MOST_REACH)
         return np.arange(-reach, reach + PROFILE_STEP, PROFILE_STEP)
 
     @property

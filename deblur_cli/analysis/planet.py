@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
+from deblur_cli.analysis.blind.estimate import NO_BLUR, BlurEstimate
+from deblur_cli.analysis.blind.selection import Candidate
 from deblur_cli.analysis.limb import SHARP_EDGE, find_limb
 from deblur_cli.analysis.registration import Correlator
 from deblur_cli.analysis.seeing import limb_psf, surface_fwhm
@@ -30,23 +32,7 @@ _NO_LIMB = (
 )
 
 
-@dataclass(frozen=True)
-class Seeing:
-    """A round PSF for each colour, each placed so that undoing it lines the colours up."""
-
-    spec: BlurSpec
-    kernel: Array
-    confidence: float
-    doubt: float
-    warnings: list[str]
-
-    @property
-    def label(self) -> str:
-        """The spec that measures it again."""
-        return str(self.spec.params.get("measured", self.spec))
-
-
-def measure_seeing(stats: ImageStatistics, settings: Settings) -> Seeing | None:
+def measure_seeing(stats: ImageStatistics, settings: Settings) -> BlurEstimate | None:
     """Measure the seeing if that is asked for, or if the picture is a planet's and its blur is left open."""
     is_open = settings.blur.family == "auto" and settings.vary != "yes" and not settings.streak
     is_asked = settings.blur.family == "seeing"
@@ -55,7 +41,7 @@ def measure_seeing(stats: ImageStatistics, settings: Settings) -> Seeing | None:
     plane = stats.planes[len(stats.planes) // 2]
     limb = None if settings.region else stats.limb or find_limb(plane, is_expected=True)
     if limb and limb.width < SHARP_EDGE:
-        return Seeing(BlurSpec("none"), np.ones((1, 1)), 1 - _LIMB_DOUBT / 2, 0, [_SHARP])
+        return BlurEstimate([NO_BLUR], 1 - _LIMB_DOUBT / 2, 0, [_SHARP])
     window = limb.window if limb else spread_windows(plane.shape, 1024, 1, settings.region or stats.box)[0]
     colours = fill_missing(*plane.read(window)) / np.float32(stats.full_scale)
     if curve := settings.curve_for(stats.source.camera):
@@ -63,9 +49,9 @@ def measure_seeing(stats: ImageStatistics, settings: Settings) -> Seeing | None:
     shifts = _dispersion(colours)
     if limb:
         limbs = [replace(limb, points=limb.points + shift[:, None]) for shift in shifts]
-        return _seeing(list(map(limb_psf, limbs, colours)), shifts, _LIMB_DOUBT, [])
+        return _estimate(list(map(limb_psf, limbs, colours)), shifts, _LIMB_DOUBT, [])
     fwhm = surface_fwhm(colours.mean(0))
-    return _seeing([families.moffat(fwhm)] * len(colours), shifts, _SURFACE_DOUBT, [_NO_LIMB.format(fwhm)])
+    return _estimate([families.moffat(fwhm)] * len(colours), shifts, _SURFACE_DOUBT, [_NO_LIMB.format(fwhm)])
 
 
 def is_round_on_sky(stats: ImageStatistics, kernel: Array) -> bool:
@@ -81,9 +67,10 @@ def _dispersion(colours: Array) -> Array:
     return shifts * (np.hypot(*shifts.T) < _MOST_DISPERSION)[:, None]
 
 
-def _seeing(psfs: list[Array], shifts: Array, doubt: float, warnings: list[str]) -> Seeing:
+def _estimate(psfs: list[Array], shifts: Array, doubt: float, warnings: list[str]) -> BlurEstimate:
+    """Return a PSF for each colour, each placed so that undoing it lines the colours up."""
     placed = [kernels.shift(psf, shift) for psf, shift in zip(psfs, shifts, strict=True)]
     shape = tuple(np.max([psf.shape for psf in placed], 0))
     values = np.array([kernels.crop_or_pad(psf, shape) for psf in placed]).round(9)
     spec = BlurSpec("psf", {"measured": "seeing"}, values=values[None, None])
-    return Seeing(spec, values[len(values) // 2], 1 - doubt / 2, doubt, warnings)
+    return BlurEstimate([Candidate("seeing", spec, values[len(values) // 2])], 1 - doubt / 2, doubt, warnings)

@@ -54,6 +54,7 @@ def limb_psf(limb: Limb, image: Array) -> Array:
         left = columns @ np.linalg.lstsq(columns, profile / errors)[0] - profile / errors
         return np.append(left, sum(shares) - 1)
 
+    # The fit starts from the Gaussians whose FWHM, 2.355 σ, is near the limb's width.
     start = np.exp(-2 * np.log(2.355 * sigmas / limb.width) ** 2) + 0.2
     lower = [-limb.width, 0, *(_LEAST_CORE * (np.arange(len(sigmas)) == 1))]
     upper = [limb.width, _MOST_DARKENING, *np.full_like(sigmas, 2)]
@@ -81,6 +82,7 @@ def surface_fwhm(grey: Array) -> float:
     The sharp scene is taken to be smoother than real ones are, so the width errs on the narrow side.
     """
     basis, power = periodogram([grey])
+    # There are three rings for each e-fold of the squared frequency.
     rings = (np.log(basis.laplacian.clip(1e-3)) * 3).round()
 
     def ring_means(values: Array) -> Array:

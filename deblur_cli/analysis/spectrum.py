@@ -43,6 +43,14 @@ _FLAT_SIDES = 0.07
 _STEEP = 0.4
 # Real edges are seldom perfect, so this quantile of their widths counts.
 _SHARPER = 0.3
+# The λ that are tried.
+_LAMBDAS = np.geomspace(1e-4, 30, 300)
+# A blur nearly removes the frequencies where it passes less power than this. It is impossible if this share
+# of all frequencies are such and yet hold this much power, which implies e to this power more than elsewhere.
+_DAMPED = 0.02
+_DAMPED_SHARE = 0.04
+_DAMPED_POWER = 6
+_LOG_EXCESS = 0.7
 
 
 def periodogram(windows: Sequence[Array]) -> tuple[Fourier, Array]:
@@ -112,22 +120,21 @@ class SceneModel:
 
     def is_impossible(self) -> bool:
         """Return whether the scene would need more power at fine scales than at coarse ones."""
-        # The blur nearly removes the first bins, which yet hold power, and passes about half in the second.
-        damped = (self.transfer < 0.02) & (self.power > 6)
+        damped = (self.transfer < _DAMPED) & (self.power > _DAMPED_POWER)
+        # The scene's own power is read where the blur passes about half.
         passed = abs(self.transfer - 0.5) < 0.3
-        if self.counts[damped].sum() < 0.04 * self.counts.sum() or not passed.any():
+        if self.counts[damped].sum() < _DAMPED_SHARE * self.counts.sum() or not passed.any():
             return False
         scene = np.log(np.maximum(self.power - 1, 1e-9) / np.maximum(self.transfer, 1e-3))
         fine, coarse = (np.average(scene[part], weights=self.counts[part]) for part in (damped, passed))
-        return bool(fine > coarse + 0.7)
+        return bool(fine > coarse + _LOG_EXCESS)
 
     def best_weight(self) -> float:
         """Return the λ of the gradient penalty that has the least expected error on such a scene."""
-        lambdas = np.geomspace(1e-4, 30, 300)
-        penalty = lambdas[:, None] ** 2 * self.laplacian
+        penalty = _LAMBDAS[:, None] ** 2 * self.laplacian
         scene = self.amplitude * self.laplacian**-self.exponent
         risk = (penalty**2 * scene + self.transfer) / (self.transfer + penalty) ** 2
-        return float(lambdas[np.argmin(risk @ self.counts)])
+        return float(_LAMBDAS[np.argmin(risk @ self.counts)])
 
     def severity(self) -> float:
         """Return minus the logarithm of the share of white noise's power that the blur passes."""

@@ -32,6 +32,8 @@ _RINGS = 48
 _PLANET_LEVEL = 0.2
 # The weight of a place outside a frame, which counts only if no frame shows the place.
 _OUTSIDE = 1e-6
+# The shares of the progress at which the template is begun and finished. Ranking comes before.
+_TEMPLATE_STAGE = (0.5, 0.55)
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,7 @@ def lucky_stack(clip: Clip, ranking: Ranking, keep: float | None) -> Stack:
     def shift(index: int, frame: Array) -> Array:
         return warp(clip.thumbnail(frame), places + shifts[index, :, None, None])[0]
 
-    template = np.mean([each for _, each in clip.map(shift, order[:_TEMPLATE_FRAMES], (0.5, 0.55))], 0)
+    template = np.mean([each for _, each in clip.map(shift, order[:_TEMPLATE_FRAMES], _TEMPLATE_STAGE)], 0)
     flow, window = Flow(template), _bright_part(template, clip.binning)
 
     def align(index: int, frame: Array) -> tuple[Array, Array]:
@@ -69,7 +71,7 @@ def lucky_stack(clip: Clip, ranking: Ranking, keep: float | None) -> Stack:
     counts = [max(round(keep * len(order)), 1)] if keep else np.unique(tried).tolist()
     sums, weights, stack = np.zeros((2, *best.shape)), np.zeros((2, 1, *best.shape[1:])), None
     for done, count in itertools.pairwise([0, *counts]):
-        stage = 0.55 + 0.45 * done / counts[-1], 0.55 + 0.45 * count / counts[-1]
+        stage = np.interp((done, count), (0, counts[-1]), (_TEMPLATE_STAGE[1], 1)).tolist()
         for number, (_, (values, weight)) in enumerate(clip.map(align, order[done:count], stage)):
             # Compression repeats a frame's noise in the next, so the two halves take long runs in turn.
             half = int(1 <= 4 * number / (count - done) < 3)

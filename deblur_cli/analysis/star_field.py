@@ -36,6 +36,9 @@ _NEBULA_WIDTH = 0.8
 _DETECTION = 6
 _NEIGHBOUR_HEIGHT = 0.05
 _NEIGHBOUR_REACH = 3
+# A cutout reaches this many FWHMs, and its sky is fitted within this share of its rim.
+_CUTOUT_RADIUS = 3.2
+_RIM = 0.2
 # The FWHM of a star over the σ of the Gaussian that fits it best.
 _FWHM_PER_SIGMA = 2.2
 _MOMENT_STEPS = 15
@@ -117,7 +120,7 @@ def _isolated_stars(
     noise = max(robust_sigma(detail), 1e-5 * float(detail.max()), 1e-30)
     found = find_sources(detail, _DETECTION * noise, 2, _MOST_PEAKS)
     is_alone = (found.margins > 2 * fwhm) & (found.clearances(_NEIGHBOUR_HEIGHT) > _NEIGHBOUR_REACH * fwhm)
-    reach = int(np.clip(3.2 * fwhm + 3, 7, 50))
+    reach = int(np.clip(_CUTOUT_RADIUS * fwhm + 3, 7, 50))
     for place in found.places[is_alone & (found.heights > BRIGHT * noise)]:
         if not cut_out(unusable, place, [round(fwhm)] * 2)[0].any():
             cutout = _subtract_sky(cut_out(values, place, [reach] * 2)[0])
@@ -129,7 +132,7 @@ def _subtract_sky(cutout: Array) -> Array:
     down, across = offsets(cutout.shape[-1] // 2)
     terms, rim = (
         np.dstack([np.ones_like(down), down, across]),
-        abs(np.hypot(down, across) / down.max() - 1) < 0.2,
+        abs(np.hypot(down, across) / down.max() - 1) < _RIM,
     )
     rest = cutout - np.median(cutout.mean(0)[rim])
     for _ in range(3):

@@ -36,6 +36,15 @@ _FEWEST_ON_NEBULA = 6
 # A star's width is between these multiples of the typical one.
 _NARROWEST_RATIO = 0.7
 _WIDEST_RATIO = 1.35
+# Saturated stars, galaxies and blends are all too wide, so the typical width is taken near this quantile.
+_NARROW_QUANTILE = 0.3
+_NEAR = 1.3
+# The radii of a star's core and of its cutout, in FWHMs.
+_CORE_RADIUS = 1.3
+_CUTOUT_RADIUS = 2.5
+# A few stars are all there is if they hold this share of the light, and the sky this share of the picture.
+_MOST_LIGHT = 0.65
+_MOSTLY_SKY = 0.85
 # A star's core differs from the median star's by less than this share of its norm.
 _ALIKE = 0.25
 # A spot with more than this many times its core's light around it is a part of something larger.
@@ -59,6 +68,10 @@ _SIGNIFICANT = 5
 _NEGLIGIBLE = 1e-3
 # Real wings depart from a Moffat profile by about this share.
 _MOFFAT_ERROR = 0.02
+# Those wings begin at this many FWHMs from the middle.
+_WINGS_START = 0.6
+# No star weighs more than the one at this quantile of the fluxes.
+_TOP_FLUX = 0.85
 
 
 @dataclass(frozen=True)
@@ -82,7 +95,7 @@ class Stars:
     @property
     def are_all_there_is(self) -> bool:
         """Whether a few narrow stars hold most of the light on an empty sky."""
-        return self.light_share > 0.65 and self.sky_share > 0.85 and self.fwhm < 10
+        return self.light_share > _MOST_LIGHT and self.sky_share > _MOSTLY_SKY and self.fwhm < 10
 
     @property
     def make_a_field(self) -> bool:
@@ -118,7 +131,7 @@ def find_stars(windows: Sequence[Array], saturation: float, may_have_nebula: boo
 
 def core_of(half: int, fwhm: float) -> Array:
     """Return which pixels of a cutout hold a star's core, by whose flux it is scaled."""
-    return radii(half) <= 1.3 * fwhm + 0.5
+    return radii(half) <= _CORE_RADIUS * fwhm + 0.5
 
 
 def _measure_stars(windows: Sequence[Array], starlight: Sequence[Array], saturation: float) -> Stars | None:
@@ -140,9 +153,8 @@ def _measure_stars(windows: Sequence[Array], starlight: Sequence[Array], saturat
     if not peaks:
         return None
     widths, heights = np.transpose([peak[2:] for peak in peaks])
-    # Saturated stars, galaxies and blends are all wider than the PSF, so the narrower peaks set the width.
-    fwhm = float(np.median(widths[widths <= 1.3 * np.quantile(widths, 0.3)]))
-    half = int(np.clip(2.5 * fwhm + 1, 4, 40))
+    fwhm = float(np.median(widths[widths <= _NEAR * np.quantile(widths, _NARROW_QUANTILE)]))
+    half = int(np.clip(_CUTOUT_RADIUS * fwhm + 1, 4, 40))
     cut = [
         _centred_star(image, place, half, fwhm)
         for image, place, width, _ in peaks
@@ -173,7 +185,7 @@ def _measure_stars(windows: Sequence[Array], starlight: Sequence[Array], saturat
 def stack_stars(cutouts: Array, fluxes: Array, fwhm: float) -> Array:
     """Return the PSF of centred stars: their flux-weighted interquartile mean, with smooth round wings."""
     # Five stars share the top weight, so that none can bring its neighbour into the middle half.
-    weights = np.minimum(fluxes, min(np.quantile(fluxes, 0.85), np.sort(fluxes)[-5:][0])) ** 2
+    weights = np.minimum(fluxes, min(np.quantile(fluxes, _TOP_FLUX), np.sort(fluxes)[-5:][0])) ** 2
     weights /= weights.sum()
     order = np.argsort(cutouts, axis=0)
     # The middle half by weight is as robust to neighbours as a median, with less noise.
@@ -215,7 +227,7 @@ def _fit_wings(star: Array, error: float, fwhm: float) -> tuple[Array, float]:
 
     def residuals(shape: Array) -> Array:
         misses = (moffat(shape, distances) - lost(shape) - profile) / (_MOFFAT_ERROR * abs(profile) + error)
-        return np.append(misses[distances >= 0.6 * fwhm], shape[3] / 2)
+        return np.append(misses[distances >= _WINGS_START * fwhm], shape[3] / 2)
 
     shape = least_squares(residuals, [1, 0.6, 4, 0], bounds=([0.1, 0.1, 2, -10], [10, 2, 50, 10])).x
     measured, fitted = np.interp(radius, distances, profile + lost(shape)), moffat(shape, radius)

@@ -19,20 +19,19 @@ _RESTORE = {
     "Settings from files": options.SOURCES,
     "Batches and large images": f"{options.BATCH} tile memory scheduler",
 }
+_RESTORE_EXAMPLES = """\b
+Examples:
+  deblur restore photo.jpg
+  deblur restore in.png --blur motion:length=15,angle=30 --strength 1.5
+  deblur restore scans/ -o restored/ --psf psf.tif --report all.csv
+  deblur restore sharp.png --method rn --config simulate/defocus
+"""
 
 
-@click.command(cls=options.Grouped, groups=_RESTORE)
+@click.command(cls=options.Grouped, groups=_RESTORE, epilog=_RESTORE_EXAMPLES)
 @click.argument("inputs", nargs=-1, required=True, type=options.PATH, metavar="IN...")
 def restore(inputs: tuple[str, ...], **given: Any) -> int:
-    """Restore blurred images: files, folders, patterns, or - for standard input.
-
-    \b
-    Examples:
-      deblur restore photo.jpg
-      deblur restore in.png --blur motion:length=15,angle=30 --strength 1.5
-      deblur restore scans/ -o restored/ --psf psf.tif --report all.csv
-      deblur restore sharp.png --method rn --config simulate/defocus
-    """
+    """Restore blurred images: files, folders, patterns, or - for standard input."""
     from deblur_cli.cli.running import run_command
     from deblur_cli.jobs.commands.restore import Restore
 
@@ -47,21 +46,21 @@ _COMPARE = {
     "Settings from files": options.SOURCES,
     "Batches and large images": f"{options.BATCH} tile memory",
 }
+_COMPARE_EXAMPLES = """\b
+Examples:
+  deblur compare
+  deblur compare blurred.png --blur defocus:radius=4 --methods wiener,tv,learned
+  deblur compare sharp.png --simulate --methods all --draws 3
+  deblur compare satellite.png --config papers/morini2010
+"""
 
 
-@click.command(cls=options.Grouped, groups=_COMPARE)
+@click.command(cls=options.Grouped, groups=_COMPARE, epilog=_COMPARE_EXAMPLES)
 @click.argument("inputs", nargs=-1, type=options.PATH, metavar="[IN...]")
 def compare(inputs: tuple[str, ...], **given: Any) -> int:
     """Run several methods on the same input, and write a table, pictures and a page.
 
     With no input it runs on a bundled sample. The results go to the folder IN.compare.
-
-    \b
-    Examples:
-      deblur compare
-      deblur compare blurred.png --blur defocus:radius=4 --methods wiener,tv,learned
-      deblur compare sharp.png --simulate --methods all --draws 3
-      deblur compare satellite.png --config papers/morini2010
     """
     from deblur_cli.cli.running import run_command
     from deblur_cli.jobs.commands.compare import Compare
@@ -77,19 +76,19 @@ _SIMULATE = {
     "Settings from files": options.SOURCES,
     "Batches": options.BATCH,
 }
+_SIMULATE_EXAMPLES = """\b
+Examples:
+  deblur simulate sharp.png -o blurred.png --blur gaussian:sigma=2 --noise 1%
+  deblur simulate sharp/ -o blurred/ --config simulate/motion
+"""
 
 
-@click.command(cls=options.Grouped, groups=_SIMULATE)
+@click.command(cls=options.Grouped, groups=_SIMULATE, epilog=_SIMULATE_EXAMPLES)
 @click.argument("inputs", nargs=-1, required=True, type=options.PATH, metavar="IN...")
 def simulate(inputs: tuple[str, ...], **given: Any) -> int:
     """Blur sharp images and add noise. Each output gets a sidecar that says how.
 
     With no blur or noise given, it uses defocus:radius=3 and 1%.
-
-    \b
-    Examples:
-      deblur simulate sharp.png -o blurred.png --blur gaussian:sigma=2 --noise 1%
-      deblur simulate sharp/ -o blurred/ --config simulate/motion
     """
     if not given["output"]:
         raise click.UsageError("simulate needs -o FILE or -o FOLDER/.")
@@ -104,23 +103,23 @@ _ESTIMATE = {
     "Output": "output map candidates overwrite json quiet",
     "Ranking a shoot": "report rate recursive jobs",
 }
+_ESTIMATE_EXAMPLES = """\b
+Examples:
+  deblur estimate pages/ --rate --report sheet.html
+  deblur estimate photo.jpg --candidates
+  deblur estimate photo.jpg --map blur.png
+  deblur estimate car.jpg --blur motion --region 410,620,300,120
+  deblur estimate field.fits --blur stars -o psf.fits
+"""
 
 
-@click.command(cls=options.Grouped, groups=_ESTIMATE)
+@click.command(cls=options.Grouped, groups=_ESTIMATE, epilog=_ESTIMATE_EXAMPLES)
 @click.argument("inputs", nargs=-1, type=options.PATH, metavar="IN...")
 def estimate(inputs: tuple[str, ...], **given: Any) -> int:
     """Find the blur and the noise from the picture alone, or rank several pictures, sharpest first.
 
     -o writes the PSF (.csv, .npy, .tif, .fits, .png), or a .yaml config for `restore --config`.
     Several photographs are only measured, which is far quicker; --blur auto estimates each in full.
-
-    \b
-    Examples:
-      deblur estimate pages/ --rate --report sheet.html
-      deblur estimate photo.jpg --candidates
-      deblur estimate photo.jpg --map blur.png
-      deblur estimate car.jpg --blur motion --region 410,620,300,120
-      deblur estimate field.fits --blur stars -o psf.fits
     """
     if not inputs and given["candidates"]:
         # In `estimate --candidates photo.jpg` the file is the input.
@@ -133,17 +132,18 @@ def estimate(inputs: tuple[str, ...], **given: Any) -> int:
     return run_command(Estimate(given["candidates"], given["map"], given["rate"]), inputs, given)
 
 
-@click.command()
+_METHODS_EXAMPLES = """\b
+Examples:
+  deblur methods
+  deblur methods rn
+"""
+
+
+@click.command(epilog=_METHODS_EXAMPLES)
 @click.argument("name", required=False, shell_complete=options.completer(options.method_names))
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object per method.")
 def methods(name: str | None, as_json: bool) -> None:
-    """List the methods and what they support, or show one method's --set keys.
-
-    \b
-    Examples:
-      deblur methods
-      deblur methods rn
-    """
+    """List the methods and what they support, or show one method's --set keys."""
     from deblur_cli.cli.catalogue import method_record, show_all, show_one
     from deblur_cli.methods.registry import find_method, load_methods
 

@@ -16,23 +16,23 @@ from deblur_cli.cli.process import guard_streams, single_interrupts
 from deblur_cli.cli.tune import tune
 
 INTERRUPTED = 130
+_EXAMPLES = """\b
+Examples:
+  deblur restore photo.jpg                  find the blur and remove it
+  deblur restore in.png --blur defocus:radius=3
+  deblur tune photo.jpg                     adjust it by eye, in the browser
+  deblur compare                            the methods side by side, on a sample
+"""
 
 
 @click.group(
     commands=[restore, compare, simulate, estimate, tune, methods],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    epilog=_EXAMPLES,
 )
 @click.version_option(__version__, prog_name="deblur")
 def cli() -> None:
-    """Restore blurred images by deconvolution.
-
-    \b
-    Examples:
-      deblur restore photo.jpg                  find the blur and remove it
-      deblur restore in.png --blur defocus:radius=3
-      deblur tune photo.jpg                     adjust it by eye, in the browser
-      deblur compare                            the methods side by side, on a sample
-    """
+    """Restore blurred images by deconvolution."""
 
 
 def run(arguments: Sequence[str] | None = None) -> int:

@@ -18,25 +18,25 @@ from deblur_cli.base.parallel import reuse_freed_memory
 from deblur_cli.base.parsers import integer
 from deblur_cli.cli import options
 
-GROUPS = {
+_GROUPS = {
     "The page": "no-browser port jobs",
     "Where to start": options.DEGRADATION.removesuffix("frames keep") + "method strength grain guard bounds",
     "Saving": "amount output depth quality overwrite memory",
     "Settings from files": options.SOURCES,
 }
+_EXAMPLES = """\b
+Examples:
+  deblur tune photo.jpg
+  deblur tune stack.ome.tif --psf bead.tif --no-browser --port 8050
+"""
 
 
-@click.command(cls=options.Grouped, groups=GROUPS)
+@click.command(cls=options.Grouped, groups=_GROUPS, epilog=_EXAMPLES)
 @click.argument("image", type=options.PATH, metavar="IN")
 def tune(image: str, **given: Any) -> None:
     """Adjust the restoration by eye, on a page that only this machine can open.
 
     The page saves the result, and gives the command that repeats it. Ctrl-C ends it.
-
-    \b
-    Examples:
-      deblur tune photo.jpg
-      deblur tune stack.ome.tif --psf bead.tif --no-browser --port 8050
     """
     from deblur_cli.web.choices import Start
     from deblur_cli.web.server import serving

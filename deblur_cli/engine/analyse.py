@@ -141,10 +141,7 @@ def _examine(
             return Exposure(
                 stats, spec, BlurEstimate([Candidate("beads", spec, kernel)], count / (1 + count))
             )
-        if seeing := measure_seeing(stats, settings):
-            candidate = Candidate(seeing.label, seeing.spec, seeing.kernel)
-            estimate = BlurEstimate([candidate], seeing.confidence, seeing.doubt, seeing.warnings)
-        else:
+        if not (estimate := measure_seeing(stats, settings)):
             estimate = estimate_blur(stats, settings, only, is_alone and not stats.measurement)
             best = estimate.candidates[0]
             is_shake = family == "auto" and best.label == "shake" and not settings.streak

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from deblur_cli.analysis.burst import Shot, coadd, fit_kernel, fit_shot
+from deblur_cli.analysis.burst import FrameFit, coadd, fit_frame, fit_kernel
 from deblur_cli.base.types import Array, Window
 from deblur_cli.engine.analyse import analyse
 from deblur_cli.engine.analysis import Analysis, Inputs
@@ -76,16 +76,16 @@ class _Burst:
         self.sharp = self._light(outcome.image)
         self.window = spread_windows(self.sharp.shape[1:], _WINDOW_SIDE, 1)[0]
 
-    def fit(self, shifts: Array) -> list[Shot]:
+    def fit(self, shifts: Array) -> list[FrameFit]:
         """Fit each frame's homography and PSF against the restoration."""
         grey, shots = self.sharp.mean(0), []
         side = int(np.clip(_PSF_SHARE * min(grey.shape), *_PSF_SIDES)) | 1
         for frame, shift in zip(self.frames, shifts, strict=True):
             self.context.raise_if_cancelled()
-            shots.append(fit_shot(grey, self._light(frame).mean(0), shift, side, self.window))
+            shots.append(fit_frame(grey, self._light(frame).mean(0), shift, side, self.window))
         return shots
 
-    def merge(self, shots: dict[int, Shot]) -> Coadd:
+    def merge(self, shots: dict[int, FrameFit]) -> Coadd:
         """Refine the PSFs of these frames in turn with restoring their coadd, and return the last coadd."""
 
         def aligned(window: Window) -> Iterator[Array]:
