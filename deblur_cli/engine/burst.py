@@ -1,4 +1,4 @@
-"""A hand-held burst: restore its best frame, fit the other frames against that, and coadd them."""
+"""Merge a hand-held burst: restore its best frame, fit the other frames against that, and coadd them."""
 
 from __future__ import annotations
 
@@ -34,6 +34,7 @@ _PSF_SIDES = (21, 91)
 _MOST_MISFIT = 0.6
 # If most frames are, the blind estimate was wrong, and so many other frames are tried as the start.
 _RESTARTS = 2
+# The PSFs are fitted against a restoration, so the coadd has this model mismatch.
 _DOUBT = 0.5
 
 
@@ -68,12 +69,14 @@ class _Burst:
     """The frames of a burst, and the restoration of the one that it starts from."""
 
     def __init__(self, frames: Sequence[Source], start: int, settings: Settings, context: Context) -> None:
-        self.frames, self.settings, self.context = frames, settings, replace(context, progress=lambda _: None)
+        self.frames = frames
+        self.settings = settings
+        self.context = replace(context, progress=lambda _: None)
         self.analysis = analyse(Inputs((frames[start],)), settings)
         outcome = self._restore(self.analysis, settings)
-        self.recipe, self.white = outcome.plan.leading, self.analysis.full_scale
-        self.curve = self.recipe.degradation.curve or IDENTITY
-        self.sharp = self._light(outcome.image)
+        self.white = self.analysis.full_scale
+        self.curve = outcome.plan.leading.degradation.curve
+        self.sharp = self._linear(outcome.image)
         self.window = spread_windows(self.sharp.shape[1:], _WINDOW_SIDE, 1)[0]
 
     def fit(self, shifts: Array) -> list[FrameFit]:
@@ -82,41 +85,42 @@ class _Burst:
         side = int(np.clip(_PSF_SHARE * min(grey.shape), *_PSF_SIDES)) | 1
         for frame, shift in zip(self.frames, shifts, strict=True):
             self.context.raise_if_cancelled()
-            shots.append(fit_frame(grey, self._light(frame).mean(0), shift, side, self.window))
+            shots.append(fit_frame(grey, self._linear(frame).mean(0), shift, side, self.window))
         return shots
 
     def merge(self, shots: dict[int, FrameFit]) -> Coadd:
         """Refine the PSFs of these frames in turn with restoring their coadd, and return the last coadd."""
 
-        def aligned(window: Window) -> Iterator[Array]:
-            return (shot.aligned(self._light(self.frames[index]), window) for index, shot in shots.items())
+        def align(window: Window) -> Iterator[Array]:
+            return (shot.aligned(self._linear(self.frames[index]), window) for index, shot in shots.items())
 
-        parts, psfs = list(aligned(self.window)), [shot.kernel for shot in shots.values()]
+        parts, psfs = list(align(self.window)), [shot.kernel for shot in shots.values()]
         middle = self.sharp[:, *self.window]
         for _ in range(_ROUNDS):
             trial = self._as_picture(*coadd(middle, parts, psfs), list(shots))
             analysis = analyse(Inputs((trial.source,)), trial.settings)
-            middle[...] = self._light(self._restore(analysis, trial.settings).image)
+            middle[...] = self._linear(self._restore(analysis, trial.settings).image)
             psfs = [
                 fit_kernel(middle.mean(0), part.mean(0), psf) for part, psf in zip(parts, psfs, strict=True)
             ]
-        whole = aligned(self.analysis.leading.stats.planes[0].whole)
+        whole = align(self.analysis.leading.stats.planes[0].whole)
         return self._as_picture(*coadd(self.sharp, whole, psfs), list(shots))
 
     def _restore(self, analysis: Analysis, settings: Settings) -> Outcome:
         plain = replace(settings, depth="float", amount=1.0, grain=0.0, strength=1.0)
         return render(analysis, decide(analysis, plain), self.context)
 
-    def _light(self, source: Source) -> Array:
+    def _linear(self, source: Source) -> Array:
         plane = planes_of(source)[0]
-        return self.curve.to_linear(
+        return (self.curve or IDENTITY).to_linear(
             plane.read(plane.whole)[0] / np.float32(source.nominal_white or self.white)
         )
 
-    def _as_picture(self, light: Array, kernel: Array, used: list[int]) -> Coadd:
-        """Return a coadd as stored values, with its blur, noise and tone curve written into its settings."""
-        asked, curve = self.settings, self.recipe.degradation.curve
-        estimate, stored = describe_estimate(self.analysis, asked), self.curve.to_encoded(light).clip(0, 1)
+    def _as_picture(self, linear: Array, kernel: Array, used: list[int]) -> Coadd:
+        """Return a coadd as encoded values, with its blur, noise and curve written into its settings."""
+        asked, curve = self.settings, self.curve
+        estimate = describe_estimate(self.analysis, asked)
+        encoded = (curve or IDENTITY).to_encoded(linear).clip(0, 1)
         settings = replace(
             asked,
             blur=BlurSpec("psf", {"measured": "shake"}, values=kernel.astype(float).round(8)),
@@ -126,6 +130,6 @@ class _Burst:
             curve=curve or "auto",
             region=None,
         )
-        pixels = np.moveaxis(self.white * stored, 0, -1).squeeze()
+        pixels = np.moveaxis(self.white * encoded, 0, -1).squeeze()
         source = replace(self.frames[0], pixels=pixels, white=self.white, is_photograph=True)
         return Coadd(source, settings, used, estimate)

@@ -1,8 +1,7 @@
-"""Blurs to choose from by eye: a range of sizes or angles, and the few that are most likely."""
+"""Offer blurs to choose from by eye: a range of sizes or angles, and the few that are most likely."""
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
@@ -19,6 +18,7 @@ from deblur_cli.engine.naming import name_blur
 from deblur_cli.engine.preview import Cut, Preview
 from deblur_cli.engine.render import Context
 from deblur_cli.image.planes import salient_windows
+from deblur_cli.image.region import Box, box_of
 from deblur_cli.image.resampling import bin_source
 from deblur_cli.image.source import Source
 from deblur_cli.psf.blur import Blur
@@ -32,19 +32,27 @@ Flags = dict[str, str]
 # A family's own sizes suit a picture of up to this side.
 _USUAL_SIDE = 2400
 _LEAST_SIDE = 480
+# They shrink with a picture under the second side and grow with one over the first, within these factors.
+_SCALES = (0.25, 2.5)
+# Under a shorter streak than this, all angles look alike.
 _LEAST_STREAK = 9
 _CANDIDATES = 4
 # Kernels with a higher normalised cross-correlation than this give much the same picture.
 _ALIKE = 0.85
 # Each further estimate costs as much as the first, so only this many other regions are tried.
 _REGIONS = 2
+# An estimate from a highlight or a region is offered only above this confidence.
 _LEAST_CONFIDENCE = 0.3
+# A blur of a guessed size has this model mismatch.
+_DOUBT = "0.6"
+# The likeliest blur is also offered at these multiples of its size.
+_OTHER_SIZES = (1.4, 0.7, 2, 2.8)
 _CROP_SIDE = 400
-# A lamp is sought on a copy of about this side, as a spot narrower than the second figure that stands out
-# of its surroundings by the third, as a share of white.
-_LAMP_SEARCH_SIDE = 1000
-_LAMP_WIDTH = 25
-_LAMP_CONTRAST = 0.6
+# A highlight is sought on a copy of about this side, as a spot narrower than the second figure that stands
+# out of its surroundings by the third, as a share of white.
+_HIGHLIGHT_SEARCH_SIDE = 1000
+_HIGHLIGHT_WIDTH = 25
+_HIGHLIGHT_CONTRAST = 0.6
 
 
 @dataclass(frozen=True)
@@ -60,7 +68,7 @@ class Tile:
 def size_ranges(source: Source) -> dict[str, tuple[float, float]]:
     """Return the least and greatest size worth trying for each family. They grow with the picture."""
     side = max(source.length("X"), source.length("Y"))
-    scale = min(max(side / _USUAL_SIDE, 1), 2.5) * min(max(side / _LEAST_SIDE, 0.25), 1)
+    scale = float(np.clip(side / np.clip(side, _LEAST_SIDE, _USUAL_SIDE), *_SCALES))
     return {name: (each.sizes[0], round(each.sizes[1] * scale)) for name, each in PARAMETRIC.items()}
 
 
@@ -70,13 +78,12 @@ def sweep(spec: BlurSpec, key: str, source: Source, count: int, depth: int = 0) 
     if key == "angle":
         step = 180 / count
         if not depth and spec.family == "motion":
-            # Under a very short streak all angles look alike.
             spec = _with(spec, "length", max(spec.params["length"], _LEAST_STREAK))
         values = (spec.params.get(key, 0) + step * places) % 180 if depth else step * np.arange(count)
     else:
         values = np.geomspace(*size_ranges(source)[spec.family], count)
         values = spec.params[key] * (values[1] / values[0]) ** places if depth else values
-    return [_with(spec, key, value) for value in dict.fromkeys(_rounded(spec, each) for each in values)]
+    return [_with(spec, key, value) for value in dict.fromkeys(_round_size(spec, each) for each in values)]
 
 
 def likely_blurs(analyse_with: Callable[[Flags], Analysis]) -> Iterator[tuple[Flags, str]]:
@@ -117,13 +124,13 @@ def candidate_tiles(first: Analysis, inputs: Inputs, asked: Settings, context: C
         previews[str(flags)] = (analyse(inputs, settings) if flags else first), settings
         return previews[str(flags)][0]
 
-    plane, (*depth, rows, cols) = salient_windows(stats.planes, _CROP_SIDE, 1, asked.region or stats.box)[0]
+    plane, window = salient_windows(stats.planes, _CROP_SIDE, 1, asked.region or stats.box)[0]
     at = tuple(
-        plane.index(axis) if axis not in plane.space else (depth[0].start + depth[0].stop) // 2
+        plane.index(axis) if axis not in plane.space else plane.shape[0] // 2
         for axis in source.axes
         if axis not in "YXS"
     )
-    cut = Cut(at, (cols.start, rows.start, cols.stop - cols.start, rows.stop - rows.start))
+    cut = Cut(at, box_of(window))
     tiles = [Tile("input", {}, cut.of(source, first.full_scale), None)]
     for flags, name in likely_blurs(analyse_with):
         analysis, settings = previews[str(flags)]
@@ -140,7 +147,7 @@ def _alternatives(first: Analysis) -> Iterator[Flags]:
     sized = [spec for spec in found if spec.family in PARAMETRIC]
     yield {}
     if not first.is_measurement and exposure.stats.saturation:
-        yield from ({"blur": "auto", "streak": place} for place in _lamps(exposure))
+        yield from ({"blur": "auto", "streak": place} for place in _highlights(exposure))
     if exposure.blur.family == "field":
         yield {"blur": "auto", "vary": "no"}
     if estimate and not estimate.leaves_alone:
@@ -153,42 +160,41 @@ def _alternatives(first: Analysis) -> Iterator[Flags]:
         yield {"blur": "auto", "vary": "yes"}
         families = ("shake", "motion", "defocus") if is_moved else ("defocus", "motion", "shake")
         yield from ({"blur": family, "vary": "no"} for family in families)
-    for spec, factor in itertools.product(
-        sized[:1] or [BlurSpec("gaussian", PARAMETRIC["gaussian"].usual)], (1.4, 0.7, 2, 2.8)
-    ):
-        key = spec.kind.size_key
-        yield _given(_with(spec, key, _rounded(spec, factor * spec.params[key])), exposure)
+    spec = sized[0] if sized else BlurSpec("gaussian", PARAMETRIC["gaussian"].usual)
+    key = spec.kind.size_key
+    for factor in _OTHER_SIZES:
+        yield _given(_with(spec, key, _round_size(spec, factor * spec.params[key])), exposure)
 
 
 def _given(spec: BlurSpec, exposure: Exposure) -> Flags:
     """Return the flags for a blur of known size, which is not exact, under the estimated camera response."""
-    lit = exposure.with_curve(Settings())
-    curve = {} if isinstance(lit.curve, str) else {"curve": f"{lit.curve.gamma:g},{lit.curve.shoulder:g}"}
-    return {"blur": str(spec), "doubt": "0.6", **curve}
+    found = exposure.with_curve(Settings()).curve
+    curve = {} if isinstance(found, str) else {"curve": f"{found.gamma:g},{found.shoulder:g}"}
+    return {"blur": str(spec), "doubt": _DOUBT, **curve}
 
 
-def _lamps(exposure: Exposure) -> Iterator[str]:
+def _highlights(exposure: Exposure) -> Iterator[str]:
     """Yield the place of the brightest small highlight, if any. Its streak is an image of the PSF."""
     plane = exposure.stats.planes[0]
-    factor = max(max(plane.shape) // _LAMP_SEARCH_SIDE, 1)
+    factor = max(max(plane.shape) // _HIGHLIGHT_SEARCH_SIDE, 1)
     small = replace(plane, source=bin_source(plane.source, factor))
-    contrast = ndimage.white_tophat(small.read(small.whole)[0].mean(0), _LAMP_WIDTH)
-    if contrast.ndim == 2 and contrast.max() > _LAMP_CONTRAST * exposure.stats.full_scale:
-        row, col = ndimage.maximum_position(ndimage.uniform_filter(contrast, _LAMP_WIDTH // 3))
+    contrast = ndimage.white_tophat(small.read(small.whole)[0].mean(0), _HIGHLIGHT_WIDTH)
+    if contrast.ndim == 2 and contrast.max() > _HIGHLIGHT_CONTRAST * exposure.stats.full_scale:
+        row, col = ndimage.maximum_position(ndimage.uniform_filter(contrast, _HIGHLIGHT_WIDTH // 3))
         yield f"{col * factor},{row * factor}"
 
 
 def _regions(exposure: Exposure) -> Iterator[str]:
     """Yield separate boxes, of half the frame's side, that have the strongest edges."""
     stats = exposure.stats
-    left, top, width, height = stats.box or (0, 0, *stats.planes[0].shape[:-3:-1])
-    side = min(width, height) // 2
-    corners: list[Array] = []
-    for _, (*_, rows, cols) in salient_windows(stats.planes, side, 36, (left, top, width, height)):
-        corner = np.array([cols.start, rows.start])
-        if len(corners) < _REGIONS and all(abs(corner - other).max() >= side for other in corners):
-            corners.append(corner)
-            yield f"{cols.start},{rows.start},{cols.stop - cols.start},{rows.stop - rows.start}"
+    area = stats.box or box_of(stats.planes[0].whole)
+    side = min(area[2:]) // 2
+    boxes: list[Box] = []
+    for _, window in salient_windows(stats.planes, side, None, area):
+        box = box_of(window)
+        if len(boxes) < _REGIONS and all(abs(np.subtract(box, other)).max() >= side for other in boxes):
+            boxes.append(box)
+            yield ",".join(map(str, box))
 
 
 def _are_alike(one: Blur, other: Blur) -> bool:
@@ -198,7 +204,7 @@ def _are_alike(one: Blur, other: Blur) -> bool:
     return is_mixed[0] == is_mixed[1] and correlation(*flat) > _ALIKE
 
 
-def _rounded(spec: BlurSpec, value: float) -> float:
+def _round_size(spec: BlurSpec, value: float) -> float:
     return max(round(value), 1) if spec.family == "box" else round(float(value), 2 if value < 10 else 1)
 
 

@@ -1,4 +1,4 @@
-"""Several methods on one analysis, on equal terms."""
+"""Run several methods on one analysis, on equal terms."""
 
 from __future__ import annotations
 
@@ -55,7 +55,8 @@ class Comparison:
             yield row
 
     def _row(self, label: str, choice: Settings, context: Context) -> Restored:
-        settings = replace(self.settings, **{name: getattr(choice, name) for name in METHOD_FIELDS})
+        own = {name: getattr(choice, name) for name in METHOD_FIELDS}
+        settings = replace(self.settings, **own)
         first = restore_with_history(self.draws[0], settings, context)
         reports = [
             first.report,
@@ -70,5 +71,5 @@ class Comparison:
             history=first.history,
             warnings=tuple(warnings),
         )
-        asked = replace(self.merged.asked, **{name: getattr(choice, name) for name in METHOD_FIELDS})
+        asked = replace(self.merged.asked, **own)
         return replace(first, report=replace(self.merged, asked=asked).describe(report))

@@ -1,4 +1,4 @@
-"""Options that rule each other out. An option is obeyed or refused, and never dropped in silence."""
+"""Refuse options that rule each other out. An option is obeyed or refused, and never dropped in silence."""
 
 from __future__ import annotations
 
@@ -53,6 +53,7 @@ def reconcile(
 
 
 def _names(layer: Layer) -> set[str]:
+    """Return the fields that a layer holds, with "set KEY" for each of its `set` keys."""
     return {*layer, *(f"set {key}" for key in layer.get("set", ()))}
 
 
@@ -97,13 +98,21 @@ def _method_conflicts(settings: Settings, flags: Layer) -> Iterator[Conflict]:
     method = None if name == "auto" else find_method(name)
     if has_lambda and method and not method.weight:
         yield Conflict("lambda_", "method", f"--method {name} has no --lambda, and is steered by --strength")
-    steered = {f"set {key}": f"--set {key}" for key in method.strength_keys} if method else {}
-    is_fixed = steered.keys() <= _names({"set": settings.set})
-    if method is None or method.weight:
-        steered, is_fixed = {"lambda_": "--lambda"} | steered, is_fixed and has_lambda
+    if has_lambda and method and method.heeds_only_lambda and flags.get("doubt", 0) not in (0, "auto"):
+        yield Conflict(
+            "doubt", "lambda_", f"in {name}, --doubt raises the automatic weight that --lambda replaces"
+        )
+    steered = ["lambda_"] if method is None or method.weight else []
+    steered += [f"set {key}" for key in method.strength_keys] if method else []
+    given = _names({"set": settings.set}) | ({"lambda_"} if has_lambda else set())
     # A report holds its strength as well as what that decided, so only a flag is in conflict.
-    for other, flag in steered.items() if is_fixed and flags.get("strength", 1) != 1 else ():
-        yield Conflict("strength", other, f"--strength scales the automatic choice that {flag} replaces")
+    if given.issuperset(steered) and flags.get("strength", 1) != 1:
+        for other in steered:
+            yield Conflict(
+                "strength",
+                other,
+                f"--strength scales the automatic choice that --{other.rstrip('_')} replaces",
+            )
     if settings.star_width != "auto":
         if method and not restores_stars(name):
             yield Conflict("star_width", "method", f"--method {name} has no --star-width")

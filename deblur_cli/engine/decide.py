@@ -35,6 +35,7 @@ from deblur_cli.settings.options import Settings
 _GUARD_CONTEXT = 48
 _A_POINT = "the blur is a single point, so there was nothing to undo; --blur none only removes noise"
 _TRANSMITTED = "a channel with no emission wavelength, as of transmitted light, was left as it is"
+_NOISE_UNUSED = "in this method the noise level only sets the automatic λ; leave out --lambda to have it act"
 _WRONG_BLUR = (
     "the picture has detail that this blur would have removed; "
     "check the blur, or leave it out to have it estimated"
@@ -189,6 +190,9 @@ class _Decider:
             recipe = replace(
                 recipe, lambda_=automatic if isinstance(settings.lambda_, str) else settings.lambda_
             )
+            is_white = settings.noise.kind != "auto" and not (degradation.noise.slope or settings.simulate)
+            if is_white and method.heeds_only_lambda and recipe.lambda_ != automatic:
+                recipe = replace(recipe, warnings=(*recipe.warnings, _NOISE_UNUSED))
             if settings.lambda_ == "best" and (reference := self.analysis.reference):
                 recipe = replace(
                     recipe, lambda_=best_lambda(recipe, planes, reference, self.analysis.per_pixel)

@@ -35,6 +35,7 @@ from deblur_cli.settings.options import CONFIG_VERSION, Settings
 Rows = Sequence[Sequence[Exposure]]
 """The frames of each channel."""
 _PROGRAM = {"program": __version__}
+_COUNTS = ("transforms", "products", "newton_steps", "cg_steps")
 _DONE = re.compile("was (left|restored)")
 _NOTHING_RESTORED = (
     "the part lacks this blur or is narrower than it, so nothing was changed; "
@@ -45,24 +46,28 @@ _NOTHING_RESTORED = (
 def describe(analysis: Analysis, outcome: Outcome) -> Restoration:
     """Return the report of a restoration, with the plan as it was followed. A window gets no scores."""
     plan, solver, recipe = outcome.plan, outcome.solver, outcome.plan.leading
-    rows = [channel.as_asked(plan.asked).exposures for channel in analysis.channels]
+    analysis = replace(
+        analysis, channels=tuple(channel.as_asked(plan.asked) for channel in analysis.channels)
+    )
+    rows = [channel.exposures for channel in analysis.channels]
     verdict = _verdict(rows)
     channels = tuple(
         Channel(own.method.name, _noise(own), own.lambda_, _blur_text([row]))
         for own, row in zip(plan.recipes, rows, strict=True)
     )
-    warnings = [*_found_warnings(rows), *(text for own in plan.recipes for text in own.warnings)]
+    warnings = [*_estimate_warnings(rows), *(text for own in plan.recipes for text in own.warnings)]
     warnings += () if plan.keeps_pixels else analysis.warnings
     warnings += _assumed_pinholes(analysis, rows, plan.asked)
     area = Area(recipe.roi.part.box, *recipe.roi.counts()) if recipe.roi else None
     if area and not area.pixels:
         warnings.append(_NOTHING_RESTORED)
     is_from_header = plan.asked.blur.needs_estimate and not plan.asked.simulate
+    counts: dict[str, Any] = {key: solver.counts[key] for key in _COUNTS}
     report = Restoration(
         method=recipe.method.name,
         method_reason=recipe.reason,
         blur=_blur_text(rows),
-        blur_name=name_blur(min((row[0] for row in rows), key=lambda each: each.blur.family == "none")),
+        blur_name=name_blur(analysis.leading),
         blur_source="estimated" if verdict else "metadata" if is_from_header else "given",
         simulated=plan.asked.simulate,
         noise=_noise(recipe),
@@ -75,10 +80,7 @@ def describe(analysis: Analysis, outcome: Outcome) -> Restoration:
         converged=solver.converged,
         stop=solver.stop,
         objective=solver.objective,
-        transforms=solver.counts["transforms"],
-        products=solver.counts["products"],
-        newton_steps=solver.counts["newton_steps"],
-        cg_steps=solver.counts["cg_steps"],
+        **counts,
         flux_in=None if plan.keeps_pixels else outcome.flux_in,
         flux_out=None if plan.keeps_pixels else outcome.flux_out,
         warnings=tuple(dict.fromkeys([*warnings, *outcome.warnings, *_losses(analysis, outcome)])),
@@ -126,8 +128,9 @@ def describe_pages(pages: Sequence[Restoration], asked: Settings) -> Restoration
     """Join the reports of pages that were planned apart. The first restored one gives the figures."""
     if len(pages) == 1:
         return pages[0]
-    summed = ("solve_seconds", "transforms", "products", "newton_steps", "cg_steps")
-    totals: dict[str, Any] = {key: sum(getattr(page, key) for page in pages) for key in summed}
+    totals: dict[str, Any] = {
+        key: sum(getattr(page, key) for page in pages) for key in ("solve_seconds", *_COUNTS)
+    }
     worst = min(pages, key=lambda page: page.converged)
     return replace(
         min(pages, key=is_left_alone),
@@ -195,7 +198,7 @@ def describe_estimate(analysis: Analysis, asked: Settings) -> Estimate:
     noise = resolve_noise(asked.noise, exposure.stats)
     config = exposure.with_curve(asked).to_config()
     light = {key: config[key] for key in ("light", "curve") if config[key] != "auto"}
-    blur = _grouped("channels", [row[0].blur for row in rows]).to_config()
+    blur = _group("channels", [row[0].blur for row in rows]).to_config()
     return Estimate(
         blur=_blur_text(rows),
         blur_name=name_blur(exposure),
@@ -206,7 +209,10 @@ def describe_estimate(analysis: Analysis, asked: Settings) -> Estimate:
         layers=_layers(exposure.blur, analysis),
         seconds=analysis.seconds,
         # Nothing has been done to the picture yet.
-        warnings=(*analysis.warnings, *(_DONE.sub(r"would be \1", text) for text in _found_warnings(rows))),
+        warnings=(
+            *analysis.warnings,
+            *(_DONE.sub(r"would be \1", text) for text in _estimate_warnings(rows)),
+        ),
         # The noise is left out, so that these settings suit every picture of a folder.
         settings={"version": CONFIG_VERSION, "blur": blur, **light, **_PROGRAM},
     )
@@ -217,12 +223,11 @@ def _noise(recipe: Recipe) -> float:
 
 
 def _layers(spec: BlurSpec, analysis: Analysis) -> tuple[Layer, ...] | None:
+    """Describe each segment of a blur map."""
     if spec.family != "field":
         return None
-    field, frame = (
-        Field.from_params(spec.params, len(spec.cells)),
-        analysis.leading.stats.planes[0].shape[-2:],
-    )
+    field = Field.from_params(spec.params, len(spec.cells))
+    frame = analysis.leading.stats.planes[0].shape[-2:]
     return tuple(
         Layer(
             "shake" if cell.family == "psf" and not cell.path else str(cell),
@@ -241,22 +246,23 @@ def _input_psnr(analysis: Analysis) -> float | None:
 
 
 def _blur_text(rows: Rows) -> str:
-    """A spec that `--blur` accepts, or the PSF file's path."""
+    """Return a spec that `--blur` accepts, or the PSF file's path."""
     labels = {
         each.estimate.candidates[0].label if each.estimate else str(each.blur) for row in rows for each in row
     }
     if len(labels) == 1:
         return labels.pop()
-    frames = [_grouped("channels", [each.blur for each in frame]) for frame in zip(*rows, strict=True)]
-    return str(_grouped("frames", frames))
+    frames = [_group("channels", [each.blur for each in frame]) for frame in zip(*rows, strict=True)]
+    return str(_group("frames", frames))
 
 
-def _grouped(kind: str, specs: Sequence[BlurSpec]) -> BlurSpec:
+def _group(kind: str, specs: Sequence[BlurSpec]) -> BlurSpec:
+    """Return one spec for several channels or frames."""
     return specs[0] if all(spec == specs[0] for spec in specs) else BlurSpec(kind, cells=tuple(specs))
 
 
 def _verdict(rows: Rows) -> Verdict | None:
-    """Of the first blur that was found, if any was."""
+    """Return the verdict on the first blur that was found, or else on the first that was estimated."""
     estimates = [each.estimate for row in rows for each in row if each.estimate]
     if not estimates:
         return None
@@ -270,7 +276,7 @@ def _verdict(rows: Rows) -> Verdict | None:
     )
 
 
-def _found_warnings(rows: Rows) -> tuple[str, ...]:
+def _estimate_warnings(rows: Rows) -> tuple[str, ...]:
     return tuple(
         f"channel {number}: " * (len(rows) > 1) + text
         for number, row in enumerate(rows, 1)
@@ -283,16 +289,11 @@ def _assumed_pinholes(analysis: Analysis, rows: Rows, asked: Settings) -> list[s
     """Return a warning if a confocal PSF has a default pinhole where the file states one in µm."""
     if any("pinhole" in leaf.params for leaf in asked.blur.leaves()):
         return []
-    diameters = [
-        analysis.source.facts_of(number).get("diameter")
-        for number, row in enumerate(rows)
-        if row[0].blur.family == "confocal"
-    ]
     return [
         f"the file's pinhole of {diameter:.3g} µm cannot be converted to Airy units, so 1 was assumed; "
         "--blur confocal:pinhole=N sets it"
-        for diameter in diameters
-        if diameter
+        for number, row in enumerate(rows)
+        if row[0].blur.family == "confocal" and (diameter := analysis.source.facts_of(number).get("diameter"))
     ]
 
 

@@ -17,6 +17,7 @@ from deblur_cli.analysis.stacking import lucky_stack
 from deblur_cli.analysis.statistics import ImageStatistics, full_scale_of
 from deblur_cli.base.parallel import Workers
 from deblur_cli.base.types import Array
+from deblur_cli.base.version import __version__
 from deblur_cli.engine.analyse import check_same_size
 from deblur_cli.engine.analysis import Inputs
 from deblur_cli.engine.burst import merge_burst
@@ -39,6 +40,7 @@ _ONE_HUE = 0.12
 # A burst is the sharpest few of the frames that lie this near the best one, since a hand-held clip wanders.
 _BURST_FRAMES = 8
 _BURST_REACH = 15
+# A warning names at most this many frames.
 _MOST_NAMED = 8
 
 
@@ -67,8 +69,13 @@ class Merged:
         for index in self.used:
             fates[index] = "used" if index != self.used[0] else "reference"
         if found := self.estimate:
-            report = replace(report, blur=found.blur, blur_name=found.blur_name, estimate=found.estimate)
-            report = replace(report, blur_source="estimated")
+            report = replace(
+                report,
+                blur=found.blur,
+                blur_name=found.blur_name,
+                blur_source="estimated",
+                estimate=found.estimate,
+            )
         is_as_given = len(self.inputs.frames) > 1 and self.used == tuple(range(len(fates)))
         return replace(
             report,
@@ -76,9 +83,9 @@ class Merged:
             frame_scores=tuple(self.ranking.scores.round(4).tolist()),
             frame_fates=tuple(fates),
             seconds=report.seconds + self.seconds,
-            warnings=(*_dropped(self.ranking.faults, self.inputs.names), *report.warnings),
+            warnings=(*_fault_warnings(self.ranking.faults, self.inputs.names), *report.warnings),
             # What was decided for the merged picture does not describe the frames, and is decided again.
-            settings=report.settings if is_as_given else self.asked.to_config() | _program(report),
+            settings=report.settings if is_as_given else self.asked.to_config() | {"program": __version__},
         )
 
 
@@ -95,13 +102,13 @@ def merge_frames(inputs: Inputs, asked: Settings, context: Context) -> Merged:
         context.raise_if_cancelled()
         context.progress(share)
 
-    asked.for_frame(0, len(frames))
+    settings = asked.for_frame(0, len(frames))
     blurs, noises = asked.blur.cells if asked.blur.family == "frames" else (asked.blur,), asked.noise.cells
     is_frame_by_frame = any(each != cells[0] for cells in (blurs, noises) for each in cells)
     clip = Clip(frames, Workers(1 if context.workers.client else context.workers.count), progress)
-    ranking, settings = rank_frames(clip), asked.for_frame(0, len(frames))
+    ranking = rank_frames(clip)
     used, keep = ranking.usable, None if isinstance(asked.keep, str) else asked.keep
-    best, estimate = _loaded(frames[used[0]]), None
+    best, estimate = _load(frames[used[0]]), None
     stats = ImageStatistics(planes_of(best), full_scale_of(best, settings))
     is_whole = best.is_complete and not (asked.only or inputs.only is not None or inputs.per_pixel)
     is_photograph = is_whole and best.axes in ("YX", "YXS") and not stats.measurement
@@ -113,7 +120,7 @@ def merge_frames(inputs: Inputs, asked: Settings, context: Context) -> Merged:
     elif not is_frame_by_frame and is_photograph and settings.blur.needs_estimate:
         near = [index for index in used if abs(index - used[0]) <= _BURST_REACH]
         used = used[: max(round(keep * len(used)), 1)] if keep else near[:_BURST_FRAMES]
-        burst = {index: _loaded(frames[index]) for index in sorted(used)}
+        burst = {index: _load(frames[index]) for index in sorted(used)}
         coadd = merge_burst([burst[index] for index in used], ranking.shifts[used], settings, context)
         merged, used = [coadd.source], [used[index] for index in coadd.used]
         settings, estimate = _at_depth_of(best, coadd.settings), coadd.estimate
@@ -126,7 +133,7 @@ def merge_frames(inputs: Inputs, asked: Settings, context: Context) -> Merged:
         settings = asked.with_frames([own.blur for own in each], [own.noise for own in each])
         merged = [frames[index] for index in used]
         if len(frames) > MOST_SOLVED or not inputs.names:
-            merged = list(map(_loaded, merged))
+            merged = list(map(_load, merged))
     inputs = replace(inputs, frames=tuple(merged))
     return Merged(inputs, settings, asked, ranking, tuple(used), time.perf_counter() - began, estimate)
 
@@ -149,7 +156,7 @@ def _has_one_hue(stats: ImageStatistics) -> bool:
     return bool(spreads[1:].sum() <= _ONE_HUE * spreads[0])
 
 
-def _loaded(source: Source) -> Source:
+def _load(source: Source) -> Source:
     return replace(source, pixels=np.asarray(source.pixels[(slice(None),) * len(source.axes)]))
 
 
@@ -160,30 +167,38 @@ def _as_source(image: Array, frame: Source, noise: float) -> Source:
         plane.write(pixels, plane.whole, plane.stored(plane.whole, values, None))
     facts = frame.facts | ({"noise": noise} if noise else {})
     kind = frame.measurement or "a stack of frames"
-    stack = replace(
-        frame, pixels=pixels, white=frame.nominal_white, lossy=False, measurement=kind, facts=facts
+    is_planet = frame.is_planet or not frame.measurement
+    return replace(
+        frame,
+        pixels=pixels,
+        white=frame.nominal_white,
+        lossy=False,
+        measurement=kind,
+        facts=facts,
+        is_planet=is_planet,
     )
-    return replace(stack, is_planet=frame.is_planet or not frame.measurement)
 
 
 def _for_stack(settings: Settings, frame: Source, count: int) -> Settings:
     """Return the settings with the frames' depth, and with a frame's given noise reduced to the stack's."""
-    noise, params = settings.noise, dict(settings.noise.params)
+    noise, params = settings.noise, settings.noise.params
     if noise.kind in ("sigma", "percent"):
         noise = NoiseSpec(noise.kind, noise.level / count**0.5)
     elif "gain" in params:
-        noise = replace(noise, params=params | {"gain": params["gain"] * count})
-        noise = replace(noise, params={**noise.params, "read": params.get("read", 0) * count**0.5})
+        noise = replace(
+            noise,
+            params={**params, "gain": params["gain"] * count, "read": params.get("read", 0) * count**0.5},
+        )
     return _at_depth_of(frame, replace(settings, noise=noise))
 
 
 def _at_depth_of(frame: Source, settings: Settings) -> Settings:
-    """A merged picture is held as floats, and is to be written as its frames were."""
+    """Return the settings that write a merged picture, which is held as floats, as its frames were."""
     own = {"uint8": "8", "uint16": "16"}.get(frame.pixels.dtype.name, "auto")
     return replace(settings, depth=own if settings.depth == "auto" else settings.depth)
 
 
-def _dropped(faults: Sequence[str | None], names: Sequence[str]) -> list[str]:
+def _fault_warnings(faults: Sequence[str | None], names: Sequence[str]) -> list[str]:
     """Return a warning for each kind of fault, which names the first few frames that have it."""
     warnings = []
     for fault in dict.fromkeys(filter(None, faults)):
@@ -196,7 +211,3 @@ def _dropped(faults: Sequence[str | None], names: Sequence[str]) -> list[str]:
             f"left out as {what}: frame{'s' * (len(found) > 1)} {', '.join(found[:_MOST_NAMED])}{more}"
         )
     return warnings
-
-
-def _program(report: Restoration) -> dict[str, str]:
-    return {"program": report.settings["program"]}

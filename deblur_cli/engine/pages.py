@@ -1,4 +1,4 @@
-"""The pages of a document and the frames of an animation, each of which has a blur of its own."""
+"""Split a document into its pages, or an animation into its frames, where each has a blur of its own."""
 
 from __future__ import annotations
 

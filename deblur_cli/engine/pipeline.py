@@ -1,4 +1,4 @@
-"""The stages in a row. The API and the command line both come through here."""
+"""Run the four stages in a row. The API and the command line both come through here."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ class Restored:
     report: Restoration
     history: tuple[HistoryPoint, ...] = ()
     residual: Array | None = None
-    """These two come from `traced`."""
+    """This and the history come from `restore_with_history`."""
 
 
 def restore_analysed(analysis: Analysis, settings: Settings, context: Context) -> Restored:
@@ -48,7 +48,7 @@ class RestoredPages:
     image: Source
     pages: list[Restored]
     analysis: Analysis
-    """That of the first page. The others are not kept, so that memory does not grow with their number."""
+    """The first page's analysis. The others are not kept, so that memory does not grow."""
 
 
 def restore_pages(

@@ -1,4 +1,4 @@
-"""Estimates that can be ranked: each has the size of its blur where the picture is sharpest."""
+"""Give an estimate the size of its blur where the picture is sharpest, so that pictures can be ranked."""
 
 from __future__ import annotations
 
@@ -18,6 +18,7 @@ from deblur_cli.engine.report import Estimate, RankedBlur, Verdict
 from deblur_cli.psf.spec import BlurSpec
 from deblur_cli.settings.options import Settings
 
+# Sharpness cannot be measured on a smaller picture.
 _LEAST_SIDE = 48
 # With less support than this the blur is too wide, or the picture too smooth, for its PSF to be read.
 _LEAST_SUPPORT = 0.08
@@ -55,8 +56,8 @@ def estimate_quickly(inputs: Inputs, settings: Settings) -> tuple[Analysis, Esti
         candidates=(RankedBlur(blur, 0),),
     )
     report = describe_estimate(analysis, settings)
-    settled = report.settings | {"blur": blur}
-    return analysis, replace(report, blur=blur, blur_name=name, estimate=summary, settings=settled)
+    config = report.settings | {"blur": blur}
+    return analysis, replace(report, blur=blur, blur_name=name, estimate=summary, settings=config)
 
 
 def with_blur_size(report: Estimate, analysis: Analysis) -> Estimate:

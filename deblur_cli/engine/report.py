@@ -177,6 +177,7 @@ class Recalled(Report):
     record: dict[str, Any]
 
     def to_json(self) -> dict[str, Any]:
+        """Return the earlier record as it was stored."""
         return self.record
 
 

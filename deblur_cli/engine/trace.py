@@ -1,4 +1,4 @@
-"""A restoration with its residual, and with PSNR and objective noted along the way."""
+"""Restore a picture and note its residual, with the PSNR and the objective along the way."""
 
 from __future__ import annotations
 
@@ -20,13 +20,18 @@ from deblur_cli.settings.options import Settings
 
 # Each noted iteration is this many times as late as the one before.
 _SPACING = 1.15
+# A larger plane than this has no history, which would need copies of it.
+_MOST_FOLLOWED = 2**25
+# A larger one than this has its residual taken on a window of this side in the middle.
+_MOST_REBLURRED = 2**22
+_WINDOW_SIDE = 1024
 
 
 def restore_with_history(analysis: Analysis, settings: Settings, context: Context) -> Restored:
     """Restore a picture, and record the solver's history step by step."""
     history: list[HistoryPoint] = []
     plane, reference, truth = analysis.channels[0].original.planes[0], analysis.reference, None
-    is_followed = len(analysis.channels) == 1 and math.prod(plane.shape) <= 2**25
+    is_followed = len(analysis.channels) == 1 and math.prod(plane.shape) <= _MOST_FOLLOWED
     if reference and is_followed:
         truth = replace(plane, source=reference.source).read(plane.whole)[0] / reference.white
 
@@ -36,8 +41,11 @@ def restore_with_history(analysis: Analysis, settings: Settings, context: Contex
             history.clear()
         if is_followed and (not history or count >= _SPACING * history[-1].iteration):
             pixels, objective = snapshot()
-            errors = None if truth is None else (pixels / analysis.full_scale - truth) ** 2
-            psnr = None if errors is None else psnr_of(float(errors.mean()))
+            psnr = (
+                None
+                if truth is None
+                else psnr_of(float(np.mean((pixels / analysis.full_scale - truth) ** 2)))
+            )
             history.append(HistoryPoint(count, seconds, psnr, objective))
 
     result = restore_analysed(analysis, settings, replace(context, observe=observe))
@@ -49,15 +57,15 @@ def restore_with_history(analysis: Analysis, settings: Settings, context: Contex
 
 
 def _residual(analysis: Analysis, outcome: Outcome) -> Array:
-    """The data less the result blurred again, on the first plane or its middle. An unknown rim is cut off."""
+    """Return the data less the result blurred again, on the first plane, without an unknown rim."""
     degradation = outcome.plan.recipes[0].degradation
     blur = degradation.blur
     ours, theirs = (
         planes_of(each, len(blur.shape) == 3)[0] for each in (outcome.image, analysis.observed[0])
     )
     window = ours.whole
-    if math.prod(ours.shape) > 2**22 and not blur.varies:
-        window = spread_windows(ours.shape, 1024, 1)[0]
+    if math.prod(ours.shape) > _MOST_REBLURRED and not blur.varies:
+        window = spread_windows(ours.shape, _WINDOW_SIDE, 1)[0]
         ours, theirs = ours.cropped(window), theirs.cropped(window)
     data, missing = theirs.read(theirs.whole)
     expected = blur_plane(ours, blur, degradation.boundary, degradation.curve, outcome.white)[0]

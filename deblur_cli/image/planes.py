@@ -196,7 +196,7 @@ def spread_windows(shape: Shape, side: int, most: int, box: Sequence[int] | None
 
 
 def salient_windows(
-    planes: Sequence[Plane], side: int, count: int, region: Sequence[int] | None = None
+    planes: Sequence[Plane], side: int, count: int | None, region: Sequence[int] | None = None
 ) -> list[tuple[Plane, Window]]:
     """Return the `count` windows with the strongest edges in all directions, from a sample of fixed size."""
     region = region and inside(tuple(region), planes[0].shape[-2:], "region")

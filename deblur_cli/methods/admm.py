@@ -61,6 +61,7 @@ ADMM1 = Method(
     source="Chan, Tao and Yuan (2012)",
     options=AdmmOptions,
     weight=QUADRATIC,
+    heeds_only_lambda=True,
 )
 
 

@@ -56,4 +56,5 @@ METHOD = Method(
     source="Hager, Mair and Zhang (2009)",
     options=Options,
     weight=QUADRATIC,
+    heeds_only_lambda=True,
 )

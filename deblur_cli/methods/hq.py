@@ -148,6 +148,7 @@ METHOD = Method(
     source="Bai, Huang, Ng and Yang (2010)",
     options=Options,
     weight=HALF_QUADRATIC,
+    heeds_only_lambda=True,
     lacks=("pixel-bounds",),
     scale=1,
     arrays=40,

@@ -85,6 +85,8 @@ class Method:
     """Stopping is what regularises it, so all tiles must stop alike."""
     strength_keys: tuple[str, ...] = ()
     """The `--set` keys that `--strength` steers. Once these and any λ are given, it has no effect."""
+    heeds_only_lambda: bool = False
+    """White noise and doubt reach its pixels only by way of the automatic λ."""
     scale: float = 255
     """The value of white while solving: λ, `--set` and the objective are on this scale."""
     dtype: str = "float64"

@@ -126,6 +126,7 @@ REDUCED = Method(
     source="Morini, Porcelli and Chan (2010)",
     options=NewtonOptions,
     weight=QUADRATIC,
+    heeds_only_lambda=True,
 )
 
 
@@ -161,10 +162,9 @@ def clipped_solution(problem: Problem, options: ProjectionOptions) -> Steps:
     yield Step(problem.project(q.unconstrained(options.cg_tolerance, _CG_STEPS)), objective=q.value)
 
 
-PROJECTION = Method(
-    clipped_solution,
-    "The baseline: solve without bounds, then clip",
-    source="Morini, Porcelli and Chan (2010)",
+PROJECTION = replace(
+    REDUCED,
+    solve=clipped_solution,
+    summary="The baseline: solve without bounds, then clip",
     options=ProjectionOptions,
-    weight=QUADRATIC,
 )

@@ -37,6 +37,7 @@ METHOD = Method(
     source="Wiener (1949)",
     options=Options,
     weight=WIENER,
+    heeds_only_lambda=True,
     is_linear=True,
     scale=1,
     dtype="float32",

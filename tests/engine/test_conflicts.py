@@ -50,8 +50,8 @@ def pixels(*numbers):
 
 
 def is_implied(name, other):
-    """A curve implies linear light, and these blurs vary. Noise and doubt steer only wiener's own λ."""
-    return (name, other) in {("light", "curve"), ("vary", "blur"), ("noise", "lambda_"), ("doubt", "lambda_")}
+    """A curve implies linear light, and these blurs vary. A noise beside a λ is reported, with a warning."""
+    return (name, other) in {("light", "curve"), ("vary", "blur"), ("noise", "lambda_")}
 
 
 @pytest.mark.parametrize("first", range(len(OPTIONS)), ids=[name for name, _ in OPTIONS])
@@ -117,6 +117,22 @@ def test_strength_acts_on_a_report_of_any_method(deblur, picture, method):
     deblur(*words, "-o", "a.png")
     deblur(*words, "-o", "b.png", "--config", "a.png.report.json", "--strength", 0.1)
     assert (iio.imread("a.png") != iio.imread("b.png")).any()
+
+
+@pytest.mark.parametrize("method", ["wiener", "rn", "admm2", "hq"])
+def test_noise_and_doubt_are_not_dropped_in_silence_beside_a_lambda(method):
+    options = BASE | {"method": method, "noise": 2}
+    with pytest.raises(DeblurError, match=r"--doubt.*--lambda"):
+        restore(BLURRED, **options, lambda_=0.01, doubt=1)
+    assert "leave out --lambda" in restore(BLURRED, **options, lambda_=0.01).report["warnings"][-1]
+    assert restore(BLURRED, **restore(BLURRED, **options).report["settings"]).report["warnings"] == []
+
+
+def test_doubt_beats_a_stored_lambda(deblur, picture):
+    words = "restore", picture(pixels=BLURRED), "--json"
+    (first,) = deblur(*words, "--blur", BASE["blur"], "--method", "wiener", "-o", "a.png").reports
+    (calmer,) = deblur(*words, "--config", "a.png.report.json", "--doubt", 1).reports
+    assert calmer["lambda"] > 1.2 * first["lambda"]
 
 
 def test_doubt_calms_the_learned_method_under_a_field():

@@ -31,6 +31,7 @@ class PowerLaw:
         return evidence.quadratic * self.factor * units
 
     def __call__(self, evidence: Evidence) -> float:
+        """Return the automatic λ."""
         return self.base(evidence) * math.exp(evidence.statistics @ _coefficients()[self.name])
 
 
