@@ -103,10 +103,11 @@ def _without_labels(rows: list[list[str]], header: list[str]) -> list[list[str]]
     used = [index for index, column in enumerate(columns) if any(column)]
     rows = list(map(list, zip(*columns[used[0] : used[-1] + 1], strict=True)))
     top, header = rows[0], header[used[0] :]
-    has_corner = top[0].lower() in _INDEX_TITLES and _is_numbering(top[1:])
-    if len(rows) > 2 and (has_corner or _is_numbering(top)):
-        has_decimals = any(re.search(r"\d[.,]\d", cell) for cell in itertools.chain(*rows))
-        if not has_corner and (not has_decimals or len(rows) == len(top)):
+    if rows[1:] and top[0].lower() in _INDEX_TITLES and _is_numbering(top[1:]):
+        # Numbered columns after an empty corner, as pandas writes them, show that the first is an index.
+        return [row[1:] for row in rows[1:]]
+    if rows[2:] and _is_numbering(top):
+        if len(rows) == len(top) or not any(re.search(r"\d[.,]\d", cell) for cell in itertools.chain(*rows)):
             raise SettingsError(f"{short_repr(','.join(top))} could be column {_REMOVE_OR_SPELL}")
         header, *rows = rows
     column, others = [row[0] for row in rows], len(top) - 1

@@ -34,3 +34,9 @@ def test_a_stack_is_refused_until_its_axes_are_named_and_keeps_its_layout(deblur
 def test_axes_that_do_not_fit_are_refused_with_the_shape(deblur, axes):
     np.save("in.npy", SEEN[:, 0])
     assert "does not fit shape (12, 32, 32)" in deblur("restore", "in.npy", "--axes", axes, status=1).err
+
+
+def test_named_frames_give_one_picture(deblur):
+    np.save("in.npy", np.stack([SEEN[6, 0]] * 3))
+    deblur("restore", "in.npy", "--frames", "--axes", "TYX", "--blur", "gaussian:sigma=1.2", "-o", "out.tif")
+    assert tifffile.imread("out.tif").shape == (32, 32)

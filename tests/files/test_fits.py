@@ -40,6 +40,16 @@ def test_an_fpacked_primary_image_gives_a_valid_extension(deblur, dtype):
         np.testing.assert_array_equal(hdus[1].data, pixels)
 
 
+@pytest.mark.parametrize("dtype", ["int8", "uint8", "uint16", "int32", "uint32", "uint64", "float64"])
+def test_every_sample_type_keeps_its_values(deblur, dtype):
+    save(pixels := (GREY.astype(int) - 128 * (dtype[0] != "u")).astype(dtype))
+    deblur("restore", "a.fits", *COPY)
+    with fits.open("a.restored.fits") as hdus:
+        hdus.verify("exception")
+        assert hdus[0].data.dtype.kind == pixels.dtype.kind
+        np.testing.assert_array_equal(hdus[0].data, pixels)
+
+
 def test_a_stale_bayer_keyword_only_warns(deblur):
     save(GREY, BAYERPAT="RGGB")
     fits.update("a.fits", GREY, fits.getheader("a.fits"), 0)

@@ -75,6 +75,9 @@ def test_a_stray_byte_in_a_number_names_its_line(tmp_path, line):
         PLAIN.replace(",", "\xa0"),
         "0,1,2\n" + PLAIN,
         ",0,1,2\n0,0,0.125,0\n1,0.25,1,0.5\n2,0,0.001,0\n",
+        ",0,1,2\n-1,0,0.125,0\n0,0.25,1,0.5\n1,0,0.001,0\n",
+        "row, a, b, c\n0, 0, 0.125, 0\n1, 0.25, 1, 0.5\n2, 0, 0.001, 0\nrun 1",
+        "PSF 3 x 3 at 5 um\n" + PLAIN.replace(",", "\t"),
         "[[0, 0.125, 0],\n [0.25, 1, 0.5],\n [0, 0.001, 0]]",
     ],
 )
@@ -104,6 +107,11 @@ def test_tables_read_as_the_clean_one(text):
 def test_doubtful_tables_name_their_line(text, words):
     with pytest.raises(SettingsError, match=words):
         parse_table(text)
+
+
+@pytest.mark.parametrize("label", ["0", "top"])
+def test_one_row_under_numbered_columns_is_one_row(label):
+    assert parse_table(f",0,1,2\n{label},0.25,0.5,0.25\n") == [[0.25, 0.5, 0.25]]
 
 
 @pytest.mark.parametrize("title", ["psf", "psf,,", "Measured on Monday"])

@@ -107,6 +107,13 @@ def test_nothing_of_the_users_is_overwritten(deblur, picture):
     deblur("restore", names[0], "-o", "out/", *QUICK)
 
 
+@pytest.mark.parametrize("words", ["a.png -o same.png --map same.png", "a.png a.jpg --candidates="])
+def test_no_two_pictures_of_an_estimate_share_a_name(deblur, picture, words):
+    picture("a.png"), picture("a.jpg")
+    assert "both be written" in deblur("estimate", *words.split(), status=2).err
+    assert files() == ["a.jpg", "a.png"]
+
+
 def test_a_full_disk_leaves_the_old_result_whole(deblur, picture, monkeypatch):
     deblur("restore", picture(), *QUICK)
     before, calls = {name: Path(name).read_bytes() for name in files()}, []
