@@ -79,7 +79,7 @@ def with_psfs(layer: Layer) -> Layer:
 
 def files_named(layer: Layer) -> Iterator[Path]:
     """Yield the paths of the PSFs, masks and reference that a layer names."""
-    yield from map(Path, _file_options(layer).values())
+    yield from map(Path, file_options(layer).values())
     yield from (Path(leaf.path) for leaf in layer.get("blur", BlurSpec("none")).leaves() if leaf.path)
 
 
@@ -91,11 +91,12 @@ def anchor_paths(layer: Layer, folder: Path) -> Layer:
         # A config saved on Windows has backslashes.
         return str(found if os.path.exists(found) or "\\" not in text else folder / text.replace("\\", "/"))
 
-    layer = layer | {key: anchor(text) for key, text in _file_options(layer).items()}
+    layer = layer | {key: anchor(text) for key, text in file_options(layer).items()}
     return _map_blurs(layer, lambda spec: replace(spec, path=anchor(spec.path)) if spec.path else spec)
 
 
-def _file_options(layer: Layer) -> dict[str, str]:
+def file_options(layer: Layer) -> dict[str, str]:
+    """Return the options of a layer that name a mask or a reference, with their paths."""
     return {key: layer[key] for key in FILE_KEYS if isinstance(layer.get(key), str)}
 
 

@@ -33,6 +33,8 @@ Finished = Generator[tuple[int, JobResult], None, None]
 _KILLED = "its worker was killed, perhaps for lack of memory; try a smaller --memory"
 _LOST = "the cluster could not finish it; see the workers' logs"
 _WAIT_VARIABLE, _WAIT_SECONDS = "DEBLUR_CLUSTER_WAIT", 20
+# How long a scheduler may take to answer, and how often it is asked whether it has workers.
+_CONNECT_SECONDS, _POLL_SECONDS = 10, 0.5
 # Dask pauses a worker at 80% of its memory limit.
 _USABLE_SHARE = 0.75
 
@@ -49,6 +51,7 @@ def in_processes(count: int, jobs: dict[int, Job], alone: bool) -> Finished:
         try:
             while True:
                 with contextlib.suppress(BrokenExecutor), _ctrl_c_blocked():
+                    # One job is ready for each worker that is about to finish.
                     while waiting and len(running) < 2 * count - 1:
                         job = jobs[waiting[0]]
                         future = pool.submit(run_job, replace(job, memory=job.memory // count))
@@ -106,7 +109,7 @@ def connect(address: str) -> Iterator[Cluster]:
     try:
         # A client that fails on a malformed address prints a traceback when it is collected.
         distributed.comm.get_address_host_port(address)
-        client = distributed.Client(address, timeout=10, set_as_default=False)
+        client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise SettingsError(
             f"--scheduler {address}: {reason(error)}; check the address, and that the scheduler runs"
@@ -154,7 +157,7 @@ class Cluster:
 
     def _first_done(self, futures: Iterable[Future]) -> set[Future]:
         had_workers = time.monotonic()
-        while not (done := wait(futures, 0.5, FIRST_COMPLETED).done):
+        while not (done := wait(futures, _POLL_SECONDS, FIRST_COMPLETED).done):
             if self.client.nthreads():
                 had_workers = time.monotonic()
             elif time.monotonic() - had_workers > self.patience:

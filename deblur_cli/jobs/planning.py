@@ -12,14 +12,21 @@ from pathlib import Path
 from deblur_cli.base.errors import DeblurError, InputError, SettingsError
 from deblur_cli.engine.conflicts import reconcile
 from deblur_cli.files.atomic import STANDARD
-from deblur_cli.jobs.configs import config_path, files_named, read_config, read_sidecar, with_psfs
+from deblur_cli.jobs.configs import (
+    config_path,
+    file_options,
+    files_named,
+    read_config,
+    read_sidecar,
+    with_psfs,
+)
 from deblur_cli.jobs.inputs import find_inputs
 from deblur_cli.jobs.job import Job, Request
 from deblur_cli.jobs.loading import reference_for
 from deblur_cli.jobs.origin import sidecar_path
 from deblur_cli.jobs.run_report import check_report
 from deblur_cli.report.records import REPORT_SUFFIXES
-from deblur_cli.settings.options import FILE_KEYS, Layer, combine
+from deblur_cli.settings.options import Layer, combine
 
 # To keep an HTML report light, only this many images get a detail, and this many a place in the gallery.
 _MOST_PREVIEWS, _MOST_CARDS = 40, 1000
@@ -31,19 +38,8 @@ def jobs_for(
     """Return the jobs of a run, with its config read. Refuse one that is wrong whatever its pictures hold."""
     if report and report.suffix.lower() not in REPORT_SUFFIXES:
         raise SettingsError(f"--report {report}: end the name in one of {', '.join(REPORT_SUFFIXES)}")
-    read = [config_path(request.config_name)] if request.config_name else []
-    config, flags, command = read_config(read[0]) if read else {}, request.flags, request.command
-    if "blur" in flags:
-        config.pop("blur", None)
-    request = replace(request, config=with_psfs(config), flags=with_psfs(flags), output=output or "")
-    settings = request.settings
-    for key in FILE_KEYS:
-        if isinstance(path := getattr(settings, key), str) and not os.path.exists(path):
-            raise SettingsError(f"{key} {path}: no such file or folder; check the path")
-    command.check(request)
-    reconcile([config], flags, command.runs_one_method)
-
-    read += *files_named(config), *files_named(flags)
+    request, read = _with_config(replace(request, output=output or ""))
+    settings, command = request.settings, request.command
     inputs = find_inputs(arguments, recursive, {os.path.realpath(path) for path in (*read, output) if path})
     if not inputs:
         hint = "" if recursive else ", or add --recursive for subfolders"
@@ -64,10 +60,26 @@ def jobs_for(
     for each in reports:
         check_report(each, request.overwrite)
     if report and report.suffix.lower() == ".html":
+        # The more details the page holds, the fewer pixels each has.
         side = 768 if len(jobs) == 1 else 384 if len(jobs) <= 8 else 224
         for number, job in enumerate(jobs[:_MOST_CARDS]):
             jobs[number] = replace(job, preview=side * (number < _MOST_PREVIEWS), has_card=True)
     return jobs
+
+
+def _with_config(request: Request) -> tuple[Request, list[Path]]:
+    """Return the request with its config and PSFs read and checked, and all the files that these name."""
+    read = [config_path(request.config_name)] if request.config_name else []
+    config, flags = read_config(read[0]) if read else {}, request.flags
+    if "blur" in flags:
+        config.pop("blur", None)
+    request = replace(request, config=with_psfs(config), flags=with_psfs(flags))
+    for key, path in file_options(config | flags).items():
+        if not os.path.exists(path):
+            raise SettingsError(f"{key} {path}: no such file or folder; check the path")
+    request.command.check(request)
+    reconcile([request.config], request.flags, request.command.runs_one_method)
+    return request, [*read, *files_named(config), *files_named(flags)]
 
 
 def _check_collisions(jobs: Sequence[Job], also_read: Sequence[Path], reports: Iterable[Path]) -> None:

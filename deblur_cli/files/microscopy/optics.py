@@ -33,6 +33,8 @@ _UNMODELLED = re.compile(
 # Some programs state the technique only in the channel's name, as in "488 SIM".
 _UNMODELLED_NAME = re.compile("(?<![a-z])(i?sim|sted|tirf|d?storm|palm|airyscan|sora)(?![a-z])")
 _TRANSMITTED = re.compile("transmi|bright ?field|phase|dic\\b|dicontrast|dark ?field")
+# A wavelength outside these is a placeholder, or in another unit.
+_SHORTEST_NM, _LONGEST_NM = 200, 2000
 # A pinhole of more Airy units than this is as good as none.
 _OPEN_PINHOLE = 20
 
@@ -59,11 +61,12 @@ def channel_facts(
     facts, mode = known(**stated), mode.lower()
     diameter, magnification = facts.pop("diameter", 0), facts.pop("magnification", 0)
     wavelength = facts.get("wavelength", 0)
-    if _TRANSMITTED.search(mode) or not 200 <= wavelength <= 2000:
+    if _TRANSMITTED.search(mode) or not _SHORTEST_NM <= wavelength <= _LONGEST_NM:
         return {}
     if "confocal" not in mode and (mode.strip() or not diameter):
         facts = {"wavelength": wavelength}
     elif "pinhole" not in facts and "disk" in mode and diameter and magnification and na:
+        # An Airy unit is 1.22 λ / NA.
         facts["pinhole"] = diameter / magnification / (1.22e-3 * wavelength / na)
     elif "pinhole" not in facts:
         # A scanner magnifies its pinhole by a factor that no file states, and is usually set to this.

@@ -26,6 +26,8 @@ from deblur_cli.files.tiff.photometric import CMYK, GREY, ICC_LAB, JPEG, LAB, PA
 from deblur_cli.image.source import Pixels, Source
 
 XMP, NO_DATA, _IPTC = 700, 42113, 33723
+BUFFER_BYTES = 2**24
+"""How much tifffile may hold while it codes tiles."""
 # The kinds of file whose metadata say how their pages make up stacks.
 _DESCRIBED = {
     "shaped", "ome", "imagej", "lsm", "mmstack", "ndtiff", "fluoview", "stk", "sis", "scanimage", "nih",
@@ -36,6 +38,9 @@ _UNDESCRIBED = ("generic", "uniform")
 _STACK_TAGS = (320, 282, 283, 34675)
 # Page name, IPTC, Photoshop's resources, and the GeoTIFF and GDAL tags.
 _CARRIED = (285, _IPTC, 34377, 33550, 33922, 34264, 34735, 34736, 34737, 42112, NO_DATA)
+# GDAL prints the largest float with too few digits. This share of it is taken for it.
+_NEARLY = 0.99999
+_PREVIEWS_DROPPED = "previews and mask pages were not kept"
 # How many of each resolution unit make an inch.
 _PER_INCH = {2: 1, 3: 2.54}
 # What tifffile logs of damage. A description that does not match the pages is none: it is just not used.
@@ -61,22 +66,14 @@ def read(opened: OpenFile) -> Document:
     document, options = Document("tiff", []), []
     with refusing_damage():
         tiff = _open_own_pages(opened, document)
-        is_described = any(getattr(tiff, f"is_{kind}") for kind in _DESCRIBED) and tiff.series
-        found = tiff.series if is_described and tiff.series[0].kind not in _UNDESCRIBED else _runs(tiff)
-        pictures = [series for series in found if not _is_preview(series.keyframe)] or found
-        others = [
-            series.keyframe for series in found if _is_preview(series.keyframe) and pictures is not found
-        ]
-        if others and pictures[1:]:
-            document.notes.append("previews and mask pages were not kept")
-            others = []
+        pictures, overviews = _pictures(tiff, document.notes)
         for number, series in enumerate(pictures):
             page = series.keyframe
             options.append(_writer_options(page))
             source = _name_samples(_decode(opened, series, document.notes), page, options[-1])
             source = replace(source, blank=_no_data(page, options[-1]), **_calibration(series, number))
             document.pages.append(exif.orient(source, _orientation(page)))
-            if levels := _levels(series, others, document.notes):
+            if levels := _levels(series, overviews, document.notes):
                 document.levels[number] = levels
         # ImageJ counts each colour as an image.
         planes = sum(series.size // series.keyframe.size for series in pictures)
@@ -144,6 +141,18 @@ def _open_own_pages(opened: OpenFile, document: Document) -> Any:
     return open_tiff(opened, is_ome=False)
 
 
+def _pictures(tiff: Any, notes: list[str]) -> tuple[list[Any], list[Any]]:
+    """Return the series to restore, and the reduced pages or masks that go with a lone one."""
+    found = tiff.series if any(getattr(tiff, f"is_{kind}") for kind in _DESCRIBED) else []
+    if not found or found[0].kind in _UNDESCRIBED:
+        found = _runs(tiff)
+    pictures = [series for series in found if not _is_preview(series.keyframe)]
+    others = [series for series in found if _is_preview(series.keyframe)]
+    if others and pictures[1:]:
+        notes.append(_PREVIEWS_DROPPED)
+    return pictures or others, others if len(pictures) == 1 else []
+
+
 def _runs(tiff: Any) -> list[Any]:
     """Return each run of like pages as a series. tifffile would reorder them, or see previews in them."""
     tiff.pages.useframes = False
@@ -201,7 +210,7 @@ def _levels(series: Any, overviews: list[Any], notes: list[str]) -> list[dict[st
         ):
             sizes.add((level.imagelength, level.imagewidth))
         else:
-            notes.append("previews and mask pages were not kept")
+            notes.append(_PREVIEWS_DROPPED)
     axes = "XY" if _orientation(page) in exif.TRANSPOSING else "YX"
     return [dict(zip(axes, size, strict=True)) for size in sorted(sizes, reverse=True)]
 
@@ -237,7 +246,7 @@ def _stream(opened: OpenFile, series: Any) -> Pixels:
         return opened.map(series.dataoffset, series.shape, series.dtype.newbyteorder(series.parent.byteorder))
     grid = arrays.scratch_array((len(series.pages), *series.keyframe.shaped), series.dtype)
     for number, page in enumerate(series.pages):
-        for block, (sample, *corner), _ in page.segments(maxworkers=1, buffersize=2**24):
+        for block, (sample, *corner), _ in page.segments(maxworkers=1, buffersize=BUFFER_BYTES):
             if block is not None:
                 # The tiles at the edges are padded.
                 block = block[tuple(map(slice, np.subtract(grid.shape[2:], corner)))]
@@ -276,9 +285,8 @@ def _no_data(page: Any, options: dict[str, Any]) -> float | None:
         return None
     if page.dtype.kind != "f" or math.isnan(value):
         return value if value.is_integer() else None
-    # GDAL prints the largest float with too few digits, which rounds it out of range.
     largest = float(np.finfo(page.dtype).max)
-    return math.copysign(largest, value) if abs(value) > 0.99999 * largest else value
+    return math.copysign(largest, value) if abs(value) > _NEARLY * largest else value
 
 
 def _calibration(series: Any, number: int) -> dict[str, Any]:

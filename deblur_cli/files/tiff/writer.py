@@ -19,7 +19,7 @@ from deblur_cli.files.microscopy import ome
 from deblur_cli.files.microscopy.optics import voxel_sizes
 from deblur_cli.files.pyramids import pyramid
 from deblur_cli.files.tiff import exif_tags
-from deblur_cli.files.tiff.reader import NO_DATA, XMP, TiffMetadata
+from deblur_cli.files.tiff.reader import BUFFER_BYTES, NO_DATA, XMP, TiffMetadata
 from deblur_cli.image.source import Source
 
 _TILE = 512
@@ -72,7 +72,9 @@ def write(file: BinaryIO, document: Document) -> None:
             kept = original.options[number]
             sizes = [] if is_imagej else document.levels.get(number, [])
             shared = _samples(page, kept, is_imagej)
-            shared.update(iccprofile=kept["iccprofile"], software="deblur", maxworkers=1, buffersize=2**24)
+            shared.update(
+                iccprofile=kept["iccprofile"], software="deblur", maxworkers=1, buffersize=BUFFER_BYTES
+            )
             write_series(
                 page,
                 bool(sizes),
