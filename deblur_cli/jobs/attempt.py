@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -14,7 +15,9 @@ from deblur_cli.jobs.job import Job, JobResult
 from deblur_cli.jobs.opening import open_job
 
 
-def run_job(job: Job, context: Context | None = None) -> JobResult:
+def run_job(
+    job: Job, context: Context | None = None, before_renaming: Callable[[], object] = lambda: None
+) -> JobResult:
     """Run a job under the rule on replacing files. Any error but a cancel becomes its report."""
     context = context or Context()
     try:
@@ -25,6 +28,7 @@ def run_job(job: Job, context: Context | None = None) -> JobResult:
             open_job(job) as opened,
         ):
             done = job.request.command.run(opened, staging, context)
+            before_renaming()
         return replace(done, notices=(*notices, *done.notices))
     except Cancelled:
         raise

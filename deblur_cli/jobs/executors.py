@@ -54,7 +54,7 @@ def in_processes(count: int, jobs: dict[int, Job], alone: bool) -> Finished:
                     # One job is ready for each worker that is about to finish.
                     while waiting and len(running) < 2 * count - 1:
                         job = jobs[waiting[0]]
-                        future = pool.submit(run_job, replace(job, memory=job.memory // count))
+                        future = pool.submit(_run_in_process, replace(job, memory=job.memory // count))
                         running[future] = waiting.popleft()
                 if not running:
                     break
@@ -70,6 +70,17 @@ def in_processes(count: int, jobs: dict[int, Job], alone: bool) -> Finished:
             for child in multiprocessing.active_children() if running else ():
                 child.terminate()
             pool.shutdown(cancel_futures=True)
+
+
+def _run_in_process(job: Job) -> JobResult:
+    """Run a job in a worker. SIGTERM ends it at once, except while it holds locks and renames its files."""
+    terminated = threading.Event()
+    try:
+        return run_job(job, None, lambda: signal.signal(signal.SIGTERM, lambda *_: terminated.set()))
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        if terminated.is_set():
+            os._exit(1)
 
 
 @contextlib.contextmanager
@@ -130,7 +141,7 @@ class Cluster:
     def run(self, jobs: dict[int, Job], alone: bool) -> Finished:
         """Send the jobs to the workers, which read and write the files themselves."""
         running = {
-            self.executor.submit(_run_on_worker, job.with_absolute_paths(), alone): index
+            self.executor.submit(_run_on_cluster, job.with_absolute_paths(), alone): index
             for index, job in jobs.items()
         }
         while running:
@@ -168,7 +179,7 @@ class Cluster:
         return done
 
 
-def _run_on_worker(job: Job, alone: bool) -> JobResult:
+def _run_on_cluster(job: Job, alone: bool) -> JobResult:
     from distributed import get_worker
 
     own, asked = PROGRAM_BYTES + _spare_bytes(get_worker(), alone), job.request.settings.memory

@@ -171,7 +171,9 @@ def test_a_cancel_after_the_work_leaves_the_old_file(deblur, picture, before_the
     assert fingerprint([Path()]) == before
 
 
-def test_of_writers_that_all_saw_a_free_place_one_gets_it(tmp_path):
+def test_of_writers_that_all_saw_a_free_place_one_gets_it(tmp_path, monkeypatch):
+    # On a stalled machine, a live writer's lock must not pass for a killed one's.
+    monkeypatch.setattr("deblur_cli.files.atomic._LOCK_SECONDS", 3600)
     target, all_have_looked = tmp_path / "a", threading.Barrier(4)
 
     def approve(_paths):

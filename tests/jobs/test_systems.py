@@ -92,6 +92,18 @@ def test_a_closed_terminal_ends_the_run_with_its_report(deblur, picture, jobs):
     assert not list(Path("out").glob(".*"))
 
 
+def test_a_worker_that_is_stopped_while_renaming_finishes_that_first(deblur, picture):
+    script = (
+        "import os, signal; from deblur_cli.cli.main import main; rename = os.replace\n"
+        "os.replace = lambda *paths: (signal.raise_signal(signal.SIGTERM), rename(*paths))\n"
+        "main()"
+    )
+    words = "restore", picture("a.png"), picture("b.png"), "-o", "out/", *QUICK, "-j2", "--memory", "2GB"
+    ran = subprocess.run([sys.executable, "-c", script, *words], capture_output=True, text=True)
+    assert "its worker was killed" in ran.stderr
+    assert sorted(os.listdir("out")) == ["a.png", "a.png.report.json", "b.png", "b.png.report.json"]
+
+
 def test_nothing_is_left_under_home_or_in_the_temporary_folder(deblur, picture, tmp_path):
     (home := tmp_path / "home").mkdir()
     deblur("simulate", picture(), "-o", "in.fits")
