@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import ast
+import inspect
 from collections.abc import Iterator
 from dataclasses import fields, is_dataclass
+from functools import cache
+from itertools import pairwise
 from types import NoneType, UnionType
 from typing import Any, Literal, NamedTuple, Union, get_args, get_origin, get_type_hints
 
-from deblur_cli.engine.report import KINDS
+from deblur_cli.engine.report import KINDS, is_optional
 
 DRAFT = "https://json-schema.org/draft/2020-12/schema"
 _TYPES = {str: "string", bool: "boolean", int: "integer", float: "number", dict: "object", NoneType: "null"}
@@ -24,15 +28,26 @@ class Key(NamedTuple):
 
 def keys_of(record: type) -> Iterator[Key]:
     """Yield the keys of a report class, in order."""
-    hints = get_type_hints(record)
+    hints, texts = get_type_hints(record), _docstrings(record)
     for each in fields(record):
-        hint, optional = hints[each.name], each.metadata.get("optional", False)
+        hint, optional = hints[each.name], is_optional(each)
         if optional:
             (hint,) = set(get_args(hint)) - {NoneType}
         if each.metadata.get("inline"):
             yield from (key._replace(required=False) for key in keys_of(hint))
-        if each.metadata["help"]:
-            yield Key(each.name.rstrip("_"), hint, each.metadata["help"], not optional)
+        if each.metadata.get("has_key", True):
+            yield Key(each.name.rstrip("_"), hint, texts[each.name], not optional)
+
+
+@cache
+def _docstrings(record: type) -> dict[str, str]:
+    """Return the docstring of each field of a class and its bases. Python keeps them only in the source."""
+    return {
+        field.target.id: text.value.value
+        for base in reversed(record.__mro__[:-1])
+        for field, text in pairwise(ast.parse(inspect.getsource(base)).body[0].body)
+        if isinstance(field, ast.AnnAssign) and isinstance(text, ast.Expr)
+    }
 
 
 def report_schema() -> dict[str, Any]:

@@ -1,10 +1,14 @@
-"""The reports. Their JSON, its schema and the reference page all derive from these classes."""
+"""The reports. Their JSON, its schema and the reference page all derive from these classes.
+
+A field's docstring is its key's description there. A key whose default is a plain None is left out until it
+has a value.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import MISSING, dataclass, field, fields, is_dataclass
+from dataclasses import Field, dataclass, field, fields, is_dataclass
 from typing import Any
 
 import numpy as np
@@ -18,135 +22,175 @@ AVERAGED = (
 )  # fmt: skip
 
 
-def always(text: str, default: Any = MISSING) -> Any:
-    """Declare a key that is always present, with its help."""
-    return field(default=default, metadata={"help": text})
+def null() -> Any:
+    """Declare a key that is always present, and is null until it has a value."""
+    return field(default=None, metadata={"required": True})
 
 
-def sometimes(text: str) -> Any:
-    """Declare a key that is left out while it is None, with its help."""
-    return field(default=None, metadata={"help": text, "optional": True})
+def merged_in(has_key: bool) -> Any:
+    """Declare a record whose keys stand among its parent's, and with `has_key` under its own name too."""
+    return field(default=None, metadata={"inline": True, "has_key": has_key})
 
 
-def merged_in(text: str | None = None) -> Any:
-    """Declare a record whose keys stand among its parent's. With a `text` it has a key of its own too."""
-    return field(default=None, metadata={"help": text, "optional": True, "inline": True})
+def is_optional(key: Field[Any]) -> bool:
+    """Return whether a key is left out while it has no value."""
+    return key.default is None and "required" not in key.metadata
 
 
 @dataclass(frozen=True)
 class RankedBlur:
     """One of the blurs that an estimate weighed."""
 
-    blur: str = always("A spec that --blur accepts.")
-    score: float = always("About its error in dB, relative to the first.")
+    blur: str
+    """A spec that --blur accepts."""
+    score: float
+    """About its error in dB, relative to the first."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Verdict:
     """What a blur estimate concluded, and how sure it is."""
 
-    confidence: float = always("From 0 to 1, in the verdict.")
-    sharp: bool = always("True if no blur is undone.")
-    verdict: str | None = sometimes("found, sharp or not found.")
-    blur_size: float | None = sometimes("From `estimate`: the PSF's RMS radius in pixels, where it is least.")
-    candidates: tuple[RankedBlur, ...] = always(
-        "The blurs that were weighed, best first; a lower score is better."
-    )
+    confidence: float
+    """From 0 to 1, in the verdict."""
+    sharp: bool
+    """True if no blur is undone."""
+    verdict: str | None = None
+    """found, sharp or not found."""
+    blur_size: float | None = None
+    """From `estimate`: the PSF's RMS radius in pixels, where it is least."""
+    candidates: tuple[RankedBlur, ...]
+    """The blurs that were weighed, best first; a lower score is better."""
 
 
 @dataclass(frozen=True)
 class Channel:
     """The decisions for one channel."""
 
-    method: str = always("The method that made its pixels.")
-    noise: float = always("Its noise.")
-    lambda_: float | None = always("Its regularisation weight.")
-    blur: str | None = sometimes("Its blur.")
+    method: str
+    """The method that made its pixels."""
+    noise: float
+    """Its noise."""
+    lambda_: float | None
+    """Its regularisation weight."""
+    blur: str | None = None
+    """Its blur."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Page(Channel):
     """The decisions and the score for one page of a document."""
 
-    psnr: float | None = always("Its PSNR.")
-    verdict: str | None = sometimes("If its blur was estimated: found, sharp or not found.")
-    confidence: float | None = sometimes("From 0 to 1, in that verdict.")
+    psnr: float | None
+    """Its PSNR."""
+    verdict: str | None = None
+    """If its blur was estimated: found, sharp or not found."""
+    confidence: float | None = None
+    """From 0 to 1, in that verdict."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class PageEstimate:
     """What `estimate` found on one page of a document."""
 
-    blur: str = always("Its blur.")
-    noise: float = always("Its noise.")
-    verdict: str | None = sometimes("found, sharp or not found.")
-    confidence: float | None = sometimes("From 0 to 1, in that verdict.")
+    blur: str
+    """Its blur."""
+    noise: float
+    """Its noise."""
+    verdict: str | None = None
+    """found, sharp or not found."""
+    confidence: float | None = None
+    """From 0 to 1, in that verdict."""
 
 
 @dataclass(frozen=True)
 class HistoryPoint:
     """One point of a solver's convergence history."""
 
-    iteration: float = always("Iterations so far.")
-    seconds: float = always("The solver's time so far.")
-    psnr: float | None = always("At this iteration.")
-    objective: float | None = always("At this iteration.")
+    iteration: float
+    """Iterations so far."""
+    seconds: float
+    """The solver's time so far."""
+    psnr: float | None
+    """At this iteration."""
+    objective: float | None
+    """At this iteration."""
 
 
 @dataclass(frozen=True)
 class Aligned:
     """The scores after the result has been registered to the reference."""
 
-    shift: tuple[float, ...] = always("With --align: the shift (x, y) that lays the result on the reference.")
-    psnr_aligned: float | None = always("With --align.")
-    ssim_aligned: float | None = always("With --align.")
+    shift: tuple[float, ...]
+    """With --align: the shift (x, y) that lays the result on the reference."""
+    psnr_aligned: float | None
+    """With --align."""
+    ssim_aligned: float | None
+    """With --align."""
 
 
 @dataclass(frozen=True)
 class Area:
     """The region of interest, where only a part was restored."""
 
-    box: tuple[int, ...] = always("X, Y, width and height. No pixel outside it was changed.")
-    pixels: int = always("How many of its pixels were restored, wholly or in part.")
-    sharp_pixels: int = always("How many plainly lacked the blur, and were left as they are.")
+    box: tuple[int, ...]
+    """X, Y, width and height. No pixel outside it was changed."""
+    pixels: int
+    """How many of its pixels were restored, wholly or in part."""
+    sharp_pixels: int
+    """How many plainly lacked the blur, and were left as they are."""
 
 
 @dataclass(frozen=True)
 class StarWidths:
     """What a restoration did to the stars."""
 
-    count: int = always("How many isolated, unsaturated stars were measured in the input.")
-    fwhm_input: float = always("Of their median profile, in pixels.")
-    fwhm: float | None = always("The same in the result; null if no stars were found there.")
+    count: int
+    """How many isolated, unsaturated stars were measured in the input."""
+    fwhm_input: float
+    """Of their median profile, in pixels."""
+    fwhm: float | None
+    """The same in the result; null if no stars were found there."""
 
 
 @dataclass(frozen=True)
 class Layer:
     """One segment of a spatially varying blur."""
 
-    blur: str = always("A spec that --blur accepts; shake for a free-form kernel.")
-    share: float = always("Of the frame.")
-    box: tuple[int, ...] = always("X, Y, width and height around all its places.")
-    confidence: float = always("From 0 to 1, that the blur is about right there.")
+    blur: str
+    """A spec that --blur accepts; shake for a free-form kernel."""
+    share: float
+    """Of the frame."""
+    box: tuple[int, ...]
+    """X, Y, width and height around all its places."""
+    confidence: float
+    """From 0 to 1, that the blur is about right there."""
 
 
 @dataclass(frozen=True)
 class Origin:
     """The fingerprints that show which files are the result of which input."""
 
-    input: str = always("The input's path, from the result's folder.")
-    fingerprint: str = always("Of the input's bytes.")
-    files: dict[str, str] = always("The fingerprint of each file that was written, by name.")
+    input: str
+    """The input's path, from the result's folder."""
+    fingerprint: str
+    """Of the input's bytes."""
+    files: dict[str, str]
+    """The fingerprint of each file that was written, by name."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Report:
     """The keys that every report has."""
 
-    version: int = always("Version of this format: 1.", REPORT_VERSION)
-    input: str | None = always("The input's path; null in the Python API.", None)
-    frames: tuple[str, ...] | None = sometimes("The frames' paths.")
-    label: str | None = sometimes("In a comparison: the row's name.")
+    version: int = REPORT_VERSION
+    """Version of this format: 1."""
+    input: str | None = null()
+    """The input's path; null in the Python API."""
+    frames: tuple[str, ...] | None = None
+    """The frames' paths."""
+    label: str | None = None
+    """In a comparison: the row's name."""
 
     def to_json(self) -> dict[str, Any]:
         """Return the report as plain data, with the long settings last."""
@@ -157,17 +201,22 @@ class Report:
 class Failure(Report):
     """An input that failed, or a method of a comparison."""
 
-    output: str | None = always("Null: nothing was written.", None)
-    method: str | None = sometimes("In a comparison: the method that failed.")
-    error: str = always("Why it failed.")
+    output: str | None = null()
+    """Null: nothing was written."""
+    method: str | None = None
+    """In a comparison: the method that failed."""
+    error: str
+    """Why it failed."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Skipped(Report):
     """An input that --skip-existing passed over."""
 
-    output: str = always("The file that exists.")
-    skipped: bool = always("Always true.", True)
+    output: str
+    """The file that exists."""
+    skipped: bool = True
+    """Always true."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -185,98 +234,131 @@ class Recalled(Report):
 class Success(Report):
     """The keys of every report of an input that did not fail."""
 
-    output: str | None = always("The output's path.", None)
-    blur: str = always("A spec that --blur accepts, or the PSF file's path.")
-    blur_name: str | None = sometimes("The blur in plain words, such as: camera shake, about 30 px.")
-    noise: float = always("Standard deviation in the file's units; the RMS, where it varies.")
-    full_scale: float = always("The value of white.")
-    seconds: float = always("For the whole file.")
-    warnings: tuple[str, ...] = always("Strings.", ())
-    layers: tuple[Layer, ...] | None = sometimes("Each PSF of a spatially varying blur, and where it holds.")
-    settings: dict[str, Any] = always("The config that repeats the run.")
-    skipped: bool | None = sometimes("In a run's report: true where the figures are an earlier run's.")
+    output: str | None = null()
+    """The output's path."""
+    blur: str
+    """A spec that --blur accepts, or the PSF file's path."""
+    blur_name: str | None = None
+    """The blur in plain words, such as: camera shake, about 30 px."""
+    noise: float
+    """Standard deviation in the file's units; the RMS, where it varies."""
+    full_scale: float
+    """The value of white."""
+    seconds: float
+    """For the whole file."""
+    warnings: tuple[str, ...] = ()
+    """Strings."""
+    layers: tuple[Layer, ...] | None = None
+    """Each PSF of a spatially varying blur, and where it holds."""
+    settings: dict[str, Any]
+    """The config that repeats the run."""
+    skipped: bool | None = None
+    """In a run's report: true where the figures are an earlier run's."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Simulation(Success):
     """From `simulate`."""
 
-    boundary: str = always("The border rule.")
-    psnr: float | None = always("Of the degraded picture, in dB.")
+    boundary: str
+    """The border rule."""
+    psnr: float | None
+    """Of the degraded picture, in dB."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Estimate(Success):
     """From `estimate`."""
 
-    noise_model: str = always("A spec that --noise accepts.")
-    estimate: Verdict | None = merged_in("The verdict's keys again, as `restore` reports them.")
-    pages: tuple[PageEstimate, ...] | None = sometimes(
-        "Blur, noise and verdict of each page. The other keys describe the first that is blurred."
-    )
-    sheet: str | None = sometimes("With --candidates: the sheet's path.")
-    map: str | None = sometimes("With --map: the map's path.")
+    noise_model: str
+    """A spec that --noise accepts."""
+    estimate: Verdict | None = merged_in(has_key=True)
+    """The verdict's keys again, as `restore` reports them."""
+    pages: tuple[PageEstimate, ...] | None = None
+    """Blur, noise and verdict of each page. The other keys describe the first that is blurred."""
+    sheet: str | None = None
+    """With --candidates: the sheet's path."""
+    map: str | None = None
+    """With --map: the map's path."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Restoration(Success):
     """From `restore`, and from each method of `compare`."""
 
-    method: str = always("The method that made the pixels.")
-    method_reason: str = always("Why that method.")
-    blur_source: str = always(
-        "command line, config, sidecar, metadata, default or estimated; given in the API."
-    )
-    simulated: bool = always("Whether the blur and the noise were simulated.")
-    lambda_: float | None = always("The regularisation weight, on the method's scale.")
-    boundary: str = always("The border rule.")
-    psnr: float | None = always("Of the file as written, in dB; 200 if it equals the reference.", None)
-    psnr_input: float | None = always("Of the blurred input.", None)
-    isnr: float | None = always("psnr less psnr_input.", None)
-    ssim: float | None = always("scikit-image's, with its 7×7 window.", None)
-    error_variation: float | None = always(
-        "Sum of the squared differences of the error, in the reference's units.", None
-    )
-    solve_seconds: float = always("For the solver.")
-    iterations: float = always("The most that any tile took.")
-    converged: bool = always("Whether every tile met its stopping rule.")
-    stop: Stop | None = sometimes("Why the solver stopped; the worst reason of any tile.")
-    objective: float | None = always("On the method's scale. Null for tiled runs, and where there is none.")
-    transforms: float = always("FFTs and DCTs of one channel of a tile.")
-    products: float = always("Products with the blur or its adjoint.")
-    newton_steps: float = always("Newton steps.")
-    cg_steps: float = always("CG, PCG or LSQR steps.")
-    flux_in: float | None = always("Sum of the input's pixels.")
-    flux_out: float | None = always("Sum of the result's pixels, before rounding and clipping to its type.")
-    estimate: Verdict | None = sometimes("If the blur was estimated: the keys that `estimate` reports of it.")
-    area: Area | None = sometimes("If only a part was restored: its box, and counts of its pixels.")
-    stars: StarWidths | None = sometimes(
-        "For a star field: the number of stars, and their FWHM before and after."
-    )
-    origin: Origin | None = sometimes("Fingerprints of the input and of the files written, for later runs.")
-    original: str | None = sometimes("With --in-place: where the original is kept.")
-    degraded: str | None = sometimes("The simulated input's path.")
-    frame_shifts: tuple[tuple[float | None, ...], ...] | None = sometimes(
-        "Each frame's shift (x, y) from the reference frame; nulls where it could not be placed."
-    )
-    frame_scores: tuple[float, ...] | None = sometimes("Each frame's sharpness; the best usable one has 1.")
-    frame_fates: tuple[str, ...] | None = sometimes(
-        "For each frame: reference, used, not used, or the fault: empty, cut, outlying or unreadable."
-    )
-    aligned: Aligned | None = merged_in()
-    channels: tuple[Channel, ...] | None = sometimes(
-        "Method, noise, lambda and blur of each channel. The other keys describe the first that was restored."
-    )
-    pages: tuple[Page, ...] | None = sometimes(
-        "The same for pages, with their verdicts. The other keys describe the first that was restored."
-    )
-    draws: int | None = sometimes("In a comparison: how many noise draws were averaged.")
-    history: tuple[HistoryPoint, ...] | None = sometimes(
-        "In a comparison: PSNR and objective against solver time."
-    )
-    residual: float | None = sometimes(
-        "In a comparison or a page: RMS of the data less the result blurred again."
-    )
+    method: str
+    """The method that made the pixels."""
+    method_reason: str
+    """Why that method."""
+    blur_source: str
+    """command line, config, sidecar, metadata, default or estimated; given in the API."""
+    simulated: bool
+    """Whether the blur and the noise were simulated."""
+    lambda_: float | None
+    """The regularisation weight, on the method's scale."""
+    boundary: str
+    """The border rule."""
+    psnr: float | None = null()
+    """Of the file as written, in dB; 200 if it equals the reference."""
+    psnr_input: float | None = null()
+    """Of the blurred input."""
+    isnr: float | None = null()
+    """psnr less psnr_input."""
+    ssim: float | None = null()
+    """scikit-image's, with its 7×7 window."""
+    error_variation: float | None = null()
+    """Sum of the squared differences of the error, in the reference's units."""
+    solve_seconds: float
+    """For the solver."""
+    iterations: float
+    """The most that any tile took."""
+    converged: bool
+    """Whether every tile met its stopping rule."""
+    stop: Stop | None = None
+    """Why the solver stopped; the worst reason of any tile."""
+    objective: float | None
+    """On the method's scale. Null for tiled runs, and where there is none."""
+    transforms: float
+    """FFTs and DCTs of one channel of a tile."""
+    products: float
+    """Products with the blur or its adjoint."""
+    newton_steps: float
+    """Newton steps."""
+    cg_steps: float
+    """CG, PCG or LSQR steps."""
+    flux_in: float | None
+    """Sum of the input's pixels."""
+    flux_out: float | None
+    """Sum of the result's pixels, before rounding and clipping to its type."""
+    estimate: Verdict | None = None
+    """If the blur was estimated: the keys that `estimate` reports of it."""
+    area: Area | None = None
+    """If only a part was restored: its box, and counts of its pixels."""
+    stars: StarWidths | None = None
+    """For a star field: the number of stars, and their FWHM before and after."""
+    origin: Origin | None = None
+    """Fingerprints of the input and of the files written, for later runs."""
+    original: str | None = None
+    """With --in-place: where the original is kept."""
+    degraded: str | None = None
+    """The simulated input's path."""
+    frame_shifts: tuple[tuple[float | None, ...], ...] | None = None
+    """Each frame's shift (x, y) from the reference frame; nulls where it could not be placed."""
+    frame_scores: tuple[float, ...] | None = None
+    """Each frame's sharpness; the best usable one has 1."""
+    frame_fates: tuple[str, ...] | None = None
+    """For each frame: reference, used, not used, or the fault: empty, cut, outlying or unreadable."""
+    aligned: Aligned | None = merged_in(has_key=False)
+    channels: tuple[Channel, ...] | None = None
+    """Each channel's method, noise, lambda and blur. The other keys describe the first one restored."""
+    pages: tuple[Page, ...] | None = None
+    """The same for pages, with their verdicts. The other keys describe the first that was restored."""
+    draws: int | None = None
+    """In a comparison: how many noise draws were averaged."""
+    history: tuple[HistoryPoint, ...] | None = None
+    """In a comparison: PSNR and objective against solver time."""
+    residual: float | None = None
+    """In a comparison or a page: RMS of the data less the result blurred again."""
 
 
 KINDS = (Restoration, Estimate, Simulation, Failure, Skipped)
@@ -288,9 +370,9 @@ def plain(value: Any) -> Any:
         record: dict[str, Any] = {}
         for each in fields(value):
             item = plain(getattr(value, each.name))
-            if item is not None or not each.metadata.get("optional"):
+            if item is not None or not is_optional(each):
                 record |= item if each.metadata.get("inline") else {}
-                record |= {each.name.rstrip("_"): item} if each.metadata.get("help", True) else {}
+                record |= {each.name.rstrip("_"): item} if each.metadata.get("has_key", True) else {}
         return record
     if isinstance(value, dict):
         return {key: plain(item) for key, item in value.items()}
