@@ -23,6 +23,11 @@ def psnr(image, truth, peak=255):
     return 10 * np.log10(peak**2 / np.mean((np.asarray(image, float) - truth) ** 2))
 
 
+def isnr(image, blurred, sharp, where=...):
+    """How many dB a result gains on its input."""
+    return psnr(image[where], sharp[where]) - psnr(blurred[where], sharp[where])
+
+
 def observe(scene, kernel, noise, seed=0):
     """An 8-bit view of the scene's inside, so that no border rule is true; and the sharp pixels under it."""
     taps = kernel[..., None] if scene.ndim == 3 else kernel

@@ -10,7 +10,7 @@ from deblur_cli import restore
 from deblur_cli.analysis.burst import coadd
 from deblur_cli.analysis.registration import fit_homography, project
 from deblur_cli.psf import families, kernels
-from tests.scenes import observe, photo, psnr
+from tests.scenes import isnr, observe, photo, psnr
 
 SCENE = photo(176).astype(float)
 INSIDE = np.s_[12:-12, 12:-12]
@@ -48,7 +48,8 @@ def test_a_burst_beats_its_best_frame_and_leaves_out_what_moved():
 
 
 def test_a_frame_of_something_else_leaves_the_best_frames_result():
-    frames, _, alone = burst()
+    frames, sharp, alone = burst()
+    assert isnr(alone, frames[0], sharp) > 2
     other = shot(photo(176, "moon"), 11, 90, 1)[0]
     np.testing.assert_array_equal(restore([frames[0], other], frames=True, **OPTIONS).image, alone)
 

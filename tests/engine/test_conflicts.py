@@ -12,7 +12,7 @@ import pytest
 from deblur_cli import DeblurError, estimate, restore
 from deblur_cli.methods.registry import BUILT_IN
 from deblur_cli.psf import families
-from tests.scenes import given_field, observe, photo
+from tests.scenes import given_field, isnr, observe, photo
 
 BLURRED, SHARP = observe(photo(46), families.defocus(3), 2)
 FIELD = given_field([[1, 2]], "defocus:radius=3", "defocus:radius=2")
@@ -47,6 +47,10 @@ def pixels(*numbers):
     except DeblurError as error:
         assert error.exit_status == 2
         return None
+
+
+def test_the_options_are_tried_on_a_run_that_restores():
+    assert isnr(pixels(), BLURRED, SHARP) > 1
 
 
 def is_implied(name, other):
@@ -95,6 +99,7 @@ def test_a_stored_pair_still_opens_and_a_flag_beats_a_stored_value(deblur, pictu
     Path("old.json").write_text(json.dumps(report))
     assert deblur("restore", "in.png", "--config", "old.json", "-o", "b.png").err.count("set aside") == 2
     np.testing.assert_array_equal(iio.imread("b.png"), iio.imread("a.png"))
+    assert isnr(iio.imread("b.png"), BLURRED, SHARP) > 1
     np.testing.assert_array_equal(restore(BLURRED, **report["settings"]).image, iio.imread("a.png"))
     (sharper,) = deblur("restore", "in.png", "--config", "old.json", "--strength", 2, "--json").reports
     assert sharper["lambda"] == pytest.approx(report["lambda"] / 2, rel=0.01)
@@ -105,7 +110,7 @@ def test_strength_acts_on_a_report_of_any_method(deblur, picture, method):
     """A tiled run's report also fixes where each tile stops."""
     words = (
         "restore",
-        picture(pixels=BLURRED),
+        picture(pixels=BLURRED[:32]),
         "--blur",
         BASE["blur"],
         "--method",

@@ -17,7 +17,7 @@ from deblur_cli.psf import families, kernels
 from deblur_cli.psf.build import build_blur
 from deblur_cli.psf.spec import parse_blur
 from scripts.report_schema import report_schema
-from tests.scenes import at_night, daylight, given_field, photographed, psnr, subject_before
+from tests.scenes import at_night, daylight, given_field, isnr, photographed, psnr, subject_before
 
 SIDE = 320
 ROWS, COLS = np.indices((SIDE, SIDE))
@@ -44,8 +44,7 @@ def restored(name):
 
 
 def gain(image, pair, where=...):
-    blurred, sharp = pair
-    return psnr(image[where], sharp[where]) - psnr(blurred[where], sharp[where])
+    return isnr(image, *pair, where)
 
 
 @pytest.mark.parametrize("name", KERNELS)
@@ -125,6 +124,7 @@ def test_the_report_says_where_and_replays(deblur, picture):
     Path("again.yaml").write_text(json.dumps(report["settings"]))
     deblur("restore", "in.png", "-o", "two.png", "--config", "again.yaml")
     np.testing.assert_array_equal(iio.imread("one.png"), iio.imread("two.png"))
+    assert gain(iio.imread("two.png"), scene("motion"), DISTANCE < 90) > 2
 
 
 def test_the_map_tints_the_subject_alone(deblur, picture):
@@ -140,9 +140,9 @@ def test_the_map_tints_the_subject_alone(deblur, picture):
 
 
 def test_tiles_leave_no_seam():
-    settings = restored("defocus").report["settings"]
-    options = {key: settings[key] for key in ("blur", "noise", "light", "curve")}
-    tiled, whole = restore(scene("defocus")[0], tile=96, **options).image, restored("defocus").image
+    options = {"blur": given_field(SUBJECT[4::8, 4::8], "defocus:radius=4"), "light": "linear"}
+    tiled, whole = (restore(scene("defocus")[0], tile=tile, **options).image for tile in (96, "none"))
+    assert gain(tiled, scene("defocus"), DISTANCE < 90) > 2
     assert gain(tiled, scene("defocus")) == pytest.approx(gain(whole, scene("defocus")), abs=0.1)
     difference = (tiled * 1.0 - whole)[100:220]
     jumps = abs(np.diff(difference, axis=1)).mean(0)
@@ -165,20 +165,24 @@ def test_a_wide_blur_is_restored_at_half_the_scale():
     assert gain(restore(pair[0], tile=101, **options).image, pair) > 2.5
 
 
-def test_a_wrong_kernel_spoils_nothing():
-    pair = photographed(FRONT[:160, :160], NO_BLUR, 20000)
-    image = restore(pair[0], blur=given_field([[1]], "motion:length=21,angle=60")).image
-    assert psnr(image, pair[1]) > 30
+def test_a_wrong_kernel_spoils_nothing_and_the_right_one_restores():
+    blur, kernel = given_field([[1]], "motion:length=21,angle=60"), families.motion(21, 60)
+    still, moved = (photographed(FRONT[:160, :160], each, 20000) for each in (NO_BLUR, kernel))
+    assert psnr(restore(still[0], blur=blur).image, still[1]) > 30
+    assert gain(restore(moved[0], blur=blur, curve="1.7,0.45").image, moved) > 2
 
 
 @pytest.mark.parametrize(
     "blur", ["defocus:radius=4,corner=4.5", given_field([[1]], "defocus:radius=4.2")], ids=["given", "field"]
 )
 def test_lamps_leave_no_dark_ring(blur):
-    lamps = [(50, 50, 1.5, 25), (100, 90, 2, 8)]
-    blurred, sharp = photographed(at_night(np.full((150, 150), 0.3), lamps), families.defocus(4.2), 20000)
+    # Bars of a brighter grey give the solver something to restore beside the lamps.
+    light = np.full((150, 150), 0.3) + 0.5 * (ROWS > 120)[:150, :150] * (COLS // 7 % 2)[:150, :150]
+    lamps = [(50, 50, 1.5, 25), (85, 90, 2, 8)]
+    blurred, sharp = photographed(at_night(light, lamps), families.defocus(4.2), 20000)
     image = restore(blurred, blur=blur, curve="1.6,0.5").image
-    assert ndimage.uniform_filter(image * 1.0, 3).min() > np.median(sharp) - 12
+    assert ndimage.uniform_filter(image * 1.0, 3)[:110].min() > np.median(sharp) - 12
+    assert isnr(image, blurred, sharp, np.s_[115:]) > 2
 
 
 def test_a_field_is_refused_where_none_can_be_found():

@@ -80,7 +80,7 @@ def test_bad_frames_are_named_and_do_no_harm(deblur, picture):
     assert report["frame_fates"][:4] == ["cut", "empty", "outlying", "unreadable"]
     assert all(f"0{number}.png" in text for number, text in enumerate(report["warnings"][:4]))
     assert len(report["warnings"]) >= 4
-    assert score(iio.imread("out.png")) > score(clean) - 0.1
+    assert score(iio.imread("out.png")) > score(clean) - 0.1 > max(map(score, frames[4:])) + 3
 
 
 def test_a_cut_first_frame_is_not_the_reference_under_a_given_blur():
@@ -117,6 +117,7 @@ def test_the_pages_of_one_file_are_frames(deblur, name):
         tifffile.imwrite(name, frames)
     deblur("restore", name, "--frames", "-o", "out.png")
     np.testing.assert_allclose(iio.imread("out.png"), restore(frames, frames=True).image, atol=1)
+    assert score(iio.imread("out.png")) > max(map(score, frames)) + 2
     (report,) = deblur("restore", name, "--frames", "--json").reports
     assert np.shape(fits.getdata(report["output"]) if "fits" in name else iio.imread(report["output"])) == (
         96,
@@ -134,8 +135,9 @@ def test_a_video_needs_the_flag_and_is_not_one_of_a_folders_pictures(deblur, pic
 
 def test_memory_does_not_grow_with_the_frames(deblur):
     frames, peaks = np.pad(clip()[0], ((0, 0), (48, 48), (48, 48)), constant_values=10), []
-    for repeats in (1, 1, 3):
-        Path("in.ser").write_bytes(ser(np.tile(frames, (repeats, 1, 1))))
+    # The first run only loads the libraries.
+    for count in (4, 40, 120):
+        Path("in.ser").write_bytes(ser(np.resize(frames, (count, *frames.shape[1:]))))
         tracemalloc.start()
         deblur(
             "restore", "in.ser", "--frames", "--keep", "1", "--jobs", "1", "--method", "wiener", "-o", "o.tif"

@@ -8,7 +8,7 @@ from deblur_cli import restore, simulate
 from deblur_cli.image.hot_pixels import remove_hot_pixels
 from deblur_cli.image.tone import GAMMAS, IDENTITY, SHOULDERS, SRGB, Curve
 from deblur_cli.psf import families
-from tests.scenes import at_night, daylight, observe, photo, photographed, psnr
+from tests.scenes import at_night, daylight, isnr, observe, photo, photographed, psnr
 
 LEVELS = np.linspace(-0.2, 1.3, 601)
 
@@ -50,12 +50,12 @@ def test_a_hot_pixel_goes_and_a_blurred_point_of_light_stays(kernel):
 
 
 def test_grain_is_the_pictures_own():
-    blurred, clean = (observe(photo(160), families.defocus(3), noise)[0].astype(float) for noise in (3, 0))
+    (blurred, sharp), (clean, _) = (observe(photo(160), families.defocus(3), noise) for noise in (3, 0))
     none, half, full = (
-        restore(blurred.astype(np.uint8), blur="defocus:radius=3", grain=share).image.astype(float)
-        for share in (0, 0.5, 1)
+        restore(blurred, blur="defocus:radius=3", grain=share).image.astype(float) for share in (0, 0.5, 1)
     )
-    assert np.corrcoef((full - none).ravel(), (blurred - clean).ravel())[0, 1] > 0.7
+    assert np.corrcoef((full - none).ravel(), (1.0 * blurred - clean).ravel())[0, 1] > 0.7
+    assert isnr(full, blurred, sharp) > 2
     assert (half - none).std() == pytest.approx((full - none).std() / 2, rel=0.15)
 
 

@@ -8,7 +8,7 @@ from PIL import Image
 
 from deblur_cli import restore
 from deblur_cli.psf import families
-from tests.scenes import observe, photo, psnr
+from tests.scenes import isnr, observe, photo, psnr
 
 QUICK = ("--method", "wiener")
 BLURRED, SHARP = observe(photo(86), families.defocus(3), 1)
@@ -41,8 +41,9 @@ def test_the_api_treats_pages_alike():
 
 
 def test_float_pages_share_one_white():
-    result = restore(np.stack([SHARP, SHARP / 2]), axes="TYX", blur="defocus", method="wiener", depth="8")
+    result = restore(np.stack([BLURRED, BLURRED / 2]), axes="TYX", blur="defocus", method="wiener", depth="8")
     assert result.image[1].mean() == pytest.approx(result.image[0].mean() / 2, rel=0.02)
+    assert isnr(result.image[0] * (BLURRED.max() / 255), BLURRED, SHARP) > 2
 
 
 def test_estimate_lists_the_pages(deblur):
@@ -57,4 +58,6 @@ def test_estimate_lists_the_pages(deblur):
 
 
 def test_the_slices_of_a_stack_share_one_blur():
-    assert "pages" not in restore(np.stack([BLURRED] * 2), axes="ZYX", blur="defocus", method="wiener").report
+    result = restore(np.stack([BLURRED] * 2), axes="ZYX", blur="defocus", method="wiener")
+    assert "pages" not in result.report
+    assert isnr(result.image[1], BLURRED, SHARP) > 2

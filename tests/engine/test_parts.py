@@ -12,12 +12,12 @@ import pytest
 from scipy import ndimage
 from skimage import data
 
-from deblur_cli import DeblurError, compare, estimate, restore
+from deblur_cli import DeblurError, compare, estimate, restore, simulate
 from deblur_cli.image.region import Region, window_of
 from deblur_cli.psf import families
 from deblur_cli.psf.spec import parse_blur
 from scripts.report_schema import report_schema
-from tests.scenes import hook, observe, photo, psnr
+from tests.scenes import hook, isnr, observe, photo, psnr
 
 ROWS, COLS = np.indices((192, 192))
 DISTANCE = np.hypot(ROWS - 96, COLS - 100)
@@ -36,8 +36,7 @@ def scene(name="defocus"):
 
 
 def gain(image, where, name="defocus"):
-    blurred, sharp = scene(name)
-    return psnr(image[where], sharp[where]) - psnr(blurred[where], sharp[where])
+    return isnr(image, *scene(name), where)
 
 
 @pytest.mark.parametrize("name", KERNELS)
@@ -78,22 +77,20 @@ def test_all_of_a_painted_subject_is_restored(radius):
 @pytest.mark.parametrize("noise", [0.3, 6])
 @pytest.mark.parametrize("name", KERNELS)
 def test_a_region_changes_nothing_under_one_blur(name, noise):
-    blurred, options = (
-        observe(photo(192), KERNELS[name], noise)[0],
-        {"psf": KERNELS[name], "method": "wiener"},
-    )
+    blurred, sharp = observe(photo(192), KERNELS[name], noise)
+    options = {"psf": KERNELS[name], "method": "wiener"}
     result = restore(blurred, region=MIDDLE, **options)
     np.testing.assert_array_equal(result.image, restore(blurred, **options).image)
     assert "area" not in result.report
+    assert isnr(result.image, blurred, sharp) > 1
 
 
 @pytest.mark.parametrize("kernel", [hook(2), families.gaussian(0.7), families.motion(4, 0)])
 def test_clean_print_under_a_thin_blur_is_not_taken_for_sharp(kernel):
-    blurred = observe(data.page(), kernel, 0.2)[0]
-    assert (
-        restore(blurred, psf=kernel, only=(10, 10, 150, 150), method="wiener").report["area"]["sharp_pixels"]
-        == 0
-    )
+    blurred, sharp = observe(data.page(), kernel, 0.2)
+    result = restore(blurred, psf=kernel, only=(10, 10, 150, 150), method="wiener")
+    assert result.report["area"]["sharp_pixels"] == 0
+    assert isnr(result.image, blurred, sharp, np.s_[30:140, 30:140]) > 3
 
 
 def test_a_box_fades_into_the_picture_around_it():
@@ -116,6 +113,7 @@ def test_tiles_agree_with_one_piece(boundary):
     )
     np.testing.assert_array_equal(tiled[~SUBJECT], scene()[0][~SUBJECT])
     assert psnr(tiled[SUBJECT], whole[SUBJECT]) > 38
+    assert gain(tiled, SUBJECT) > 1
 
 
 @pytest.mark.parametrize(
@@ -127,10 +125,12 @@ def test_tiles_agree_with_one_piece(boundary):
     ],
 )
 def test_any_kind_of_image_keeps_its_other_values_exactly(shape, axes, blur):
-    image = ndimage.gaussian_filter(np.random.default_rng(0).random(shape), 2)
+    sharp = ndimage.gaussian_filter(np.random.default_rng(0).random(shape), 1)
+    image = simulate(sharp, axes=axes, blur=blur, noise=1e-3).image
     image.flat[0], inside = np.nan, (..., slice(8, 40), slice(10, 42), *[slice(None)] * (axes[-1] == "S"))
     result = restore(image, axes=axes, blur=blur, only=(10, 8, 32, 32), method="wiener", fill=True).image
     assert (result[inside] != image[inside]).mean() > 0.3
+    assert isnr(result, image, sharp, inside) > 1
     result[inside] = image[inside]
     np.testing.assert_array_equal(result, image)
 
@@ -161,6 +161,7 @@ def test_the_report_says_where_and_replays(deblur, picture, flags):
     shutil.copy("a.png.report.json", "m/run.json")
     deblur("restore", "in.png", "--config", "m/run.json", "-o", "b.png")
     np.testing.assert_array_equal(iio.imread("a.png"), iio.imread("b.png"))
+    assert gain(iio.imread("b.png"), DISTANCE < 45) > 2
 
 
 def test_a_configs_mask_lies_beside_it_and_is_never_overwritten(deblur, picture):
@@ -168,6 +169,7 @@ def test_a_configs_mask_lies_beside_it_and_is_never_overwritten(deblur, picture)
     Path("m/c.yaml").write_text(f"only: mask.jpg\nblur: {BLUR}\n")
     words = ("restore", picture(pixels=scene()[0]), "--config", "m/c.yaml")
     assert deblur(*words, "--json").reports[0]["area"]["box"] == [39, 35, 123, 123]
+    assert gain(iio.imread("in.restored.png"), SUBJECT) > 2
     assert "reads it" in deblur(*words, "-o", "m/mask.jpg", status=2).err
     assert "compression" in deblur(*words, "-o", "out.jpg").err
 

@@ -12,7 +12,7 @@ from deblur_cli import estimate, restore
 from deblur_cli.psf import families
 from deblur_cli.psf.spec import parse_blur
 from scripts.report_schema import report_schema
-from tests.scenes import observe, photo
+from tests.scenes import isnr, observe, photo
 
 VALIDATOR = jsonschema.Draft202012Validator(report_schema())
 
@@ -28,6 +28,7 @@ def test_each_channel_gets_its_own_estimate():
     assert [spec.params["radius"] for spec in own] == pytest.approx([2, 5], abs=0.3)
     assert list(parse_blur(result.report["blur"]).cells) == own
     assert estimate(stack, blur="defocus", axes="CYX").report["blur"] == result.report["blur"]
+    assert min(isnr(*each, photo(170)[5:-5, 5:-5]) for each in zip(result.image, stack, strict=True)) > 1
     np.testing.assert_array_equal(restore(stack, axes="CYX", **result.report["settings"]).image, result.image)
 
 

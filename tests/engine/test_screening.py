@@ -41,9 +41,10 @@ def test_a_photograph_that_is_mostly_masked_is_still_sharpened():
 def test_a_plane_needs_no_step():
     optics = "widefield:na=0.8,wavelength=520,pixel=0.2"
     bare, stepped = (
-        restore(photo(32), blur=optics + more, method="wiener").image for more in ("", ",step=0.3")
+        restore(photo(32), simulate=True, blur=optics + more, method="wiener") for more in ("", ",step=0.3")
     )
-    np.testing.assert_array_equal(bare, stepped)
+    np.testing.assert_array_equal(bare.image, stepped.image)
+    assert bare.report["isnr"] > 1
 
 
 def test_a_noise_that_was_given_too_low_is_blamed_and_not_the_blur():

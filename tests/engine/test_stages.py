@@ -18,9 +18,9 @@ from deblur_cli.image.source import Source
 from deblur_cli.methods.driver import drive
 from deblur_cli.psf import families
 from deblur_cli.settings.options import BOUNDARIES, combine, parse_layer
-from tests.scenes import observe, photo, psnr
+from tests.scenes import isnr, observe, photo, psnr
 
-BLURRED = observe(photo(200), families.defocus(3), 2)[0]
+BLURRED, SHARP = observe(photo(200), families.defocus(3), 2)
 
 
 def asking(**options):
@@ -41,6 +41,7 @@ def test_each_stage_gives_a_frozen_value_that_can_travel():
             value.seconds = 0
     *copies, expected = pickle.loads(pickle.dumps((analysis, plan, outcome)))
     np.testing.assert_array_equal(render(*copies).image.pixels, expected.image.pixels)
+    assert isnr(expected.image.pixels, BLURRED, SHARP) > 2
     assert (plan.asked.method, plan.to_config()["method"]) == ("auto", "learned")
 
 
@@ -50,6 +51,7 @@ def test_one_analysis_serves_other_settings_without_a_new_estimate(monkeypatch):
     options = {"blur": "gaussian:sigma=2", "method": "tv", "strength": 2, "light": "stored"}
     outcome = render(analysis, decide(analysis, asking(**options)))
     np.testing.assert_array_equal(outcome.image.pixels, restore(BLURRED, **options).image)
+    assert isnr(render(analysis, found).image.pixels, BLURRED, SHARP) > 1
     report = describe(analysis, outcome)
     assert (report.blur, report.blur_source, report.estimate) == ("gaussian:sigma=2", "given", None)
     assert decide(analysis, found.asked).to_config() == found.to_config()
@@ -77,6 +79,7 @@ def test_a_window_is_that_part_of_the_whole(window, options):
         psnr(each, photo(200)[window]) for each in (part.image.pixels, whole.image.pixels[window])
     )
     assert ours > theirs - 0.3
+    assert describe(analysis, whole).isnr > 1
     assert describe(analysis, part).psnr is None
 
 

@@ -8,7 +8,7 @@ from deblur_cli.engine.decisions.budget import PROGRAM_BYTES
 from deblur_cli.methods.parts import gaps
 from deblur_cli.psf import families
 from deblur_cli.settings.options import BOUNDARIES
-from tests.scenes import observe, photo, psnr
+from tests.scenes import isnr, observe, photo, psnr
 
 
 @pytest.mark.parametrize("blur", ["box:size=13", "motion:length=15,angle=30"])
@@ -28,27 +28,29 @@ def test_no_seam_shows(method):
     result = restore(photo(192), simulate=True, method=method, tile=96)
     steps = abs(np.diff(result.image - photo(192).astype(float), axis=1)).mean(0)
     assert steps[95] < 1.15 * max(*steps[90:95], *steps[96:101])
+    assert result.report["isnr"] > 1
     assert bool({"iterations", "schedule"} & set(result.report["settings"]["set"])) == (method != "rn")
 
 
 def test_a_varying_blur_keeps_its_place_in_tiles():
     options = {"simulate": True, "blur": "gaussian:sigma=0.8,corner=2", "method": "tv", "noise": "0.3%"}
-    whole, tiled = (restore(photo(128), tile=tile, **options).image for tile in ("none", 64))
-    assert psnr(tiled, whole) > 44
+    whole, tiled = (restore(photo(128), tile=tile, **options) for tile in ("none", 64))
+    assert psnr(tiled.image, whole.image) > 44
+    assert tiled.report["isnr"] > 2
 
 
 def test_the_number_of_workers_changes_no_pixel():
     blurred = simulate(photo(128)).image
     one, many = (restore(blurred, blur="defocus:radius=3", tile=48, jobs=jobs).image for jobs in (1, 3))
     np.testing.assert_array_equal(one, many)
+    assert isnr(many, blurred, photo(128)) > 2
 
 
 def test_a_budget_shrinks_the_tiles_or_is_refused_with_the_figure():
-    image = np.tile(photo(128), (6, 6))
-    assert (
-        restore(image, blur="defocus:radius=2", method="wiener", memory="250MB").report["settings"]["tile"]
-        < 768
-    )
+    image, sharp = observe(np.tile(photo(128), (6, 6)), families.defocus(2), 1)
+    result = restore(image, blur="defocus:radius=2", method="wiener", memory="250MB")
+    assert result.report["settings"]["tile"] < len(image)
+    assert isnr(result.image, image, sharp) > 2
     with pytest.raises(DeblurError, match=r"needs \d+ MB"):
         restore(image, blur="defocus:radius=2", memory="100MB")
     with pytest.raises(DeblurError, match=r"needs \d+ MB.*simulate on a crop"):
@@ -59,6 +61,7 @@ def test_a_budget_shrinks_the_tiles_or_is_refused_with_the_figure():
 def test_strips_fill_a_margin_as_well_as_the_whole_picture_does(kernel, monkeypatch):
     blurred, sharp = observe(np.tile(photo(256), (2, 3)), kernel, 0.5)
     by_strips = restore(blurred, psf=kernel, method="wiener").image
+    assert isnr(by_strips, blurred, sharp) > 2
     monkeypatch.setattr(gaps, "_margins", lambda *_: [])
     assert psnr(by_strips, sharp) > psnr(restore(blurred, psf=kernel, method="wiener").image, sharp) - 0.1
 
@@ -76,9 +79,10 @@ def test_restoring_a_part_keeps_to_the_memory_allowed(part):
         restore(image, **options, memory=f"{PROGRAM_BYTES // 10**6 + 2}MB")
     tracemalloc.start()
     try:
-        report = restore(image, **options, memory=f"{PROGRAM_BYTES // 10**6 + 40}MB").report
+        result = restore(image, **options, memory=f"{PROGRAM_BYTES // 10**6 + 40}MB")
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    assert report["area"]["pixels"] > report["area"]["sharp_pixels"] > 0
+    assert result.report["area"]["pixels"] > result.report["area"]["sharp_pixels"] > 0
+    assert isnr(result.image, blurred, sharp, np.s_[70:250, 70:250]) > 1
     assert peak < 40_000_000
