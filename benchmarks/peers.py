@@ -165,7 +165,7 @@ def bounded_least_squares(size: float) -> Iterator[Row]:
 
     def value_and_gradient(flat: Array) -> tuple[float, Array]:
         g = q.gradient(flat.reshape(data.shape))
-        return float(np.vdot(flat, g - q.data_pull)) / 2 + constant, g.ravel()
+        return float(np.vdot(flat, g - q.data_rhs)) / 2 + constant, g.ravel()
 
     def stop_at_goal(intermediate_result: Any) -> None:
         if intermediate_result.fun <= goal:

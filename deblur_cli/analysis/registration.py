@@ -94,12 +94,24 @@ def flow_places(flow: Array, shape: Shape, zoom: int = 1) -> Array:
 
 
 def warp(image: Array, places: Array) -> tuple[Array, Array]:
-    """Sample the last two axes bilinearly, at the same places in each colour, and say which lie inside."""
-    (rows, cols), (height, width) = places, image.shape[-2:]
-    inside = (abs(2 * rows + 1 - height) < height) & (abs(2 * cols + 1 - width) < width)
-    colours = image.reshape(-1, height, width)
-    moved = [ndimage.map_coordinates(colour, places, order=1, mode="nearest") for colour in colours]
-    return np.reshape(moved, image.shape), inside
+    """Sample the last two axes bilinearly, at the same places in each colour, and say which lie inside.
+
+    SciPy's `map_coordinates` takes twice as long, which slows the stacking of a video by a sixth.
+    """
+    height, width = image.shape[-2:]
+    rows, cols = places[0].clip(0, height - 1), places[1].clip(0, width - 1)
+    inside = (abs(rows - places[0]) < 0.5) & (abs(cols - places[1]) < 0.5)
+    top, left = np.floor(rows).clip(max=height - 2), np.floor(cols).clip(max=width - 2)
+    corner, flat = top.astype(np.intp) * width + left.astype(np.intp), image.reshape(*image.shape[:-2], -1)
+    rows -= top
+    cols -= left
+
+    def along_row(start: int) -> Array:
+        first, second = (flat[..., start + step :].take(corner, -1) for step in (0, 1))
+        return first + cols * (second - first)
+
+    upper = along_row(0)
+    return upper + rows * (along_row(width) - upper), inside
 
 
 def fit_homography(reference: Array, grey: Array, start: Array, coarsest: int = _COARSEST_SIDE) -> Array:
