@@ -106,7 +106,7 @@ def _scene_within_padding(source: Source) -> tuple[int, int, int, int] | None:
     ((rows, cols),) = ndimage.find_objects(is_scene.view(np.uint8))
     if (rows, cols) == plane.whole:
         return None
-    inside = replace(plane.cropped((rows, cols)).source, bad_pixels=replace(source.bad_pixels, padding=None))
+    inside = replace(plane.crop((rows, cols)).source, bad_pixels=replace(source.bad_pixels, padding=None))
     is_padded = _rim(inside, partial(np.equal, padding)).bounds_padding(np.ptp(_extremes(inside)))
     return None if is_padded else (rows.start, rows.stop, cols.start, cols.stop)
 

@@ -95,7 +95,7 @@ def _mask_bleed_trails(source: Source) -> Source:
                 spilt = ndimage.binary_propagation(saturated & is_abrupt, mask=saturated)
                 # The pixel at each end of a column is only partly filled.
                 trails[window] |= ndimage.binary_dilation(spilt)
-    return source.masked(trails) if trails.any() else source
+    return source.with_mask(trails) if trails.any() else source
 
 
 def check_not_interleaved(source: Source) -> None:

@@ -31,12 +31,12 @@ def source_of(image: Any, axes: str | None, mask: Any = None) -> Source:
                 f"axes: an array of shape {pixels.shape} is ambiguous; "
                 "name its axes, as in axes='ZYX' or 'CYX'"
             )
-    source = Source(pixels, "").labelled(str(axes))
+    source = Source(pixels, "").with_axes(str(axes))
     if mask is not None:
-        source = source.masked(np.asarray(mask) != 0)
+        source = source.with_mask(np.asarray(mask) != 0)
     if np.ma.is_masked(image):
         own = _flat_mask(Source(np.ma.getmaskarray(image), source.axes))
-        source = source.masked(own if source.mask is None else own | source.mask)
+        source = source.with_mask(own if source.mask is None else own | source.mask)
     return source
 
 

@@ -134,9 +134,9 @@ def candidate_tiles(first: Analysis, inputs: Inputs, asked: Settings, context: C
     tiles = [Tile("input", {}, cut.of(source, first.full_scale), None)]
     for flags, name in likely_blurs(analyse_with):
         analysis, settings = previews[str(flags)]
-        preview = Preview(analysis, decide(analysis, settings)).unguarded()
+        preview = Preview(analysis, decide(analysis, settings)).without_fallback()
         kernel = preview.plan.leading.degradation.blur.typical
-        tiles.append(Tile(name, flags, preview.restored(cut, context)[0], kernel))
+        tiles.append(Tile(name, flags, preview.restore(cut, context)[0], kernel))
     return tiles
 
 

@@ -140,7 +140,7 @@ class _Decider:
             mends_hot_pixels=method.mends_hot_pixels and is_all_blurred and not stats.measurement,
             is_guarded=self._is_guarded(method, degradation),
             warnings=(choice.warning,) if choice.warning else (),
-            ceiling=stats.saturation or (stats.soft_saturation if method.recovers_highlights else None),
+            saturation=stats.saturation or (stats.soft_saturation if method.recovers_highlights else None),
         )
 
     def _is_guarded(self, method: Method, degradation: Degradation) -> bool:

@@ -103,21 +103,24 @@ def merge_frames(inputs: Inputs, asked: Settings, context: Context) -> Merged:
         context.progress(share)
 
     settings = asked.for_frame(0, len(frames))
-    blurs, noises = asked.blur.cells if asked.blur.family == "frames" else (asked.blur,), asked.noise.cells
-    is_frame_by_frame = any(each != cells[0] for cells in (blurs, noises) for each in cells)
+    blurs = asked.blur.cells if asked.blur.family == "frames" else ()
+    is_frame_by_frame = any(each != cells[0] for cells in (blurs, asked.noise.cells) for each in cells)
     clip = Clip(frames, Workers(1 if context.workers.client else context.workers.count), progress)
     ranking = rank_frames(clip)
-    used, keep = ranking.usable, None if isinstance(asked.keep, str) else asked.keep
+    used = ranking.usable
+    keep = None if isinstance(asked.keep, str) else asked.keep
     best, estimate = _load(frames[used[0]]), None
     stats = ImageStatistics(planes_of(best), full_scale_of(best, settings))
     is_whole = best.is_complete and not (asked.only or inputs.only is not None or inputs.per_pixel)
     is_photograph = is_whole and best.axes in ("YX", "YXS") and not stats.measurement
     if not is_frame_by_frame and _is_for_stacking(stats, settings, len(used)):
+        # Lucky imaging: the sharpest frames are warped onto each other and averaged.
         stack = lucky_stack(clip, ranking, keep)
         source = _as_source(stack.image, frames[used[0]], stack.noise)
         merged, settings = [source], _for_stack(settings, frames[0], stack.count)
         used = used[: stack.count]
     elif not is_frame_by_frame and is_photograph and settings.blur.needs_estimate:
+        # A hand-held burst: each frame has a PSF of its own, which is fitted against the best frame.
         near = [index for index in used if abs(index - used[0]) <= _BURST_REACH]
         used = used[: max(round(keep * len(used)), 1)] if keep else near[:_BURST_FRAMES]
         burst = {index: _load(frames[index]) for index in sorted(used)}
@@ -125,6 +128,7 @@ def merge_frames(inputs: Inputs, asked: Settings, context: Context) -> Merged:
         merged, used = [coadd.source], [used[index] for index in coadd.used]
         settings, estimate = _at_depth_of(best, coadd.settings), coadd.estimate
     else:
+        # The frames go to the solver together. The first stays the reference if anything refers to it.
         used = used[: max(round((keep or 1) * len(used)), 1)]
         is_tied = is_frame_by_frame or inputs.reference or inputs.only is not None or asked.only
         if is_tied or ranking.scores[min(used)] > _AS_SHARP:
@@ -164,7 +168,7 @@ def _as_source(image: Array, frame: Source, noise: float) -> Source:
     """Return a stack, given as (channels, rows, columns), as floats in the layout of its frames."""
     pixels, planes = np.empty(frame.pixels.shape, np.float32), planes_of(frame)
     for plane, values in zip(planes, np.split(image, len(planes)), strict=True):
-        plane.write(pixels, plane.whole, plane.stored(plane.whole, values, None))
+        plane.write(pixels, plane.whole, plane.to_samples(plane.whole, values, None))
     facts = frame.facts | ({"noise": noise} if noise else {})
     kind = frame.measurement or "a stack of frames"
     is_planet = frame.is_planet or not frame.measurement

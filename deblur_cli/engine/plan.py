@@ -104,7 +104,7 @@ class Recipe:
     grain: float
     """The share of the picture's own grain that is put back."""
     mends_hot_pixels: bool
-    ceiling: float | None
+    saturation: float | None
     """The saturation level, if any pixels reach it."""
     is_guarded: bool = False
     """The result returns to the input wherever the scorer expects harm."""

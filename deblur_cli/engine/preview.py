@@ -60,12 +60,12 @@ class Preview:
         quick = replace(settings, method=DRAFT, set=DRAFT_KEYS, lambda_="auto", region=None)
         return cls(whole, decide(whole, quick), analysis.only)
 
-    def unguarded(self) -> Preview:
+    def without_fallback(self) -> Preview:
         """Return the preview with no fallback, to show what a blur that may be far off does."""
         recipes = tuple(replace(recipe, fallback=None) for recipe in self.plan.recipes)
         return replace(self, plan=replace(self.plan, recipes=recipes))
 
-    def reduced(self, small: Source, factor: int) -> Preview:
+    def at_scale(self, small: Source, factor: int) -> Preview:
         """Return the preview for the picture binned by `factor`. It gives the look, not the pixels."""
         if factor == 1:
             return self
@@ -74,7 +74,7 @@ class Preview:
         only = self.only and _bin_region(self.only, factor)
         return Preview(replace(self.analysis, channels=channels), replace(self.plan, recipes=recipes), only)
 
-    def restored(self, cut: Cut, context: Context) -> tuple[Array, tuple[str, ...]]:
+    def restore(self, cut: Cut, context: Context) -> tuple[Array, tuple[str, ...]]:
         """Restore a box. Return it as (colours, Y, X) in shares of white, and the warnings."""
         source, (rows, cols) = self.analysis.source, window_of(cut.box)
         # The halo hides an inner piece's margin. The frame's own needs the same care as in the whole run.

@@ -200,7 +200,7 @@ class _Renderer:
                 values = blend(given, values, shares, missing)
             encoder.account(given, values, missing, plane.source.pedestal)
             keep = None if (self.plan.asked.fill or others) and not plane.source.alpha else missing
-            samples = plane.stored(core, values, keep)
+            samples = plane.to_samples(core, values, keep)
             if roi:
                 samples = np.where(shares > 0, samples, plane.samples(core))
             self._write(plane, core, encoder.encode(samples))

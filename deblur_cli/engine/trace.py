@@ -66,7 +66,7 @@ def _residual(analysis: Analysis, outcome: Outcome) -> Array:
     window = ours.whole
     if math.prod(ours.shape) > _MOST_REBLURRED and not blur.varies:
         window = spread_windows(ours.shape, _WINDOW_SIDE, 1)[0]
-        ours, theirs = ours.cropped(window), theirs.cropped(window)
+        ours, theirs = ours.crop(window), theirs.crop(window)
     data, missing = theirs.read(theirs.whole)
     expected = blur_plane(ours, blur, degradation.boundary, degradation.curve, outcome.white)[0]
     residual = (data - expected * (analysis.full_scale / outcome.white)).astype(np.float32)

@@ -62,7 +62,7 @@ def degrade(
     encoder = Encoder.to("auto" if settings.quantize else "float", source, full_scale)
     pixels = np.empty(source.pixels.shape, encoder.dtype)
     for plane, values, missing in zip(planes, noisy, gaps, strict=True):
-        plane.write(pixels, plane.whole, encoder.encode(plane.stored(plane.whole, values, missing)))
+        plane.write(pixels, plane.whole, encoder.encode(plane.to_samples(plane.whole, values, missing)))
     return replace(source, pixels=pixels, white=encoder.white, lossy=False, camera=False), noise
 
 
@@ -73,7 +73,7 @@ def _add_noise(
         gain, offset = spec.params.get("gain", 1.0), spec.params.get("offset", 0.0)
         photons = rng.poisson(np.clip((clean - offset) * gain, 0, 1e18))
         electrons = photons + rng.normal(0, spec.params.get("read", 0.0), clean.shape)
-        return electrons / gain + offset, Noise.counted(float(clean.mean()), **spec.params)
+        return electrons / gain + offset, Noise.of_camera(float(clean.mean()), **spec.params)
     sigma = noise_level(spec, full_scale, float(np.mean(clean**2)), float(clean.var()))
     grain = rng.standard_normal(clean.shape)
     if spec.kind == "relative":

@@ -14,7 +14,7 @@ class Noise:
     floor: float = 0
 
     @classmethod
-    def counted(cls, level: float, gain: float = 1, read: float = 0, offset: float = 0) -> Noise:
+    def of_camera(cls, level: float, gain: float = 1, read: float = 0, offset: float = 0) -> Noise:
         """Return a camera's noise, with `sigma` taken at this level.
 
         `gain` is in electrons per unit, `read` in electrons, and `offset` in the file's units.

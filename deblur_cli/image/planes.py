@@ -87,7 +87,7 @@ class Plane:
         values[:, missing] = 0
         return values, missing
 
-    def cropped(self, window: Window) -> Plane:
+    def crop(self, window: Window) -> Plane:
         """Return a window as a plane of its own, in memory."""
         source, mask = self.source, self.source.mask
         part = replace(
@@ -99,7 +99,7 @@ class Plane:
         )
         return Plane(part, self.space)
 
-    def stored(self, window: Window, values: Array, keep: Array | None) -> Array:
+    def to_samples(self, window: Window, values: Array, keep: Array | None) -> Array:
         """Turn restored colours back into samples, with their alpha and with the old values under `keep`."""
         if self.source.pedestal:
             values = values + np.float64(self.source.pedestal)

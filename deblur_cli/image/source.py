@@ -107,7 +107,7 @@ class Source:
         """The image as its file states it, with no bad pixels or pedestal set aside."""
         return replace(self, bad_pixels=BadPixels(), pedestal=0)
 
-    def masked(self, mask: Array) -> Source:
+    def with_mask(self, mask: Array) -> Source:
         """Return the image with these pixels left out, besides those that its file leaves out."""
         size = self.mosaic or (self.length("Y"), self.length("X"))
         if mask.shape != size:
@@ -119,7 +119,7 @@ class Source:
         cells = np.pad(mask, [(0, side % 2) for side in size]).reshape(self.length("Y"), 2, -1, 2)
         return replace(self, mask=np.any(cells, (1, 3)))
 
-    def labelled(self, axes: str) -> Source:
+    def with_axes(self, axes: str) -> Source:
         """Return the image with its axes named by these letters, such as ZCYX.
 
         Pages that interleave two axes are parted by the length of the faster one, as in ZC2YX.

@@ -115,7 +115,7 @@ def open_job(job: Job) -> Iterator[OpenJob]:
             if not settings.axes:
                 return document
             with _fails_only_this_input():
-                pages = [page.labelled(settings.axes) for page in document.pages]
+                pages = [page.with_axes(settings.axes) for page in document.pages]
             return replace(document, pages=pages, unlabelled=document.pages)
 
         if format_of(file) in VIDEOS and not (restores and settings.frames):
@@ -129,7 +129,7 @@ def open_job(job: Job) -> Iterator[OpenJob]:
         if settings.mask:
             mask = load_mask(settings.mask, first, memory)
             for document in documents:
-                document.pages = [page.masked(mask) for page in document.pages]
+                document.pages = [page.with_mask(mask) for page in document.pages]
         if frames := split_frames(documents) if restores and settings.frames else []:
             documents[0] = as_one_picture(first, frames[0])
         if restores and settings.reference:

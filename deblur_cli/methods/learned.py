@@ -108,7 +108,7 @@ def _with_margins(problem: Problem, noise: float) -> Problem:
     steps = tv.solve(replace(problem, lambda_=weight, upper=np.inf), tv.Options())
     last = next(itertools.islice(steps, _ROUGH_ITERATIONS - 1, None))
     return replace(
-        problem, data=replace(data, values=data.completed(problem.operator.forward(last.x)), seen=None)
+        problem, data=replace(data, values=data.complete(problem.operator.forward(last.x)), seen=None)
     )
 
 

@@ -95,8 +95,8 @@ class Method:
     arrays_per_colour: int | None = None
     """How many each further colour adds, if not as many again."""
     slope_power: int = 0
-    """In linear light the noise grows with the tone curve's slope. Weighting the fit by this power of
-    the slope makes the method act evenly on light and dark, as it does on stored values."""
+    """In linear intensity the noise grows with the camera response's slope. Weighting the fit by this
+    power of the slope makes the method act evenly on light and dark, as it does on encoded values."""
     is_linear: bool = False
     """Its result is linear in the data, given white noise and no bounds. A series is then given both."""
     needs_precision: bool = True

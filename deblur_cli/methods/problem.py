@@ -48,7 +48,7 @@ class DataTerm:
             return self.values.size
         return int(np.count_nonzero(self.seen)) * self.values.size // self.seen.size
 
-    def completed(self, prediction: Array) -> Array:
+    def complete(self, prediction: Array) -> Array:
         """Return the data, with the prediction wherever they are unseen, or saturated and below it."""
         completed = np.where(self.exact, self.values, prediction)
         if self.clipped is not None:

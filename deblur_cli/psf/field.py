@@ -13,6 +13,7 @@ import numpy as np
 
 from deblur_cli.base.errors import SettingsError
 from deblur_cli.base.types import Array, Shape
+from deblur_cli.image.resampling import interpolation
 
 # The support is stored in this many steps.
 _LEVELS = 15
@@ -93,14 +94,8 @@ class Field:
 
 
 def spread_over(cells: Array, places: tuple[Array, Array]) -> Array:
-    """Interpolate between the cells' centres. Places run from 0 to 1 across the frame."""
-    positions = [
-        (place * count - 0.5).clip(0, count - 1) for place, count in zip(places, cells.shape, strict=True)
-    ]
-    cells = cells[tuple(slice(int(each.min()), int(each.max()) + 2) for each in positions)].astype(np.float32)
-    for axis in (1, 0):
-        below = positions[axis].astype(int)
-        share = (positions[axis] - below).astype(np.float32).reshape(-1, *[1] * (1 - axis))
-        first, second = (cells.take(below - below.min() + step, axis, mode="clip") for step in (0, 1))
-        cells = first + share * (second - first)
-    return cells
+    """Interpolate bilinearly between the cells' centres. Places run from 0 to 1 across the frame."""
+    down, across = map(interpolation, places, cells.shape)
+    # A tile touches few of the cells.
+    rows, cols = down.any(0), across.any(0)
+    return (down[:, rows] @ cells[np.ix_(rows, cols)] @ across[:, cols].T).astype(np.float32)

@@ -135,7 +135,7 @@ class Viewing:
 
     def _tile(self, number: int, choices: Choices, is_draft: bool) -> bytes:
         (cut,), preview = self._cuts(), self._preview(choices, is_draft)
-        values, _ = preview.unguarded().restored(cut, Context(cancel=self.cancel))
+        values, _ = preview.without_fallback().restore(cut, Context(cancel=self.cancel))
         return self._picture(cut, values, not is_draft, tile=number)
 
     def _restored(self, is_draft: bool) -> Iterator[bytes]:
@@ -145,7 +145,7 @@ class Viewing:
         kernel = kernel_picture(preview.plan.recipes[self.channel].degradation.blurs[0].typical)
         yield message(encode_image(kernel), facts=about_plan(preview, self.channel, is_draft))
         restore: Callable[[Cut], Piece] = partial(
-            preview.reduced(self._source, self.factor).restored, context=Context(cancel=self.cancel)
+            preview.at_scale(self._source, self.factor).restore, context=Context(cancel=self.cancel)
         )
         if not is_draft:
             restore = cached(_FINISHED, self._key, _FINISHING)(restore)

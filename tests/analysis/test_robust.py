@@ -103,7 +103,7 @@ def test_a_stuck_pixel_is_mended_only_in_a_photograph(measurement, written):
     stats, _ = surveyed(pixels, measurement=measurement)
     (plane,) = stats.planes
     assert stats.range.high < 255
-    assert plane.stored(plane.whole, np.full((1, 128, 128), 100.0), left_out(stats))[0, 5, 5] == written
+    assert plane.to_samples(plane.whole, np.full((1, 128, 128), 100.0), left_out(stats))[0, 5, 5] == written
 
 
 @pytest.mark.parametrize(
@@ -135,7 +135,7 @@ def test_a_large_offset_is_taken_off_and_put_back(offset):
     stats, _ = surveyed(BLURRED + offset)
     (plane,) = stats.planes
     assert stats.noise[0] * stats.full_scale == pytest.approx(NOISE, rel=0.1)
-    again = plane.stored(plane.whole, *plane.read(plane.whole))
+    again = plane.to_samples(plane.whole, *plane.read(plane.whole))
     np.testing.assert_allclose(again[0] - offset, BLURRED, atol=1e-3)
 
 
@@ -176,7 +176,7 @@ def test_a_black_border_does_not_take_the_shadows_with_it(border, warned):
     expected = np.pad(np.zeros(SHARP.shape, bool), border, constant_values=True)
     np.testing.assert_array_equal(left_out(stats), expected)
     window = np.s_[:100, 40:]
-    part = stats.planes[0].cropped((slice(0, 100), slice(40, 128 + 2 * border)))
+    part = stats.planes[0].crop((slice(0, 100), slice(40, 128 + 2 * border)))
     np.testing.assert_array_equal(part.read(part.whole)[1], expected[window])
     assert len(warnings) == warned
 

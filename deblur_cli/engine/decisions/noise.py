@@ -86,7 +86,7 @@ def noise_of(spec: NoiseSpec, stats: ImageStatistics) -> Noise:
     """Return the noise that a resolved spec means for this picture."""
     if spec.kind == "sigma":
         return at_least_rounding(Noise(spec.level), stats)
-    noise = Noise.counted(float(_levels(stats).mean()), **spec.params)
+    noise = Noise.of_camera(float(_levels(stats).mean()), **spec.params)
     return at_least_rounding(replace(noise, sigma=max(noise.sigma, noise.slope)), stats)
 
 

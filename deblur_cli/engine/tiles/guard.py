@@ -33,7 +33,7 @@ def guard(recipe: Recipe, patch: Patch, result: Array) -> Array:
     if min(given.shape[1:]) < 2 * BLOCK:
         return result
     black, white = np.multiply(recipe.span, degradation.full_scale).tolist()
-    ceiling = np.inf if recipe.ceiling is None else (recipe.ceiling - black) / (white - black)
+    ceiling = np.inf if recipe.saturation is None else (recipe.saturation - black) / (white - black)
     noise = degradation.sigma / (white - black) / len(given) ** 0.5
     curve = degradation.curve or IDENTITY
     before, after = (

@@ -115,8 +115,8 @@ def _data_term(
     if missing is not None or layout.has_margin:
         seen = np.ones(values.shape[1:], bool) if missing is None else ~missing
         data.seen = layout.embed(seen, False)[None]
-    if recipe.ceiling is not None and method.one_sided and values.max() >= recipe.ceiling:
-        data.clipped = layout.embed(values >= recipe.ceiling, False)
+    if recipe.saturation is not None and method.one_sided and values.max() >= recipe.saturation:
+        data.clipped = layout.embed(values >= recipe.saturation, False)
     power = method.slope_power if curve else 0
     if power or (noise.slope and method.needs_precision):
         level = basis.filter(stored, np.exp(-basis.laplacian))
