@@ -25,6 +25,8 @@ _PCG_STEPS = 20
 # This many power iterations come within the margin of the largest eigenvalue.
 _POWER_ITERATIONS = 20
 _EIGENVALUE_MARGIN = 1.05
+# `admm1` does not stop while x and y differ by this many times the tolerance.
+_MOST_GAP = 10
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,7 @@ def linearised_penalty(problem: Problem, options: AdmmOptions) -> Steps:
         )
         z -= beta * (x - y)
         # x is slightly outside the bounds, so y is the answer.
-        yield Step(y, max(relative_change(x, previous), relative_change(x, y) / 10), q.value)
+        yield Step(y, max(relative_change(x, previous), relative_change(x, y) / _MOST_GAP), q.value)
 
 
 ADMM1 = Method(

@@ -32,6 +32,11 @@ _SETTLED = 3e-4
 # The start has its gaps filled under this gradient penalty, in so many steps.
 _START_PENALTY = 0.01
 _START_STEPS = 8
+# These change the number of steps of PCG, and not the solution. The local correction has this weight, and a
+# diagonal of at least this share of η. It acts where the penalty's curvature is so many times the fit's.
+_LOCAL_WEIGHT = 0.4
+_LEAST_DIAGONAL = 0.05
+_HIGH_PASS = 10
 
 
 def potential(kind: int, alpha: float, t: Array) -> tuple[Array, Array, Array]:
@@ -122,16 +127,17 @@ def _preconditioner(problem: Problem, weights: Array, local: bool) -> Linear:
     """Return the inverse of the paper's preconditioner 2AᵀA + ηBᵀB, with η the mean weight.
 
     Along edges the weights are far below η, and at high frequencies A gives no curvature either.
-    The `local` correction is the inverse diagonal there, between two high-pass filters. Its factors
-    change the number of steps, and not the solution.
+    The `local` correction is the inverse diagonal there, between two high-pass filters.
     """
     basis, fit, eta = problem.basis, 2 * problem.operator.power, float(weights.mean()) + 1e-30
     inverse = 1 / (fit + eta * basis.laplacian).clip(min=1e-12)
     if not local:
         return lambda r: basis.filter(r, inverse)
     diagonal = sum(part + np.roll(part, 1, axis) for part, axis in zip(weights, basis.axes, strict=True))
-    missing = 0.4 * np.maximum(1 / (diagonal + 0.05 * eta) - 1 / (2 * len(weights) * eta), 0)
-    high = np.sqrt(eta * basis.laplacian / (10 * fit + eta * basis.laplacian).clip(min=1e-30))
+    missing = _LOCAL_WEIGHT * np.maximum(
+        1 / (diagonal + _LEAST_DIAGONAL * eta) - 1 / (2 * len(weights) * eta), 0
+    )
+    high = np.sqrt(eta * basis.laplacian / (_HIGH_PASS * fit + eta * basis.laplacian).clip(min=1e-30))
 
     def apply(r: Array) -> Array:
         spectrum = basis.forward(r)

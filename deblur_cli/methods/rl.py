@@ -14,7 +14,14 @@ from deblur_cli.base.parsers import boolean, number
 from deblur_cli.base.types import Array
 from deblur_cli.methods.method import Evidence, Method
 from deblur_cli.methods.options import Stopping, key, step_limit
-from deblur_cli.methods.parts.richardson_lucy import RichardsonLucy
+from deblur_cli.methods.parts.richardson_lucy import (
+    FAINT,
+    LEAST_START,
+    LEAST_VALUE,
+    MOST_RESCALING,
+    OFFSET,
+    RichardsonLucy,
+)
 from deblur_cli.methods.problem import Problem, Step, Steps
 from deblur_cli.operators.gradient import gradient, gradient_adjoint, magnitude
 
@@ -24,15 +31,10 @@ _STAR_ITERATIONS = 34
 _SKY_PEDESTAL = 30
 # Pixels that send the frame a smaller share of their light would get wild updates from a tiny divisor.
 _LEAST_COVERAGE = 0.05
-# Under Gaussian noise, the data are counted from this many σ under the background.
-_OFFSET = 3
-# Steps multiply, so the start lies at least this many σ above the background.
-_LEAST_START = 0.3
 # Total variation treats gradients under this many σ as smooth.
 _TV_SMOOTHING = 0.1
-# Flux is restored over a Gaussian whose variance is this many times the PSF's area, by at most this share.
+# Flux is restored over a Gaussian whose variance is this many times the PSF's area.
 _FLUX_AREAS = 3
-_MOST_RESCALING = 0.5
 # Mallows's price of a degree of freedom. Volumes are mostly empty, where positivity fits no noise.
 _PRICE = 2
 _VOLUME_PRICE = 0.8
@@ -62,14 +64,14 @@ def solve(problem: Problem, options: Options) -> Steps:
     """Yield the Richardson-Lucy estimate after each iteration."""
     operator, basis, data, noise = problem.operator, problem.basis, problem.data, problem.noise
     floor, backdrop = problem.floor, problem.backdrop
-    photons_per_unit, offset = data.photons or (1.0, _OFFSET * noise - backdrop)
+    photons_per_unit, offset = data.photons or (1.0, OFFSET * noise - backdrop)
     over_sky = problem.background is not None and len(basis.shape) == 2
     base = np.maximum(backdrop + offset, (_SKY_PEDESTAL if over_sky else 1e-3) * noise)
     counts = np.maximum(data.values - backdrop + base, 0).astype(data.values.dtype)
     weights = data.mask(np.full_like(counts, photons_per_unit / np.max(photons_per_unit)))
-    start = np.maximum(basis.filter(problem.observed, basis.gaussian(1)) - floor, _LEAST_START * noise)
+    start = np.maximum(basis.filter(problem.observed, basis.gaussian(1)) - floor, LEAST_START * noise)
     step_size = 1 / np.maximum(operator.adjoint(weights), _LEAST_COVERAGE)
-    state = RichardsonLucy(start, step_size, 1e-4 * noise, accelerate=options.accelerate)
+    state = RichardsonLucy(start, step_size, LEAST_VALUE * noise, accelerate=options.accelerate)
     stop = _Stop(problem)
 
     def total_variation_step(x: Array) -> Array:
@@ -106,7 +108,7 @@ def _with_local_flux(problem: Problem, x: Array, weights: Array, backdrop: Array
         basis.filter(operator.adjoint(weights * each), around)
         for each in (blurred, problem.data.residual(blurred + backdrop))
     )
-    return x * (1 + (lacking / np.maximum(held, 0.1 * problem.noise)).clip(-_MOST_RESCALING, _MOST_RESCALING))
+    return x * (1 + (lacking / np.maximum(held, FAINT * problem.noise)).clip(-MOST_RESCALING, MOST_RESCALING))
 
 
 class _Stop:

@@ -22,7 +22,7 @@ from deblur_cli.base.types import Array, trailing
 from deblur_cli.methods.method import Evidence, Method
 from deblur_cli.methods.options import Stopping, key, step_limit, stop_at
 from deblur_cli.methods.parts.cg import dot
-from deblur_cli.methods.parts.richardson_lucy import RichardsonLucy
+from deblur_cli.methods.parts.richardson_lucy import LEAST_VALUE, OFFSET, RichardsonLucy
 from deblur_cli.methods.problem import Problem, Step, Steps
 from deblur_cli.operators.bases import Basis
 from deblur_cli.operators.gradient import gradient, gradient_adjoint
@@ -57,9 +57,12 @@ _SIEVE = 0.36
 _SIEVE_BY_LAMBDA = 3.8
 _MOST_LAMBDA = 0.15
 _SIEVE_Z_SHARE = 0.3
-# Steps multiply, so the start is at least this share of its mean, and no voxel falls under so many photons.
+# Steps multiply, so the start is at least this share of its mean.
 _LEAST_START = 0.1
-_LEAST_PHOTONS = 1e-4
+# Each voxel's variance is taken from the mean count in a square of this side.
+_VARIANCE_SIDE = 5
+# A step is too large to stop by if it exceeds the noise that it let in by this many tolerances.
+_SWING = 5
 
 
 @dataclass(frozen=True)
@@ -107,7 +110,7 @@ def solve(problem: Problem, options: Options) -> Steps:
         return RichardsonLucy(
             s.clip(_LEAST_START * max(float(s.mean()), _LEAST_START), out=s),
             step_size,
-            _LEAST_PHOTONS,
+            LEAST_VALUE,
             _FACTORS,
         )
 
@@ -136,7 +139,7 @@ def solve(problem: Problem, options: Options) -> Steps:
 
 def _total_variation_step(basis: Basis, weight: float, s: Array) -> Array:
     """Take one explicit step of total variation on √s, in place, by bands of rows that stay in the cache."""
-    root, height = np.sqrt(s.clip(_LEAST_PHOTONS, np.inf, out=s), out=s), s.shape[-2]
+    root, height = np.sqrt(s.clip(LEAST_VALUE, np.inf, out=s), out=s), s.shape[-2]
     rows = max(_BAND_VOXELS * height // s.size, 8)
     # The band before has overwritten a band's upper neighbour, and the first band the last one's lower.
     above, below = (root[..., [row], :] for row in ((-1, 0) if basis.periodic else (0, -1)))
@@ -165,7 +168,7 @@ class _Counts:
         self.axes = problem.basis.axes
         self.box = _seen_box(problem)
         self.tolerance = tolerance
-        k, offset = data.photons or (0, 3 * noise - problem.backdrop)
+        k, offset = data.photons or (0, OFFSET * noise - problem.backdrop)
         base = np.maximum(problem.backdrop + offset, 1e-3 * noise)
         light = (data.values + (base - problem.backdrop).astype(dtype))[self.box]
         self.per_unit = float(np.max(k) or max(light.mean(), noise)) / noise**2
@@ -176,7 +179,9 @@ class _Counts:
         self.weights = (k / np.max(k) * seen).astype(dtype) if np.ndim(k) else seen
         self.clipped = None if data.clipped is None else data.clipped[self.box]
         variance = (
-            uniform_filter(light, 5, axes=(-2, -1)).clip(1) if data.photons else (noise * self.per_unit) ** 2
+            uniform_filter(light, _VARIANCE_SIDE, axes=(-2, -1)).clip(1)
+            if data.photons
+            else (noise * self.per_unit) ** 2
         )
         split = np.random.default_rng(0).standard_normal(light.shape, dtype) * variance**0.5
         self.fitted = light + _SPLIT * split
@@ -215,7 +220,7 @@ class _Counts:
             2 * dot(weighted, data - middle) for data in (self.held_out, self.fitted[self.sample])
         )
         self.gained += unseen
-        if dot(weighted, step) > fitted - unseen + 5 * self.tolerance:
+        if dot(weighted, step) > fitted - unseen + _SWING * self.tolerance:
             # A step that is larger than the noise it let in was momentum's swing, or real progress.
             return math.inf
         return unseen * max(1, self.tolerance / max(_SHARE * self.gained, 1e-12))

@@ -20,7 +20,13 @@ from deblur_cli.image.background import smooth_background
 from deblur_cli.methods.method import Evidence, Method
 from deblur_cli.methods.options import Stopping, key, step_limit, stop_at
 from deblur_cli.methods.parts.cg import relative_change
-from deblur_cli.methods.parts.richardson_lucy import RichardsonLucy
+from deblur_cli.methods.parts.richardson_lucy import (
+    FAINT,
+    LEAST_START,
+    LEAST_VALUE,
+    MOST_RESCALING,
+    RichardsonLucy,
+)
 from deblur_cli.methods.problem import Problem, Step, Steps
 from deblur_cli.psf.families import gaussian
 
@@ -40,8 +46,6 @@ _PSF_ERROR = 0.05
 _FWHM = 2.3548
 # The noise at a star's scale is taken to be between these multiples of white noise.
 _NOISE_LIMITS = (0.7, 4)
-# Steps multiply, so the points start at least this many σ above the background.
-_LEAST_START = 0.3
 # A speck of dust or a cold pixel pulls the background down by at most this many σ.
 _MOST_DIP = 3
 # In roots of the PSF's area: the half side of the opening that gives the first background, that of the least
@@ -49,6 +53,12 @@ _MOST_DIP = 3
 _OPENING = 0.7
 _CORE = 0.33
 _SKY_REACH = 3
+# The background is smoothed with a variance of this share of the PSF's area: a σ of most of a star's FWHM.
+_SMOOTHING = 0.2
+# No pixel's variance counts as less than this share of the typical one.
+_LEAST_VARIANCE = 0.03
+# The noise at a star's scale is measured on about this many pixels.
+_SAMPLES = 50000
 
 
 @dataclass(frozen=True)
@@ -84,7 +94,7 @@ def solve(problem: Problem, options: Options) -> Steps:
     sigma = np.sqrt(model.variance(background))
     # Stacking and debayering leave more noise at a star's scale than between neighbours.
     matched = adjoint(model.seen * (data.values - background) / sigma)[:, model.seen[0] > 0]
-    low, middle = np.quantile(matched[:, :: 1 + matched.shape[1] // 50000], [0.16, 0.5], axis=1)
+    low, middle = np.quantile(matched[:, :: 1 + matched.shape[1] // _SAMPLES], [0.16, 0.5], axis=1)
     white = operator.area**-0.5
     least = (
         options.threshold
@@ -94,9 +104,9 @@ def solve(problem: Problem, options: Options) -> Steps:
     coverage, base = adjoint(model.seen * np.ones_like(light)), 3 * sigma
     step_size = (coverage > _LEAST_COVERAGE) / np.maximum(coverage, _LEAST_COVERAGE)
     state = RichardsonLucy(
-        np.maximum((light - background) * (step_size > 0), _LEAST_START * noise),
+        np.maximum((light - background) * (step_size > 0), LEAST_START * noise),
         step_size,
-        1e-4 * noise,
+        LEAST_VALUE * noise,
         _FACTORS,
     )
 
@@ -121,8 +131,7 @@ class _Sky:
         self.basis = problem.basis
         self.seen = self.data.mask(np.ones((1, *self.basis.shape), self.basis.dtype))
         self.area = problem.operator.area
-        # A Gaussian whose σ is most of a star's full width.
-        self.smoothing = np.exp(-0.1 * self.area * self.basis.laplacian)
+        self.smoothing = np.exp(-_SMOOTHING / 2 * self.area * self.basis.laplacian)
 
     def variance(self, level: Array) -> Array:
         """Return the noise's variance at each pixel, given its expected level."""
@@ -130,7 +139,7 @@ class _Sky:
         if self.data.photons is None:
             return typical / (np.ones_like(level) if self.data.precision is None else self.data.precision)
         k, offset = self.data.photons
-        return typical * np.maximum((level + offset) / k, 0.03)
+        return typical * np.maximum((level + offset) / k, _LEAST_VARIANCE)
 
     def first_background(self, light: Array) -> Array:
         """Return the given background, or else what lies under everything as narrow as a star."""
@@ -169,7 +178,9 @@ class _Sky:
         stars = self.basis.filter(points, target)
         before = self.variance(blurred + background) + (_PSF_ERROR * blurred) ** 2
         kept = left * np.sqrt(np.minimum(self.variance(np.minimum(stars, blurred) + background) / before, 1))
-        share = adjoint((left - kept) / np.maximum(blurred, 0.1 * self.problem.noise)).clip(-0.5, 0.5)
+        share = adjoint((left - kept) / np.maximum(blurred, FAINT * self.problem.noise)).clip(
+            -MOST_RESCALING, MOST_RESCALING
+        )
         result = self.basis.filter(points * (1 + share), target) + background + kept
         result = np.maximum(result, self._floor())
         return result + self._saturated_cores() * (self.data.values - result)

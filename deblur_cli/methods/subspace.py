@@ -25,6 +25,9 @@ _STEP_BACK = 0.9995
 _GOOD_RATIO = 0.95
 # A step must gain this share of what the Cauchy step would. Until it does, it is mixed with that one.
 _CAUCHY_SHARE = 0.1
+# Its own share of the mixture shrinks by this factor, at most so often.
+_MIXING = 0.9
+_MIXTURES = 10
 
 
 @dataclass(frozen=True)
@@ -107,7 +110,7 @@ def _trust_step(
         return dot(g, s) + dot(a, a) / 2
 
     wanted = _CAUCHY_SHARE * model(0)
-    return mixed(backtrack(lambda share: model(share) <= wanted, 0.9, 10))
+    return mixed(backtrack(lambda share: model(share) <= wanted, _MIXING, _MIXTURES))
 
 
 def _best_in_plane(fit: Fit, g: Array, scale: Array, newton: Array, radius: float) -> Array:
@@ -119,6 +122,7 @@ def _best_in_plane(fit: Fit, g: Array, scale: Array, newton: Array, radius: floa
     blurred = [fit.forward(axis) for axis in axes]
     curvatures, rotation = np.linalg.eigh([[dot(a, b) for a in blurred] for b in blurred])
     slopes, curvatures = rotation.T @ [dot(g, axis) for axis in axes], curvatures.clip(min=1e-300)
+    # Bisect for the multiplier that puts the step on the radius, or for 0 if it lies inside.
     low, high = 0.0, float(np.linalg.norm(slopes)) / radius
     for _ in range(100):
         middle = (low + high) / 2

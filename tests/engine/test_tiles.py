@@ -2,9 +2,12 @@ import tracemalloc
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from deblur_cli import DeblurError, restore, simulate
 from deblur_cli.engine.decisions.budget import PROGRAM_BYTES
+from deblur_cli.image.region import split
 from deblur_cli.methods.parts import gaps
 from deblur_cli.psf import families
 from deblur_cli.settings.options import BOUNDARIES
@@ -86,3 +89,26 @@ def test_restoring_a_part_keeps_to_the_memory_allowed(part):
     assert result.report["area"]["pixels"] > result.report["area"]["sharp_pixels"] > 0
     assert isnr(result.image, blurred, sharp, np.s_[70:250, 70:250]) > 1
     assert peak < 40_000_000
+
+
+@given(st.lists(st.tuples(st.integers(0, 9), st.integers(0, 20), st.integers(1, 25)), min_size=1, max_size=3))
+def test_tiles_cover_their_window_once_and_keep_to_their_size(axes):
+    window, sides = (
+        tuple(slice(start, start + length) for start, length, _ in axes),
+        [side for *_, side in axes],
+    )
+    covered, expected = np.zeros((2, *[30] * len(axes)), int)
+    for tile in split(window, sides):
+        assert all(0 < length <= side for length, side in zip(covered[tile].shape, sides, strict=True))
+        covered[tile] += 1
+    expected[window] = 1
+    np.testing.assert_array_equal(covered, expected)
+
+
+def test_a_periodic_tile_reads_across_the_frame_with_its_gaps():
+    blurred = simulate(photo(96), boundary="periodic", noise=1).image.astype(np.float32)
+    blurred[-3:, :4] = np.nan
+    options = {"blur": "defocus:radius=3", "method": "wiener", "boundary": "periodic", "fill": True}
+    whole, tiled = (restore(blurred, tile=tile, **options).image for tile in ("none", 48))
+    assert psnr(tiled, whole) > 40
+    assert isnr(tiled, blurred, photo(96), np.isfinite(blurred)) > 2

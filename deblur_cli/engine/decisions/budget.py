@@ -99,6 +99,7 @@ def choose_halo(degradation: Degradation, weight: float) -> Shape:
     """
     halo, most_widths = [], np.interp(degradation.doubt, _HALO_DOUBTS, _HALO_WIDTHS)
     for axis, width in enumerate(degradation.kernel_shape):
+        # The line is long enough for the longest halo to fade on both sides.
         basis = Fourier((16 * width + 64,))
         others = tuple(other for other in range(len(degradation.kernel_shape)) if other != axis)
         response = basis.response(degradation.blur.typical.sum(others))
@@ -140,7 +141,7 @@ def choose_tile(recipe: Recipe, plane: Plane, wanted: int | str, memory: Memory)
 
 def affordable_workers(workers: Workers, recipe: Recipe, plane: Plane, spare_bytes: int) -> Workers:
     """Return as many of the workers as can each hold a tile."""
-    if workers.client is not None or recipe.keeps_pixels:
+    if workers.client is not None:
         return workers
     return Workers(max(1, min(workers.count, spare_bytes // tile_bytes(recipe, plane, recipe.tile))))
 

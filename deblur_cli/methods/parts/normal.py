@@ -42,9 +42,7 @@ class Normal:
         """Multiply a residual by the approximate inverse."""
         return self.operator.basis.filter(r, self.inverse)
 
-    def solve(
-        self, rhs: Array, start: Array | None = None, tolerance: float = 1e-3, limit: int = 100
-    ) -> Array:
+    def solve(self, rhs: Array, start: Array | None, tolerance: float, limit: int) -> Array:
         """Solve by one division where a transform diagonalises the matrix, and else by PCG from `start`."""
         if self.diagonal:
             return self.precondition(rhs)

@@ -13,6 +13,16 @@ import numpy as np
 
 from deblur_cli.base.types import Array
 
+OFFSET = 3
+"""Under Gaussian noise, the data are counted from this many σ under the background."""
+LEAST_START = 0.3
+"""Steps multiply, so the start lies at least this many σ above the background."""
+LEAST_VALUE = 1e-4
+"""No pixel falls under this many σ, or photons, since a zero could never grow again."""
+FAINT = 0.1
+"""When flux is put back, light under this many σ counts as that much."""
+MOST_RESCALING = 0.5
+"""When flux is put back, no light changes by more than this share."""
 # Extrapolation leaves a pixel at least this share of its value, since a zero could never grow again.
 _LEAST_SHARE = 0.25
 
