@@ -130,7 +130,7 @@ def is_round(limb: Limb, plane: Plane) -> bool:
     return bool(min(sharpness, default=1) > _ROUND * max(sharpness, default=0))
 
 
-def sky_level(plane: Plane, limb: Limb) -> float:
+def darkest_sky(plane: Plane, limb: Limb) -> float:
     """Return the level of the darkest sky, in the darkest colour."""
     colours = ndimage.uniform_filter(fill_missing(*plane.read(limb.window)), 5, axes=(1, 2))
     return float(np.percentile(colours, _SKY_PERCENTILE, axis=(1, 2)).min())

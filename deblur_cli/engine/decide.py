@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from deblur_cli.analysis.limb import sky_level
+from deblur_cli.analysis.limb import darkest_sky
 from deblur_cli.analysis.statistics import ImageStatistics
 from deblur_cli.base.errors import SettingsError
 from deblur_cli.base.parsers import word
@@ -206,7 +206,7 @@ def _usual_bounds(stats: ImageStatistics, is_open: bool) -> tuple[float, float]:
     """Return black and white. Measurements may go past both, and with `is_open` anything may pass white."""
     if stats.limb:
         # Nothing is darker than the sky, and this floor is what keeps a moat from forming round the disc.
-        return round_decision(sky_level(stats.planes[0], stats.limb)), math.inf
+        return round_decision(darkest_sky(stats.planes[0], stats.limb)), math.inf
     is_open = is_open or bool(stats.measurement) or stats.range.high > stats.full_scale
     return 0.0 if stats.range.low >= 0 else -math.inf, math.inf if is_open else stats.full_scale
 

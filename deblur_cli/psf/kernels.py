@@ -111,11 +111,11 @@ def is_symmetric(kernels: Array, ndim: int) -> bool:
     return all(abs(kernels - np.flip(kernels, axis)).max() <= slack for axis in range(-ndim, 0))
 
 
-def halve(kernels: Array) -> Array:
-    """Return odd-sided kernels as they act on an image with half the rows and columns."""
-    for axis in (-2, -1):
+def downsample(kernels: Array, factor: int) -> Array:
+    """Return odd-sided kernels as they act on an image that is binned by a power of two."""
+    for axis in (-2, -1) * round(np.log2(factor)):
         half = kernels.shape[axis] // 2
-        fine, coarse = np.arange(-half, half + 1), np.arange(-((half + 1) // 2), (half + 1) // 2 + 1)
+        fine, coarse = (np.arange(-reach, reach + 1) for reach in (half, (half + 1) // 2))
         shares = np.maximum(1 - abs(fine / 2 - coarse[:, None]), 0)
         kernels = np.moveaxis(np.tensordot(shares, kernels, (1, axis)), 0, axis)
     return kernels
@@ -145,8 +145,3 @@ def zoom(kernel: Array, factor: float) -> Array:
     )
     grown[grown < _ZOOM_RIPPLE * grown.max()] = 0
     return trim(grown / grown.sum(), kernel.ndim)
-
-
-def downsample(kernels: Array, factor: int) -> Array:
-    """Return odd-sided kernels as they act on an image that is binned by a power of two."""
-    return kernels if factor == 1 else downsample(halve(kernels), factor // 2)
