@@ -76,7 +76,7 @@ def test_a_psf_is_resampled_to_the_stack_s_voxels(deblur, zoom):
 
 
 def test_a_huge_psf_is_cropped_to_what_reaches_the_data():
-    result = restore(STACK, psf=widefield((30, 60, 60)), axes="ZYX", boundary="periodic", **QUICK)
+    result = restore(STACK, psf=widefield((30, 60, 60)), axes="ZYX", **QUICK)
     assert result.psf.shape == (19, 47, 47)
     assert "cropped" in result.report["warnings"][0]
 

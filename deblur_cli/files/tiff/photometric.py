@@ -79,5 +79,5 @@ def _from_lab(pixels: Array, kind: int, white: float) -> Array:
     """Return sRGB from 0 to 1. CIELab stores a and b as signed numbers, and ICCLab with an offset."""
     opponents = pixels[..., 1:] * (256 / (white + 1)) + (128 if kind == LAB else 0)
     lab = np.concatenate([pixels[..., :1] * (100 / white), opponents % 256 - 128], -1)
-    profiles = map(imagecodecs.cms_profile, ("lab4", "srgb"))
+    profiles = imagecodecs.cms_profile("lab4"), imagecodecs.cms_profile("srgb")
     return imagecodecs.cms_transform(lab, *profiles, colorspace="lab", outcolorspace="rgb").clip(0, 1)
