@@ -58,7 +58,7 @@ def drafts(scenes: Scenes, rng: np.random.Generator) -> Iterator[Draft]:
         kernel = shake.estimate(room, 0)
     else:
         kernel = near if rng.random() < 0.4 else rough(true, rng)
-    kernel = tidy_psf(kernel)
+    kernel = tidy_psf(kernel / kernel.sum())
     polish = Refiner(shake, kernel)
     for _ in range(3 if is_searched else 2):
         if max(kernel.shape) > _WIDEST:
@@ -70,7 +70,7 @@ def drafts(scenes: Scenes, rng: np.random.Generator) -> Iterator[Draft]:
             kernels.crop_or_pad(kernels.shift(true, shift.round()), GRID.shape).astype(np.float32),
             shake.patch.noise / shake.patch.contrast,
         )
-        kernel = correct_psf(evidence)
+        kernel = tidy_psf(correct_psf(evidence))
         # With the draft that far off, the estimator would have taken another start.
         if kernels.correlation(kernel, true) < 0.55:
             return

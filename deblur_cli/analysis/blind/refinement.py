@@ -17,9 +17,9 @@ from deblur_cli.methods import learned
 from deblur_cli.methods.parts.gaps import fill_gaps
 from deblur_cli.methods.problem import DataTerm, Problem
 from deblur_cli.operators.bases import Fourier
+from deblur_cli.operators.convolution import Convolution
 from deblur_cli.operators.layout import Layout
 from deblur_cli.psf import kernels
-from deblur_cli.psf.blur import Blur
 
 PLANES = 11
 # The learned prior is told of at least this much noise, so that it does not follow a wrong PSF.
@@ -36,7 +36,7 @@ def refine_psf(scale: Multiscale, kernel: Array, rounds: int) -> Array:
     """Restore the patch and correct the PSF in turn, for so many rounds."""
     refiner = Refiner(scale, kernel)
     for _ in range(rounds):
-        kernel = correct_psf(refiner.evidence(kernel))
+        kernel = tidy_psf(correct_psf(refiner.evidence(kernel)))
     return kernel
 
 
@@ -45,55 +45,68 @@ class Refiner:
 
     def __init__(self, scale: Multiscale, kernel: Array) -> None:
         self.scale = scale
-        self.layout = Layout.of(scale.linear.shape, tuple(side + 4 for side in kernel.shape), "unknown")
-        self.basis = Fourier(self.layout.grid, np.float32)
-        self.gaps = self.layout.embed(scale.lamps, True)
+        layout = Layout.of(scale.linear.shape, tuple(side + 4 for side in kernel.shape), "unknown")
+        self.basis = Fourier(layout.grid, np.float32)
+        self.gaps = layout.embed(scale.lamps, True)
         power = abs(self.basis.response(kernel)) ** 2
-        data = self.layout.extend(scale.linear)
+        data = layout.extend(scale.gain * scale.linear)
         self.data = fill_gaps(data, self.gaps, self.basis, power, 0.02 * self.basis.laplacian, 8)
 
     def evidence(self, kernel: Array) -> Array:
-        """Restore the patch under this PSF, and stack the network's input: the PSF, and steps from it."""
-        side = -(-(max(kernel.shape) + 2 * _ROOM) // 8) * 8
-        kernel = kernels.crop_or_pad(kernel.astype(np.float32), (side - 1, side - 1))
-        scale = self.scale
-        count = np.count_nonzero(~self.gaps)
-        sharp, residual = self._restore(kernel)
-        fit = KernelFit(self.basis, sharp, residual, kernel.shape)
-        weight = count * scale.kernel_weight() / scale.gain**2
-        unit = float(np.sum(kernel**2))
-        images = [
-            kernel / unit,
-            np.sqrt(kernel.clip(0) / unit),
-            3 * (fit.solve(kernel, weight) - kernel) / unit,
-        ]
-        for multiple, gain in _NEWTON_STEPS:
-            step, unconstrained = fit.newton_step(kernel, multiple * weight)
-            images += [np.arcsinh(gain * step / unit), 2 * unconstrained / unit]
-        misfit = float(np.sum(residual**2)) / count * (scale.gain / scale.noise) ** 2
-        levels = np.log([unit / 0.03, scale.noise / 0.015, count / 6e4, misfit + 0.01]) / 2
-        flat = np.ones((len(levels), side, side)) * levels[:, None, None]
-        return np.concatenate([kernels.crop_or_pad(np.array(images), (side, side)), flat], dtype=np.float32)
-
-    def _restore(self, kernel: Array) -> tuple[Array, Array]:
-        """Return the restored linear intensity on the grid, and the residual that it leaves."""
-        scale = self.scale
-        operator = self.layout.operator([Blur.uniform(kernel)], [1], np.float32)
-        noise = max(scale.noise, _LEAST_NOISE) / scale.encoded_gain
-        curve = None if scale.curve == IDENTITY else scale.curve
-        problem = Problem(operator, DataTerm(self.data[None]), noise=noise, doubt=1, curve=curve)
-        *_, last = learned.solve(problem, learned.Options())
-        prediction = operator.forward(last.x)[0]
+        """Restore the patch under this PSF, and return the network's input."""
+        kernel = with_room(kernel)
+        sharp = restore_latent(self.scale, self.basis, self.data, kernel)
+        prediction = self.basis.filter(sharp, self.basis.response(kernel))
         self.data = np.where(self.gaps, prediction, self.data)
-        return last.x[0], self.data - prediction
+        residual = self.data - prediction
+        fit = KernelFit.of(self.basis, sharp, residual, kernel.shape)
+        return refiner_planes(self.scale, fit, kernel, np.count_nonzero(~self.gaps), np.sum(residual**2))
 
 
-def correct_psf(evidence: Array) -> Array:
-    """Run the network on its input, and return the better PSF."""
-    (kernel,), _ = run_network("refiner", planes=evidence[None])
-    return tidy_psf(kernel.clip(0) if kernel.max() > 0 else evidence[0])
+def with_room(psfs: Array) -> Array:
+    """Pad PSFs with room for lost ends of a path, to one pixel less than a side that the network takes."""
+    side = -(-(max(psfs.shape[-2:]) + 2 * _ROOM) // 8) * 8
+    return kernels.crop_or_pad(psfs.astype(np.float32), (side - 1, side - 1))
+
+
+def restore_latent(scale: Multiscale, basis: Fourier, data: Array, kernel: Array) -> Array:
+    """Deconvolve periodic data with the learned prior. Both are linear intensities times `scale.gain`."""
+    problem = Problem(
+        Convolution(kernel[None], basis),
+        DataTerm(data[None] / scale.gain),
+        noise=max(scale.noise, _LEAST_NOISE) / scale.encoded_gain,
+        doubt=1,
+        curve=None if scale.curve == IDENTITY else scale.curve,
+    )
+    *_, last = learned.solve(problem, learned.Options())
+    return last.x[0] * scale.gain
+
+
+def refiner_planes(scale: Multiscale, fit: KernelFit, kernel: Array, count: float, misfit: float) -> Array:
+    """Stack the network's input: the PSF, and least-squares steps from it.
+
+    The fit rests on `count` pixels, whose squared residuals sum to `misfit`.
+    """
+    weight = count * scale.kernel_weight()
+    unit = float(np.sum(kernel**2))
+    images = [kernel / unit, np.sqrt(kernel.clip(0) / unit), 3 * (fit.solve(kernel, weight) - kernel) / unit]
+    for multiple, gain in _NEWTON_STEPS:
+        step, unconstrained = fit.newton_step(kernel, multiple * weight)
+        images += [np.arcsinh(gain * step / unit), 2 * unconstrained / unit]
+    # Each of these is near 1 on an ordinary patch.
+    ratios = unit / 0.03, scale.noise / 0.015, count / 6e4, misfit / count / scale.noise**2 + 0.01
+    planes = kernels.crop_or_pad(np.array(images), (len(kernel) + 1,) * 2)
+    levels = np.multiply.outer(np.log(ratios) / 2, np.ones(planes.shape[1:]))
+    return np.concatenate([planes, levels], dtype=np.float32)
+
+
+def correct_psf(planes: Array) -> Array:
+    """Run the network on its input, and return a better PSF that sums to 1, in the same place."""
+    (kernel,), _ = run_network("refiner", planes=planes[None])
+    kernel = kernel.clip(0) if kernel.max() > 0 else planes[0]
+    return kernel / kernel.sum()
 
 
 def tidy_psf(kernel: Array) -> Array:
-    """Scale a PSF to sum 1, remove its noise floor, and centre it to the nearest pixel."""
-    return kernels.recentre(remove_noise_floor(kernel / kernel.sum(), _NOISE_FLOOR))
+    """Remove a PSF's noise floor, and centre it to the nearest pixel."""
+    return kernels.recentre(remove_noise_floor(kernel, _NOISE_FLOOR))

@@ -2,7 +2,8 @@
 
 The unknown is the time that the camera spent at each angle and shift. A rotation moves a small tile as a
 shift would (Hirsch et al., 2011), so each tile has a PSF of its own, and the density ties them together.
-Tiles are restored as in `multiscale.py`, and the density is fitted to the edges of them all.
+Tiles are restored as in `multiscale.py`, and the density is fitted to the edges of them all. At the end it is
+fitted to PSFs that the network of `refinement.py` has corrected in each part of the frame.
 """
 
 from __future__ import annotations
@@ -14,8 +15,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, ndimage
 
-from deblur_cli.analysis.blind.kernel_fit import central_lags, fit_density, kernel_penalty, remove_noise_floor
+from deblur_cli.analysis.blind.kernel_fit import (
+    KernelFit,
+    central_lags,
+    fit_density,
+    kernel_penalty,
+    remove_noise_floor,
+)
 from deblur_cli.analysis.blind.multiscale import LEVEL_RATIO, Multiscale, coarsest_level, deconvolve_l0
+from deblur_cli.analysis.blind.refinement import correct_psf, refiner_planes, restore_latent, with_room
 from deblur_cli.base.types import Array
 from deblur_cli.operators.bases import Fourier
 from deblur_cli.operators.gradient import gradient
@@ -30,13 +38,20 @@ _TILE_STEP = 80
 _LEAST_TILE_STEP = 30
 _MOST_TILES = 6
 # The result has this many PSFs along the frame's diagonal.
-_NODES = 10
+_NODES = 7
 # Under this share of its peak, a PSF holds only the ripple of interpolation.
 _RIPPLE = 0.015
 _NOISE_FLOOR = 0.085
 # The density has more unknowns than one PSF, so both penalties weigh this much more.
 _EDGE_WEIGHT = 1.5
 _KERNEL_WEIGHT = 2.0
+# The rounds of refinement, and the most tiles a side that each restores.
+_REFINEMENTS = 3
+_MOST_RESTORED = 4
+# So many PSFs a side are refined, each on the tiles under a Gaussian whose σ is this share of the frame.
+_REFINED = 3
+_NEIGHBOURHOOD = 0.22
+_REFINED_NOISE_FLOOR = 0.03
 # The chance that a PSF is about right, which the learned prior is told.
 _CONFIDENCE = 0.7
 
@@ -88,11 +103,18 @@ def estimate_motion(frame: Multiscale, size: float) -> MotionDensity:
     density = np.pad(np.ones((1, 1, 1), np.float32), 1) + np.float32(0.05)
     for level in range(first, -1, -1):
         density = kernels.zoom(density, LEVEL_RATIO if level < first else 1)
-        widest = size / LEVEL_RATIO**level + 3
-        limits = 0.7 * widest / _ANGLE_STEP + 1, widest, widest
-        shape = np.minimum(np.add(density.shape, (2, 4, 4)), limits).astype(int) // 2 * 2 + 1
-        density = _alternate(frame, MotionDensity(kernels.crop_or_pad(density, tuple(shape)), aspect), level)
+        density = _alternate(frame, MotionDensity(_with_room(density, size, level), aspect), level)
+    for _ in range(_REFINEMENTS):
+        density = _refine(frame, MotionDensity(_with_room(density, size, 0), aspect))
     return MotionDensity(density, aspect)
+
+
+def _with_room(density: Array, size: float, level: int) -> Array:
+    """Pad a density so that it can grow, up to what PSFs of `size` pixels allow at this level."""
+    widest = size / LEVEL_RATIO**level + 3
+    limits = 0.7 * widest / _ANGLE_STEP + 1, widest, widest
+    shape = np.minimum(np.add(density.shape, (2, 4, 4)), limits).astype(int) // 2 * 2 + 1
+    return kernels.crop_or_pad(density, tuple(shape))
 
 
 def _tile_centres(counts: Sequence[int]) -> Array:
@@ -103,10 +125,12 @@ def _tile_centres(counts: Sequence[int]) -> Array:
 class _Tiles:
     """Overlapping squares of a frame. Each wraps around smoothly, and counts most in its middle."""
 
-    def __init__(self, frame: Multiscale, level: int, reach: int) -> None:
+    def __init__(self, frame: Multiscale, level: int, motion: MotionDensity, most: int) -> None:
+        angles, *sides = motion.density.shape
+        reach = int(0.7 * (max(sides) + 0.5 * _ANGLE_STEP * angles))
         linear, lamps = frame.level(level)
         step = max(_TILE_STEP / LEVEL_RATIO ** (level / 2), _LEAST_TILE_STEP)
-        counts = [int(np.clip(round(side / step), 2, _MOST_TILES)) for side in linear.shape]
+        counts = [int(np.clip(round(side / step), 2, most)) for side in linear.shape]
         core = int(1.15 * min(min(linear.shape) / min(counts), 1.3 * step))
         side = fft.next_fast_len(core + reach + 8, real=True)
         self.basis = Fourier((side, side), np.float32)
@@ -136,7 +160,7 @@ class _Tiles:
 def _alternate(frame: Multiscale, motion: MotionDensity, level: int) -> Array:
     """Restore the tiles and fit the density in turn, at one level."""
     angles, *sides = shape = motion.density.shape
-    tiles = _Tiles(frame, level, int(0.7 * (max(sides) + 0.5 * _ANGLE_STEP * angles)))
+    tiles = _Tiles(frame, level, motion, _MOST_TILES)
     small = Fourier((fft.next_fast_len(2 * max(sides) + int(_ANGLE_STEP * angles), True),) * 2, np.float32)
     phases = motion.phases(tiles.places, small)
     weights = _KERNEL_WEIGHT * frame.kernel_weight(level) * tiles.weights.sum((1, 2), keepdims=True)
@@ -156,7 +180,29 @@ def _alternate(frame: Multiscale, motion: MotionDensity, level: int) -> Array:
     return kernels.trim(motion.density, 3)
 
 
-def _fit(density: Array, basis: Fourier, phases: Array, auto: Array, cross: Array, penalty: Array) -> Array:
+def _refine(frame: Multiscale, motion: MotionDensity) -> Array:
+    """Restore the tiles with the learned prior, correct the PSFs of a few places, and fit the density to them."""
+    tiles = _Tiles(frame, 0, motion, _MOST_RESTORED)
+    basis, psfs = tiles.basis, motion.psfs(tiles.places)
+    latent = np.array([restore_latent(frame, basis, *each) for each in zip(tiles.data, psfs, strict=True)])
+    residual = tiles.data - basis.filter(latent, basis.response(psfs))
+    auto, cross = tiles.correlations(latent, residual)
+    sums = tiles.weights.sum((1, 2)), (tiles.weights * residual**2).sum((1, 2))
+    places, corrected = _tile_centres((_REFINED, _REFINED)), []
+    for place, kernel in zip(places, with_room(motion.psfs(places)), strict=True):
+        near = np.exp(-0.5 * ((tiles.places - place) ** 2).sum(1) / _NEIGHBOURHOOD**2, dtype=np.float32)
+        fit = KernelFit(np.tensordot(near, auto, 1), np.tensordot(near, cross, 1), kernel.shape)
+        corrected.append(correct_psf(refiner_planes(frame, fit, kernel, *np.dot(sums, near))))
+    small = Fourier((fft.next_fast_len(len(kernel) + 16, True),) * 2, np.float32)
+    phases, wanted = motion.phases(places, small), small.response(np.array(corrected))
+    step = wanted - (phases * small.response(motion.density)).sum(1)
+    density = _fit(motion.density, small, phases, np.ones(step.shape, np.float32), step, 0)
+    return kernels.recentre(remove_noise_floor(density, _REFINED_NOISE_FLOOR))
+
+
+def _fit(
+    density: Array, basis: Fourier, phases: Array, auto: Array, cross: Array, penalty: Array | float
+) -> Array:
     """Minimise the sum of the tiles' squared errors and penalties, given as spectra, over the density."""
     count, height, width = density.shape
     rows, cols = basis.frequencies()
