@@ -24,7 +24,7 @@ KINDS = (
     *("shake", "finished", "roll", "defocus", "graphic", "night", "finished", "slant"),
     *("street", "sharp", "soft", "finished", "moving", "page", "bokeh", "plain"),
     *("long", "finished", "misfocus", "roll", "screen", "line", "finished", "caption"),
-    *("shake", "clean", "slant", "finished", "street", "night", "soft", "defocus"),
+    *("shake", "clean", "spine", "finished", "street", "night", "soft", "defocus"),
 )
 """Cases are of each kind in turn. `plain` and `clean` have been through no camera."""
 FINISHED = ("finished", "graphic", "screen", "sharp", "bokeh", "clean")
@@ -96,7 +96,7 @@ def case(scenes: Scenes, number: int) -> Case:
         scene = (behind + _subject(side, rng) * (scene - behind)).clip(0, 1)
     kernel = _kernel(kind, rng)
     blur = _varying_blur(kind, basis, rng) or partial(basis.filter, gain=basis.response(kernel))
-    is_camera = kind not in ("plain", "clean")
+    is_camera = kind not in ("plain", "clean") and not (kind in ("spine", "caption") and rng.random() < 0.3)
     shot = (
         camera_shot(scene, blur, rng, kind == "night")
         if is_camera
@@ -113,7 +113,7 @@ def case(scenes: Scenes, number: int) -> Case:
 
 
 def _scene(scenes: Scenes, kind: str, side: int, rng: np.random.Generator) -> Array:
-    if kind == "page" or (kind == "slant" and rng.random() < 0.25):
+    if kind in ("page", "spine"):
         # A photographed page has thicker strokes than a drawn one.
         return ndimage.zoom(scenes.colour_patch(rng, side // 2, "text"), (1, 2, 2), order=1)
     choices = [scenes.colour_patch(rng, side, "walls" if rng.random() < 0.1 else "photo") for _ in range(5)]
@@ -155,10 +155,12 @@ def _varying_blur(kind: str, basis: Fourier, rng: np.random.Generator) -> Blurri
         line = families.motion(rng.uniform(7, 30), rng.uniform(0, 180))
         blur = partial(basis.filter, gain=basis.response(line if kind == "moving" else _disk(rng, 2.5, 7)))
         return partial(in_part, blur, _subject(side, rng, 0.1 if kind == "moving" else 0.22))
-    if kind == "slant":
+    if kind in ("slant", "spine"):
         turn = rng.uniform(0, 2 * np.pi)
         ramp = np.tensordot([np.cos(turn), np.sin(turn)], np.indices(basis.shape), 1)
-        radii = np.interp((ramp - ramp.min()) / np.ptp(ramp), [0, 1], [rng.uniform(-3, 2), rng.uniform(4, 9)])
+        # A book's page lies flat, but for the side at its spine.
+        ends = rng.uniform((-3, 4), (2, 9)) if kind == "slant" else rng.uniform((-9, 3.5), (0, 7))
+        radii = np.interp((ramp - ramp.min()) / np.ptp(ramp), [0, 1], ends)
         return partial(_defocused, basis, radii.clip(0), rng.uniform(-0.6, 1.2), rng.random() ** 2)
     if kind == "roll":
         shifts, turns = shake_path(rng, rng.uniform(5, 22))[0], shake_path(rng, rng.uniform(0.01, 0.06))[0]

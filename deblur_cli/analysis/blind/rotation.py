@@ -181,7 +181,7 @@ def _alternate(frame: Multiscale, motion: MotionDensity, level: int) -> Array:
 
 
 def _refine(frame: Multiscale, motion: MotionDensity) -> Array:
-    """Restore the tiles with the learned prior, correct the PSFs of a few places, and fit the density to them."""
+    """Restore the tiles with the learned prior, correct a few places' PSFs, and fit the density to those."""
     tiles = _Tiles(frame, 0, motion, _MOST_RESTORED)
     basis, psfs = tiles.basis, motion.psfs(tiles.places)
     latent = np.array([restore_latent(frame, basis, *each) for each in zip(tiles.data, psfs, strict=True)])

@@ -209,7 +209,12 @@ class Assessment:
 
         The gain alone favours bold changes, and the error alone timid ones.
         """
-        return self.trusted_gain - 20 * math.log10(np.average(np.sqrt(self._left), weights=self.relevance))
+        return self.trusted_gain - self.remaining_error
+
+    @property
+    def remaining_error(self) -> float:
+        """The blend's mean RMS error, in dB relative to white."""
+        return 20 * math.log10(np.average(np.sqrt(self._left), weights=self.relevance))
 
     @cached_property
     def _left(self) -> Array:

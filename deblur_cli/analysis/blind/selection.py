@@ -1,23 +1,22 @@
-"""Model selection: restore the frame under each kind of blur, and let the scorer choose.
+"""Model selection: restore the frame under each kind of blur, and let the verdict network choose.
 
-The candidates are one PSF, a blur map and a rotating camera. The thresholds here only save the time of
-candidates that cannot win.
+The thresholds here only save the time of candidates that are unlikely to win. `training/records.py` tries
+them all, and the verdict's recipe prints what the saving costs.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from deblur_cli.analysis.blind.kernel_fit import diffuseness
 from deblur_cli.analysis.blind.multiscale import Multiscale
 from deblur_cli.analysis.blind.rotation import estimate_motion
-from deblur_cli.analysis.blind.scorer import Assessment, Scorer
+from deblur_cli.analysis.blind.scorer import Scorer
 from deblur_cli.analysis.blind.search import SHAKE, Fit, Search
+from deblur_cli.analysis.blind.verdict import Trial, Verdict, predict_verdict, verdict_features
 from deblur_cli.analysis.field.blur_map import BlurMap, Summary
 from deblur_cli.base.types import Array
 from deblur_cli.image.region import Region
@@ -33,7 +32,7 @@ _LEAST_WIDTH = 3.5
 _PATCH_SIDE = 240
 # Where the blur may not vary, only this much around the best patch is mapped, which bounds the cost.
 _MAPPED_SIDE = 1024
-# One PSF cannot serve a picture with these shares of sharp and of blurred cells, mapped with this confidence.
+# No path is sought in a picture with these shares of sharp and of blurred cells, mapped with this confidence.
 _IN_PARTS = 0.15
 # A confident map is uneven if less than the first share has one blur, and even above the second.
 _UNEVEN = 0.85
@@ -45,18 +44,17 @@ _CONVINCING = 1.5
 _KEPT = 0.88
 # If the blend keeps less than this share over the frame, a narrower PSF is tried too.
 _DOUBTFUL = 0.65
-# Results kept by less than this share lose on average, where a map of this confidence does not.
-_PATCHY = 0.72
-_FAIR_MAP = 0.2
 # Blur maps are not tried with fewer blurred cells or less confidence than this.
 _LEAST_BLURRED = 0.02
 _LEAST_CONFIDENCE = 0.05
 # Rotation is not tried where straight lines explain the map: with this confidence, and so few bent paths.
 _WELL_MAPPED = 0.3
 _FEW_BENT = 0.35
-_ROTATION_LEAD = 0.8
+# A rotating camera's longest PSF is at most this many binned pixels wide.
 _ROTATION_SUPPORT = 30
 _MOST_STARTS = 5
+# A patch has lamps if this share of it is saturated.
+_SOME_LAMPS = 1e-3
 
 
 @dataclass(frozen=True)
@@ -70,50 +68,33 @@ class Candidate:
     """The predicted error of the result in dB, relative to the picture as it is."""
 
 
-@dataclass(frozen=True)
-class Trial:
-    """A blur that the frame was restored under: a PSF from the search, or a spatially varying one."""
-
-    source: Fit | BlurSpec
-    blur: Blur
-    """In the scorer's binned pixels."""
-    curve: Curve
-    assessment: Assessment
-
-    @property
-    def is_map(self) -> bool:
-        """Whether the blur is a map of parametric PSFs."""
-        return isinstance(self.source, BlurSpec) and self.source.cells[0].family != "psf"
-
-    @property
-    def merit(self) -> float:
-        """The scorer's merit. A map's result is cautious already, and a rotation can fit anything."""
-        assessment = self.assessment
-        if self.is_map:
-            return assessment.merit + assessment.gain - assessment.trusted_gain
-        return assessment.merit - _ROTATION_LEAD * isinstance(self.source, BlurSpec)
-
-
 class Selection:
     """Tries the candidates for one picture. `vary` says whether its blur may vary: yes, no or auto."""
 
     def __init__(self, search: Search, vary: str, part: Region | None) -> None:
         self.search = search
-        self.trials: list[Trial] = []
+        self.trials: dict[Trial, Fit | BlurSpec] = {}
+        """Each trial, with the PSF from the search or the spatially varying blur that it was made under."""
         first = search.pyramids[0]
         area = first.window(_MAPPED_SIDE * search.factor) if vary == "no" else first.plane.whole
         self.map = BlurMap.coarse(first.moved(area, first.middle), None if vary == "no" else part)
         self.summary = summary = self.map.summary
         # A lamp's streak looks sharp.
-        has_lamps = first.patch(search.curve).saturated.mean() > 1e-3
+        has_lamps = first.patch(search.curve).saturated.mean() > _SOME_LAMPS
         may_be_streaks = has_lamps and summary.moved > 0.5 and summary.confidence < _WELL_MAPPED
-        if vary == "no" or (vary == "auto" and (may_be_streaks or not _varies_plainly(summary))):
+        if vary != "yes":
             is_shaken = may_be_streaks or search.settings.blur.family == "shake"
-            self._try(search.run(_MOST_STARTS if is_shaken else _starts_worth_making(summary)).best)
-            if self.trials[0].assessment.kept < _DOUBTFUL and (narrower := search.runner_up):
-                self._try(narrower)
-        if vary != "no" and not (self.trials and _settles_it(self.trials[0].assessment, summary)):
-            self._try_varying(is_asked=vary == "yes")
+            starts = _starts_worth_making(summary) * (vary == "no" or not _varies_plainly(summary))
+            self.try_uniform(_MOST_STARTS if is_shaken else starts)
+        is_asked = vary == "yes"
+        if vary == "no" or (self.trials and _settles_it(next(iter(self.trials)), summary)):
+            return
+        if is_asked or (summary.blurred > _LEAST_BLURRED and summary.confidence > _LEAST_CONFIDENCE):
+            self.try_map()
+        is_well_mapped = summary.confidence > _WELL_MAPPED and summary.bent < _FEW_BENT
+        is_shaken = summary.moved > 0.5 and summary.blurred > summary.sharp
+        if is_shaken and part is None and (is_asked or not is_well_mapped):
+            self.try_rotation()
 
     @cached_property
     def scorer(self) -> Scorer:
@@ -136,25 +117,18 @@ class Selection:
         others = [first.moved(first.area, middle) for middle in quarters.tolist()]
         return Scorer([first, *others], search.curve, factor, _PATCH_SIDE)
 
-    @property
-    def best(self) -> Trial | None:
-        """The trial of the greatest merit, if anything was worth a trial."""
-        return next(iter(self._ranked), None)
+    def verdict(self, trial: Trial | None) -> Verdict:
+        """Ask the verdict network about one trial, or about the picture alone."""
+        return predict_verdict(verdict_features(self.scorer, self.summary, trial))
 
-    @property
-    def _ranked(self) -> list[Trial]:
-        """The trials, best first. A fair map beats any result that the blend keeps only in places."""
-        has_map = self.summary.confidence > _FAIR_MAP and any(each.is_map for each in self.trials)
-        return sorted(
-            self.trials,
-            key=lambda each: (has_map and not each.is_map and each.assessment.kept < _PATCHY, -each.merit),
-        )
+    @cached_property
+    def ranked(self) -> list[Trial]:
+        """The trials, best first."""
+        return sorted(self.trials, key=lambda each: -self.verdict(each).merit)
 
     def candidates(self, refine: bool) -> list[Candidate]:
         """List every kind of blur that was tried, best first. `refine` spends more time on the first."""
-        gains: list[tuple[Fit | BlurSpec, float]] = [
-            (each.source, each.assessment.gain) for each in self._ranked
-        ]
+        gains = [(self.trials[each], each.assessment.gain) for each in self.ranked]
         others = [
             *self.search.parametric,
             *((fit, self.search.gain(fit)) for fit in self.search.fits if fit.spec is SHAKE),
@@ -173,54 +147,48 @@ class Selection:
             found.setdefault(label, Candidate(label, spec, kernel, -least))
         return list(found.values())
 
-    def _try_varying(self, is_asked: bool) -> None:
-        summary = self.summary
-        if is_asked or (summary.blurred > _LEAST_BLURRED and summary.confidence > _LEAST_CONFIDENCE):
-            self.map = self.map.at_best_scale()
-            if self.map.segments.labels.any():
-                self._try(self.map.segments.spec(self.map.factor), self.map.segments.curve)
-        is_well_mapped = summary.confidence > _WELL_MAPPED and summary.bent < _FEW_BENT
-        is_shaken = (
-            summary.moved > 0.5 and summary.blurred > summary.sharp and (is_asked or not is_well_mapped)
-        )
-        if is_shaken and self.map.part is None:
-            first = self.search.pyramids[0]
-            factor = max(
-                2 ** math.ceil(math.log(math.prod(first.shape) / _FRAME_PIXELS, 4)), self.scorer.factor
-            )
-            # Without a PSF to fit it under, the map's guess at the camera response is the better one.
-            is_known = self.search.fits or self.search.curve_odds is None
-            curve = self.search.curve if is_known else self.map.segments.curve
-            motion = estimate_motion(Multiscale(first.whole(curve, factor), curve), _ROTATION_SUPPORT)
-            self._try(motion.spec(factor), curve)
+    def try_uniform(self, starts: int) -> None:
+        """Search for one PSF, with so many starts for a path, and try the likeliest that were found."""
+        search = self.search.run(starts)
+        best = self._try_fit(search.best)
+        if best.assessment.kept < _DOUBTFUL and (narrower := search.runner_up):
+            self._try_fit(narrower)
+        # A non-parametric PSF can mimic a lens's, and was fitted to the patch that scored it.
+        first = search.fits[0]
+        if first not in self.trials.values() and search.gain(first) > search.gain(search.best) / 2:
+            self._try_fit(replace(first, curve=search.curve))
 
-    def _try(self, source: Fit | BlurSpec, curve: Curve | None = None) -> None:
-        if isinstance(source, Fit):
-            blur, curve = Blur.uniform(source.binned(self.scorer.factor)), source.curve
-        else:
-            blur = build_blur(source)
-            blur = replace(blur, kernels=kernels.downsample(blur.kernels, self.scorer.factor))
-        assert curve is not None
-        self.trials.append(Trial(source, blur, curve, self.scorer.assess(blur, curve)))
+    def try_map(self) -> None:
+        """Try the blur map, if it shows any blur."""
+        self.map = self.map.at_best_scale()
+        if self.map.segments.labels.any():
+            self._try_varying("map", self.map.segments.spec(self.map.factor), self._map_curve)
 
+    def try_rotation(self) -> None:
+        """Fit the motion of a rotating camera to the whole frame, and try it."""
+        first = self.search.pyramids[0]
+        factor = max(2 ** math.ceil(math.log(math.prod(first.shape) / _FRAME_PIXELS, 4)), self.scorer.factor)
+        curve = self.search.curve if self.search.fits else self._map_curve
+        motion = estimate_motion(Multiscale(first.whole(curve, factor), curve), _ROTATION_SUPPORT)
+        self._try_varying("rotation", motion.spec(factor), curve)
 
-def verdict_features(scorer: Scorer, best: Trial | None, summary: Summary) -> Array:
-    """Describe a picture and its best trial for the network that gives the verdict."""
-    widths = np.log(np.array([scorer.width, scorer.least_width]) * scorer.factor + 0.5)
-    outcome: Sequence[float] = [0] * 7
-    if best:
-        assessment = best.assessment
-        is_path = isinstance(best.source, Fit) and best.source.spec.family == "psf"
-        outcome = [
-            math.log(assessment.gain + 0.1),
-            _KEPT if best.is_map else assessment.kept,
-            math.log(255**2 * np.mean(assessment.weights**2 * assessment.change) + 1) / 4,
-            math.log(kernels.major_sigma(best.blur.typical) * scorer.factor + 0.5) / 2,
-            best.is_map,
-            is_path,
-            diffuseness(best.blur.typical) * is_path,
-        ]
-    return np.array([*widths, *outcome, *summary], np.float32)
+    @property
+    def _map_curve(self) -> Curve:
+        """The map's guess at the camera response, unless one was given or the file speaks against any."""
+        odds = self.search.curve_odds
+        return self.search.curve if odds is None or odds < 0 else self.map.segments.curve
+
+    def _try_fit(self, fit: Fit) -> Trial:
+        blur = Blur.uniform(fit.binned(self.scorer.factor))
+        kind = "path" if fit.spec is SHAKE else "parametric"
+        trial = Trial(kind, blur, fit.curve, self.scorer.assess(blur, fit.curve))
+        self.trials[trial] = fit
+        return trial
+
+    def _try_varying(self, kind: str, spec: BlurSpec, curve: Curve) -> None:
+        blur = build_blur(spec)
+        blur = replace(blur, kernels=kernels.downsample(blur.kernels, self.scorer.factor))
+        self.trials[Trial(kind, blur, curve, self.scorer.assess(blur, curve))] = spec
 
 
 def _is_defocused(summary: Summary) -> bool:
@@ -239,7 +207,8 @@ def _starts_worth_making(summary: Summary) -> int:
     return 1 if summary.moved < _SOME_MOVED else 3 if summary.confidence > _WELL_MAPPED else _MOST_STARTS
 
 
-def _settles_it(uniform: Assessment, summary: Summary) -> bool:
+def _settles_it(trial: Trial, summary: Summary) -> bool:
+    uniform = trial.assessment
     is_even_defocus = summary.uniform > _EVEN and summary.blurred > 0.9 and summary.moved < _SOME_MOVED
     return (uniform.gain > _CONVINCING and uniform.kept > _KEPT) or (
         is_even_defocus and uniform.kept > _DOUBTFUL

@@ -1,0 +1,78 @@
+"""The verdict network ranks a picture's candidates, and gives the chance that each one helps."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from deblur_cli.analysis.blind.kernel_fit import diffuseness
+from deblur_cli.analysis.blind.scorer import Assessment, Scorer
+from deblur_cli.analysis.field.blur_map import Summary
+from deblur_cli.base.networks import run_network
+from deblur_cli.base.types import Array
+from deblur_cli.image.tone import Curve
+from deblur_cli.psf import kernels
+from deblur_cli.psf.blur import Blur
+
+KINDS = ("parametric", "path", "map", "rotation")
+"""The kinds of candidate: one parametric or non-parametric PSF, a blur map, and a rotating camera."""
+# Paper is what lies within this share of white of the picture's upper quartile.
+_PAPER_TOLERANCE = 0.03
+_TRIAL_FEATURES = 7 + 2 * len(KINDS)
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """The frame, restored under one candidate. `blur` is in the scorer's binned pixels."""
+
+    kind: str
+    blur: Blur
+    curve: Curve
+    assessment: Assessment
+
+
+class Verdict(NamedTuple):
+    """What the network expects of one trial."""
+
+    merit: float
+    """A score for comparing the trials of one picture."""
+    helps: float
+    """The probability that the result is better than the input."""
+    harms: float
+    """The probability that it is worse, as any change to a finished picture is."""
+    blurred: float
+    """The probability that the picture has blur that was not meant."""
+
+
+def predict_verdict(features: Array) -> Verdict:
+    """Run the network on what `verdict_features` returns."""
+    ((answers,),) = run_network("verdict", features=features[None])
+    return Verdict(*answers.tolist())
+
+
+def verdict_features(scorer: Scorer, summary: Summary, trial: Trial | None) -> Array:
+    """Describe a trial, and then its picture, by numbers of about unit size. No trial gives zeros."""
+    widths = np.log(np.array([scorer.width, scorer.least_width]) * scorer.factor + 0.5)
+    grey = scorer.trials[0].patch.encoded
+    paper = np.mean(abs(grey - np.quantile(grey, 0.75)) < _PAPER_TOLERANCE)
+    outcome = _trial_features(trial, scorer.factor) if trial else [0] * _TRIAL_FEATURES
+    return np.array([*outcome, *widths, paper, *summary], np.float32)
+
+
+def _trial_features(trial: Trial, factor: int) -> list[float]:
+    assessment, kernel = trial.assessment, trial.blur.typical
+    is_kind = np.array(KINDS) == trial.kind
+    return [
+        assessment.remaining_error / 10,
+        math.log(assessment.gain + 0.1),
+        assessment.kept,
+        assessment.kept * (trial.kind == "map"),
+        math.log(255**2 * np.mean(assessment.weights**2 * assessment.change) + 1) / 4,
+        math.log(kernels.major_sigma(kernel) * factor + 0.5) / 2,
+        diffuseness(kernel) * (trial.kind == "path"),
+        *is_kind,
+        *is_kind * math.log1p(assessment.gain),
+    ]
