@@ -102,7 +102,9 @@ class _Decider:
             why = _TRANSMITTED if settings.blur.needs_estimate else _A_POINT
             warnings = (why,) * (degradation.blur_specs[0].family != "none")
             return replace(recipe, reason="not run: there is nothing to undo", warnings=warnings)
-        roi = choose_roi(degradation, stats, self.analysis.only, bool(settings.region), self.memory)
+        # The guard spares sharp parts itself, and with no seams.
+        seeks_sharp_parts = bool(settings.region) and not recipe.is_guarded
+        roi = choose_roi(degradation, stats, self.analysis.only, seeks_sharp_parts, self.memory)
         if roi and roi.sharp is not None:
             # The sharp parts would make the blurred ones seem to hold detail.
             stats = replace(stats, box=settings.region or roi.core() or stats.box)

@@ -10,12 +10,11 @@ import numpy as np
 
 from deblur_cli.analysis.blind.patches import SIDE, salient_pyramids
 from deblur_cli.analysis.blind.search import Search
-from deblur_cli.analysis.blind.selection import Candidate, Selection, verdict_features
+from deblur_cli.analysis.blind.selection import Candidate, Selection
 from deblur_cli.analysis.star_field import fit_star_psf
 from deblur_cli.analysis.stars import Stars, find_stars, stack_stars
 from deblur_cli.analysis.statistics import ImageStatistics
 from deblur_cli.base.errors import InputError
-from deblur_cli.base.networks import run_network
 from deblur_cli.base.types import Array
 from deblur_cli.image.planes import fill_missing, salient_windows
 from deblur_cli.image.region import Box, Region, resize_box
@@ -32,8 +31,7 @@ _LEAST_VARYING_SIDE = 96
 _MOST_VARYING_PIXELS = 400_000_000
 # A box around a subject has background in its corners, so the PSF is sought in this share of its sides.
 _BOX_MIDDLE = 0.6
-# Harm weighs more than a lost gain, so restoring must be this likely to help. Until sure, it is gentle.
-_LIKELY = 0.75
+# A picture is restored gently unless that is this likely to help.
 _SURE = 0.8
 # The model mismatch that a PSF is used with. Those of few parameters are nearly exact.
 _DOUBT = 0.5
@@ -113,16 +111,10 @@ def estimate_blur(
     return _verdict(selection, vary == "yes" or settings.blur.family != "auto" or bool(settings.streak))
 
 
-def predict_verdict(features: Array) -> tuple[float, float]:
-    """Give the probabilities that the best candidate helps, and that the picture has unintended blur."""
-    (((helps, blurred),),) = run_network("verdict", features=features[None])
-    return float(helps), float(blurred)
-
-
 def _verdict(selection: Selection, is_asked: bool) -> BlurEstimate:
-    best = selection.best
-    helps, blurred = predict_verdict(verdict_features(selection.scorer, best, selection.summary))
-    if best is None or not (is_asked or helps > _LIKELY):
+    best = next(iter(selection.ranked), None)
+    _, helps, _, blurred = verdict = selection.verdict(best)
+    if best is None or not (is_asked or verdict.is_worthwhile):
         is_unexplained = blurred > 0.5
         is_meant = min(selection.summary.blurred, selection.summary.sharp) > _SOME_BLURRED
         warning = _NO_PART if is_asked else _NOT_FOUND if is_unexplained else _MEANT if is_meant else _SHARP

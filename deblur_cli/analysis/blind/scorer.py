@@ -19,7 +19,7 @@ from scipy import ndimage
 from deblur_cli.analysis.blind.patches import GreyPatch, Pyramid
 from deblur_cli.analysis.blind.streaks import without_lamps
 from deblur_cli.base.networks import run_network
-from deblur_cli.base.types import Array
+from deblur_cli.base.types import Array, Shape
 from deblur_cli.image.resampling import block_means
 from deblur_cli.image.tone import IDENTITY, Curve
 from deblur_cli.methods import learned
@@ -282,11 +282,11 @@ class Scorer:
         return Assessment(error, change, weights, relevance, results)
 
 
-def blend(given: Array, result: Array, weights: Array, factor: int = 1) -> Array:
-    """Blend a result with its input, by the weights of blocks whose pixels were binned by `factor`."""
-    sides = zip(given.shape[-2:], weights.shape, strict=True)
+def blend_shares(weights: Array, shape: Shape, factor: int = 1) -> Array:
+    """Give the result's share of each pixel, from the weights of blocks that were binned by `factor`."""
+    sides = zip(shape, weights.shape, strict=True)
     down, across = ((np.arange(side) + 0.5) / (count * BLOCK * factor) for side, count in sides)
-    return given + spread_over(np.interp(weights, _WEIGHT_LIMITS, (0, 1)), (down, across)) * (result - given)
+    return spread_over(np.interp(weights, _WEIGHT_LIMITS, (0, 1)), (down, across))
 
 
 def _listed(maps: Sequence[Array]) -> Array:

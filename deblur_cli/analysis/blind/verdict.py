@@ -21,6 +21,8 @@ KINDS = ("parametric", "path", "map", "rotation")
 """The kinds of candidate: one parametric or non-parametric PSF, a blur map, and a rotating camera."""
 # Paper is what lies within this share of white of the picture's upper quartile.
 _PAPER_TOLERANCE = 0.03
+# One spoilt picture weighs as much as this many improved ones.
+_COST_OF_HARM = 5
 _TRIAL_FEATURES = 7 + 2 * len(KINDS)
 
 
@@ -45,6 +47,11 @@ class Verdict(NamedTuple):
     """The probability that it is worse, as any change to a finished picture is."""
     blurred: float
     """The probability that the picture has blur that was not meant."""
+
+    @property
+    def is_worthwhile(self) -> bool:
+        """Whether to restore: it probably helps, and far more probably than it harms."""
+        return self.helps > max(0.5, _COST_OF_HARM * self.harms)
 
 
 def predict_verdict(features: Array) -> Verdict:

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from deblur_cli.analysis.blind.patches import GreyPatch
-from deblur_cli.analysis.blind.scorer import BLOCK, Trials, blend
+from deblur_cli.analysis.blind.scorer import BLOCK, Trials, blend_shares
 from deblur_cli.base.types import Array
 from deblur_cli.engine.plan import Recipe
 from deblur_cli.engine.tiles.patch import Patch
@@ -22,8 +22,8 @@ _WIDEST_IF_LARGE = 3
 _LARGE = 4_000_000
 
 
-def guard(recipe: Recipe, patch: Patch, result: Array) -> Array:
-    """Blend a tile's result with its input, both as (channels, rows, columns) in the file's units."""
+def guard_shares(recipe: Recipe, patch: Patch, result: Array) -> Array | float:
+    """Give the share of each pixel's change to keep. The result has the input's shape and units."""
     degradation, given = recipe.degradation, fill_missing(patch.values[0], patch.missing[0])
     (blur,) = degradation.blurs
     widest = _WIDEST_IF_LARGE if math.prod(patch.layout.frame) > _LARGE else _WIDEST
@@ -31,7 +31,7 @@ def guard(recipe: Recipe, patch: Patch, result: Array) -> Array:
     while kernels.major_sigma(blur.typical) > widest * factor and min(given.shape[1:]) >= 16 * BLOCK * factor:
         factor *= 2
     if min(given.shape[1:]) < 2 * BLOCK:
-        return result
+        return 1
     black, white = np.multiply(recipe.span, degradation.full_scale).tolist()
     ceiling = np.inf if recipe.saturation is None else (recipe.saturation - black) / (white - black)
     noise = degradation.sigma / (white - black) / len(given) ** 0.5
@@ -44,5 +44,4 @@ def guard(recipe: Recipe, patch: Patch, result: Array) -> Array:
     blur = replace(blur, kernels=kernels.downsample(blur.kernels.mean(2, keepdims=True), factor))
     layout = patch.layout.binned(factor, blur.shape)
     _, _, weights = Trials(before, layout).predict(blur, curve, after.encoded)
-    blended = blend(given, result, weights, factor)
-    return blended if patch.missing[0] is None else np.where(patch.missing[0], result, blended)
+    return blend_shares(weights, given.shape[1:], factor)

@@ -27,6 +27,8 @@ from deblur_cli.psf import kernels
 _LARGE = 8_000_000
 # A PSF of less σ than this would be too narrow for the coarser pixels.
 _WIDE = 2.5
+# An estimated PSF of this σ is too rough for the finest octave, and too long for the prior's reach.
+_VERY_WIDE = 12
 # A tile is not halved again once a side is under this, nor for the multilevel methods under half of it.
 _LEAST_SIDE = 32
 # Fine detail is sought in so many windows of this side.
@@ -35,21 +37,19 @@ _WINDOW_SIDE = 256
 
 
 def is_reducible(recipe: Recipe, patch: Patch) -> bool:
-    """Return whether a blur map asks for a reduced scale, or a large picture has no fine detail to lose."""
+    """Return whether a blur map asks for a reduced scale, or the picture has no fine detail to lose."""
     blur = recipe.degradation.blur
     is_plain = len(patch.values) == 1 and not patch.per_pixel and recipe.background is None
     if not is_plain or min(patch.values[0].shape[-2:]) < _LEAST_SIDE:
         return False
-    if blur.field:
-        return blur.field.scale > 1
-    return recipe.lacks_fine_detail and math.prod(patch.layout.frame) > _LARGE
+    return blur.field.scale > 1 if blur.field else recipe.lacks_fine_detail
 
 
 def lacks_fine_detail(degradation: Degradation, plane: Plane) -> bool:
-    """Return whether a large picture, at its strongest edges, holds only noise in its finest octave."""
-    is_wide = kernels.major_sigma(degradation.blur.typical) >= _WIDE
-    if math.prod(plane.shape) <= _LARGE or not is_wide or degradation.boundary != "unknown":
-        return False
+    """Return whether the PSF is very wide, or a large picture holds only noise in its finest octave."""
+    width = kernels.major_sigma(degradation.blur.typical) * (degradation.boundary == "unknown")
+    if math.prod(plane.shape) <= _LARGE or not _WIDE <= width < _VERY_WIDE:
+        return width >= _VERY_WIDE
     basis, power = periodogram(
         [
             fill_missing(*plane.read(window)).mean(0)
@@ -82,7 +82,8 @@ def reduce_tile(recipe: Recipe, patch: Patch) -> tuple[Recipe, Patch, Callable[[
         own = within(patch.layout.window, tuple(slice(2 * span.start, None) for span in window))
         return (values + change[:, *own]).clip(*recipe.bounds)
 
-    return replace(recipe, degradation=degradation, grain=0), Patch(layout, [small], [gaps]), enlarge
+    reduced = replace(recipe, degradation=degradation, grain=0, lacks_fine_detail=False)
+    return reduced, Patch(layout, [small], [gaps]), enlarge
 
 
 def halve_grid(recipe: Recipe, patch: Patch) -> tuple[Recipe, Patch] | None:

@@ -11,7 +11,7 @@ import numpy as np
 from deblur_cli.base.types import Array
 from deblur_cli.engine.background import refine_background
 from deblur_cli.engine.plan import Recipe
-from deblur_cli.engine.tiles.guard import guard
+from deblur_cli.engine.tiles.guard import guard_shares
 from deblur_cli.engine.tiles.highlights import limit_ringing
 from deblur_cli.engine.tiles.patch import Patch
 from deblur_cli.engine.tiles.problems import build_problem, file_values, grain_of, seeks_glints
@@ -64,7 +64,8 @@ def solve_patch(recipe: Recipe, patch: Patch, observe: Observer | None = None) -
             values = limit_ringing(recipe, patch, values)
         if recipe.is_guarded:
             # Where the result misses the data, the guard takes the input, so no fallback is needed.
-            values, stats = guard(recipe, patch, values), replace(stats, missed_by=0)
+            values = blend(given, values, guard_shares(recipe, patch, values), missing)
+            stats = replace(stats, missed_by=0)
     if (shares := problem.operator.shares) is not None:
         values = blend(given, values, patch.layout.crop(shares), missing)
     return values, stats
