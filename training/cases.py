@@ -14,7 +14,7 @@ from deblur_cli.base.types import Array
 from deblur_cli.image.source import Source
 from deblur_cli.operators.bases import Fourier
 from deblur_cli.psf import families, kernels
-from training import graphics
+from training import drawings, graphics
 from training.blurs import random_blur, shake_path
 from training.camera import compressed
 from training.scenes import Scenes, random_part
@@ -34,6 +34,8 @@ LEAST_GAIN = 0.2
 # A picture is blurred if its PSF's σ is this many pixels.
 _LEAST_WIDTH = 0.8
 _RIM = 24
+# Photographed print is at least a third of so many pixels high.
+_LEAST_PRINT = 40
 
 
 @dataclass(frozen=True)
@@ -114,8 +116,8 @@ def case(scenes: Scenes, number: int) -> Case:
 
 def _scene(scenes: Scenes, kind: str, side: int, rng: np.random.Generator) -> Array:
     if kind in ("page", "spine"):
-        # A photographed page has thicker strokes than a drawn one.
-        return ndimage.zoom(scenes.colour_patch(rng, side // 2, "text"), (1, 2, 2), order=1)
+        tint = rng.uniform(0.85, 1, (3, 1, 1)).astype(np.float32) / 255
+        return tint * drawings.page(rng, scenes.fonts, side, _LEAST_PRINT)
     choices = [scenes.colour_patch(rng, side, "walls" if rng.random() < 0.1 else "photo") for _ in range(5)]
     # Many of the photographs are soft or have a soft background, and would be no sharp truth.
     return max(choices, key=_sharpness)

@@ -87,15 +87,16 @@ def _courses(u: Array, v: Array, rng: np.random.Generator) -> Array:
     return np.where((down < joint) | (across < joint * rng.uniform(0.3, 1.2)), rng.uniform(0.05, 0.9), paint)
 
 
-def page(rng: np.random.Generator, fonts: list[Path]) -> Array:
-    side, size = 3 * SIDE, int(np.exp(rng.uniform(np.log(26), np.log(170))))
+def page(rng: np.random.Generator, fonts: list[Path], pixels: int = SIDE, least_size: int = 26) -> Array:
+    """Draw lines of random print, so many pixels a side. Letters have a third of their size in pixels."""
+    side, size = 3 * pixels, int(np.exp(rng.uniform(np.log(least_size), np.log(170))))
     page = Image.new("L", (side, side), int(rng.uniform(150, 250)))
     font, ink = random_font(rng, fonts, size), int(rng.uniform(0, 90))
     letters = list(string.ascii_lowercase * 3 + string.ascii_uppercase + string.digits + " " * 22)
     for top in range(0, side, int(size * rng.uniform(1.05, 1.6))):
-        ImageDraw.Draw(page).text((0, top), "".join(rng.choice(letters, 2000 // size)), ink, font)
+        ImageDraw.Draw(page).text((0, top), "".join(rng.choice(letters, 2 * side // size)), ink, font)
     page = page.rotate(rng.normal(0, 4), Image.Resampling.BICUBIC, fillcolor=200)
-    return np.asarray(page.resize((SIDE, SIDE)))
+    return np.asarray(page.resize((pixels, pixels)))
 
 
 def stars(rng: np.random.Generator) -> Array:

@@ -12,7 +12,8 @@ import numpy as np
 from deblur_cli.analysis.blind.patches import GreyPatch, salient_pyramids
 from deblur_cli.analysis.blind.scorer import NO_BLUR, Scorer, Trials
 from deblur_cli.analysis.blind.search import Search
-from deblur_cli.analysis.blind.selection import Selection, Trial
+from deblur_cli.analysis.blind.selection import Selection
+from deblur_cli.analysis.blind.verdict import Trial
 from deblur_cli.analysis.field.blur_map import Summary
 from deblur_cli.analysis.statistics import ImageStatistics
 from deblur_cli.base.types import Array
@@ -20,7 +21,7 @@ from deblur_cli.image.planes import planes_of
 from deblur_cli.image.tone import IDENTITY, Curve
 from deblur_cli.psf.blur import Blur
 from deblur_cli.settings.options import Settings
-from training.cases import Case, case, moved_onto
+from training.cases import Case, case, moved_onto, needs_restoring
 from training.scenes import Scenes
 from training.scorer_examples import SIDE, TRIALS, Group, crops, group
 
@@ -28,6 +29,8 @@ from training.scorer_examples import SIDE, TRIALS, Group, crops, group
 _SHARP_IN_PART = ("moving", "misfocus", "caption", "slant", "spine", "graphic", "screen", "sharp", "clean")
 # The blur in these is real but meant, so they can teach the verdict but not the scorer.
 _MEANT = ("finished", "bokeh")
+# The camera turns in these.
+_TURNING = ("roll", "street")
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,8 @@ class Record:
     kernel: Array | None
     scorer: Scorer
     trials: list[Trial]
+    usual: int
+    """So many of the trials are made unasked. The others show what the estimator's shortcuts cost."""
     summary: Summary
     sharp: list[Array]
     groups: list[Group]
@@ -58,7 +63,11 @@ def _record(case: Case, rng: np.random.Generator) -> Record:
         salient_pyramids(ImageStatistics(planes_of(case.source), 255)), Settings(), is_photograph=True
     )
     selection = Selection(search, "auto", None)
-    scorer = selection.scorer
+    scorer, usual, kinds = selection.scorer, len(selection.trials), {each.kind for each in selection.trials}
+    if needs_restoring(case.kind, case.kernel) and "map" not in kinds:
+        selection.try_map()
+    if case.kind in _TURNING and "rotation" not in kinds:
+        selection.try_rotation()
     whole = GreyPatch.of(case.sharp, search.curve, 0, factor=scorer.factor).encoded
     sharp = [whole[each.layout.window] for each in scorer.trials]
     tried = [(each.blur, each.curve) for each in selection.trials]
@@ -70,7 +79,9 @@ def _record(case: Case, rng: np.random.Generator) -> Record:
     if tried and case.kind not in _MEANT:
         for trials, truth in list(zip(scorer.trials, sharp, strict=True))[:2]:
             groups += _groups(trials, truth, tried[: TRIALS - 1], case.kind in _SHARP_IN_PART, rng)
-    return Record(case.kind, case.kernel, scorer, selection.trials, selection.summary, sharp, groups)
+    return Record(
+        case.kind, case.kernel, scorer, [*selection.trials], usual, selection.summary, sharp, groups
+    )
 
 
 def _groups(
