@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from deblur_cli.analysis.blind.patches import GreyPatch, salient_pyramids
-from deblur_cli.analysis.blind.scorer import NO_BLUR, Scorer, Trials
+from deblur_cli.analysis.blind.scorer import NO_BLUR, PatchScorer, Scorer
 from deblur_cli.analysis.blind.search import Search
 from deblur_cli.analysis.blind.selection import Selection
 from deblur_cli.analysis.blind.verdict import Trial
@@ -69,7 +69,7 @@ def _record(case: Case, rng: np.random.Generator) -> Record:
     if case.kind in _TURNING and "rotation" not in kinds:
         selection.try_rotation()
     whole = GreyPatch.of(case.sharp, search.curve, 0, factor=scorer.factor).encoded
-    sharp = [whole[each.layout.window] for each in scorer.trials]
+    sharp = [whole[each.layout.window] for each in scorer.patches]
     tried = [(each.blur, each.curve) for each in selection.trials]
     losers = [fit for fit in search.fits if fit is not search.best and fit.factor <= scorer.factor]
     tried += [
@@ -77,7 +77,7 @@ def _record(case: Case, rng: np.random.Generator) -> Record:
     ]
     groups = []
     if tried and case.kind not in _MEANT:
-        for trials, truth in list(zip(scorer.trials, sharp, strict=True))[:2]:
+        for trials, truth in list(zip(scorer.patches, sharp, strict=True))[:2]:
             groups += _groups(trials, truth, tried[: TRIALS - 1], case.kind in _SHARP_IN_PART, rng)
     return Record(
         case.kind, case.kernel, scorer, [*selection.trials], usual, selection.summary, sharp, groups
@@ -85,7 +85,11 @@ def _record(case: Case, rng: np.random.Generator) -> Record:
 
 
 def _groups(
-    trials: Trials, sharp: Array, tried: Sequence[tuple[Blur, Curve]], stays: bool, rng: np.random.Generator
+    trials: PatchScorer,
+    sharp: Array,
+    tried: Sequence[tuple[Blur, Curve]],
+    stays: bool,
+    rng: np.random.Generator,
 ) -> list[Group]:
     given = trials.patch.encoded
     if min(given.shape) < SIDE:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from deblur_cli.analysis.blind.patches import GreyPatch
-from deblur_cli.analysis.blind.scorer import BLOCK, NO_BLUR, Trials
+from deblur_cli.analysis.blind.scorer import BLOCK, NO_BLUR, PatchScorer
 from deblur_cli.analysis.field.posterior import predict_posterior
 from deblur_cli.analysis.field.segments import segment
 from deblur_cli.base.types import Array
@@ -49,7 +49,9 @@ class Group(NamedTuple):
     """The log of the true PSF's σ + 0.5, or NaN where it is not known."""
 
 
-def group(trials: Trials, tried: Sequence[tuple[Blur, Curve, Array, Array]], width: Array | None) -> Group:
+def group(
+    trials: PatchScorer, tried: Sequence[tuple[Blur, Curve, Array, Array]], width: Array | None
+) -> Group:
     """Label trials, each given as its blur, curve, result, and the sharp picture moved onto that result."""
     given, planes, moments = trials.patch.encoded, [], []
     for number, (blur, curve, result, sharp) in enumerate(tried):
@@ -122,11 +124,11 @@ def layered_groups(scenes: Scenes, rng: np.random.Generator) -> list[Group]:
     return crops(Group(whole.planes[[0, 1, 2, 1]], whole.moments[[0, 1, 2, 1]], whole.width), 3, rng)
 
 
-def _trials(shot: Shot, curve: Curve, rng: np.random.Generator) -> tuple[Trials, Array]:
+def _trials(shot: Shot, curve: Curve, rng: np.random.Generator) -> tuple[PatchScorer, Array]:
     """Give the trials of a periodic shot, under a noise level that is a little off, and its grey truth."""
     data, sharp = (each.reshape(-1, *each.shape[-2:]) for each in (shot.data, shot.sharp))
     patch = GreyPatch.of(data, curve, shot.noise * float(np.exp(rng.normal(0, 0.2))))
-    return Trials(patch, Layout.of(patch.encoded.shape, (1, 1), "periodic")), GreyPatch.of(
+    return PatchScorer(patch, Layout.of(patch.encoded.shape, (1, 1), "periodic")), GreyPatch.of(
         sharp, curve, 0
     ).encoded
 

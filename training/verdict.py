@@ -117,7 +117,7 @@ def example(record: Record) -> Example:
 def _true_gain(record: Record, trial: Trial) -> float:
     errors = np.zeros(2)
     for trials, sharp, (result, weights) in zip(
-        record.scorer.trials, record.sharp, trial.assessment.results, strict=True
+        record.scorer.patches, record.sharp, trial.assessment.results, strict=True
     ):
         given = trials.patch.encoded
         for number, image in enumerate(

@@ -95,6 +95,7 @@ class Staging:
             os.fsync(file.fileno())
 
     def write(self, path: Path, content: bytes | str) -> None:
+        """Stage a whole file. Text is written as UTF-8."""
         with self.open(path) as file:
             file.write(content.encode("utf-8", "backslashreplace") if isinstance(content, str) else content)
 

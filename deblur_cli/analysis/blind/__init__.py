@@ -1,1 +1,1 @@
-"""BlurEstimate the blur from the picture alone."""
+"""Blind deconvolution: estimate the blur from the picture alone."""

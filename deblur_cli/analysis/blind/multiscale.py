@@ -13,7 +13,7 @@ from PIL import Image
 
 from deblur_cli.analysis.blind.kernel_fit import KernelFit, remove_noise_floor
 from deblur_cli.analysis.blind.patches import GreyPatch
-from deblur_cli.analysis.blind.streaks import without_lamps
+from deblur_cli.analysis.blind.streaks import paint_over_lamps
 from deblur_cli.base.types import Array
 from deblur_cli.image.tone import Curve
 from deblur_cli.methods.parts.gaps import fill_gaps
@@ -54,7 +54,7 @@ class Multiscale:
     def __init__(self, patch: GreyPatch, curve: Curve) -> None:
         self.patch = patch
         self.curve = curve
-        painted = without_lamps(patch)
+        painted = paint_over_lamps(patch)
         self.linear = curve.to_linear(painted.encoded)
         self.lamps = painted.saturated
         self.gain = _CONTRAST / max(float(self.linear.std()), 1e-9)

@@ -25,8 +25,12 @@ _BETAS = (1.7, 4.0)
 _SCORER_SHARE = 0.75
 # A smooth blur that trails the others by more dB than this is not tuned.
 _HOPELESS = 1.5
-# A worse fit of the spectrum costs this many dB for each unit of log(1 + lost likelihood / 25).
+# A worse fit of the spectrum costs this many dB for each unit of log(1 + lost likelihood / the unit).
 _SPECTRUM_WEIGHT = 0.6
+_LIKELIHOOD_UNIT = 25
+_MOST_MISFIT = 4
+# The scorer hardly sees a profile's wings, so there each unit of likelihood counts this many dB.
+_WINGS_WEIGHT = 0.01
 # Each parameter must earn this many dB.
 _PARAMETER_COST = 0.15
 
@@ -46,7 +50,7 @@ def fit_families(
 
     def loss(fit: tuple[Proposal, float]) -> float:
         proposal, gain = fit
-        misfit = min(math.log1p((proposal.cost - least) / 25), 4)
+        misfit = min(math.log1p((proposal.cost - least) / _LIKELIHOOD_UNIT), _MOST_MISFIT)
         return _SPECTRUM_WEIGHT * misfit + _PARAMETER_COST * len(proposal.params) - gain
 
     fits.sort(key=loss)
@@ -85,8 +89,7 @@ def _tune(
         )
         others = [spectrum.with_beta(proposal, beta) for beta in _BETAS if proposal.family == "moffat"]
         tried = [(each, gain_at(each, scale)) for each in (proposal, *others)]
-        # The scorer hardly sees a profile's wings, so the spectrum has a say in them.
-        proposal, gain = max(tried, key=lambda fit: fit[1] - 0.01 * fit[0].cost)
+        proposal, gain = max(tried, key=lambda fit: fit[1] - _WINGS_WEIGHT * fit[0].cost)
     return Proposal(proposal.family, _scale(proposal.params, scale**_SCORER_SHARE), proposal.cost), gain
 
 
@@ -95,5 +98,5 @@ def _kernel(proposal: Proposal, scale: float = 1) -> Array:
 
 
 def _scale(params: Params, scale: float) -> Params:
-    """The first parameter of every family is its size."""
+    """Scale the size, which is the first parameter of every family."""
     return params | {key: round(params[key] * scale, 2) for key in list(params)[:1]}

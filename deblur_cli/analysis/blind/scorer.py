@@ -17,7 +17,7 @@ import numpy as np
 from scipy import ndimage
 
 from deblur_cli.analysis.blind.patches import GreyPatch, Pyramid
-from deblur_cli.analysis.blind.streaks import without_lamps
+from deblur_cli.analysis.blind.streaks import paint_over_lamps
 from deblur_cli.base.networks import run_network
 from deblur_cli.base.types import Array, Shape
 from deblur_cli.image.resampling import block_means
@@ -54,6 +54,10 @@ _GROSS_MISFIT = (0.08, 0.16)
 _MOST_LAMPS = 0.25
 # A block beside a lamp counts this much.
 _LAMP_RELEVANCE = 0.1
+# Under so weak a Wiener penalty a wrong PSF shows as ringing, and too narrow a one as softness.
+_WIENER_BY_NOISE = 3
+_LEAST_WIENER = 1e-3
+# Between these shares of the change that the blend keeps, so much of the predicted gain is believed.
 _TRUST_BY_KEPT = ((0.35, 0.75), (0.2, 1))
 # A change that is kept by no more than this share is mostly wrong, and counts for no gain.
 _DISTRUSTED = 0.3
@@ -61,18 +65,18 @@ _DISTRUSTED = 0.3
 _WEIGHT_LIMITS = (0.15, 0.75)
 
 
-class Trials:
+class PatchScorer:
     """Trial deconvolutions of one grey patch, and what the network is shown of them."""
 
     def __init__(self, patch: GreyPatch, layout: Layout) -> None:
         self.patch = patch
         self.noise = max(patch.noise, _LEAST_NOISE)
         # A linear filter cannot undo saturation, so it gets a copy with the lamps painted over.
-        self.painted = without_lamps(patch)
+        self.painted = paint_over_lamps(patch)
         self.layout = layout
         self.basis = Fourier(self.layout.grid, np.float32)
-        # Under so weak a penalty a wrong PSF shows as ringing, and too narrow a one as softness.
-        self.penalty = (3 * (self.noise / self.painted.contrast) ** 2 + 1e-3) * self.basis.laplacian
+        weight = _WIENER_BY_NOISE * (self.noise / self.painted.contrast) ** 2 + _LEAST_WIENER
+        self.penalty = weight * self.basis.laplacian
 
     @cached_property
     def relevance(self) -> Array:
@@ -120,7 +124,10 @@ class Trials:
         return curve.to_encoded(layout.crop(scene[0])).clip(0, 1)
 
     def planes(self, blur: Blur, curve: Curve, result: Array | None, completed: Array | None = None) -> Array:
-        """Stack the network's input, at half the resolution: each picture as its four phases."""
+        """Stack the network's input, at half the resolution: each picture as its four phases.
+
+        The factors only bring each plane to about unit size. The network was trained with them.
+        """
         patch, painted = self.patch, self.painted
         wiener = self.wiener(blur, curve, completed)
         pictures = np.zeros((4, *wiener.shape), np.float32)
@@ -234,16 +241,16 @@ class Scorer:
 
     def __init__(self, pyramids: Sequence[Pyramid], curve: Curve, factor: int, side: int) -> None:
         self.factor = factor
-        self.trials = []
+        self.patches = []
         for pyramid in pyramids:
             layout = Layout.of(pyramid.plane.shape, (1, 1), "unknown", pyramid.window(side * factor))
-            self.trials.append(
-                Trials(pyramid.patch(curve, factor, side), layout.binned(factor, (_REACH, _REACH)))
+            self.patches.append(
+                PatchScorer(pyramid.patch(curve, factor, side), layout.binned(factor, (_REACH, _REACH)))
             )
 
     @cached_property
     def _input(self) -> Array:
-        return _listed([each.predict(NO_BLUR, IDENTITY, None) for each in self.trials])
+        return _list_blocks([each.predict(NO_BLUR, IDENTITY, None) for each in self.patches])
 
     @property
     def width(self) -> float:
@@ -261,24 +268,24 @@ class Scorer:
 
     def complete(self, kernel: Array, curve: Curve) -> list[Array]:
         """Complete each patch's data under one PSF, for `preview` to use with like ones."""
-        return [each.complete(kernel, curve) for each in self.trials]
+        return [each.complete(kernel, curve) for each in self.patches]
 
     def preview(self, kernel: Array, curve: Curve, completed: Sequence[Array] | None = None) -> float:
         """Predict a PSF's gain in dB from Wiener trials alone. The PSF is in binned pixels."""
-        pairs = zip(self.trials, completed or self.complete(kernel, curve), strict=True)
-        after = _listed([each.predict(Blur.uniform(kernel), curve, None, data) for each, data in pairs])
+        pairs = zip(self.patches, completed or self.complete(kernel, curve), strict=True)
+        after = _list_blocks([each.predict(Blur.uniform(kernel), curve, None, data) for each, data in pairs])
         return _decibels(self._input[0], after[0])
 
     def assess(self, blur: Blur, curve: Curve) -> Assessment:
         """Restore the patches under a blur in binned pixels, and score the results."""
         found, results = [], []
-        for each in self.trials:
+        for each in self.patches:
             result = each.solve(blur, curve, _DOUBT)
             after, _, weights = each.predict(blur, curve, result)
             change = ndimage.uniform_filter(block_means((result - each.patch.encoded) ** 2, BLOCK), 3)
             found.append(np.stack([after, change.clip(0), weights, each.relevance]))
             results.append((result, weights))
-        error, change, weights, relevance = _listed(found)
+        error, change, weights, relevance = _list_blocks(found)
         return Assessment(error, change, weights, relevance, results)
 
 
@@ -289,7 +296,7 @@ def blend_shares(weights: Array, shape: Shape, factor: int = 1) -> Array:
     return spread_over(np.interp(weights, _WEIGHT_LIMITS, (0, 1)), (down, across))
 
 
-def _listed(maps: Sequence[Array]) -> Array:
+def _list_blocks(maps: Sequence[Array]) -> Array:
     """List the blocks of several patches' maps, less those on the borders, where a trial is least sure."""
     return np.concatenate([each[:, 1:-1, 1:-1].reshape(len(each), -1) for each in maps], 1)
 

@@ -10,6 +10,7 @@ import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -69,6 +70,32 @@ _FAITHFUL = 0.9
 # A picture whose PSF seems narrower than this, and that no parametric one gains so many dB on, is sharp.
 _SHARP_WIDTH = 0.4
 _SHARP_GAIN = 0.3
+# The runner-up is at most this share as wide as the winner.
+_NARROWER = 0.7
+# The scorer sees two patches of the first side, or one of the second. It probes the width on the third.
+_PAIR_SIDE = 256
+_SINGLE_SIDE = 352
+_PROBE_SIDE = 224
+# A start ends on the level that is no wider than this.
+_LAST_LEVEL_SIDE = 280
+
+
+class _Start(NamedTuple):
+    """Where and how alternating minimisation begins."""
+
+    pyramid: int
+    binning: int
+    """Further binning. A coarser patch spans more of the picture, which steadies the search most."""
+    room: float
+    """The PSF's support, over the usual one."""
+    selectivity: float
+    """The factor on the ℓ0 weight."""
+    changes_curve: bool = False
+    """The first guess at the camera response may be what misleads, so one start takes another."""
+
+
+_STARTS = (_Start(0, 2, 1.2, 1), _Start(-1, 1, 1, 3, True), _Start(0, 2, 3, 2), _Start(0, 1, 1.8, 1))
+_LONG_START = _Start(0, 4, 5, 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +145,9 @@ class Search:
     def runner_up(self) -> Fit | None:
         """The best fit among those that are much narrower than the best of all, if any gains anything."""
         width = kernels.major_sigma(self.best.kernel) * self.best.factor
-        others = [each for each in self.fits if kernels.major_sigma(each.kernel) * each.factor < 0.7 * width]
+        others = [
+            each for each in self.fits if kernels.major_sigma(each.kernel) * each.factor < _NARROWER * width
+        ]
         others = [each for each in others if self.gain(each) > _SHARP_GAIN]
         return self._winner(others) if others else None
 
@@ -168,7 +197,7 @@ class Search:
             fit = Fit(SHAKE, kernels.zoom(fit.kernel, 2), fit.factor // 2, fit.curve)
             if refine and _PATCH_OVER_PSF * max(fit.kernel.shape) <= self._side(fit.factor):
                 # A PSF this wide is beyond the refiner's training, so the scorer checks its work.
-                fit = max(fit, self._refined(fit, 2), key=lambda each: self._merit(each, each.factor))
+                fit = max(fit, self._refine(fit, 2), key=lambda each: self._merit(each, each.factor))
         kernel = kernels.shift(fit.kernel.astype(float), -kernels.centroid(fit.kernel)).round(7)
         return BlurSpec("psf", values=kernel), kernel
 
@@ -179,7 +208,7 @@ class Search:
 
     def _scorer(self, factor: int) -> Scorer:
         pyramids = self.pyramids[: 2 if factor == 1 else 1]
-        return Scorer(pyramids, self.curve, factor, 256 if len(pyramids) > 1 else 352)
+        return Scorer(pyramids, self.curve, factor, _PAIR_SIDE if len(pyramids) > 1 else _SINGLE_SIDE)
 
     def _assess(self, fit: Fit, factor: int) -> Assessment:
         return self.scorer(factor).assess(Blur.uniform(fit.binned(factor)), fit.curve)
@@ -203,7 +232,7 @@ class Search:
     def _probe_width(self, factor: int) -> float:
         """Give the σ that the PSF seems to have at this scale, or 0 if too little of the picture is left."""
         has_room = self._side(factor) >= _WIDE_BY_SIDE[0][0]
-        return Scorer(self.pyramids[:1], self.curve, factor, 224).width if has_room else 0
+        return Scorer(self.pyramids[:1], self.curve, factor, _PROBE_SIDE).width if has_room else 0
 
     def _looks_sharp(self) -> bool:
         return self.scorer(self.factor).width < _SHARP_WIDTH and self.gain(self.best) < _SHARP_GAIN
@@ -233,7 +262,7 @@ class Search:
             is_repeat = any(_correlation(own, other) > _SAME for other in tried)
             tried.append(own)
             if number == 0 or not (is_repeat or self._trails(start, _NEAR)):
-                self.fits.append(self._refined(self._descended(start), 1))
+                self.fits.append(self._refine(self._descend(start), 1))
             if number == 0 and most_starts > 1 and self.gain(self.best) < _CONVINCING:
                 self._fit_streaks()
             # Part of a path can convince too, so one start is never taken at its word.
@@ -247,36 +276,30 @@ class Search:
         return self.preview(fit, factor) - diffuseness(fit.kernel) < self.preview(best, factor) - margin
 
     def _starts(self) -> Iterator[Fit]:
-        """Yield coarse PSFs. A coarser patch spans more of the picture, which steadies the search most."""
+        """Yield a coarse PSF from each start in turn."""
         given = self.settings.blur.params.get("size")
-        usual = (
-            given / self.factor if given else np.interp(self.scorer(self.factor).width, *_SUPPORT_BY_WIDTH)
-        )
-        # As (pyramid, further binning, support over the usual one, selectivity).
-        plans = [(0, 2, 1.2, 1), (-1, 1, 1, 3), (0, 2, 3, 2), (0, 1, 1.8, 1)]
+        usual = np.interp(self.scorer(self.factor).width, *_SUPPORT_BY_WIDTH)
+        starts = list(_STARTS)
         if self._seen_width(4 * self.factor) > _STILL_BLURRED:
-            plans.insert(1, (0, 4, 5, 2))
-        for number, binning, room, selectivity in plans:
-            if self._side(self.factor * binning) < _LEAST_SIDE:
-                binning = 1
-            factor = self.factor * binning
-            support = min(
-                max(usual * (1 if given else room) / binning, 5), self._side(factor) / _PATCH_OVER_PSF
-            )
-            # The first guess at the camera response may be what misleads, so one start takes another.
-            is_free = selectivity > 2 and self.curve_odds is not None
-            curve = (TYPICAL if self.curve == IDENTITY else _PUNCHY) if is_free else self.curve
-            # The last level is the one that is about 200 to 270 pixels wide.
-            level = 2 if binning == 1 else int(self._side(factor) > 280)
-            kernel = self.multiscale(number % len(self.pyramids), factor, curve).estimate(
-                support, level, selectivity
-            )
-            if level == 2:
-                yield Fit(SHAKE, kernel, 2 * factor, curve)
+            starts.insert(1, _LONG_START)
+        for start in starts:
+            factor = self.factor * start.binning
+            if self._side(factor) < _LEAST_SIDE:
+                factor = self.factor
+            wanted = (given or usual * start.room * self.factor) / factor
+            support = min(max(wanted, 5), self._side(factor) / _PATCH_OVER_PSF)
+            curve = self.curve
+            if start.changes_curve and self.curve_odds is not None:
+                curve = TYPICAL if curve == IDENTITY else _PUNCHY
+            scale = self.multiscale(start.pyramid % len(self.pyramids), factor, curve)
+            if factor == self.factor:
+                yield Fit(SHAKE, scale.estimate(support, 2, start.selectivity), 2 * factor, curve)
             else:
+                level = int(self._side(factor) > _LAST_LEVEL_SIDE)
+                kernel = scale.estimate(support, level, start.selectivity)
                 yield Fit(SHAKE, kernels.zoom(kernel, LEVEL_RATIO**level), factor, curve)
 
-    def _descended(self, fit: Fit) -> Fit:
+    def _descend(self, fit: Fit) -> Fit:
         """Bring a coarse PSF to the working scale, or as near as its width allows."""
         while fit.factor > self.factor and (
             2 * kernels.major_sigma(fit.kernel) < _WIDEST or self._side(fit.factor) < _LEAST_SIDE
@@ -290,13 +313,13 @@ class Search:
         """Refine a path, and go on while that pays and the blend still rejects some of its result."""
         gain = 0.0
         for _ in range(_MOST_FINISHES):
-            path = self._refined(path, 2)
+            path = self._refine(path, 2)
             self.fits.append(path)
             previous, gain = gain, self.gain(path)
             if gain < max(previous, _SHARP_GAIN) or self.assess(path, path.factor).kept > _FINISHED:
                 return
 
-    def _refined(self, fit: Fit, rounds: int) -> Fit:
+    def _refine(self, fit: Fit, rounds: int) -> Fit:
         return replace(fit, kernel=refine_psf(self.multiscale(0, fit.factor, fit.curve), fit.kernel, rounds))
 
     def _fit_streaks(self) -> None:
@@ -318,7 +341,7 @@ class Search:
             if seed and not self._trails(seed, _HOPELESS * (2 if patch.saturated.any() else 1)):
                 self.fits.append(seed)
                 if self.gain(seed) > self.gain(self.best) / 2:
-                    self.fits.append(self._refined(self._descended(seed), 1))
+                    self.fits.append(self._refine(self._descend(seed), 1))
 
     def _follow_named_streak(self, point: Sequence[int]) -> None:
         streak, self.factor = named_streak(self.pyramids[0], point, self.curve)

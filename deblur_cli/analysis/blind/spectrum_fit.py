@@ -1,206 +1,149 @@
-"""Propose parametric PSFs by fitting the power spectrum, under Whittle's likelihood.
+"""Propose parametric PSFs by maximising the likelihood of the power spectrum.
 
-The model is scene × |H|² + noise, where the scene is a power law whose level may vary a little
-with direction. The fit places the zeros of a disk or a line very precisely. It overrates smooth
-blurs, because sharp pictures are a little soft too; the scorer corrects that.
+The fit places the zeros of a disk or a line very precisely. It overrates smooth blurs, because sharp pictures
+are a little soft too; the scorer corrects that.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import fft
+from scipy.ndimage import gaussian_filter, minimum_filter
 
-from deblur_cli.analysis.spectrum import periodogram
+from deblur_cli.analysis.blind.likelihood import Likelihood
 from deblur_cli.base.types import Array
 from deblur_cli.psf.build import family_kernel
 from deblur_cli.psf.families import FAMILIES
 
 Params = dict[str, float]
-# About this many frequencies are fitted.
-_CELLS = 7000
 # How much brighter a disk's rim may be than its middle. A smaller disk is taken to be even.
 _RIMS = (-0.6, -0.3, 0.4, 0.9, 1.6)
 _LEAST_UNEVEN_RADIUS = 2.5
 # The likelihood that one more parameter must earn.
 _RIM_COST = 5
-# A family with no search of its own is tried at this many sizes.
+# A family with no sizes of its own here is tried at this many.
 _SIZE_STEPS = 40
+# Lines of these lengths are too short for the cepstrum, so they are tried at all of these angles.
+_SHORT_LENGTHS = (3.0, 4.5, 7.0)
+_ANGLES = range(0, 180, 20)
+# So many peaks of the cepstrum are tried, each at least this many pixels from its middle.
+_CEPSTRAL_PEAKS = 8
+_SHORTEST_LAG = 4
+# Sizes whose logarithms are closer than this are the same minimum.
+_SAME_SIZE = 0.2
+_USUAL_BETA = 2.5
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, order=True)
 class Proposal:
-    """A family's parameters, and their negative log likelihood."""
+    """A family's parameters, of which the first is its size, and their negative log likelihood."""
 
-    family: str
-    params: Params
+    family: str = field(compare=False)
+    params: Params = field(compare=False)
     cost: float
 
+    @property
+    def size(self) -> float:
+        """The first parameter."""
+        return next(iter(self.params.values()))
 
-class SpectrumFit:
-    """The periodogram of equal windows, whose noise rises from `white` at high frequencies to `noise`."""
 
-    def __init__(self, windows: Sequence[Array], white: float, noise: float) -> None:
-        self.basis, self.spectrum = periodogram(windows)
-        self.limit = min(self.basis.shape) / 3
-        self.floor = white**2 + max(noise**2 - white**2, 0) / (1 + (self.basis.laplacian / 0.6) ** 2)
-        down, across = np.meshgrid(*self.basis.frequencies(), indexing="ij")
-        radius = np.hypot(down, across)
-        # Low frequencies are few but matter most for a wide blur, so all of them are kept.
-        chance = np.minimum(1, _CELLS / radius.size * 1.6 / np.maximum(radius, 1e-3))
-        self.used = (
-            (np.random.default_rng(0).random(radius.shape) < chance)
-            & (radius > 20 / min(self.basis.shape))
-            & (radius < 2.8)
-        )
-        self.noise = self.floor[self.used]
-        self.power = self.spectrum[self.used] + 0.02 * self.noise
-        angle, level = np.arctan2(down, across)[self.used], np.log(self.basis.laplacian[self.used])
-        waves = [wave(2 * order * angle) for order in (1, 2, 4) for wave in (np.cos, np.sin)]
-        self.terms = np.array([np.ones_like(level), -level, *waves], np.float32)
-        self.usual = np.array([0, 1.35, 0, 0, 0, 0, 0, 0], np.float32)
-        self.stiffness = np.array([1e-3, 400, 150, 150, 30, 150, 30, 150], np.float32)
-        self.cells, self.leak = np.flatnonzero(self.used), (0.5 * np.exp(level)) ** 1.3
-        self.low = np.argsort(level)[: 1 + len(level) // 12]
-
-    def cost(self, kernel: Array) -> float:
-        """Give a PSF's negative log likelihood, with the scene and the noise level fitted."""
-        # Leakage and the imperfection of any real blur fill the zeros a little.
-        response = self.basis.response(kernel).take(self.cells)
-        transfer = response.real**2 + response.imag**2
-        transfer += 0.004 / (1 + self.leak * float(np.sum(kernel**2)) ** -1.3) + 1e-9
-        law, noise = self.usual.copy(), 1.0
-        law[0] = (
-            np.mean(np.log(self.power[self.low] / transfer[self.low]) - law[1] * self.terms[1, self.low])
-            + 0.58
-        )
-        for step in range(4):
-            signal = np.exp(law @ self.terms) * transfer
-            model = signal + noise * self.noise
-            share, ratio = signal / model, self.power / model
-            if step == 3:
-                break
-            # Fisher scoring, with outliers tamed.
-            slopes, miss = np.vstack([self.terms * share, 1 - share]), np.minimum(ratio, 6) - 1
-            stiffness = np.append(self.stiffness, 100)
-            pull = slopes @ miss - stiffness * np.append(law - self.usual, np.log(noise))
-            change = np.linalg.solve(slopes @ slopes.T + np.diag(stiffness), pull).clip(-1.5, 1.5)
-            law, noise = law + change[:-1].astype(np.float32), noise * float(np.exp(change[-1]))
-        tamed = np.minimum(ratio, 6) + 6 * np.log(np.maximum(ratio / 6, 1))
-        return float(
-            np.sum(np.log(model / self.power) + tamed) + self.stiffness @ (law - self.usual) ** 2 / 2
-        )
+class SpectrumFit(Likelihood):
+    """Searches each family's parameters on a grid, and then by line searches."""
 
     def propose(self, family: str) -> list[Proposal]:
         """List the best fit of a family, and any distinct runners-up."""
         if family == "motion":
-            starts = [
-                {"length": length, "angle": angle}
-                for length in (3.0, 4.5, 7.0)
-                for angle in range(0, 180, 20)
-            ]
-            return self._best(family, starts, 1) + self._best(family, self._cepstral_lines(), 2)
-        key, sizes = {
-            "defocus": (
-                "radius",
-                np.concatenate([np.geomspace(0.9, 6, 24), np.arange(6.3, min(self.limit / 2, 36), 0.4)]),
-            ),
-            "gaussian": ("sigma", np.geomspace(0.5, max(self.limit / 8, 1), 12)),
-            "moffat": ("fwhm", np.geomspace(1.2, max(self.limit / 8, 2), 9)),
-            "airy": ("fwhm", np.geomspace(1.2, max(self.limit / 10, 2), 10)),
-            "box": ("size", range(2, max(int(self.limit / 2), 4))),
-        }.get(family) or (FAMILIES[family].size_key, np.geomspace(*FAMILIES[family].sizes, _SIZE_STEPS))
-        starts = [{key: size} | ({"beta": 2.5} if family == "moffat" else {}) for size in sizes]
-        found = self._best(family, starts, 2 if family == "defocus" else 1)
-        return [self._with_rim(found[0]), *found[1:]] if family == "defocus" else found
+            short = [{"length": length, "angle": angle} for length in _SHORT_LENGTHS for angle in _ANGLES]
+            return self._best(family, short, 1) + self._best(family, self._cepstral_lines(), 2)
+        fixed = {"beta": _USUAL_BETA} if family == "moffat" else {}
+        starts = ({FAMILIES[family].size_key: size} | fixed for size in self._sizes(family))
+        if family != "defocus":
+            return self._best(family, starts, 1)
+        disk, *others = self._best(family, starts, 2)
+        return [self._with_rim(disk), *others]
 
     def with_beta(self, moffat: Proposal, beta: float) -> Proposal:
         """Fit a Moffat profile again with this β."""
-        starts = [{"fwhm": _size(moffat) * scale, "beta": beta} for scale in (0.8, 1, 1.2)]
+        starts = [{"fwhm": moffat.size * scale, "beta": beta} for scale in (0.8, 1, 1.2)]
         return self._best("moffat", starts, 1)[0]
 
+    @property
+    def _widest(self) -> float:
+        """The greatest extent of a PSF that the windows can show."""
+        return min(self.basis.shape) / 3
+
+    def _sizes(self, family: str) -> Array:
+        """List the sizes to start from. Those of a disk are close enough to miss none of its zeros."""
+        widest = self._widest
+        return {
+            "defocus": np.r_[np.geomspace(0.9, 6, 24), 6.3 : min(widest / 2, 36) : 0.4],
+            "gaussian": np.geomspace(0.5, max(widest / 8, 1), 12),
+            "moffat": np.geomspace(1.2, max(widest / 8, 2), 9),
+            "airy": np.geomspace(1.2, max(widest / 10, 2), 10),
+            "box": np.arange(2, max(int(widest / 2), 4)),
+        }.get(family, np.geomspace(*FAMILIES[family].sizes, _SIZE_STEPS))
+
     def _with_rim(self, disk: Proposal) -> Proposal:
-        """An uneven disk moves its zeros apart. The radius follows the rim so that the first zero stays."""
-        radius = _size(disk)
-        if radius < _LEAST_UNEVEN_RADIUS:
+        """Try uneven disks. The radius follows the rim, so that the first zero stays where it is."""
+        if disk.size < _LEAST_UNEVEN_RADIUS:
             return disk
         starts = [
-            {"radius": radius * (0.5 * (1 + rim / 2) / (0.5 + rim / 3)) ** 0.6, "rim": rim} for rim in _RIMS
+            {"radius": disk.size * ((1 + rim / 2) / (1 + rim / 1.5)) ** 0.6, "rim": rim} for rim in _RIMS
         ]
         (uneven,) = self._best("defocus", starts, 1)
         return uneven if uneven.cost < disk.cost - _RIM_COST else disk
 
-    def _best(self, family: str, starts: Sequence[Params], count: int) -> list[Proposal]:
-        tried, kept = sorted((self._try(family, params) for params in starts), key=lambda each: each.cost), []  # type: ignore[var-annotated]
-        for proposal in tried:
-            if len(kept) < count and all(
-                family == "motion" or abs(np.log(_size(proposal) / _size(other))) > 0.2 for other in kept
-            ):
+    def _best(self, family: str, starts: Iterable[Params], count: int) -> list[Proposal]:
+        """Refine the likeliest few starts. Lines may share a length, but other blurs must differ in size."""
+        kept: list[Proposal] = []
+        for proposal in sorted(self._try(family, params) for params in starts):
+            is_new = all(abs(np.log(proposal.size / other.size)) > _SAME_SIZE for other in kept)
+            if len(kept) < count and (is_new or family == "motion"):
                 kept.append(proposal)
-        return kept if family == "box" else [self._line_search(proposal) for proposal in kept]
+        return list(map(self._line_search, kept))
 
     def _line_search(self, best: Proposal) -> Proposal:
-        """Take parabolic steps along each parameter in turn."""
-        size = _size(best)
+        """Take parabolic steps along each parameter in turn, twice. A stride moves a zero only slightly."""
         strides = {
             "length": 0.6,
-            "angle": min(40 / size, 10),
-            "radius": min(0.04 * size, 0.2),
-            "sigma": 0.12 * size,
-            "fwhm": 0.12 * size,
+            "angle": min(40 / best.size, 10),
+            "radius": min(0.04 * best.size, 0.2),
+            "sigma": 0.12 * best.size,
+            "fwhm": 0.12 * best.size,
         }
         for shrink in (1, 0.4):
             for key in [key for key in best.params if key in strides]:
-                centre, stride = best, strides[key] * shrink
-                left, right = (self._moved(centre, key, sign * stride) for sign in (-1, 1))
-                bend = left.cost + right.cost - 2 * centre.cost
-                jump = np.clip((left.cost - right.cost) / (2 * max(bend, 1e-9)), -2, 2)
-                best = min(
-                    centre, left, right, self._moved(centre, key, jump * stride), key=lambda each: each.cost
-                )
+                stride = strides[key] * shrink
+                left, right = (self._move(best, key, step) for step in (-stride, stride))
+                curvature = left.cost + right.cost - 2 * best.cost
+                vertex = np.clip((left.cost - right.cost) / (2 * max(curvature, 1e-9)), -2, 2)
+                best = min(best, left, right, self._move(best, key, vertex * stride))
         return best
 
-    def _moved(self, proposal: Proposal, key: str, change: float) -> Proposal:
+    def _move(self, proposal: Proposal, key: str, change: float) -> Proposal:
         value = proposal.params[key] + change
-        return self._try(
-            proposal.family, proposal.params | {key: value % 180 if key == "angle" else max(value, 0.3)}
-        )
+        value = value % 180 if key == "angle" else max(value, 0.3)
+        return self._try(proposal.family, proposal.params | {key: value})
 
     def _try(self, family: str, params: Params) -> Proposal:
-        params = {
-            key: value if key == "size" else round(float(value), 1 if key == "angle" else 2)
-            for key, value in params.items()
-        }
+        params = {key: np.round(value, 1 if key == "angle" else 2).item() for key, value in params.items()}
         return Proposal(family, params, self.cost(family_kernel(family, params)))
 
     def _cepstral_lines(self) -> list[Params]:
-        """A line leaves a negative peak in the cepstrum, at its own length and angle."""
-        from scipy.ndimage import gaussian_filter, minimum_filter
-
-        logarithm = np.log(self.spectrum + self.floor)
-        cepstrum = fft.fftshift(
-            fft.irfft2(
-                logarithm - gaussian_filter(logarithm, min(self.basis.shape) / 14, mode=("wrap", "reflect")),
-                self.basis.shape,
-            )
-        )
-        cepstrum = gaussian_filter(cepstrum, 0.6)
-        down, across = (
-            axis - size // 2 for axis, size in zip(np.indices(cepstrum.shape), cepstrum.shape, strict=True)
-        )
-        length = np.hypot(down, across)
-        peaks = (
-            (cepstrum == minimum_filter(cepstrum, 3)) & (length >= 4) & (length <= self.limit) & (down <= 0)
-        )
-        order = np.argsort((cepstrum * length**0.5)[peaks])[:8]
-        angles = np.degrees(np.arctan2(-down, across))[peaks][order]
+        """List the lines that the cepstrum suggests: each leaves a negative peak at its length and angle."""
+        shape, logarithm = self.basis.shape, np.log(self.spectrum + self.floor)
+        envelope = gaussian_filter(logarithm, min(shape) / 14, mode=("wrap", "reflect"))
+        cepstrum = gaussian_filter(fft.fftshift(fft.irfft2(logarithm - envelope, shape)), 0.6)
+        down, across = np.argwhere(cepstrum == minimum_filter(cepstrum, 3)).T
+        lags = across - shape[1] // 2 - 1j * (down - shape[0] // 2)
+        is_line = (abs(lags) >= _SHORTEST_LAG) & (abs(lags) <= self._widest) & (lags.imag >= 0)
+        # A long line's peak is shallower.
+        depths = (cepstrum[down, across] * abs(lags) ** 0.5)[is_line]
         return [
-            {"length": size + 1, "angle": angle % 180}
-            for size, angle in zip(length[peaks][order], angles, strict=True)
+            {"length": abs(lag) + 1, "angle": np.angle(lag, deg=True) % 180}
+            for lag in lags[is_line][np.argsort(depths)[:_CEPSTRAL_PEAKS]]
         ]
-
-
-def _size(proposal: Proposal) -> float:
-    return next(iter(proposal.params.values()))

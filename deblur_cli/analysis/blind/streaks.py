@@ -39,7 +39,7 @@ class Streak:
     @property
     def as_seen(self) -> Array:
         """The streak itself as a PSF, which is right for a small lamp that did not saturate."""
-        return _unit(ndimage.gaussian_filter(self.light, 0.4) ** 1.3)
+        return _normalise(ndimage.gaussian_filter(self.light, 0.4) ** 1.3)
 
     @property
     def thinned(self) -> Array:
@@ -47,7 +47,7 @@ class Streak:
         from skimage.morphology import skeletonize
 
         line = skeletonize(self.light > 0)
-        return _unit(ndimage.gaussian_filter(line * ndimage.gaussian_filter(self.light, 2) ** 1.5, 0.6))
+        return _normalise(ndimage.gaussian_filter(line * ndimage.gaussian_filter(self.light, 2) ** 1.5, 0.6))
 
 
 def streak_at(light: Array, row: int, col: int, reach: int) -> Streak | None:
@@ -56,7 +56,7 @@ def streak_at(light: Array, row: int, col: int, reach: int) -> Streak | None:
     top, left = max(row - reach, 0), max(col - reach, 0)
     near = height[top : row + reach + 1, left : col + reach + 1]
     down, across = np.unravel_index(near.argmax(), near.shape)
-    return _traced(height, top + int(down), left + int(across)) if near.max() > _LEAST_HEIGHT / 4 else None
+    return _trace(height, top + int(down), left + int(across)) if near.max() > _LEAST_HEIGHT / 4 else None
 
 
 def named_streak(pyramid: Pyramid, point: Sequence[int], curve: Curve) -> tuple[Streak, int]:
@@ -86,7 +86,7 @@ def typical_streaks(light: Array) -> list[Streak]:
     peaks = sorted(ndimage.maximum_position(height, labels, range(1, total + 1)), key=lambda at: -height[at])
     found = [
         streak
-        for streak in (_traced(height, *at) for at in peaks[:16])
+        for streak in (_trace(height, *at) for at in peaks[:16])
         if streak and max(streak.light.shape) <= LONGEST
     ]
     if len(found) < 2:
@@ -96,7 +96,7 @@ def typical_streaks(light: Array) -> list[Streak]:
     return [found[index] for index in np.argsort(-(likeness**4).sum(1))]
 
 
-def without_lamps(patch: GreyPatch) -> GreyPatch:
+def paint_over_lamps(patch: GreyPatch) -> GreyPatch:
     """Paint over saturated pixels and the streaks that they lie in, and mark all that as saturated."""
     clipped, stored = patch.saturated, patch.encoded
     untouched = GreyPatch(stored, np.zeros_like(clipped), patch.noise)
@@ -120,7 +120,7 @@ def _above_background(light: Array) -> Array:
     return smooth - ndimage.uniform_filter(ndimage.grey_opening(smooth, 25), 9)
 
 
-def _traced(height: Array, row: int, col: int) -> Streak | None:
+def _trace(height: Array, row: int, col: int) -> Streak | None:
     level = _OUTLINE * height[row, col]
     labels, _ = ndimage.label(height > level, _TOUCHING)
     inside = labels == labels[row, col]
@@ -131,5 +131,5 @@ def _traced(height: Array, row: int, col: int) -> Streak | None:
     return Streak(np.pad((height[box] - 0.8 * level) * inside[box], 3))
 
 
-def _unit(kernel: Array) -> Array:
+def _normalise(kernel: Array) -> Array:
     return (kernel / kernel.sum()).astype(np.float32)

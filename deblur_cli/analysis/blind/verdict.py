@@ -63,7 +63,7 @@ def predict_verdict(features: Array) -> Verdict:
 def verdict_features(scorer: Scorer, summary: Summary, trial: Trial | None) -> Array:
     """Describe a trial, and then its picture, by numbers of about unit size. No trial gives zeros."""
     widths = np.log(np.array([scorer.width, scorer.least_width]) * scorer.factor + 0.5)
-    grey = scorer.trials[0].patch.encoded
+    grey = scorer.patches[0].patch.encoded
     paper = np.mean(abs(grey - np.quantile(grey, 0.75)) < _PAPER_TOLERANCE)
     outcome = _trial_features(trial, scorer.factor) if trial else [0] * _TRIAL_FEATURES
     return np.array([*outcome, *widths, paper, *summary], np.float32)

@@ -1,1 +1,1 @@
-"""Blur that differs across the frame."""
+"""The blur map: a network's estimate of spatially varying blur."""

@@ -56,7 +56,7 @@ def matches(detail: Array, factor: int) -> Array:
     variance = _product(clarity[..., ::3] ** 2, squares)
     planes = []
     for width in POOLS:
-        scores = _pooled(agreement, width) / np.sqrt(_pooled(variance, width) + 1)
+        scores = _pool(agreement, width) / np.sqrt(_pool(variance, width) + 1)
         disks = scores[..., : 2 * len(RADII)].reshape(*scores.shape[:2], 2, -1).max(2)
         lines = scores[..., 2 * len(RADII) :].reshape(*scores.shape[:2], -1, len(ANGLES))
         disks = disks @ _resampling(RADII, RADII / factor)
@@ -99,7 +99,7 @@ def _product(values: Array, matrix: Array) -> Array:
     return (values.reshape(-1, len(matrix)) @ matrix).reshape(*values.shape[:2], -1)
 
 
-def _pooled(values: Array, width: float) -> Array:
+def _pool(values: Array, width: float) -> Array:
     for axis in (0, 1) if width else ():
         matrix = ndimage.gaussian_filter1d(
             np.eye(values.shape[axis], dtype=np.float32), width, mode="constant"

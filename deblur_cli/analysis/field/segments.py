@@ -68,7 +68,7 @@ def segment(posterior: Posterior, counted: Array | bool = True) -> Segments:
     is_blurred = (abs(own) > _SHARP_EXTENT) & counted
     certainty = posterior.support(own, own_is_path)
     weights = posterior.structure * certainty * is_blurred
-    extents, is_path = _chosen(own[is_blurred], own_is_path[is_blurred], weights[is_blurred])
+    extents, is_path = _choose_blurs(own[is_blurred], own_is_path[is_blurred], weights[is_blurred])
     extents, is_path = np.r_[0, extents], np.r_[False, is_path]
     apart = distances(own[..., None], own_is_path[..., None], extents, is_path)
     labels = (apart.argmin(2) * is_blurred).astype(np.uint8)
@@ -87,7 +87,7 @@ def segment(posterior: Posterior, counted: Array | bool = True) -> Segments:
     )
 
 
-def _chosen(own: Array, own_is_path: Array, weights: Array) -> tuple[Array, Array]:
+def _choose_blurs(own: Array, own_is_path: Array, weights: Array) -> tuple[Array, Array]:
     """Add the blur that serves the unserved cells best, then move each to the mean of those it serves."""
     step = len(own) // _VOTERS + 1
     own, own_is_path, weights = own[::step], own_is_path[::step], step * weights[::step]

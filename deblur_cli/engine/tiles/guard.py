@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from deblur_cli.analysis.blind.patches import GreyPatch
-from deblur_cli.analysis.blind.scorer import BLOCK, Trials, blend_shares
+from deblur_cli.analysis.blind.scorer import BLOCK, PatchScorer, blend_shares
 from deblur_cli.base.types import Array
 from deblur_cli.engine.plan import Recipe
 from deblur_cli.engine.tiles.patch import Patch
@@ -43,5 +43,5 @@ def guard_shares(recipe: Recipe, patch: Patch, result: Array) -> Array | float:
     # The scorer takes one channel, so channels share their mean PSF.
     blur = replace(blur, kernels=kernels.downsample(blur.kernels.mean(2, keepdims=True), factor))
     layout = patch.layout.binned(factor, blur.shape)
-    _, _, weights = Trials(before, layout).predict(blur, curve, after.encoded)
+    _, _, weights = PatchScorer(before, layout).predict(blur, curve, after.encoded)
     return blend_shares(weights, given.shape[1:], factor)
