@@ -16,7 +16,7 @@ from deblur_cli.image.source import Source
 from deblur_cli.image.tone import IDENTITY
 from deblur_cli.psf import families, kernels
 from deblur_cli.psf.blur import Blur
-from tests.scenes import at_night, daylight, hook, observe, photo, photographed, psnr
+from tests.scenes import at_night, daylight, hook, isnr, observe, photo, photographed, psnr
 
 DISK = families.defocus(4)
 
@@ -132,3 +132,42 @@ def test_only_a_picture_without_fine_detail_is_solved_at_half_its_scale(monkeypa
         halved.append(not np.array_equal(large, whole))
         assert psnr(large, sharp) > max(psnr(whole, sharp) - 0.6, psnr(blurred, sharp) + 1)
     assert halved == [True, False]
+
+
+def test_a_region_spares_the_sharp_half_and_its_glints():
+    blurred, sharp = observe(photo(200), DISK, 1.5)
+    other = observe(photo(200, "coins")[4:-4, 4:-4], np.ones((1, 1)), 1.5)[0]
+    other[20::40, 60::40] = 255
+    result = restore(np.hstack([blurred, other]), region=(0, 0, 180, 192)).image
+    assert isnr(result[:, :192], blurred, sharp, np.s_[:, :170]) > 2
+    assert abs(result[:, 192:].astype(int) - other)[:, 24:].max() < 40
+
+
+def test_a_wrong_psf_draws_no_colour_on_grey_ground():
+    scene = np.dstack([photo(200, "grass") // 2 + 40] * 3)
+    scene[80:120, 20:50] = 200, 30, 190
+    blurred, _ = observe(scene, families.motion(25, 0), 1)
+    far = np.s_[:, 80:]
+    plain, guarded = (
+        restore(blurred, psf=families.motion(21, 0), noise=1, guard=each).image.astype(float)
+        for each in ("no", "yes")
+    )
+    plain_tint, guarded_tint = (
+        abs(ndimage.uniform_filter(each @ [0.5, -1, 0.5], 5))[far].max() for each in (plain, guarded)
+    )
+    assert guarded_tint < 3 < plain_tint
+
+
+def test_a_page_that_is_soft_at_one_side_is_restored_there():
+    canvas = Image.new("L", (320, 200), 220)
+    for top in range(4, 190, 22):
+        ImageDraw.Draw(canvas).text(
+            (4, top), "minutes of the harbour board, item"[top % 5 :], 30, ImageFont.load_default(19)
+        )
+    sharp = np.asarray(canvas)
+    radii = np.linspace(-3, 4, 320).clip(0.5).round(1)
+    columns = [ndimage.convolve(sharp / 1, families.defocus(radius))[:, n] for n, radius in enumerate(radii)]
+    given = observe(np.transpose(columns), np.ones((1, 1)), 1.5)[0]
+    result = restore(given).image
+    assert isnr(result, given, sharp, np.s_[:, 220:]) > 1.5
+    assert psnr(result[:, :120], sharp[:, :120]) > 36
