@@ -20,7 +20,7 @@ from training.records import Record
 _HIDDEN = 16
 # There are few records, so the weights are held small, and the hidden layer's most of all.
 _LINEAR_DECAY = 5e-4
-_HIDDEN_DECAY = 4e-3
+_HIDDEN_DECAY = 2e-3
 # Putting two trials in the wrong order costs their difference in dB, up to this.
 _MOST_REGRET = 2
 
@@ -43,13 +43,16 @@ class Verdict(nn.Module):
         super().__init__()
         self.register_buffer("mean", features.mean(0))
         self.register_buffer("scale", features.std(0, correction=0) + 0.1)
+        self.trust = nn.Parameter(torch.ones(()))
         self.linear = nn.Linear(features.shape[1], 5)
         self.hidden = nn.Sequential(nn.Linear(features.shape[1], _HIDDEN), nn.Tanh(), nn.Linear(_HIDDEN, 5))
 
     def logits(self, features: Tensor) -> Sequence[Tensor]:
         """Give the merit, the logit of blur, and under blur those of harm, no change and help."""
         standard = (features - self.mean) / self.scale
-        return (self.linear(standard) + self.hidden(standard)).split([1, 1, 3], -1)
+        correction, *others = (self.linear(standard) + self.hidden(standard)).split([1, 1, 3], -1)
+        # The first feature is the scorer's own merit, which the network only corrects.
+        return self.trust * features[..., :1] + correction, *others
 
     def forward(self, features: Tensor) -> Tensor:
         """Give the merit, and the probabilities of help, harm and blur."""

@@ -112,15 +112,17 @@ def estimate_blur(
 
 
 def _verdict(selection: Selection, is_asked: bool) -> BlurEstimate:
-    best = next(iter(selection.ranked), None)
-    _, helps, _, blurred = verdict = selection.verdict(best)
-    if best is None or not (is_asked or verdict.is_worthwhile):
+    """Decide on the best trial. Only `--vary yes` on a map with no blur leaves none."""
+    if not selection.ranked:
+        return BlurEstimate([NO_BLUR], 1 - selection.summary.blurred, warnings=[_NO_PART])
+    best, verdict = selection.ranked[0]
+    _, helps, _, blurred = verdict
+    if not (is_asked or verdict.is_worthwhile):
         is_unexplained = blurred > 0.5
         is_meant = min(selection.summary.blurred, selection.summary.sharp) > _SOME_BLURRED
-        warning = _NO_PART if is_asked else _NOT_FOUND if is_unexplained else _MEANT if is_meant else _SHARP
+        warning = _NOT_FOUND if is_unexplained else _MEANT if is_meant else _SHARP
         candidates = [NO_BLUR, *selection.candidates(refine=False)]
-        curve = best.curve if best else None
-        return BlurEstimate(candidates, max(blurred, 1 - blurred), 0, [warning], curve, is_unexplained)
+        return BlurEstimate(candidates, max(blurred, 1 - blurred), 0, [warning], best.curve, is_unexplained)
     first, *others = selection.candidates(refine=True)
     ranked = [first, *sorted([NO_BLUR, *others], key=lambda each: each.score)]
     if helps < _SURE:

@@ -135,7 +135,7 @@ class PatchScorer:
         pictures[1] = (wiener - painted.encoded) * (2.5 / painted.contrast)
         if result is not None:
             pictures[2] = (result - patch.encoded) * (2.5 / painted.contrast)
-            pictures[3] = np.arcsinh(self._residual(blur, curve, result) / self._residual_unit)
+            pictures[3] = np.arcsinh(self.residual(blur, curve, result) / self._residual_unit)
         rows, cols = (side // 2 for side in wiener.shape)
         phases = pictures[:, : 2 * rows, : 2 * cols].reshape(4, rows, 2, cols, 2).transpose(0, 2, 4, 1, 3)
         phases = phases.reshape(16, rows, cols).clip(-7, 7)
@@ -169,7 +169,7 @@ class PatchScorer:
     def _residual_unit(self) -> float:
         return 2 * self.noise + 0.004
 
-    def _residual(self, blur: Blur, curve: Curve, result: Array) -> Array:
+    def residual(self, blur: Blur, curve: Curve, result: Array) -> Array:
         """Subtract the re-blurred result from the input."""
         layout = self.layout
         margins = [
@@ -216,12 +216,7 @@ class Assessment:
 
         The gain alone favours bold changes, and the error alone timid ones.
         """
-        return self.trusted_gain - self.remaining_error
-
-    @property
-    def remaining_error(self) -> float:
-        """The blend's mean RMS error, in dB relative to white."""
-        return 20 * math.log10(np.average(np.sqrt(self._left), weights=self.relevance))
+        return self.trusted_gain - 20 * math.log10(np.average(np.sqrt(self._left), weights=self.relevance))
 
     @cached_property
     def _left(self) -> Array:

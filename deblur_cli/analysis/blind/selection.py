@@ -117,18 +117,17 @@ class Selection:
         others = [first.moved(first.area, middle) for middle in quarters.tolist()]
         return Scorer([first, *others], search.curve, factor, _PATCH_SIDE)
 
-    def verdict(self, trial: Trial | None) -> Verdict:
-        """Ask the verdict network about one trial, or about the picture alone."""
-        return predict_verdict(verdict_features(self.scorer, self.summary, trial))
-
     @cached_property
-    def ranked(self) -> list[Trial]:
-        """The trials, best first."""
-        return sorted(self.trials, key=lambda each: -self.verdict(each).merit)
+    def ranked(self) -> list[tuple[Trial, Verdict]]:
+        """The trials with the network's verdict on each, best first."""
+        verdicts = (
+            predict_verdict(verdict_features(self.scorer, self.summary, each)) for each in self.trials
+        )
+        return sorted(zip(self.trials, verdicts, strict=True), key=lambda pair: -pair[1].merit)
 
     def candidates(self, refine: bool) -> list[Candidate]:
         """List every kind of blur that was tried, best first. `refine` spends more time on the first."""
-        gains = [(self.trials[each], each.assessment.gain) for each in self.ranked]
+        gains = [(self.trials[each], each.assessment.gain) for each, _ in self.ranked]
         others = [
             *self.search.parametric,
             *((fit, self.search.gain(fit)) for fit in self.search.fits if fit.spec is SHAKE),

@@ -23,7 +23,8 @@ KINDS = ("parametric", "path", "map", "rotation")
 _PAPER_TOLERANCE = 0.03
 # One spoilt picture weighs as much as this many improved ones.
 _COST_OF_HARM = 5
-_TRIAL_FEATURES = 7 + 2 * len(KINDS)
+# The residual is not known this near to a patch's borders.
+_RIM = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,26 +61,36 @@ def predict_verdict(features: Array) -> Verdict:
     return Verdict(*answers.tolist())
 
 
-def verdict_features(scorer: Scorer, summary: Summary, trial: Trial | None) -> Array:
-    """Describe a trial, and then its picture, by numbers of about unit size. No trial gives zeros."""
-    widths = np.log(np.array([scorer.width, scorer.least_width]) * scorer.factor + 0.5)
-    grey = scorer.patches[0].patch.encoded
-    paper = np.mean(abs(grey - np.quantile(grey, 0.75)) < _PAPER_TOLERANCE)
-    outcome = _trial_features(trial, scorer.factor) if trial else [0] * _TRIAL_FEATURES
-    return np.array([*outcome, *widths, paper, *summary], np.float32)
-
-
-def _trial_features(trial: Trial, factor: int) -> list[float]:
+def verdict_features(scorer: Scorer, summary: Summary, trial: Trial) -> Array:
+    """Describe a trial, and then its picture, by a few numbers. The first is the scorer's own merit."""
     assessment, kernel = trial.assessment, trial.blur.typical
     is_kind = np.array(KINDS) == trial.kind
-    return [
-        assessment.remaining_error / 10,
+    grey = scorer.patches[0].patch.encoded
+    features = [
+        assessment.merit,
         math.log(assessment.gain + 0.1),
         assessment.kept,
         assessment.kept * (trial.kind == "map"),
         math.log(255**2 * np.mean(assessment.weights**2 * assessment.change) + 1) / 4,
-        math.log(kernels.major_sigma(kernel) * factor + 0.5) / 2,
+        math.log(kernels.major_sigma(kernel) * scorer.factor + 0.5) / 2,
         diffuseness(kernel) * (trial.kind == "path"),
         *is_kind,
         *is_kind * math.log1p(assessment.gain),
+        *np.log(np.array([scorer.width, scorer.least_width]) * scorer.factor + 0.5),
+        np.mean(abs(grey - np.quantile(grey, 0.75)) < _PAPER_TOLERANCE),
+        *summary,
+        *_misfit_and_contrast(scorer, trial),
     ]
+    return np.array(features, np.float32)
+
+
+def _misfit_and_contrast(scorer: Scorer, trial: Trial) -> Array:
+    """Give the logs of the residual over the noise, and of the result's contrast over the input's.
+
+    A wrong PSF can draw crisp false edges that the scorer believes, but it raises one of these.
+    """
+    ratios = []
+    for each, (result, _) in zip(scorer.patches, trial.assessment.results, strict=True):
+        residual = each.residual(trial.blur, trial.curve, result)[_RIM:-_RIM, _RIM:-_RIM]
+        ratios.append([abs(residual).mean() / each.noise, result.std() / (each.patch.encoded.std() + 1e-6)])
+    return np.log(np.add(ratios, 1e-3)).mean(0)
