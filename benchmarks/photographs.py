@@ -37,7 +37,7 @@ class Score:
 
 @click.command(help=__doc__)
 @click.option("--data", type=click.Path(path_type=Path), default="training/data", help="As for training.")
-@click.option("--count", default=128, help="Pictures. Every 32 hold each kind.")
+@click.option("--count", default=144, help="Pictures. Every 48 hold each kind.")
 @click.option(
     "--program", default=f"{shlex.quote(sys.executable)} -m deblur_cli", help="The deblur to score."
 )

@@ -23,7 +23,7 @@ class Estimate:
 def random_blur(
     rng: np.random.Generator, reach: float, error: float = 0, lens: bool = False
 ) -> tuple[Array, Array]:
-    """The true kernel and the stated one. `reach` is a typical largest extent in pixels.
+    """Draw a true PSF and a stated one. `reach` is a typical largest extent in pixels.
 
     Through a `lens`, shakes are commoner and disks are uneven.
     """
@@ -63,7 +63,7 @@ def random_blur(
 
 
 def shake_path(rng: np.random.Generator, extent: float) -> tuple[Array, Array]:
-    """A smooth random walk about its own centre of mass, and the time spent at each point."""
+    """Draw a smooth random walk about its own centre of mass, and the time spent at each point."""
     smooth = rng.uniform(4, 30)
     velocity = np.array([_wander(rng, smooth) + rng.normal(0, 0.6) for _ in range(2)])
     path = velocity.cumsum(axis=1)

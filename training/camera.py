@@ -6,7 +6,7 @@ Pictures are (3, rows, columns), or grey with 1 for 3, and wrap around at their 
 from __future__ import annotations
 
 import io
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from PIL import Image, ImageDraw
@@ -20,6 +20,8 @@ _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 
 @dataclass(frozen=True)
 class Camera:
+    """A sensor's noise, and what the camera's software and later editors do to the picture."""
+
     curve: Curve
     ripple: float
     """How far the real curve strays from every curve that the estimator can name."""
@@ -40,8 +42,9 @@ class Camera:
 
     @classmethod
     def random(cls, rng: np.random.Generator, dim: bool = False) -> Camera:
-        reduced = rng.random() < 0.25
-        return cls(
+        """Draw a camera. Some are as clean as a finished picture, or noise alone would tell blur."""
+        reduced, is_clean = rng.random() < 0.25, rng.random() < 0.3
+        camera = cls(
             curve=random_curve(rng),
             ripple=rng.normal(0, 0.004),
             photons=float(np.exp(rng.normal(7.2 if dim else 8.5, 0.9))),
@@ -57,12 +60,15 @@ class Camera:
             reduction=rng.uniform(0.55, 0.95) if reduced else 1,
             second_quality=int(rng.uniform(55, 92)) if rng.random() < (0.75 if reduced else 0.06) else None,
         )
+        photons = camera.photons * rng.uniform(2, 30)
+        return replace(camera, photons=photons, quality=None, denoising=0) if is_clean else camera
 
     def ideal(self, light: Array) -> Array:
-        """The picture that this camera means to make: with its look, and with none of its noise."""
+        """Render the picture that this camera means to make: with its look, and with none of its noise."""
         return self._styled(self._toned(light.clip(0, 1)))
 
     def shoot(self, light: Array, rng: np.random.Generator) -> Array:
+        """Turn linear light into the file's values, from 0 to 1, with noise and compression."""
         shape = light.shape[1:]
         if self.reduction < 1:
             light = _resized(light, tuple(2 * round(side / self.reduction / 2) for side in shape))
@@ -97,7 +103,7 @@ class Camera:
 
 
 def random_curve(rng: np.random.Generator) -> Curve:
-    """Most cameras put an S on sRGB, which lowers the gamma as it adds a shoulder."""
+    """Draw a camera response. Most put an S on sRGB, which lowers the gamma as it adds a shoulder."""
     kind = rng.random()
     if kind < 0.25:
         return SRGB if kind < 0.15 else IDENTITY
@@ -107,6 +113,7 @@ def random_curve(rng: np.random.Generator) -> Curve:
 
 
 def misjudged(curve: Curve, rng: np.random.Generator) -> Curve:
+    """Perturb a camera response by about as much as the estimator errs."""
     slip = rng.uniform(0, 1.3)
     gamma, shoulder = curve.gamma + slip * rng.normal(0, 0.25), curve.shoulder + slip * rng.normal(0, 0.15)
     return Curve(float(np.clip(gamma, 1, 2.8)), float(np.clip(shoulder, 0, 0.8)))
@@ -147,7 +154,7 @@ def _neon(shape: tuple[int, ...], rng: np.random.Generator) -> Array:
 
 
 def compressed(shown: Array, quality: int | None, rng: np.random.Generator) -> Array:
-    """As 8 bits, and through JPEG if a quality is given. It may be grey."""
+    """Round a grey or colour picture to 8 bits, and pass it through JPEG if a quality is given."""
     if shown.ndim == 3 and len(shown) == 1:
         return compressed(shown[0], quality, rng)[None]
     pixels = (shown.clip(0, 1) * 255).round().astype(np.uint8)

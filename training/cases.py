@@ -17,6 +17,7 @@ from deblur_cli.psf import families, kernels
 from training import drawings, graphics
 from training.blurs import random_blur, shake_path
 from training.camera import compressed
+from training.layered import layered_shot
 from training.scenes import Scenes, random_part
 from training.shots import Blurring, camera_shot, in_part, plain_shot
 
@@ -25,8 +26,13 @@ KINDS = (
     *("street", "sharp", "soft", "finished", "moving", "page", "bokeh", "plain"),
     *("long", "finished", "misfocus", "roll", "screen", "line", "finished", "caption"),
     *("shake", "clean", "spine", "finished", "street", "night", "soft", "defocus"),
+    *("depth", "finished", "traffic", "depth", "roll", "finished", "traffic", "depth"),
+    *("plain", "clean", "plain", "page", "plain", "moving", "plain", "street"),
 )
-"""Cases are of each kind in turn. `plain` and `clean` have been through no camera."""
+"""Cases are of each kind in turn. `plain` and `clean` have been through no camera.
+
+`depth` and `traffic` are scenes in layers, each defocused or moving in its own way.
+"""
 FINISHED = ("finished", "graphic", "screen", "sharp", "bokeh", "clean")
 """These kinds have nothing wrong. `finished` is a real photograph, many with a shallow depth of field."""
 LEAST_GAIN = 0.2
@@ -34,6 +40,8 @@ LEAST_GAIN = 0.2
 # A picture is blurred if its PSF's σ is this many pixels.
 _LEAST_WIDTH = 0.8
 _RIM = 24
+_NO_CAMERA = ("plain", "clean")
+_LAYERED = {"depth": "defocus", "traffic": "motion"}
 # Photographed print is at least a third of so many pixels high.
 _LEAST_PRINT = 40
 
@@ -88,17 +96,22 @@ def case(scenes: Scenes, number: int) -> Case:
     """Make the case with this number. The same scenes and number always give the same case."""
     rng, kind = np.random.default_rng([7, number]), KINDS[number % len(KINDS)]
     if kind in ("finished", "graphic", "screen"):
-        scene = scenes.whole(rng, rng.choice([350, 500]), "photo" if kind == "finished" else kind)
+        scene = scenes.whole(rng, rng.choice([300, 400, 550]), "photo" if kind == "finished" else kind)
         quality = int(rng.uniform(70, 97)) if rng.random() < 0.4 else None
         return Case(kind, scene, compressed(scene, quality, rng), families.none(), quality is not None)
     side = 800 if kind == "long" else int(rng.choice([360, 540, 800], p=[0.3, 0.5, 0.2]))
+    if kind in _NO_CAMERA and rng.random() < 0.6:
+        side = int(rng.choice([180, 220, 280]))
+    if kind in _LAYERED:
+        shot = layered_shot(scenes, rng, side, is_colour=True, cause=_LAYERED[kind]).shot
+        return Case(kind, shot.sharp, shot.data, None, rng.random() < 0.7, rng.random() < 0.5)
     basis, scene = Fourier((side, side), np.float32), _scene(scenes, kind, side, rng)
     if kind == "bokeh":
         behind = basis.filter(_scene(scenes, kind, side, rng), basis.response(_disk(rng, 3, 12)))
         scene = (behind + _subject(side, rng) * (scene - behind)).clip(0, 1)
     kernel = _kernel(kind, rng)
     blur = _varying_blur(kind, basis, rng) or partial(basis.filter, gain=basis.response(kernel))
-    is_camera = kind not in ("plain", "clean") and not (kind in ("spine", "caption") and rng.random() < 0.3)
+    is_camera = kind not in _NO_CAMERA and not (kind in ("spine", "caption") and rng.random() < 0.3)
     shot = (
         camera_shot(scene, blur, rng, kind == "night")
         if is_camera

@@ -29,6 +29,8 @@ _WIDEST, _SEARCHED_SHARE, _CAMERA_SHARE = 65, 0.6, 0.62
 
 @dataclass(frozen=True)
 class Draft:
+    """The refiner's input for one round, with the PSF that it should answer."""
+
     evidence: Array
     true: Array
     """On `GRID`, where it lies best on the draft."""
@@ -37,6 +39,7 @@ class Draft:
 
 
 def collected(scenes: Scenes, path: Path, numbers: range) -> list[Draft]:
+    """Give the drafts of the numbered pictures. They are kept at `path`, and made only once."""
     if not path.exists():
         found = [each for n in numbers for each in drafts(scenes, np.random.default_rng([11, n]))]
         path.write_bytes(pickle.dumps(found))
@@ -44,7 +47,7 @@ def collected(scenes: Scenes, path: Path, numbers: range) -> list[Draft]:
 
 
 def drafts(scenes: Scenes, rng: np.random.Generator) -> Iterator[Draft]:
-    """The rounds on one picture. A search is slow, so some start from a spoiled copy of the truth."""
+    """Yield the rounds on one picture. A search is slow, so some start from a spoiled copy of the truth."""
     is_searched = rng.random() < _SEARCHED_SHARE
     true, near = random_blur(rng, rng.choice([24, 32, 44]), rng.uniform(0.3, 2), lens=True)
     # Plain and narrow blurs mostly go to the parametric fits.

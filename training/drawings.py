@@ -16,7 +16,7 @@ SIDE, WALL_SIDE = 288, 432
 
 
 def dead_leaves(rng: np.random.Generator, grains: list[Array]) -> Array:
-    """Shapes of every size that hide each other, each shaded, striped or textured."""
+    """Draw shapes of every size that hide each other, each shaded, striped or textured."""
     side = 3 * SIDE
     canvas = np.full((side, side), rng.random(), np.float32)
     smallest, texture = rng.uniform(6, 30), rng.uniform(0, 1)
@@ -60,7 +60,7 @@ def _outline(u: Array, v: Array, radius: int, rng: np.random.Generator) -> Array
 
 
 def walls(rng: np.random.Generator, grains: list[Array]) -> Array:
-    """Bricks, tiles, boards and weaves in perspective. What repeats must not be taken for an echo."""
+    """Draw bricks, tiles, boards and weaves in perspective. What repeats must not be taken for an echo."""
     side = 2 * WALL_SIDE
     y, x = np.indices((side, side), np.float32) - side / 2
     canvas, slant = np.zeros((side, side), np.float32), rng.normal(0, 0.1)
@@ -100,6 +100,7 @@ def page(rng: np.random.Generator, fonts: list[Path], pixels: int = SIDE, least_
 
 
 def stars(rng: np.random.Generator) -> Array:
+    """Draw a star field with a power law of fluxes, on a cloudy sky."""
     sky = np.zeros((SIDE, SIDE))
     count = rng.integers(100, 1500)
     sky[tuple(rng.integers(SIDE, size=(2, count)))] = 0.15 * rng.random(count) ** -0.9

@@ -65,7 +65,8 @@ def export_mapper(mapper: Mapper, folder: Path) -> None:
 
 def _export(stem: Path, module: nn.Module, inputs: dict[str, Tensor]) -> None:
     free = {
-        key: {axis: f"{key}{axis}" for axis in (0, 2, 3)} for key, value in inputs.items() if value.ndim == 4
+        key: {axis: f"{key}{axis}" for axis in (0, 2, 3) if axis < value.ndim}
+        for key, value in inputs.items()
     }
     file = io.BytesIO()
     with warnings.catch_warnings():

@@ -130,6 +130,7 @@ def _steps(example: Example, residual: Tensor, damping: Tensor) -> tuple[Tensor,
 def train(
     prior: Unrolled, scenes: Scenes, held_back: Scenes, checkpoint: Path, steps: int, seed: int
 ) -> FieldPrior:
+    """Train the prior further under the mapper's own blur maps."""
     network = FieldPrior(prior)
     case = cache(lambda number, is_colour: _case(scenes, [seed, 9, number, is_colour], is_colour))
 
@@ -163,6 +164,7 @@ def train(
 
 
 def in_eight_bits(network: FieldPrior, scenes: Scenes, count: int, seed: int) -> Unrolled:
+    """Round the stages to 8 bits, with steps that are calibrated on `count` shots."""
     rng, network = np.random.default_rng(seed), deepcopy(network)
     samples = [example(_case(scenes, [seed, 11, number], number % 2 == 0), rng) for number in range(count)]
 
@@ -198,6 +200,7 @@ def _case(scenes: Scenes, seed: list[int], is_colour: bool) -> Case:
 
 
 def example(case: Case, rng: np.random.Generator) -> Example:
+    """Turn and mirror a case at random, and prepare it for the network."""
     turns, way = int(rng.integers(4)), rng.choice([-1, 1])
 
     def turned(values: Array) -> Array:
@@ -214,6 +217,7 @@ def example(case: Case, rng: np.random.Generator) -> Example:
 
 
 def shown(given: Array, seen: Array, blur: Blur, curve: Curve, noise: float) -> Example:
+    """Gather the network's inputs for one picture under a spatially varying blur."""
     places = (np.arange(_SIDE) + 0.5) / _SIDE
     operator = SegmentedBlur(blur, _BASIS, (places, places))
     field, light, by_layer = operator.field, curve.to_linear(given), layer_conditions(operator, noise)

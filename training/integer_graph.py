@@ -20,6 +20,7 @@ _RUNTIME = "com.microsoft"
 
 @torch.no_grad()
 def stage_models(stages: list[RoundedStage]) -> list[onnx.ModelProto]:
+    """Build one ONNX model for each stage. Each hands its features to the next as bytes."""
     models, handed = [], {}
     for stage in stages:
         graph, step = _Graph(stage), stage.step("planes")

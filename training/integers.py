@@ -50,10 +50,12 @@ def wired(
 
 
 def is_rectified(name: str) -> bool:
+    """Say whether a ReLU follows the named layer."""
     return name.endswith("first")
 
 
 def is_enlarged(name: str) -> bool:
+    """Say whether the named layer's output is doubled in size."""
     return name in ("lower.2", "up")
 
 
@@ -70,6 +72,7 @@ class RoundedStage(nn.Module):
         self.steps = nn.ParameterDict({name.replace(".", "_"): step for name, step in steps.items()})
 
     def step(self, name: str, width: int = 0) -> Tensor:
+        """Give the quantisation step of each channel of the named tensor."""
         step = self.steps[name.replace(".", "_")]
         return (_PACE * (step + self.gains[str(width)] if _is_summed(name) else step)).exp()
 
@@ -83,6 +86,7 @@ class RoundedStage(nn.Module):
         return whole, _rounded(bias / worth, -(2**24), 2**24), worth, self.step(name, len(worth))
 
     def forward(self, planes: Tensor, fine: Counts | None = None, middle: Counts | None = None) -> tuple:
+        """Compute what `Stage.forward` does, with every tensor rounded."""
         step = self.step("planes")
         answer, *features = wired(
             self.stage, self._layer, Counts(_rounded(planes / step[:, None, None]), step), fine, middle
@@ -115,7 +119,7 @@ def _rounded(x: Tensor, low: int = -128, high: int = 127) -> Tensor:
 
 @torch.no_grad()
 def calibrated(network: Unrolled, run: Callable[[Unrolled], object]) -> Unrolled:
-    """A copy with 8-bit stages, whose steps suit what they meet during `run`."""
+    """Make a copy with 8-bit stages, whose steps suit what they meet during `run`."""
     network, seen = copy.deepcopy(network), defaultdict(list)
 
     def watch(stage: Stage, inputs: tuple[Tensor, ...]) -> None:

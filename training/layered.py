@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
@@ -26,6 +26,8 @@ Course = Callable[[float], tuple[Array, Label]]
 
 @dataclass(frozen=True)
 class LayeredShot:
+    """A shot with the blur of each pixel, and the lens's softness and rim, the gamma and the shoulder."""
+
     shot: Shot
     labels: Array
     """For each pixel, as (3, rows, columns)."""
@@ -50,16 +52,18 @@ class _Lens:
         return kernel / kernel.sum()
 
 
-def layered_shot(scenes: Scenes, rng: np.random.Generator, side: int, is_colour: bool) -> LayeredShot:
-    """The picture wraps around at its borders."""
+def layered_shot(
+    scenes: Scenes, rng: np.random.Generator, side: int, is_colour: bool, cause: str | None = None
+) -> LayeredShot:
+    """Photograph a scene that wraps around. Under a `cause`, "motion" or "defocus", no layer is sharp."""
     basis, night = _basis(side), rng.random() < 0.1
     camera = Camera.random(rng, night)
-    if rng.random() < 0.3:
-        camera = replace(camera, photons=camera.photons * rng.uniform(2, 30), quality=None, denoising=0)
     ratio = 1 if rng.random() < 0.5 else rng.uniform(0.7, 1)
     lens = _Lens(rng.random() ** 2.2, rng.uniform(-0.7, 1.3), ratio, rng.uniform(0, np.pi))
     optics = np.exp(-basis.laplacian * max(rng.uniform(-0.25, 0.3), 0))
     moves, shaken, sharp_share = rng.random() < 0.5, _motion(rng), rng.choice([0.1, 0.45])
+    if cause:
+        moves, sharp_share = cause == "motion", 0
 
     def content() -> Array:
         kind = "text" if rng.random() < 0.05 else None
@@ -78,7 +82,7 @@ def layered_shot(scenes: Scenes, rng: np.random.Generator, side: int, is_colour:
         elif moves and rng.random() < 0.92:
             course, steps = shaken if rng.random() < 0.3 else _motion(rng)
         else:
-            radius = float(np.exp(rng.normal(1.4, 0.7)).clip(0, 17))
+            radius = float(np.exp(rng.normal(1.4, 0.7)).clip(2.5 if cause else 0, 17))
             drift = min(radius * rng.uniform(0, 1.1), 3) * (rng.random() < 0.55)
             course, steps = _focus(lens, radius, drift), 1 + int(np.ceil(2 * drift / max(0.7, radius / 8)))
         spread, own = _spread(np.concatenate([light * mask, mask[None]]), course, steps, basis, rng)

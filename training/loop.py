@@ -23,6 +23,7 @@ def fit(
     rate: float,
     side_rate: float = 1.5e-3,
 ) -> None:
+    """Minimise `loss_at(step)`, with Muon at `rate` for inner convolutions and Adam for the rest."""
     weights = {name: weight for name, weight in network.named_parameters() if weight.requires_grad}
     inner = {name: weight for name, weight in weights.items() if weight.ndim == 4 and "tail" not in name}
     others = [weight for name, weight in weights.items() if name not in inner]

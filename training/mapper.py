@@ -37,15 +37,19 @@ class Cepstral(nn.Module):
         self.gain = (0.5 + 1.5 * lags).clamp(max=side / 3) * (lags < 0.48 * side) * 2 / side**2
 
     def on_spectrum(self) -> Tensor:
+        """Give the same map as weights on the spectrum."""
         lags = self.map.weight.reshape(_DEEP, self.side, -1) * self.gain
         waves = torch.fft.rfft2(lags, (self.side, self.side)).real
         return waves.reshape(_DEEP, -1, 1, 1)
 
     def forward(self, spectra: Tensor) -> Tensor:
+        """Map each cell's log spectrum to features."""
         return F.conv2d(spectra, self.on_spectrum(), self.map.bias)
 
 
 class Mapper(nn.Module):
+    """A U-Net on pixels and local spectra, which names the blur of each cell."""
+
     def __init__(self) -> None:
         super().__init__()
         self.stem = nn.Conv2d(2, 48, 8, stride=4, padding=2, bias=False)
@@ -75,6 +79,7 @@ class Mapper(nn.Module):
         return copy.eval()
 
     def forward(self, pixels: Tensor, *spectra: Tensor) -> Tensor:
+        """Give the outputs that `analysis/field/mapper_io.py` lays out."""
         detail, grey = pixels.split(1, 1)
         finest = detail - F.avg_pool2d(detail, 3, 1, 1)
         bands = torch.cat([detail, 3 * finest], 1)
@@ -113,6 +118,7 @@ def _enlarged(x: Tensor, scale: float) -> Tensor:
 
 
 def train(scenes: Scenes, held_back: Scenes, checkpoint: Path, steps: int, seed: int) -> Mapper:
+    """Train the mapper from random weights, on scenes in layers."""
     torch.manual_seed(seed)
     mapper = Mapper().to(memory_format=torch.channels_last)
 

@@ -12,6 +12,7 @@ from training.blurs import shake_path
 
 
 def mistaken_kernel(true: Array, rng: np.random.Generator) -> Array:
+    """Draw a wrong PSF of a kind that an estimator might take for the true one."""
     up, right = np.indices(true.shape) - np.array(true.shape)[:, None, None] // 2
     width = np.sqrt((true * (up**2 + right**2)).sum() / 2 + 0.2) * np.exp(rng.normal(-0.15, 0.25))
     angle = np.degrees(np.arctan2(-2 * (true * up * right).sum(), (true * (right**2 - up**2)).sum()) / 2)

@@ -15,6 +15,8 @@ from deblur_cli.methods.parts.unrolled import BRIGHTEST, DARKEST, GREY_STAGES, O
 
 
 class Residual(nn.Module):
+    """Two 3×3 convolutions around a ReLU, added to their input."""
+
     def __init__(self, width: int) -> None:
         super().__init__()
         self.first = nn.Conv2d(width, width, 3, padding=1)
@@ -22,11 +24,12 @@ class Residual(nn.Module):
         self.second.weight.data *= 0.3
 
     def forward(self, x: Tensor) -> Tensor:
+        """Add the correction to the features."""
         return x + self.second(F.relu(self.first(x)))
 
 
 class Stage(nn.Module):
-    """Works at 1/2, 1/4 and 1/8 of the resolution, and hands its features to the next stage."""
+    """A U-Net that works at 1/2, 1/4 and 1/8 of the resolution."""
 
     def __init__(self, inputs: int, outputs: int, widths: tuple[int, ...] = (32, 48, 64)) -> None:
         super().__init__()
@@ -46,6 +49,7 @@ class Stage(nn.Module):
     def forward(
         self, planes: Tensor, fine: Tensor | None = None, middle: Tensor | None = None
     ) -> tuple[Tensor, ...]:
+        """Give the answer, and the features at two scales for the next stage."""
         fine = self.encode(self.head(planes) if fine is None else self.head(planes) + _blocked(fine))
         middle = self.down(fine) if middle is None else self.down(fine) + _blocked(middle)
         middle = self.middle(middle + _repeated(self.lower(middle)))
@@ -95,6 +99,8 @@ class Corrector:
 
 
 class Unrolled(nn.Module):
+    """Unrolled half-quadratic splitting, with a perceptron that sets each stage's weights."""
+
     def __init__(self) -> None:
         super().__init__()
         self.stages = nn.ModuleList(Stage(PLANES, 8) for _ in range(STAGES))
@@ -105,8 +111,10 @@ class Unrolled(nn.Module):
         self.schedule[2].weight.data *= 0.1  # type: ignore[operator]
 
     def settings(self, conditions: Tensor) -> tuple[Tensor, Tensor]:
-        """For each stage: a and b in the damping a + b·Laplacian of its two data steps, and the share
-        of the chroma's finest detail that it keeps."""
+        """Give each stage's damping, and the share of the chroma's finest detail that it keeps.
+
+        The damping is a and b in a + b·Laplacian, for each of its two data steps.
+        """
         usual = torch.tensor([[-5.0, -5.5], [-7.5, -8.0]]) + 0.4 * torch.arange(STAGES)[:, None, None]
         learned = 2 * self.schedule(conditions).view(-1, STAGES, 5)
         damping = usual + learned[..., :4].unflatten(2, (2, 2)) + 2.2 * conditions[:, 0, None, None, None]
@@ -115,7 +123,7 @@ class Unrolled(nn.Module):
     def forward(
         self, batch: dict[str, Tensor], half_precision: bool = False, linear: bool = False
     ) -> list[Tensor]:
-        """The estimate after each stage, as (examples, channels, rows, columns)."""
+        """Give the estimate after each stage, as (examples, channels, rows, columns)."""
         data, z, clipped = (
             batch[key].view(len(batch[key]), -1, *batch[key].shape[-2:])
             for key in ("data", "start", "clipped")
@@ -154,10 +162,12 @@ class Unrolled(nn.Module):
 
 
 def grey(x: Tensor) -> Tensor:
+    """Average the channels."""
     return x.mean(1, keepdim=True)
 
 
 def halved(x: Tensor) -> Tensor:
+    """Bin by two."""
     return F.avg_pool2d(x, 2)
 
 
@@ -166,6 +176,7 @@ def _repeated(x: Tensor) -> Tensor:
 
 
 def enlarged(x: Tensor) -> Tensor:
+    """Double the size by bilinear interpolation."""
     return F.interpolate(x, scale_factor=2.0, mode="bilinear")
 
 

@@ -10,6 +10,8 @@ from torch import Tensor
 
 
 class Muon(torch.optim.Optimizer):
+    """An optimiser that updates convolutions of the same shape together, in the precision `dtype`."""
+
     def __init__(self, weights: Iterable[Tensor], lr: float, dtype: torch.dtype) -> None:
         by_shape = defaultdict(list)
         for weight in weights:
@@ -19,6 +21,7 @@ class Muon(torch.optim.Optimizer):
 
     @torch.no_grad()
     def step(self) -> None:  # type: ignore[override]
+        """Take one step from the present gradients."""
         for group in self.param_groups:
             weights = group["params"]
             # Channels last is the weights' own layout, so these are views.

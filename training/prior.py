@@ -22,6 +22,8 @@ Batch = dict[str, Tensor]
 
 @dataclass(frozen=True)
 class Kind:
+    """A kind of batch: its share of the steps, its patches' side and number, and its PSFs' extent."""
+
     share: float
     side: int
     count: int
@@ -47,6 +49,7 @@ _DISTILLING = 3
 def train(
     scenes: Scenes, held_back: Scenes, estimates: Sequence[Estimate], checkpoint: Path, steps: int, seed: int
 ) -> Unrolled:
+    """Train the prior from random weights. Some of its wrong PSFs are the given `estimates`."""
     torch.manual_seed(seed)
     network = Unrolled().to(memory_format=torch.channels_last)
 
@@ -64,7 +67,7 @@ def train(
 def in_eight_bits(
     teacher: Unrolled, scenes: Scenes, held_back: Scenes, checkpoint: Path, steps: int, seed: int
 ) -> Unrolled:
-    """A rounded copy that has learned to give the teacher's pictures."""
+    """Make a rounded copy, and train it to give the teacher's pictures."""
     rng = np.random.default_rng(seed)
     samples = [(_batch(scenes, kind, rng), kind.camera) for kind in 3 * KINDS]
     network = calibrated(teacher, lambda each: [each(batch, linear=linear) for batch, linear in samples])

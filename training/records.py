@@ -26,7 +26,10 @@ from training.scenes import Scenes
 from training.scorer_examples import SIDE, TRIALS, Group, crops, group
 
 # What is sharp in these must not move with the result.
-_SHARP_IN_PART = ("moving", "misfocus", "caption", "slant", "spine", "graphic", "screen", "sharp", "clean")
+_SHARP_IN_PART = (
+    *("moving", "misfocus", "caption", "slant", "spine", "depth"),
+    *("graphic", "screen", "sharp", "clean"),
+)
 # The blur in these is real but meant, so they can teach the verdict but not the scorer.
 _MEANT = ("finished", "bokeh")
 # The camera turns in these.

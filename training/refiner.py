@@ -25,12 +25,14 @@ _NOISE_PENALTY, _LEAST_PENALTY, _LEAST_ERROR = 0.7, 5e-4, 0.01
 
 
 class Refiner(nn.Module):
+    """A U-Net that corrects a PSF. It also predicts its own error, which only the loss uses."""
+
     def __init__(self) -> None:
         super().__init__()
         self.body = Stage(PLANES, 2)
 
     def forward(self, planes: Tensor) -> tuple[Tensor, Tensor]:
-        """The kernel, neither scaled nor clipped at 0, and log(1 + its loss in dB against the truth)."""
+        """Give the PSF, neither scaled nor clipped at 0, and log(1 + its loss in dB against the truth)."""
         change, loss = self.body(planes)[0].float().unbind(1)
         draft = planes[:, 0]
         return draft + change / 2, 0.5 + (loss * draft).sum((1, 2)) / draft.sum((1, 2))
@@ -39,6 +41,7 @@ class Refiner(nn.Module):
 def train(
     drafts: Sequence[Draft], held_back: Sequence[Draft], checkpoint: Path, steps: int, seed: int
 ) -> Refiner:
+    """Train the refiner from random weights, in batches of drafts of one size."""
     torch.manual_seed(seed)
     refiner = Refiner().to(memory_format=torch.channels_last)
     groups = _by_size(drafts)

@@ -28,6 +28,8 @@ SHARES = {
 
 @dataclass(frozen=True)
 class Picture:
+    """An 8-bit scene, and how often it is drawn among those of its kind."""
+
     pixels: Array
     kind: str
     weight: float = 1

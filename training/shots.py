@@ -20,6 +20,8 @@ _TELLING_BAND = (0.1, 1.6)
 
 @dataclass(frozen=True)
 class Shot:
+    """A scene's sharp, blurred and recorded pictures, from 0 to 1."""
+
     sharp: Array
     blurred: Array
     """Without the noise."""
@@ -35,6 +37,7 @@ def in_part(blur: Blurring, part: Array, light: Array) -> Array:
 
 
 def camera_shot(scene: Array, blur: Blurring, rng: np.random.Generator, night: bool = False) -> Shot:
+    """Photograph a scene with a random camera. The blur acts on linear light."""
     camera = Camera.random(rng, night)
     light = lit(camera.curve.to_linear(scene), rng, night)
     blurred = blur(light)
@@ -71,6 +74,7 @@ def plain_shot(
 
 
 def noise_level(error: Array) -> float:
+    """Measure an error's σ at the frequencies that deblurring amplifies most."""
     basis, (low, high) = Fourier(error.shape, np.float32), _TELLING_BAND
     power = abs(basis.forward(error)[(basis.laplacian > low) & (basis.laplacian < high)]) ** 2
     return max(float(power.mean() / error.size) ** 0.5, 0.2 / 255)

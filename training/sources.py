@@ -14,6 +14,8 @@ import skimage
 
 @dataclass(frozen=True)
 class Album:
+    """The pictures that match a pattern in one commit of a repository on GitHub."""
+
     repository: str
     commit: str
     pattern: str
@@ -43,6 +45,8 @@ SKIMAGE = Path(skimage.__file__).parent / "data"
 
 @dataclass(frozen=True)
 class Photograph:
+    """One file, with its album's scale, weight and kind."""
+
     path: Path
     scale: float = 1
     weight: float = 1

@@ -19,8 +19,8 @@ from training.records import Record
 
 _HIDDEN = 16
 # There are few records, so the weights are held small, and the hidden layer's most of all.
-_LINEAR_DECAY = 5e-4
-_HIDDEN_DECAY = 2e-3
+_LINEAR_DECAY = 1.5e-3
+_HIDDEN_DECAY = 3e-3
 # Putting two trials in the wrong order costs their difference in dB, up to this.
 _MOST_REGRET = 2
 
@@ -55,9 +55,10 @@ class Verdict(nn.Module):
         return self.trust * features[..., :1] + correction, *others
 
     def forward(self, features: Tensor) -> Tensor:
-        """Give the merit, and the probabilities of help, harm and blur."""
+        """Give the merit of one picture's trials, and the probabilities of help, harm and blur."""
         merit, blur, outcome = self.logits(features)
-        blurred = blur.sigmoid()
+        # A picture is as blurred as its most telling trial shows it to be.
+        blurred = blur.amax(0).sigmoid().expand_as(blur)
         harms, _, helps = (blurred * outcome.softmax(-1)).split(1, -1)
         return torch.cat([merit, helps, harms + 1 - blurred, blurred], -1)
 
@@ -83,7 +84,8 @@ def fit(examples: Sequence[Example]) -> Verdict:
     )
     counts = torch.tensor([len(each.gains) for each in examples])[:, None]
     is_trial = torch.arange(gains.shape[1]) < counts
-    is_blurred = torch.tensor([each.is_blurred for each in examples])[:, None].expand_as(gains).float()
+    is_usual = torch.arange(gains.shape[1]) < torch.tensor([each.usual for each in examples])[:, None]
+    is_blurred = torch.tensor([float(each.is_blurred) for each in examples])[:, None]
     outcomes = (gains > LEAST_GAIN).long() + (gains > -LEAST_GAIN)
     regrets = (gains[:, :, None] - gains[:, None]).clamp(0, _MOST_REGRET)
     regrets *= is_trial[:, :, None] & is_trial[:, None]
@@ -93,7 +95,8 @@ def fit(examples: Sequence[Example]) -> Verdict:
     def loss() -> Tensor:
         optimiser.zero_grad()
         merit, blur, outcome = network.logits(features)
-        surprise = F.binary_cross_entropy_with_logits(blur[..., 0], is_blurred, reduction="none")
+        blur = blur[..., 0].masked_fill(~is_usual, -torch.inf).amax(1, keepdim=True)
+        surprise = F.binary_cross_entropy_with_logits(blur, is_blurred, reduction="none")
         surprise = surprise + is_blurred * F.cross_entropy(outcome.mT, outcomes, reduction="none")
         disorder = (regrets * F.softplus(merit.mT - merit)).sum()
         hidden = sum(each.weight.square().sum() for each in network.hidden[::2])

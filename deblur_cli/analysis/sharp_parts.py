@@ -153,9 +153,7 @@ class _Probe:
 
     @classmethod
     def of(cls, kernel: Array) -> _Probe:
-        """Design the filters for a kernel, as the generalised eigenvectors of blurred against sharp
-        covariance.
-        """
+        """Design a kernel's filters: the generalised eigenvectors of blurred against sharp covariance."""
         from scipy.linalg import eigh, null_space
 
         basis, (y, x) = Fourier((256, 256)), np.indices((_SIDE, _SIDE)).reshape(2, -1)

@@ -113,7 +113,7 @@ def estimate_blur(
 
 def _verdict(selection: Selection, is_asked: bool) -> BlurEstimate:
     """Decide on the best trial. Only `--vary yes` on a map with no blur leaves none."""
-    if not selection.ranked:
+    if not selection.trials:
         return BlurEstimate([NO_BLUR], 1 - selection.summary.blurred, warnings=[_NO_PART])
     best, verdict = selection.ranked[0]
     _, helps, _, blurred = verdict

@@ -16,7 +16,7 @@ from deblur_cli.analysis.blind.multiscale import Multiscale
 from deblur_cli.analysis.blind.rotation import estimate_motion
 from deblur_cli.analysis.blind.scorer import Scorer
 from deblur_cli.analysis.blind.search import SHAKE, Fit, Search
-from deblur_cli.analysis.blind.verdict import Trial, Verdict, predict_verdict, verdict_features
+from deblur_cli.analysis.blind.verdict import Trial, Verdict, predict_verdicts, verdict_features
 from deblur_cli.analysis.field.blur_map import BlurMap, Summary
 from deblur_cli.base.types import Array
 from deblur_cli.image.region import Region
@@ -120,8 +120,8 @@ class Selection:
     @cached_property
     def ranked(self) -> list[tuple[Trial, Verdict]]:
         """The trials with the network's verdict on each, best first."""
-        verdicts = (
-            predict_verdict(verdict_features(self.scorer, self.summary, each)) for each in self.trials
+        verdicts = predict_verdicts(
+            [verdict_features(self.scorer, self.summary, each) for each in self.trials]
         )
         return sorted(zip(self.trials, verdicts, strict=True), key=lambda pair: -pair[1].merit)
 
@@ -165,9 +165,11 @@ class Selection:
 
     def try_rotation(self) -> None:
         """Fit the motion of a rotating camera to the whole frame, and try it."""
-        first = self.search.pyramids[0]
+        first, search = self.search.pyramids[0], self.search
         factor = max(2 ** math.ceil(math.log(math.prod(first.shape) / _FRAME_PIXELS, 4)), self.scorer.factor)
-        curve = self.search.curve if self.search.fits else self._map_curve
+        # A wrong response ruins the fit, and one PSF tells the response only if it holds fairly well.
+        is_known = search.curve_odds is None or (search.fits and search.gain(search.best) > _CONVINCING)
+        curve = search.curve if is_known else self.map.segments.curve
         motion = estimate_motion(Multiscale(first.whole(curve, factor), curve), _ROTATION_SUPPORT)
         self._try_varying("rotation", motion.spec(factor), curve)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -55,10 +56,9 @@ class Verdict(NamedTuple):
         return self.helps > max(0.5, _COST_OF_HARM * self.harms)
 
 
-def predict_verdict(features: Array) -> Verdict:
-    """Run the network on what `verdict_features` returns."""
-    ((answers,),) = run_network("verdict", features=features[None])
-    return Verdict(*answers.tolist())
+def predict_verdicts(features: Sequence[Array]) -> list[Verdict]:
+    """Run the network on the `verdict_features` of all of one picture's trials."""
+    return [Verdict(*each) for each in run_network("verdict", features=np.stack(features))[0].tolist()]
 
 
 def verdict_features(scorer: Scorer, summary: Summary, trial: Trial) -> Array:
