@@ -13,6 +13,7 @@ from deblur_cli.base.types import Array, Window
 from deblur_cli.engine.analyse import analyse
 from deblur_cli.engine.analysis import Analysis, Inputs
 from deblur_cli.engine.decide import decide
+from deblur_cli.engine.decisions.budget import allowed_bytes, check_memory
 from deblur_cli.engine.decisions.noise import round_decision
 from deblur_cli.engine.describe import describe_estimate
 from deblur_cli.engine.render import Context, Outcome, render
@@ -36,6 +37,9 @@ _MOST_MISFIT = 0.6
 _RESTARTS = 2
 # The PSFs are fitted against a restoration, so the coadd has this model mismatch.
 _DOUBT = 0.5
+# Warping and coadding a frame take so many bytes for each pixel, and so many more for each sample.
+_PIXEL_BYTES = 48
+_SAMPLE_BYTES = 42
 
 
 @dataclass(frozen=True)
@@ -70,6 +74,12 @@ class _Burst:
 
     def __init__(self, frames: Sequence[Source], start: int, settings: Settings, context: Context) -> None:
         self.frames = frames
+        samples = frames[0].pixels.size
+        held = sum(np.asarray(each.pixels).nbytes for each in frames)
+        work = _PIXEL_BYTES * frames[0].length("Y") * frames[0].length("X") + _SAMPLE_BYTES * samples
+        check_memory(settings, held + work, "restore the sharpest frame alone")
+        # A restoration runs beside the frames and one float picture.
+        self.memory = allowed_bytes(settings) - held - 4 * samples
         self.settings = settings
         self.context = replace(context, progress=lambda _: None)
         self.analysis = analyse(Inputs((frames[start],)), settings)
@@ -107,7 +117,7 @@ class _Burst:
         return self._as_picture(*coadd(self.sharp, whole, psfs), list(shots))
 
     def _restore(self, analysis: Analysis, settings: Settings) -> Outcome:
-        plain = replace(settings, depth="float", amount=1.0, grain=0.0, strength=1.0)
+        plain = replace(settings, depth="float", amount=1.0, grain=0.0, strength=1.0, memory=self.memory)
         return render(analysis, decide(analysis, plain), self.context)
 
     def _linear(self, source: Source) -> Array:

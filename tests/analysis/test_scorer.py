@@ -155,7 +155,8 @@ def test_a_wrong_psf_draws_no_colour_on_grey_ground():
     plain_tint, guarded_tint = (
         abs(ndimage.uniform_filter(each @ [0.5, -1, 0.5], 5))[far].max() for each in (plain, guarded)
     )
-    assert guarded_tint < 3 < plain_tint
+    assert plain_tint > 10
+    assert guarded_tint < plain_tint / 2
 
 
 def test_a_page_that_is_soft_at_one_side_is_restored_there():

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from deblur_cli import restore
+from deblur_cli import DeblurError, restore
 from deblur_cli.analysis.burst import coadd
 from deblur_cli.analysis.registration import fit_homography, project
 from deblur_cli.psf import families, kernels
@@ -52,6 +52,12 @@ def test_a_frame_of_something_else_leaves_the_best_frames_result():
     assert isnr(alone, frames[0], sharp) > 2
     other = shot(photo(176, "moon"), 11, 90, 1)[0]
     np.testing.assert_array_equal(restore([frames[0], other], frames=True, **OPTIONS).image, alone)
+
+
+def test_a_burst_that_would_pass_the_memory_limit_is_refused():
+    frames = [np.tile(each, (6, 6)) for each in burst()[0]]
+    with pytest.raises(DeblurError, match="300 MB are allowed.*sharpest frame alone"):
+        restore(frames, frames=True, memory="300MB", **OPTIONS)
 
 
 def test_the_coadd_is_the_scene_under_its_psf_with_the_noise_of_a_mean():

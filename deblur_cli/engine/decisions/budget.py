@@ -77,11 +77,16 @@ def allowed_bytes(settings: Settings) -> int:
     return usable_memory() if isinstance(settings.memory, str) else settings.memory
 
 
+def check_memory(settings: Settings, held: int, way_out: str) -> None:
+    """Refuse work that cannot be tiled, if the bytes that it holds would not fit."""
+    needed, allowed = PROGRAM_BYTES + held, allowed_bytes(settings)
+    if needed > allowed:
+        raise _too_large(needed, allowed, f"give a larger --memory, or {way_out}")
+
+
 def check_simulation(source: Source, settings: Settings) -> None:
     """Refuse a simulation that would not fit. It holds its image whole."""
-    needed = PROGRAM_BYTES + _SIMULATION_BYTES * math.prod(source.pixels.shape)
-    if needed > allowed_bytes(settings):
-        raise _too_large(needed, allowed_bytes(settings), "give a larger --memory, or simulate on a crop")
+    check_memory(settings, _SIMULATION_BYTES * math.prod(source.pixels.shape), "simulate on a crop")
 
 
 def _too_large(needed: int, allowed: int, way_out: str) -> MemoryBudgetError:
@@ -139,11 +144,11 @@ def choose_tile(recipe: Recipe, plane: Plane, wanted: int | str, memory: Memory)
     raise _too_large(memory.allowed - memory.available + needed, memory.allowed, way_out)
 
 
-def affordable_workers(workers: Workers, recipe: Recipe, plane: Plane, spare_bytes: int) -> Workers:
+def affordable_workers(workers: Workers, recipe: Recipe, plane: Plane, spare: int) -> Workers:
     """Return as many of the workers as can each hold a tile."""
     if workers.client is not None:
         return workers
-    return Workers(max(1, min(workers.count, spare_bytes // tile_bytes(recipe, plane, recipe.tile))))
+    return Workers(max(1, min(workers.count, spare // tile_bytes(recipe, plane, recipe.tile))))
 
 
 def tile_bytes(recipe: Recipe, plane: Plane, tile: Shape | None) -> int:
