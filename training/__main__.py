@@ -21,7 +21,7 @@ STEPS = {
     "mapper": 6000,
     "field-prior": 3500,
     "scorer": 30000,
-    "verdict": 640,
+    "verdict": 1000,
 }
 
 

@@ -27,7 +27,7 @@ KINDS = (
     *("long", "finished", "misfocus", "roll", "screen", "line", "finished", "caption"),
     *("shake", "clean", "spine", "finished", "street", "night", "soft", "defocus"),
     *("depth", "finished", "traffic", "depth", "roll", "finished", "traffic", "depth"),
-    *("plain", "clean", "plain", "page", "plain", "moving", "plain", "street"),
+    *("plain", "clean", "plain", "page", "plain", "spine", "plain", "spine"),
 )
 """Cases are of each kind in turn. `plain` and `clean` have been through no camera.
 
@@ -39,6 +39,8 @@ LEAST_GAIN = 0.2
 """Restoring helps if it gains this many dB."""
 # A picture is blurred if its PSF's σ is this many pixels.
 _LEAST_WIDTH = 0.8
+# A finished picture has neighbouring pixels that differ by this share of white.
+_SHARP_STEP = 0.15
 _RIM = 24
 _NO_CAMERA = ("plain", "clean")
 _LAYERED = {"depth": "defocus", "traffic": "motion"}
@@ -96,7 +98,7 @@ def case(scenes: Scenes, number: int) -> Case:
     """Make the case with this number. The same scenes and number always give the same case."""
     rng, kind = np.random.default_rng([7, number]), KINDS[number % len(KINDS)]
     if kind in ("finished", "graphic", "screen"):
-        scene = scenes.whole(rng, rng.choice([300, 400, 550]), "photo" if kind == "finished" else kind)
+        scene = _finished_scene(scenes, "photo" if kind == "finished" else kind, rng)
         quality = int(rng.uniform(70, 97)) if rng.random() < 0.4 else None
         return Case(kind, scene, compressed(scene, quality, rng), families.none(), quality is not None)
     side = 800 if kind == "long" else int(rng.choice([360, 540, 800], p=[0.3, 0.5, 0.2]))
@@ -125,6 +127,15 @@ def case(scenes: Scenes, number: int) -> Case:
     rim = _RIM if kernel is None else max(_RIM, max(kernel.shape) // 2)
     inside = np.s_[:, rim:-rim, rim:-rim]
     return Case(kind, sharp[inside], data[inside], kernel, is_camera, is_camera and rng.random() < 0.6)
+
+
+def _finished_scene(scenes: Scenes, kind: str, rng: np.random.Generator) -> Array:
+    """Frame a picture, and again if that shows only a soft backdrop, which nobody would call finished."""
+    for _ in range(10):
+        scene = scenes.whole(rng, rng.choice([300, 400, 550]), kind)
+        if abs(np.diff(scene.mean(0))).max() > _SHARP_STEP:
+            break
+    return scene
 
 
 def _scene(scenes: Scenes, kind: str, side: int, rng: np.random.Generator) -> Array:

@@ -18,7 +18,7 @@ from training.scenes import Scenes
 
 # Cases are numbered from here for training, so that they differ from the benchmark's.
 _FIRST_CASE = 1000
-_CASES = 640
+_CASES = 1000
 
 
 @dataclass(frozen=True)

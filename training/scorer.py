@@ -21,14 +21,11 @@ from training.scorer_examples import TRIALS, Group, layered_groups, uniform_grou
 _NEAR, _FAR = 3, 13
 # Errors under this, relative to the squared contrast, are as good as none.
 _LEAST_ERROR = 0.003
-_BATCH = 8
-# So many fresh groups are kept. Until there are the second number, more are made at each step.
-_REMEMBERED = 5000
-_FEW = 400
+_BATCH, _REMEMBERED = 8, 5000
 # This share of the groups is shown without the solver's results.
 _LINEAR_SHARE = 0.3
 # This share comes from the estimator's own work on whole pictures.
-_OWN_SHARE = 0.6
+_OWN_SHARE = 0.4
 # How the planes of a picture's four phases trade places when it is transposed, and when it is mirrored.
 _TRANSPOSED = [0, 2, 1, 3, 4, 6, 5, 7, 8, 9, 10, 11, 13, 12, 14, 15, 17, 16, 18]
 _MIRRORED = [1, 0, 3, 2, 5, 4, 7, 6, 8, 9, 10, 12, 11, 14, 13, 16, 15, 18, 17]
@@ -86,9 +83,8 @@ def train(
     def loss_at(step: int) -> Tensor:
         """Making a group costs more than learning from it, so each is used again, turned."""
         rng = np.random.default_rng([seed, step])
-        if step % 2 or len(recent) < _FEW:
-            recent.append(uniform_group(scenes, rng))
-        if step % 10 == 0 or (len(recent) < _FEW and step % 4 == 0):
+        recent.append(uniform_group(scenes, rng))
+        if step % 10 == 0 or (len(recent) < 1000 and step % 4 == 0):
             recent.extend(layered_groups(scenes, rng))
         pools = [own if own and rng.random() < _OWN_SHARE else recent for _ in range(_BATCH - 1)]
         groups = [recent[-1], *(_turned(pool[rng.integers(len(pool))], rng) for pool in pools)]

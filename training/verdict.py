@@ -43,13 +43,15 @@ class Verdict(nn.Module):
         super().__init__()
         self.register_buffer("mean", features.mean(0))
         self.register_buffer("scale", features.std(0, correction=0) + 0.1)
+        # A rare picture is judged as the most extreme of the usual ones, and not by extrapolation.
+        self.register_buffer("limits", features.quantile(torch.tensor([0.02, 0.98]), 0))
         self.trust = nn.Parameter(torch.ones(()))
         self.linear = nn.Linear(features.shape[1], 5)
         self.hidden = nn.Sequential(nn.Linear(features.shape[1], _HIDDEN), nn.Tanh(), nn.Linear(_HIDDEN, 5))
 
     def logits(self, features: Tensor) -> Sequence[Tensor]:
         """Give the merit, the logit of blur, and under blur those of harm, no change and help."""
-        standard = (features - self.mean) / self.scale
+        standard = (features.clamp(*self.limits) - self.mean) / self.scale
         correction, *others = (self.linear(standard) + self.hidden(standard)).split([1, 1, 3], -1)
         # The first feature is the scorer's own merit, which the network only corrects.
         return self.trust * features[..., :1] + correction, *others

@@ -56,7 +56,7 @@ def test_a_frame_of_something_else_leaves_the_best_frames_result():
 
 def test_a_burst_that_would_pass_the_memory_limit_is_refused():
     frames = [np.tile(each, (6, 6)) for each in burst()[0]]
-    with pytest.raises(DeblurError, match="300 MB are allowed.*sharpest frame alone"):
+    with pytest.raises(DeblurError, match=r"300 MB are allowed.*sharpest frame alone"):
         restore(frames, frames=True, memory="300MB", **OPTIONS)
 
 

@@ -23,7 +23,7 @@ KINDS = ("parametric", "path", "map", "rotation")
 # Paper is what lies within this share of white of the picture's upper quartile.
 _PAPER_TOLERANCE = 0.03
 # One spoilt picture weighs as much as this many improved ones.
-_COST_OF_HARM = 5
+_COST_OF_HARM = 3
 # The residual is not known this near to a patch's borders.
 _RIM = 16
 
