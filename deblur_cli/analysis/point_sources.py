@@ -53,7 +53,7 @@ def cut_out(image: Array, place: Array, half: Sequence[int]) -> tuple[Array, Arr
     """Return the box around a place in the last axes, and where it is inside. Beyond, the edge repeats."""
     lines = np.ix_(*(np.arange(at - reach, at + reach + 1) for at, reach in zip(place, half, strict=True)))
     held = [line.clip(0, size - 1) for line, size in zip(lines, image.shape[-len(half) :], strict=True)]
-    return image[trailing(held)].astype(float), np.equal(sum(map(np.not_equal, lines, held)), 0)
+    return image[trailing(held)].astype(float), np.asarray(sum(map(np.not_equal, lines, held)) == 0)
 
 
 def centre(cutout: Array, core: Array, level: float) -> Array:

@@ -61,7 +61,7 @@ def _cut_down(pixels: Element, page_count: int) -> bool:
         count = int(entry.get("PlaneCount", 1 if "IFD" in entry.attrib else page_count))
         planes.update(range(start, min(start + min(count, page_count), math.prod(shape))))
     indices = np.unravel_index(list(planes), shape)
-    kept = {axis: sorted(set(each)) for axis, each in zip(axes, indices, strict=True)}
+    kept = {axis: sorted(set(each.tolist())) for axis, each in zip(axes, indices, strict=True)}
     if math.prod(map(len, kept.values())) != len(planes):
         return False
     samples = int(channels[0].get("SamplesPerPixel", 1)) if channels else 1
