@@ -74,7 +74,7 @@ class _Burst:
 
     def __init__(self, frames: Sequence[Source], start: int, settings: Settings, context: Context) -> None:
         self.frames = frames
-        samples = frames[0].pixels.size
+        samples = math.prod(frames[0].pixels.shape)
         held = sum(np.asarray(each.pixels).nbytes for each in frames)
         work = _PIXEL_BYTES * frames[0].length("Y") * frames[0].length("X") + _SAMPLE_BYTES * samples
         check_memory(settings, held + work, "restore the sharpest frame alone")

@@ -60,7 +60,9 @@ class Refiner:
         self.data = np.where(self.gaps, prediction, self.data)
         residual = self.data - prediction
         fit = KernelFit.of(self.basis, sharp, residual, kernel.shape)
-        return refiner_planes(self.scale, fit, kernel, np.count_nonzero(~self.gaps), np.sum(residual**2))
+        return refiner_planes(
+            self.scale, fit, kernel, float(np.count_nonzero(~self.gaps)), np.sum(residual**2)
+        )
 
 
 def with_room(psfs: Array) -> Array:
