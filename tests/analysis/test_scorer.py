@@ -102,6 +102,11 @@ def test_sharp_graphics_are_left_alone(pixels):
     np.testing.assert_array_equal(result.image, pixels)
 
 
+def test_a_long_strip_is_not_binned_to_nothing():
+    strip = np.tile(observe(photo(512), families.defocus(16), 2)[0][200:256], (1, 18))
+    assert 0 < estimate(strip).report["confidence"] <= 1
+
+
 def test_the_confidence_falls_as_the_evidence_fades():
     clear, faint = (
         estimate(observe(photo(200), hook(2), noise)[0], blur="shake").report["confidence"]

@@ -26,9 +26,10 @@ from deblur_cli.psf.blur import Blur
 from deblur_cli.psf.build import build_blur
 from deblur_cli.psf.spec import BlurSpec
 
-# A frame is restored whole if it can be binned to so many pixels while its PSF keeps this σ.
+# A frame is restored whole if it can be binned to so many pixels and keep this σ of its PSF and this side.
 _FRAME_PIXELS = 400_000
 _LEAST_WIDTH = 3.5
+_LEAST_SIDE = 48
 _PATCH_SIDE = 240
 # Where the blur may not vary, only this much around the best patch is mapped, which bounds the cost.
 _MAPPED_SIDE = 1024
@@ -107,7 +108,8 @@ class Selection:
             else self.map.extent * self.map.factor / 4
         )
         factor = search.best.factor if search.fits else 1
-        while math.prod(first.shape) > _FRAME_PIXELS * factor**2 and width >= 2 * factor * _LEAST_WIDTH:
+        most = min(width / _LEAST_WIDTH, min(first.shape) / _LEAST_SIDE)
+        while math.prod(first.shape) > _FRAME_PIXELS * factor**2 and 2 * factor <= most:
             factor *= 2
         if math.prod(first.shape) <= _FRAME_PIXELS * factor**2:
             return Scorer([first], search.curve, factor, max(first.shape))
