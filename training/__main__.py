@@ -12,7 +12,7 @@ from pathlib import Path
 
 import click
 
-# The usual number of steps of each model. For `lambda` and `verdict` they are pictures.
+# The usual number of steps of each model. For `lambda`, `intent` and `verdict` they are pictures.
 STEPS = {
     "noise": 20000,
     "lambda": 500,
@@ -20,6 +20,7 @@ STEPS = {
     "refiner": 7000,
     "restorer": 68000,
     "scorer": 30000,
+    "intent": 2000,
     "verdict": 816,
 }
 

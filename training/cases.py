@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -137,10 +138,40 @@ def case(scenes: Scenes, number: int) -> Case:
     return Case(kind, sharp[inside], data[inside], kernel, is_camera, is_camera and rng.random() < 0.6)
 
 
-def _finished_scene(scenes: Scenes, kind: str, rng: np.random.Generator) -> Array:
+def retaken(scenes: Scenes, number: int) -> Case:
+    """Take a finished picture as it is or slightly blurred, with or without a camera's noise.
+
+    The other cases' blurred scenes are sharp all over and noisy, and neither must come to stand for blur.
+    """
+    rng = np.random.default_rng([8, number])
+    content = rng.choice(["photo", "graphic", "screen"], p=[0.9, 0.08, 0.02])
+    scene = _finished_scene(scenes, content, rng, (260, 330, 420))
+    kind = rng.choice(["finished", "soft", "defocus", "line", "shake"], p=[0.4, 0.4, 0.12, 0.05, 0.03])
+    slight = {
+        "finished": families.none(),
+        "soft": families.gaussian(np.exp(rng.uniform(-0.9, 0.6))),
+        "line": families.motion(rng.uniform(4, 12), rng.uniform(0, 180)),
+    }
+    kernel = slight[kind] if kind in slight else _kernel(kind, rng)
+    assert kernel is not None
+    padded = np.pad(scene, [(0, 0), (_RIM, _RIM), (_RIM, _RIM)], "reflect")
+    basis = Fourier(padded.shape[1:], np.float32)
+    blur = partial(basis.filter, gain=basis.response(kernel))
+    quality = int(rng.uniform(70, 97)) if rng.random() < 0.4 else None
+    is_camera = content == "photo" and rng.random() < 0.45
+    data = camera_shot(padded, blur, rng).data if is_camera else compressed(blur(padded), quality, rng)
+    data = data[:, _RIM:-_RIM, _RIM:-_RIM]
+    if rng.random() < 0.12:
+        scene, data = scene.mean(0, keepdims=True), data.mean(0, keepdims=True)
+    return Case(kind, scene, data, kernel, is_camera or quality is not None)
+
+
+def _finished_scene(
+    scenes: Scenes, kind: str, rng: np.random.Generator, sides: Sequence[int] = (300, 400, 550)
+) -> Array:
     """Frame a picture, and again if that shows only a soft backdrop, which nobody would call finished."""
     for _ in range(10):
-        scene = scenes.whole(rng, rng.choice([300, 400, 550]), kind)
+        scene = scenes.whole(rng, rng.choice(sides), kind)
         if abs(np.diff(scene.mean(0))).max() > _SHARP_STEP:
             break
     return scene

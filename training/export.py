@@ -19,6 +19,7 @@ from torch import Tensor, nn
 
 from deblur_cli.analysis.blind import refinement, scorer
 from training.integer_graph import stage_models
+from training.intent import Intent
 from training.network import Unrolled
 from training.refiner import Refiner
 from training.restorer.network import Restorer
@@ -27,6 +28,8 @@ from training.verdict import Verdict
 
 # Rounding the finest level, or the path that passes it by, would cost two grey levels of noise.
 _ROUNDED = r"(coders\.[123]\..*|downs\.[12]|ups\.[12]|map_head)/(Conv|Relu)$"
+# Lists of rows, of cells, and pictures may have any size.
+_FREE_AXES = {2: (0,), 3: (0, 1), 4: (0, 2, 3)}
 
 
 class _Part(nn.Module):
@@ -55,6 +58,11 @@ def export_scorer(network: Scorer, folder: Path) -> None:
     _export(folder / "scorer", network, {"planes": torch.zeros(1, scorer.PLANES, 32, 32)})
 
 
+def export_intent(network: Intent, folder: Path) -> None:
+    """Write the network that tells whether a picture is blurred."""
+    _export(folder / "intent", network, {"cells": torch.zeros(1, 8, len(network.mean))})
+
+
 def export_verdict(network: Verdict, folder: Path) -> None:
     """Write the network that gives the confidence."""
     _export(folder / "verdict", network, {"features": torch.zeros(1, network.outcome.in_features)})
@@ -78,10 +86,7 @@ def export_restorer(network: Restorer, examples: Iterable[dict[str, Tensor]], fo
 
 
 def _traced(module: nn.Module, inputs: dict[str, Tensor]) -> onnx.ModelProto:
-    free = {
-        key: {axis: f"{key}{axis}" for axis in (0, 2, 3) if axis < value.ndim}
-        for key, value in inputs.items()
-    }
+    free = {key: {axis: f"{key}{axis}" for axis in _FREE_AXES[value.ndim]} for key, value in inputs.items()}
     file = io.BytesIO()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

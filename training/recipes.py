@@ -5,10 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 
-from training import drafts, export, lambda_rules, noise, prior, refiner, scorer, verdict
+from training import drafts, export, intent, lambda_rules, noise, prior, refiner, scorer, verdict
+from training.cases import case, retaken
 from training.records import Record, on_cases, record
 from training.restorer import train as restorer
 from training.scenes import Scenes
@@ -46,7 +47,7 @@ class Run:
     def records(self) -> list[Record]:
         """Give the search's work on the training cases."""
         numbers = range(_FIRST_CASE, _FIRST_CASE + self.count(_RECORDS))
-        return on_cases(record, self.scenes[0], self.out / "records", numbers)
+        return on_cases(record, partial(case, self.scenes[0]), self.out / "records", numbers)
 
 
 def _noise(run: Run) -> None:
@@ -84,10 +85,17 @@ def _scorer(run: Run) -> None:
     export.export_scorer(network, run.weights)
 
 
+def _intent(run: Run) -> None:
+    scenes, numbers = run.scenes[0], range(_FIRST_CASE, _FIRST_CASE + run.count(_RECORDS))
+    examples = on_cases(intent.example, partial(case, scenes), run.out / "intents", numbers)
+    examples += on_cases(intent.example, partial(retaken, scenes), run.out / "retaken", range(run.steps))
+    export.export_intent(intent.fit(examples), run.weights)
+
+
 def _verdict(run: Run) -> None:
     numbers = range(_FIRST_CASE, _FIRST_CASE + run.steps)
-    examples = on_cases(verdict.example, run.scenes[0], run.out / "verdicts", numbers)
-    export.export_verdict(verdict.train(examples), run.weights)
+    examples = on_cases(verdict.example, partial(case, run.scenes[0]), run.out / "verdicts", numbers)
+    export.export_verdict(verdict.train([each for each in examples if each]), run.weights)
 
 
 RECIPES: dict[str, Callable[[Run], None]] = {
@@ -97,5 +105,6 @@ RECIPES: dict[str, Callable[[Run], None]] = {
     "refiner": _refiner,
     "restorer": _restorer,
     "scorer": _scorer,
+    "intent": _intent,
     "verdict": _verdict,
 }

@@ -10,7 +10,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from deblur_cli.analysis.blind.patches import GreyPatch, salient_pyramids
+from deblur_cli.analysis.blind.patches import GreyPatch, Pyramid, salient_pyramids
 from deblur_cli.analysis.blind.scorer import NO_BLUR, PatchScorer
 from deblur_cli.analysis.blind.selection import Selection
 from deblur_cli.analysis.statistics import ImageStatistics
@@ -19,8 +19,7 @@ from deblur_cli.image.planes import planes_of
 from deblur_cli.image.tone import IDENTITY, Curve
 from deblur_cli.settings.options import Settings
 from training.blurs import Estimate
-from training.cases import Case, case, moved_onto
-from training.scenes import Scenes
+from training.cases import Case, moved_onto
 from training.scorer_examples import SIDE, TRIALS, Group, crops, group
 
 T = TypeVar("T")
@@ -41,21 +40,28 @@ class Record:
     estimate: Estimate | None
 
 
-def on_cases(work: Callable[[Case], T], scenes: Scenes, folder: Path, numbers: Iterable[int]) -> list[T]:
+def on_cases(
+    work: Callable[[Case], T], case: Callable[[int], Case], folder: Path, numbers: Iterable[int]
+) -> list[T]:
     """Do some work on each numbered case. Each result is kept in the folder, and made only once."""
     folder.mkdir(parents=True, exist_ok=True)
     paths = {number: folder / f"{number}.pickle" for number in numbers}
     for number, path in paths.items():
         if not path.exists():
-            path.write_bytes(pickle.dumps(work(case(scenes, number))))
+            path.write_bytes(pickle.dumps(work(case(number))))
     return [pickle.loads(path.read_bytes()) for path in paths.values()]
+
+
+def pyramids(case: Case) -> list[Pyramid]:
+    """Choose a case's patches, as the estimator would."""
+    return salient_pyramids(ImageStatistics(planes_of(case.source), 255))
 
 
 def select(case: Case, vary: str) -> Selection:
     """Run the estimator on a case, as it would on a photograph."""
-    return Selection(
-        salient_pyramids(ImageStatistics(planes_of(case.source), 255)), Settings(), True, vary, None
-    )
+    selection = Selection(pyramids(case), Settings(), True, vary, None)
+    selection.try_candidates()
+    return selection
 
 
 def record(case: Case) -> Record:

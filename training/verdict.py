@@ -12,14 +12,14 @@ from torch.nn import functional as F
 from torch.nn.utils.rnn import pad_sequence
 
 from deblur_cli.analysis.blind.trials import Trial, Trials
-from deblur_cli.analysis.blind.verdict import RANKING_FEATURES, TRIAL_FEATURES, verdict_features
+from deblur_cli.analysis.blind.verdict import RANKING_FEATURES, verdict_features
 from deblur_cli.base.types import Array
 from deblur_cli.image.resampling import block_means
 from training.cases import LEAST_GAIN, Case, moved_onto, needs_restoring
 from training.records import select
 
-# There are few examples, so the weights of the rank, the outcome and the blur are held small.
-_DECAYS = (1e-2, 5e-3, 1e-3)
+# There are few examples, so the weights of the rank and the outcome are held small.
+_DECAYS = (1e-2, 5e-3)
 # Putting two trials in the wrong order costs their difference in dB, up to this.
 _MOST_REGRET = 2
 # The camera turns in these kinds of case.
@@ -28,17 +28,16 @@ _TURNING = ("roll", "street")
 
 @dataclass(frozen=True)
 class Example:
-    """One picture's trials, of which the estimator makes the first `usual` unasked."""
+    """One blurred picture's trials, of which the estimator makes the first `usual` unasked."""
 
     features: Array
     gains: Array
-    """In dB, and 0 for a picture that needs no restoring."""
+    """In dB."""
     usual: int
-    is_blurred: bool
 
 
 class Verdict(nn.Module):
-    """Three linear models on standardised features."""
+    """Two linear models on standardised features."""
 
     def __init__(self, features: Tensor) -> None:
         super().__init__()
@@ -48,29 +47,26 @@ class Verdict(nn.Module):
         self.register_buffer("limits", features.quantile(torch.tensor([0.02, 0.98]), 0))
         self.rank = nn.Linear(RANKING_FEATURES, 1, bias=False)
         self.outcome = nn.Linear(features.shape[1], 3)
-        self.blur = nn.Linear(features.shape[1] - TRIAL_FEATURES, 1)
 
     def logits(self, features: Tensor) -> Sequence[Tensor]:
-        """Give the merit, the logit of blur, and under blur those of harm, no change and help."""
+        """Give the merit, and the logits of harm, no change and help."""
         standard = (features.clamp(*self.limits) - self.mean) / self.scale
-        merit = self.rank((features / self.scale)[..., :RANKING_FEATURES])
-        return merit, self.blur(standard[..., TRIAL_FEATURES:]), self.outcome(standard)
+        return self.rank((features / self.scale)[..., :RANKING_FEATURES]), self.outcome(standard)
 
     def forward(self, features: Tensor) -> Tensor:
-        """Give the merit of one picture's trials, and the probabilities of help, harm and blur."""
-        merit, blur, outcome = self.logits(features)
-        blurred = blur.sigmoid()
-        harms, _, helps = (blurred * outcome.softmax(-1)).split(1, -1)
-        return torch.cat([merit, helps, harms + 1 - blurred, blurred], -1)
+        """Give the merit of one blurred picture's trials, and the probabilities of help and harm."""
+        merit, outcome = self.logits(features)
+        harms, _, helps = outcome.softmax(-1).split(1, -1)
+        return torch.cat([merit, helps, harms], -1)
 
 
 def train(examples: Sequence[Example]) -> Verdict:
     """Fit the network, and print how well it chooses."""
     network, chosen = fit(examples), []
-    for each in (each for each in examples if each.is_blurred):
+    for each in examples:
         merits = network(torch.as_tensor(each.features))[: each.usual, 0]
         chosen.append([each.gains[merits.argmax()], each.gains.max()])
-    usual, best = np.mean(chosen or [[0, 0]], 0)
+    usual, best = np.mean(chosen, 0)
     print(f"its choices gain {usual:.2f} dB, and the best of all trials {best:.2f} dB")
     return network
 
@@ -83,7 +79,6 @@ def fit(examples: Sequence[Example]) -> Verdict:
     )
     counts = torch.tensor([len(each.gains) for each in examples])[:, None]
     is_trial = torch.arange(gains.shape[1]) < counts
-    is_blurred = torch.tensor([float(each.is_blurred) for each in examples])[:, None]
     outcomes = (gains > LEAST_GAIN).long() + (gains > -LEAST_GAIN)
     regrets = (gains[:, :, None] - gains[:, None]).clamp(0, _MOST_REGRET)
     regrets *= is_trial[:, :, None] & is_trial[:, None]
@@ -92,12 +87,11 @@ def fit(examples: Sequence[Example]) -> Verdict:
 
     def loss() -> Tensor:
         optimiser.zero_grad()
-        merit, blur, outcome = network.logits(features)
-        surprise = F.binary_cross_entropy_with_logits(blur[:, 0], is_blurred, reduction="none")
-        surprise = surprise + is_blurred * F.cross_entropy(outcome.mT, outcomes, reduction="none")
+        merit, outcome = network.logits(features)
+        surprise = F.cross_entropy(outcome.mT, outcomes, reduction="none")
         disorder = (regrets * F.softplus(merit.mT - merit)).sum()
         total = ((is_trial / counts * surprise).sum() + disorder) / len(examples)
-        for layer, decay in zip((network.rank, network.outcome, network.blur), _DECAYS, strict=True):
+        for layer, decay in zip((network.rank, network.outcome), _DECAYS, strict=True):
             total = total + decay * layer.weight.square().sum()
         total.backward()
         return total
@@ -106,15 +100,17 @@ def fit(examples: Sequence[Example]) -> Verdict:
     return network
 
 
-def example(case: Case) -> Example:
-    """Run the estimator on a case, add a rotation that it spared itself, and measure the true gains."""
-    selection, is_blurred = select(case, "auto"), needs_restoring(case.kind, case.kernel)
+def example(case: Case) -> Example | None:
+    """Run the estimator on a blurred case, add a rotation that it spared itself, and measure the gains."""
+    if not needs_restoring(case.kind, case.kernel):
+        return None
+    selection = select(case, "auto")
     usual, frame = len(selection.trials), selection.frame
     if case.kind in _TURNING and all(each.kind != "rotation" for each in selection.trials):
         selection.try_rotation()
     features = [verdict_features(frame, selection.summary, each) for each in selection.trials]
-    gains = [_true_gain(case, frame, each) if is_blurred else 0 for each in selection.trials]
-    return Example(np.array(features), np.array(gains), usual, is_blurred)
+    gains = [_true_gain(case, frame, each) for each in selection.trials]
+    return Example(np.array(features), np.array(gains), usual)
 
 
 def _true_gain(case: Case, frame: Trials, trial: Trial) -> float:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from scipy import ndimage, optimize, special
+from scipy import ndimage, special
 
 from deblur_cli.analysis.limb import PROFILE_STEP, Limb
 from deblur_cli.analysis.spectrum import periodogram
@@ -58,7 +58,9 @@ def limb_psf(limb: Limb, image: Array) -> Array:
     start = np.exp(-2 * np.log(2.355 * sigmas / limb.width) ** 2) + 0.2
     lower = [-limb.width, 0, *(_LEAST_CORE * (np.arange(len(sigmas)) == 1))]
     upper = [limb.width, _MOST_DARKENING, *np.full_like(sigmas, 2)]
-    fit = optimize.least_squares(misfit, [0, 0.2, *start / start.sum()], bounds=(lower, upper), ftol=1e-4)
+    from scipy.optimize import least_squares
+
+    fit = least_squares(misfit, [0, 0.2, *start / start.sum()], bounds=(lower, upper), ftol=1e-4)
     shares = fit.x[2:] * (fit.x[2:] > _NEGLIGIBLE)
     size = 2 * math.ceil(3 * sigmas[shares > 0].max()) + 1
     gaussians = [families.gaussian(sigma, size=size) for sigma in sigmas]

@@ -14,13 +14,13 @@ WEIGHTS = Path(os.environ.get("DEBLUR_WEIGHTS") or Path(__file__).parents[1] / "
 """The folder of trained models. The variable names another, such as one that a training wrote."""
 # The caches below do not lock, and the pool of memory can be registered only once.
 _LOADING = threading.Lock()
-# A session for each size of input would hold too many copies of these networks.
-_LARGE = ("restorer",)
+# These networks meet too many sizes of input to have a session for each.
+_ANY_SIZE = ("restorer", "intent")
 
 
 def run_network(name: str, **inputs: Array) -> list[Array]:
     """Run a bundled network on named inputs, on one thread, and return its outputs."""
-    shapes = () if name in _LARGE else tuple((key, value.shape) for key, value in inputs.items())
+    shapes = () if name in _ANY_SIZE else tuple((key, value.shape) for key, value in inputs.items())
     with _LOADING:
         session = _session(name, shapes)
     return session.run(None, inputs)

@@ -40,8 +40,6 @@ _EXACT_DOUBT = 0.3
 _EXACT = ("defocus", "motion", "box")
 # Stars narrower than this FWHM are as sharp as pixels can show.
 _SHARP_STARS = 1.7
-# A picture with this share of defocused cells that needs no restoring has a shallow depth of field.
-_SOME_BLURRED = 0.15
 _SHARP = (
     "the picture looks sharp, so it was left as it is; for a blurred part, add --vary yes or --only X,Y,W,H"
 )
@@ -113,19 +111,19 @@ def estimate_blur(
 
 
 def _verdict(selection: Selection, is_asked: bool) -> BlurEstimate:
-    """Decide on the best trial. Only `--vary yes` on a map with no blur leaves none."""
+    """Try the candidates, unless the picture is probably finished, and decide on the best."""
+    blurred = selection.blurred
+    if not is_asked and blurred < 0.5:
+        warning = _MEANT if selection.summary.is_shallow else _SHARP
+        return BlurEstimate([NO_BLUR], 1 - blurred, warnings=[warning], curve=selection.curve)
+    selection.try_candidates()
     if not selection.trials:
         return BlurEstimate([NO_BLUR], 1 - selection.summary.blurred, warnings=[_NO_PART])
     best, verdict = selection.ranked[0]
-    _, helps, _, blurred = verdict
+    helps = verdict.helps
     if not (is_asked or verdict.is_worthwhile):
-        is_unexplained = blurred > 0.5
-        is_meant = min(selection.summary.blurred, selection.summary.sharp) > _SOME_BLURRED
-        warning = _NOT_FOUND if is_unexplained else _MEANT if is_meant else _SHARP
         candidates = [NO_BLUR, *selection.candidates(refine=False)]
-        return BlurEstimate(
-            candidates, max(blurred, 1 - blurred), 0, [warning], selection.curve, is_unexplained
-        )
+        return BlurEstimate(candidates, blurred, 0, [_NOT_FOUND], selection.curve, is_unexplained=True)
     first, *others = selection.candidates(refine=True)
     ranked = [first, *sorted([NO_BLUR, *others], key=lambda each: each.score)]
     if helps < _SURE:

@@ -21,6 +21,7 @@ from deblur_cli.analysis.blind.search import SHAKE, Fit, Search
 from deblur_cli.analysis.blind.trials import Trial, Trials
 from deblur_cli.analysis.blind.verdict import Verdict, predict_verdicts, verdict_features
 from deblur_cli.analysis.field.blur_map import BlurMap, Summary
+from deblur_cli.analysis.field.intent import intent_planes, probability_of_blur
 from deblur_cli.analysis.noise import photograph_noise
 from deblur_cli.base.types import Array
 from deblur_cli.image.region import Region
@@ -53,6 +54,8 @@ _LEVEL = 0.06
 _SLOPING = 0.11
 # From there on one PSF cannot be the true blur, so it loses a near tie.
 _HANDICAP = 0.5
+# A binned map that is so sure of blur needs no closer look.
+_SURELY = 0.97
 # A patch has lamps if this share of it is saturated.
 _SOME_LAMPS = 1e-3
 # With a smaller share of motion than this, the blur is a lens's.
@@ -92,19 +95,35 @@ class Selection:
         first = pyramids[0]
         area = first.window(_MAPPED_SIDE) if vary == "no" else first.plane.whole
         self.map = BlurMap.of(first.moved(area, first.middle), None if vary == "no" else part)
-        self.summary = summary = self.map.summary
+        self.summary = self.map.summary
         self.curve = _response(self.map, settings, is_photograph)
         self.search = Search(pyramids, settings, self.curve, self.map.radius * self.map.factor)
+        self._may_be_any = settings.blur.family == "shake" or not is_photograph
+        self._vary = vary
+
+    @cached_property
+    def blurred(self) -> float:
+        """The probability that the picture has blur that was not meant."""
+        if self.map.factor == 1 or self.map.blurred > _SURELY:
+            return self.map.blurred
+        # Binning hides a slight blur. A subject before a soft background is forgiven that, unless it moved.
+        patches = [each.cells(1, _PATCH_SIDE) for each in self.search.pyramids]
+        if self.summary.is_shallow and np.mean([each.is_path.mean() for each in patches]) < 0.5:
+            return self.map.blurred
+        return max(self.map.blurred, probability_of_blur([intent_planes(each) for each in patches]))
+
+    def try_candidates(self) -> None:
+        """Try one PSF, the blur map and a rotating camera, each if it may win."""
+        summary, vary = self.summary, self._vary
         if vary == "no" or (vary == "auto" and not self._varies_plainly):
-            is_told = settings.blur.family == "shake" or not is_photograph or self._has_streaks
-            families, starts = (FAMILIES, _MOST_STARTS) if is_told else _worth_searching(summary)
+            is_open = self._may_be_any or self._has_streaks
+            families, starts = (FAMILIES, _MOST_STARTS) if is_open else _worth_searching(summary)
             is_convinced = self.try_uniform(families, starts) > _CONVINCING
             if vary == "no" or (is_convinced and summary.trend < _SLOPING):
                 return
         if self.map.segments.labels.any():
             self._try_field("map", self.map.spec)
-        is_shaken = summary.moved > 0.5 and summary.blurred > 2 * summary.sharp
-        if is_shaken and part is None and summary.trend > _LEVEL:
+        if self._is_shaken and summary.trend > _LEVEL:
             self.try_rotation()
 
     @cached_property
@@ -129,7 +148,7 @@ class Selection:
     def ranked(self) -> list[tuple[Trial, Verdict]]:
         """The trials with the network's verdict on each, best first."""
         verdicts = predict_verdicts(
-            [verdict_features(self.frame, self.summary, each) for each in self.trials]
+            [verdict_features(self.frame, self.summary, each) for each in self.trials], self.blurred
         )
         handicap = _HANDICAP * (self.summary.trend > _SLOPING)
         return sorted(
@@ -200,11 +219,17 @@ class Selection:
         return bool(has_lamps and self.summary.moved > 1 - _SOME_MOVED and self.summary.blurred > _IN_PARTS)
 
     @property
+    def _is_shaken(self) -> bool:
+        summary = self.summary
+        return self.map.part is None and summary.moved > 0.5 and summary.blurred > 2 * summary.sharp
+
+    @property
     def _varies_plainly(self) -> bool:
         summary = self.summary
         is_uneven_defocus = summary.blurred > _IN_PARTS > summary.moved and summary.unevenness > _UNEVEN
-        is_in_parts = min(summary.sharp, summary.blurred) > _IN_PARTS and not self._has_streaks
-        return bool(self.map.segments.labels.any()) and (is_in_parts or is_uneven_defocus)
+        is_in_parts = min(summary.sharp, summary.blurred) > _IN_PARTS
+        varies = is_uneven_defocus or (is_in_parts and not self._has_streaks)
+        return varies and bool(self.map.segments.labels.any())
 
 
 def _response(found: BlurMap, settings: Settings, is_photograph: bool) -> Curve:

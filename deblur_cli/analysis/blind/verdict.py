@@ -1,4 +1,4 @@
-"""The verdict network ranks a picture's candidates, and gives the chance that each one helps."""
+"""The verdict network ranks a picture's candidates, and gives the chances that each one helps or harms."""
 
 from __future__ import annotations
 
@@ -18,15 +18,9 @@ KINDS = ("parametric", "path", "map", "rotation")
 """The kinds of candidate: one parametric or non-parametric PSF, a blur map, and a rotating camera."""
 RANKING_FEATURES = 7 + len(KINDS)
 """Only so many features, the first, rank a picture's trials. With more, the fit would learn its examples."""
-TRIAL_FEATURES = RANKING_FEATURES + 2
-"""The features after these describe the picture, and they alone say whether it is blurred."""
 _MOST_UNEVEN = 0.4
-# Paper is what lies within this share of white of the picture's upper quartile.
-_PAPER_TOLERANCE = 0.03
 # One spoilt picture weighs as much as this many improved ones.
 _COST_OF_HARM = 3
-# The radius of the blur is read at these shares of the detail, from the sharpest on.
-_QUANTILES = (0.1, 0.25, 0.5, 0.85)
 
 
 class Verdict(NamedTuple):
@@ -38,8 +32,6 @@ class Verdict(NamedTuple):
     """The probability that the result is better than the input."""
     harms: float
     """The probability that it is worse, as any change to a finished picture is."""
-    blurred: float
-    """The probability that the picture has blur that was not meant."""
 
     @property
     def is_worthwhile(self) -> bool:
@@ -47,9 +39,13 @@ class Verdict(NamedTuple):
         return self.helps > max(0.5, _COST_OF_HARM * self.harms)
 
 
-def predict_verdicts(features: Sequence[Array]) -> list[Verdict]:
-    """Run the network on the `verdict_features` of all of one picture's trials."""
-    return [Verdict(*each) for each in run_network("verdict", features=np.stack(features))[0].tolist()]
+def predict_verdicts(features: Sequence[Array], blurred: float) -> list[Verdict]:
+    """Judge one picture's trials by their `verdict_features`, and the probability that it is blurred."""
+    (rows,) = run_network("verdict", features=np.stack(features))
+    return [
+        Verdict(merit, blurred * helps, blurred * harms + 1 - blurred)
+        for merit, helps, harms in rows.tolist()
+    ]
 
 
 def verdict_features(frame: Trials, summary: Summary, trial: Trial) -> Array:
@@ -58,8 +54,7 @@ def verdict_features(frame: Trials, summary: Summary, trial: Trial) -> Array:
     given = np.concatenate([each.encoded.ravel() for each in frame.patches])
     result = np.concatenate([each.picture.ravel() for each in trial.results])
     structure = np.concatenate([each.structure.ravel() for each in frame.cells]) ** 2 + 1e-9
-    radii = np.quantile(unguided.cells("radius"), _QUANTILES, weights=structure, method="inverted_cdf")
-    moved = unguided.cells("moved")
+    radius = np.average(unguided.cells("radius"), weights=structure)
     features = [
         frame.lead(trial, 2),
         frame.lead(trial, 1),
@@ -72,12 +67,7 @@ def verdict_features(frame: Trials, summary: Summary, trial: Trial) -> Array:
         math.log(255**2 * np.mean((result - given) ** 2) + 1) / 4,
         diffuseness(trial.kernel) * (trial.kind == "path"),
         math.log(max(unguided.gain, 0) + 0.2),
-        math.log(255 * np.mean(unguided.cells("input_error") * moved) + 0.1),
-        *np.log(radii * frame.factor + 0.5),
-        np.mean(abs(given - np.quantile(given, 0.75)) < _PAPER_TOLERANCE),
-        # A drawing has no noise, and fills of one colour.
-        np.mean(np.diff(given, 2) == 0),
+        math.log(radius * frame.factor + 0.5),
         math.log(255 * frame.patches[0].noise + 0.2),
-        *summary,
     ]
     return np.array(features, np.float32)

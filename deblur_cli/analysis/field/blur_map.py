@@ -11,6 +11,7 @@ import numpy as np
 
 from deblur_cli.analysis.blind.patches import Pyramid
 from deblur_cli.analysis.field.cells import Cells
+from deblur_cli.analysis.field.intent import intent_planes, probability_of_blur
 from deblur_cli.analysis.field.segments import Segments, segment
 from deblur_cli.base.types import Array
 from deblur_cli.image.region import Region
@@ -30,6 +31,8 @@ _LEAST_SIDE = 110
 _SOME_SHARP = 0.2
 # A cell is plainly blurred from this RMS radius on.
 _PLAIN_RADIUS = 1.7
+# A share of the picture that catches the eye.
+_SOME = 0.15
 
 
 class Summary(NamedTuple):
@@ -45,12 +48,11 @@ class Summary(NamedTuple):
     """Among the blurred cells: under motion rather than defocus."""
     bent: float
     """Among the blurred cells: under a curved path."""
-    confidence: float
-    """Among the blurred cells: the mean probability that the PSF is about right."""
-    sharp_centre: float
-    sharp_rim: float
-    blurred_centre: float
-    blurred_rim: float
+
+    @property
+    def is_shallow(self) -> bool:
+        """Whether some of the picture is sharp and some is not, as under a shallow depth of field."""
+        return min(self.sharp, self.blurred) > _SOME
 
 
 @dataclass(frozen=True)
@@ -104,23 +106,23 @@ class BlurMap:
     @cached_property
     def summary(self) -> Summary:
         """How much of the picture is sharp or blurred, where, and by what."""
-        cells, segments = self.cells, self.segments
+        cells = self.cells
         is_sharp, is_blurred = cells.extents == 0, cells.restoration.radius > _PLAIN_RADIUS
         structure = cells.structure * self._counted
-        down, across = np.meshgrid(*(np.linspace(-1, 1, side) for side in structure.shape), indexing="ij")
-        # Subjects stand near the middle, and often reach the bottom.
-        centre = np.exp(-4 * (np.minimum(down, down / 2) ** 2 + across**2))
         # Blur lowers the contrast, and should not thereby count less.
         anywhere = np.sqrt(structure)
-        places = anywhere * centre, anywhere * (1 - centre) ** 8
-        kinds = cells.is_path, cells.is_path * (1 - cells.straightness), segments.support
+        kinds = cells.is_path, cells.is_path * (1 - cells.straightness)
         return Summary(
             _mean(is_sharp, anywhere),
             _mean(is_blurred, anywhere),
             *_variation(cells.restoration, structure * cells.restoration.input_error),
             *(_mean(each, structure * is_blurred) for each in kinds),
-            *(_mean(each, weights) for each in (is_sharp, is_blurred) for weights in places),
         )
+
+    @cached_property
+    def blurred(self) -> float:
+        """The probability that the blur, as this scale shows it, was not meant."""
+        return probability_of_blur([intent_planes(self.cells)[:, self._counted]])
 
     @cached_property
     def _counted(self) -> Array:
