@@ -82,7 +82,7 @@ def fit_kernel(sharp: Array, blurred: Array, kernel: Array) -> Array:
     taper = np.pad(np.ones(np.subtract(sharp.shape, 2 * reach), np.float32), reach, "linear_ramp")
     for done in range(_FIT_ROUNDS):
         residual, trust = _residual(blurred[None], _convolve(sharp, kernel)[None], may_move=done > 0)
-        fit = KernelFit.of(basis, taper * (sharp - sharp.mean()), taper * trust * residual[0], kernel.shape)
+        fit = KernelFit(basis, taper * (sharp - sharp.mean()), taper * trust * residual[0], kernel.shape)
         kernel = fit.solve(kernel, _RIDGE * fit.autocorrelation.max())
     return kernels.crop_or_pad(remove_noise_floor(kernel, _NOISE_FLOOR), kernel.shape).astype(np.float32)
 

@@ -28,7 +28,7 @@ def test_the_sharp_picture_gives_the_true_kernel():
     true = kernels.crop_or_pad(hook(1), (11, 11))
     start = np.full(true.shape, 1 / true.size, np.float32)
     residual = ndimage.convolve(sharp, true - start, mode="wrap")
-    fit = KernelFit.of(Fourier(sharp.shape, np.float32), sharp, residual, true.shape)
+    fit = KernelFit(Fourier(sharp.shape, np.float32), sharp, residual, true.shape)
     np.testing.assert_allclose(fit.solve(start, 1e-6), true, atol=0.02 * true.max())
 
 

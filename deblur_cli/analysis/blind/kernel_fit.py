@@ -24,23 +24,18 @@ _LEAST_PIECE = 0.05
 class KernelFit:
     """The error ‖∇(k ∗ sharp − blurred)‖² as a function of a PSF k of this odd shape.
 
-    It is given by the circular correlations of the sharp picture's gradients with themselves, and with those
-    of the residual that the present PSF leaves.
+    `residual` is what the present PSF leaves, and is 0 where the data say nothing.
     """
 
-    def __init__(self, auto: Array, cross: Array, shape: Shape) -> None:
+    def __init__(self, basis: Basis, sharp: Array, residual: Array, shape: Shape) -> None:
+        spectrum = basis.forward(sharp)
+        probe = spectrum.conj() * basis.laplacian
+        auto, cross = basis.inverse(probe * spectrum), basis.inverse(probe * basis.forward(residual))
         self.autocorrelation = central_lags(auto, [side - 1 for side in shape])
         self.cross_correlation = central_lags(cross, [side // 2 for side in shape])
         self.basis = Fourier(tuple(next_fast_len(2 * side, real=True) for side in shape), np.float32)
         self._inner = tuple(map(slice, shape))
         self._padded = np.zeros(self.basis.shape, np.float32)
-
-    @classmethod
-    def of(cls, basis: Basis, sharp: Array, residual: Array, shape: Shape) -> KernelFit:
-        """Set up the fit from a sharp picture and its residual, which is 0 where the data say nothing."""
-        spectrum = basis.forward(sharp)
-        probe = spectrum.conj() * basis.laplacian
-        return cls(basis.inverse(probe * spectrum), basis.inverse(probe * basis.forward(residual)), shape)
 
     def solve(self, kernel: Array, weight: float) -> Array:
         """Minimise the error plus weight·(‖k‖² + 2‖∇k‖²) over k ≥ 0, from the present PSF."""

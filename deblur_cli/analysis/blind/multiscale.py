@@ -112,7 +112,7 @@ class Multiscale:
             data = fill_gaps(data, gaps, basis, abs(response) ** 2, 0.02 * basis.laplacian, 2, rough=True)
             latent = deconvolve_l0(basis, data, response, selectivity * edge_weight, level)
             residual = np.where(gaps, 0, data - basis.filter(latent, response))
-            fit = KernelFit.of(basis, latent, residual, kernel.shape).solve(kernel, kernel_weight)
+            fit = KernelFit(basis, latent, residual, kernel.shape).solve(kernel, kernel_weight)
             kernel = kernels.crop_or_pad(remove_noise_floor(fit, floor), kernel.shape)
         return kernels.trim(kernel, 2)
 

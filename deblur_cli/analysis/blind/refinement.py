@@ -53,53 +53,45 @@ class Refiner:
         self.data = fill_gaps(data, self.gaps, self.basis, power, 0.02 * self.basis.laplacian, 8)
 
     def evidence(self, kernel: Array) -> Array:
-        """Restore the patch under this PSF, and return the network's input."""
-        kernel = with_room(kernel)
-        sharp = restore_latent(self.scale, self.basis, self.data, kernel)
+        """Restore the patch under this PSF, and stack the network's input: the PSF, and steps from it."""
+        # The network takes sides that are multiples of 8.
+        side, scale = -(-(max(kernel.shape) + 2 * _ROOM) // 8) * 8, self.scale
+        kernel = kernels.crop_or_pad(kernel.astype(np.float32), (side - 1, side - 1))
+        sharp = self._restore(kernel)
         prediction = self.basis.filter(sharp, self.basis.response(kernel))
         self.data = np.where(self.gaps, prediction, self.data)
-        residual = self.data - prediction
-        fit = KernelFit.of(self.basis, sharp, residual, kernel.shape)
-        return refiner_planes(
-            self.scale, fit, kernel, float(np.count_nonzero(~self.gaps)), np.sum(residual**2)
+        residual, count = self.data - prediction, int(np.count_nonzero(~self.gaps))
+        fit = KernelFit(self.basis, sharp, residual, kernel.shape)
+        weight, unit = count * scale.kernel_weight(), float(np.sum(kernel**2))
+        images = [
+            kernel / unit,
+            np.sqrt(kernel.clip(0) / unit),
+            3 * (fit.solve(kernel, weight) - kernel) / unit,
+        ]
+        for multiple, gain in _NEWTON_STEPS:
+            step, unconstrained = fit.newton_step(kernel, multiple * weight)
+            images += [np.arcsinh(gain * step / unit), 2 * unconstrained / unit]
+        # Each of these is near 1 on an ordinary patch.
+        ratios = (
+            unit / 0.03,
+            scale.noise / 0.015,
+            count / 6e4,
+            np.sum(residual**2) / count / scale.noise**2 + 0.01,
         )
+        levels = np.multiply.outer(np.log(ratios) / 2, np.ones((side, side)))
+        return np.concatenate([kernels.crop_or_pad(np.array(images), (side, side)), levels], dtype=np.float32)
 
-
-def with_room(psfs: Array) -> Array:
-    """Pad PSFs with room for lost ends of a path, to one pixel less than a side that the network takes."""
-    side = -(-(max(psfs.shape[-2:]) + 2 * _ROOM) // 8) * 8
-    return kernels.crop_or_pad(psfs.astype(np.float32), (side - 1, side - 1))
-
-
-def restore_latent(scale: Multiscale, basis: Fourier, data: Array, kernel: Array) -> Array:
-    """Deconvolve periodic data with the learned prior. Both are linear intensities times `scale.gain`."""
-    problem = Problem(
-        Convolution(kernel[None], basis),
-        DataTerm(data[None] / scale.gain),
-        noise=max(scale.noise, _LEAST_NOISE) / scale.encoded_gain,
-        doubt=1,
-        curve=None if scale.curve == IDENTITY else scale.curve,
-    )
-    *_, last = learned.solve(problem, learned.Options())
-    return last.x[0] * scale.gain
-
-
-def refiner_planes(scale: Multiscale, fit: KernelFit, kernel: Array, count: float, misfit: float) -> Array:
-    """Stack the network's input: the PSF, and least-squares steps from it.
-
-    The fit rests on `count` pixels, whose squared residuals sum to `misfit`.
-    """
-    weight = count * scale.kernel_weight()
-    unit = float(np.sum(kernel**2))
-    images = [kernel / unit, np.sqrt(kernel.clip(0) / unit), 3 * (fit.solve(kernel, weight) - kernel) / unit]
-    for multiple, gain in _NEWTON_STEPS:
-        step, unconstrained = fit.newton_step(kernel, multiple * weight)
-        images += [np.arcsinh(gain * step / unit), 2 * unconstrained / unit]
-    # Each of these is near 1 on an ordinary patch.
-    ratios = unit / 0.03, scale.noise / 0.015, count / 6e4, misfit / count / scale.noise**2 + 0.01
-    planes = kernels.crop_or_pad(np.array(images), (len(kernel) + 1,) * 2)
-    levels = np.multiply.outer(np.log(ratios) / 2, np.ones(planes.shape[1:]))
-    return np.concatenate([planes, levels], dtype=np.float32)
+    def _restore(self, kernel: Array) -> Array:
+        scale = self.scale
+        problem = Problem(
+            Convolution(kernel[None], self.basis),
+            DataTerm(self.data[None] / scale.gain),
+            noise=max(scale.noise, _LEAST_NOISE) / scale.encoded_gain,
+            doubt=1,
+            curve=None if scale.curve == IDENTITY else scale.curve,
+        )
+        *_, last = learned.solve(problem, learned.Options())
+        return last.x[0] * scale.gain
 
 
 def correct_psf(planes: Array) -> Array:

@@ -2,8 +2,7 @@
 
 The unknown is the time that the camera spent at each angle and shift. A rotation moves a small tile as a
 shift would (Hirsch et al., 2011), so each tile has a PSF of its own, and the density ties them together.
-Tiles are restored as in `multiscale.py`, and the density is fitted to the edges of them all. At the end it is
-fitted to PSFs that the network of `refinement.py` has corrected in each part of the frame.
+Tiles are restored as in `multiscale.py`, and the density is fitted to the edges of them all.
 """
 
 from __future__ import annotations
@@ -16,14 +15,12 @@ import numpy as np
 from scipy import fft, ndimage
 
 from deblur_cli.analysis.blind.kernel_fit import (
-    KernelFit,
     central_lags,
     fit_density,
     kernel_penalty,
     remove_noise_floor,
 )
 from deblur_cli.analysis.blind.multiscale import LEVEL_RATIO, Multiscale, coarsest_level, deconvolve_l0
-from deblur_cli.analysis.blind.refinement import correct_psf, refiner_planes, restore_latent, with_room
 from deblur_cli.base.types import Array
 from deblur_cli.operators.bases import Fourier
 from deblur_cli.operators.gradient import gradient
@@ -34,24 +31,20 @@ from deblur_cli.psf.spec import BlurSpec
 # Neighbouring angles differ by this many pixels in the frame's corners.
 _ANGLE_STEP = 1.6
 # Tiles are this many pixels apart at level 0, and fewer at coarser levels, down to the least.
-_TILE_STEP = 80
+_TILE_STEP = 55
 _LEAST_TILE_STEP = 30
-_MOST_TILES = 6
+_MOST_TILES = 9
 # The result has this many PSFs along the frame's diagonal.
-_NODES = 9
+_NODES = 11
 # Under this share of its peak, a PSF holds only the ripple of interpolation.
 _RIPPLE = 0.015
-_NOISE_FLOOR = 0.085
-# The density has more unknowns than one PSF, so both penalties weigh this much more.
-_EDGE_WEIGHT = 1.5
-_KERNEL_WEIGHT = 2.0
-# The rounds of refinement, and the most tiles a side that each restores.
-_REFINEMENTS = 3
-_MOST_RESTORED = 4
-# So many PSFs a side are refined, each on the tiles under a Gaussian whose σ is this share of the frame.
-_REFINED = 3
-_NEIGHBOURHOOD = 0.22
-_REFINED_NOISE_FLOOR = 0.03
+# The density's noise floor at level 0, and its rise with each level. Any haze that is left would grow.
+_NOISE_FLOOR = 0.25
+_FLOOR_RISE = 1.1
+# Each round divides the density by this power of itself, smoothed.
+_FLATTENING = 0.15
+# The latent tiles have followed the density, so a least-squares step falls short by about this factor.
+_OVER_RELAXATION = 1.7
 # The chance that a PSF is about right, as the field states it.
 _CONFIDENCE = 0.7
 
@@ -104,8 +97,6 @@ def estimate_motion(frame: Multiscale, size: float) -> MotionDensity:
     for level in range(first, -1, -1):
         density = kernels.zoom(density, LEVEL_RATIO if level < first else 1)
         density = _alternate(frame, MotionDensity(_with_room(density, size, level), aspect), level)
-    for _ in range(_REFINEMENTS):
-        density = _refine(frame, MotionDensity(_with_room(density, size, 0), aspect))
     return MotionDensity(density, aspect)
 
 
@@ -125,12 +116,12 @@ def _tile_centres(counts: Sequence[int]) -> Array:
 class _Tiles:
     """Overlapping squares of a frame. Each wraps around smoothly, and counts most in its middle."""
 
-    def __init__(self, frame: Multiscale, level: int, motion: MotionDensity, most: int) -> None:
+    def __init__(self, frame: Multiscale, level: int, motion: MotionDensity) -> None:
         angles, *sides = motion.density.shape
         reach = int(0.7 * (max(sides) + 0.5 * _ANGLE_STEP * angles))
         linear, lamps = frame.level(level)
         step = max(_TILE_STEP / LEVEL_RATIO ** (level / 2), _LEAST_TILE_STEP)
-        counts = [int(np.clip(round(side / step), 2, most)) for side in linear.shape]
+        counts = [int(np.clip(round(side / step), 2, _MOST_TILES)) for side in linear.shape]
         core = int(1.15 * min(min(linear.shape) / min(counts), 1.3 * step))
         side = fft.next_fast_len(core + reach + 8, real=True)
         self.basis = Fourier((side, side), np.float32)
@@ -160,49 +151,31 @@ class _Tiles:
 def _alternate(frame: Multiscale, motion: MotionDensity, level: int) -> Array:
     """Restore the tiles and fit the density in turn, at one level."""
     angles, *sides = shape = motion.density.shape
-    tiles = _Tiles(frame, level, motion, _MOST_TILES)
+    tiles = _Tiles(frame, level, motion)
     small = Fourier((fft.next_fast_len(2 * max(sides) + int(_ANGLE_STEP * angles), True),) * 2, np.float32)
     phases = motion.phases(tiles.places, small)
-    weights = _KERNEL_WEIGHT * frame.kernel_weight(level) * tiles.weights.sum((1, 2), keepdims=True)
+    penalty = kernel_penalty(small, frame.kernel_weight(level) * tiles.weights.sum((1, 2), keepdims=True))
     reach = [min(small.shape[0], tiles.basis.shape[0]) // 2 - 1] * 2
     for edge_weight in frame.edge_weights(level):
         response = tiles.basis.response(motion.psfs(tiles.places))
-        latent = deconvolve_l0(tiles.basis, tiles.data, response, _EDGE_WEIGHT * edge_weight, level)
+        latent = deconvolve_l0(tiles.basis, tiles.data, response, edge_weight, level)
         auto, cross = (
             small.response(central_lags(each, reach))
             for each in tiles.correlations(latent, tiles.data - tiles.basis.filter(latent, response))
         )
-        density = _fit(
-            motion.density, small, phases, auto.real.clip(0), cross, kernel_penalty(small, weights)
-        )
-        density = kernels.recentre(remove_noise_floor(density, _NOISE_FLOOR))
-        motion = MotionDensity(kernels.crop_or_pad(density, shape), motion.aspect)
+        density = _fit(motion.density, small, phases, auto.real.clip(0), _OVER_RELAXATION * cross, penalty)
+        density = remove_noise_floor(_flatten_peaks(density), _NOISE_FLOOR * _FLOOR_RISE**level)
+        motion = MotionDensity(kernels.crop_or_pad(kernels.recentre(density), shape), motion.aspect)
     return kernels.trim(motion.density, 3)
 
 
-def _refine(frame: Multiscale, motion: MotionDensity) -> Array:
-    """Restore the tiles with the learned prior, correct a few places' PSFs, and fit the density to those."""
-    tiles = _Tiles(frame, 0, motion, _MOST_RESTORED)
-    basis, psfs = tiles.basis, motion.psfs(tiles.places)
-    latent = np.array([restore_latent(frame, basis, *each) for each in zip(tiles.data, psfs, strict=True)])
-    residual = tiles.data - basis.filter(latent, basis.response(psfs))
-    auto, cross = tiles.correlations(latent, residual)
-    sums = tiles.weights.sum((1, 2)), (tiles.weights * residual**2).sum((1, 2))
-    places, corrected = _tile_centres((_REFINED, _REFINED)), []
-    for place, kernel in zip(places, with_room(motion.psfs(places)), strict=True):
-        near = np.exp(-0.5 * ((tiles.places - place) ** 2).sum(1) / _NEIGHBOURHOOD**2, dtype=np.float32)
-        fit = KernelFit(np.tensordot(near, auto, 1), np.tensordot(near, cross, 1), kernel.shape)
-        corrected.append(correct_psf(refiner_planes(frame, fit, kernel, *np.dot(sums, near))))
-    small = Fourier((fft.next_fast_len(len(kernel) + 16, True),) * 2, np.float32)
-    phases, wanted = motion.phases(places, small), small.response(np.array(corrected))
-    step = wanted - (phases * small.response(motion.density)).sum(1)
-    density = _fit(motion.density, small, phases, np.ones(step.shape, np.float32), step, 0)
-    return kernels.recentre(remove_noise_floor(density, _REFINED_NOISE_FLOOR))
+def _flatten_peaks(density: Array) -> Array:
+    """Lower a density's peaks a little, against the pull towards no blur (Levin et al., 2009)."""
+    density = density * (ndimage.gaussian_filter(density, 0.8) + np.sum(density**2) / 2) ** -_FLATTENING
+    return density / density.sum()
 
 
-def _fit(
-    density: Array, basis: Fourier, phases: Array, auto: Array, cross: Array, penalty: Array | float
-) -> Array:
+def _fit(density: Array, basis: Fourier, phases: Array, auto: Array, cross: Array, penalty: Array) -> Array:
     """Minimise the sum of the tiles' squared errors and penalties, given as spectra, over the density."""
     count, height, width = density.shape
     rows, cols = basis.frequencies()

@@ -64,7 +64,7 @@ _SOME_MOVED = 0.2
 _FEW_BENT = 0.25
 _ALL_BENT = 0.85
 # A rotating camera's longest PSF is at most this many binned pixels wide.
-_ROTATION_SUPPORT = 30
+_ROTATION_SUPPORT = 24
 _MOST_STARTS = 5
 
 
