@@ -116,8 +116,7 @@ class Selection:
         """Try one PSF, the blur map and a rotating camera, each if it may win."""
         summary, vary = self.summary, self._vary
         if vary == "no" or (vary == "auto" and not self._varies_plainly):
-            is_open = self._may_be_any or self._has_streaks
-            families, starts = (FAMILIES, _MOST_STARTS) if is_open else _worth_searching(summary)
+            families, starts = (FAMILIES, _MOST_STARTS) if self._may_be_any else self._worth_searching()
             is_convinced = self.try_uniform(families, starts) > _CONVINCING
             if vary == "no" or (is_convinced and summary.trend < _SLOPING):
                 return
@@ -212,6 +211,20 @@ class Selection:
         blur = replace(blur, kernels=kernels.downsample(blur.kernels, self.frame.factor))
         self.trials[self.frame.run(kind, blur)] = spec
 
+    def _worth_searching(self) -> tuple[Sequence[str], int]:
+        """Choose the families to fit, and count the starts for a path, by what the map shows."""
+        summary = self.summary
+        if self._has_streaks:
+            return ["motion"], _MOST_STARTS
+        if summary.sharp > 0.5:
+            return FAMILIES, 0
+        if summary.moved < _SOME_MOVED:
+            return [each for each in FAMILIES if each != "motion"], 0
+        if summary.moved < 1 - _SOME_MOVED:
+            return FAMILIES, _MOST_STARTS
+        starts = 1 if summary.bent < _FEW_BENT else 2 if summary.trend > 2 * _SLOPING else _MOST_STARTS
+        return ["motion"] * (summary.bent < _ALL_BENT), starts
+
     @property
     def _has_streaks(self) -> bool:
         """Whether the camera seems to have moved before lamps, whose streaks look sharp."""
@@ -241,15 +254,3 @@ def _response(found: BlurMap, settings: Settings, is_photograph: bool) -> Curve:
     is_plain = not source.lossy and photograph_noise(found.pyramid.blocks)[1] <= 0.5
     is_evident = curve.gamma > _LEAST_GAMMA and not (is_plain and found.radius < _TELLING_RADIUS)
     return curve if source.camera or is_evident else IDENTITY
-
-
-def _worth_searching(summary: Summary) -> tuple[Sequence[str], int]:
-    """Choose the families to fit, and count the starts for a path, by what the map shows."""
-    if summary.sharp > 0.5:
-        return FAMILIES, 0
-    if summary.moved < _SOME_MOVED:
-        return [each for each in FAMILIES if each != "motion"], 0
-    if summary.moved < 1 - _SOME_MOVED:
-        return FAMILIES, _MOST_STARTS
-    starts = 1 if summary.bent < _FEW_BENT else 2 if summary.trend > 2 * _SLOPING else _MOST_STARTS
-    return ["motion"] * (summary.bent < _ALL_BENT), starts
