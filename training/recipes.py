@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
 
 from training import drafts, export, intent, lambda_rules, noise, prior, refiner, scorer, verdict
-from training.cases import case, retaken
+from training.cases import FINISHED, KINDS, case, retaken
 from training.records import Record, on_cases, record
 from training.restorer import train as restorer
 from training.scenes import Scenes
@@ -46,8 +47,14 @@ class Run:
 
     def records(self) -> list[Record]:
         """Give the search's work on the training cases."""
-        numbers = range(_FIRST_CASE, _FIRST_CASE + self.count(_RECORDS))
+        numbers = _case_numbers(self.count(_RECORDS))
         return on_cases(record, partial(case, self.scenes[0]), self.out / "records", numbers)
+
+
+def _case_numbers(count: int, skipped: Collection[str] = ()) -> list[int]:
+    """Number so many training cases, leaving out some kinds."""
+    wanted = (each for each in itertools.count(_FIRST_CASE) if KINDS[each % len(KINDS)] not in skipped)
+    return list(itertools.islice(wanted, count))
 
 
 def _noise(run: Run) -> None:
@@ -86,14 +93,15 @@ def _scorer(run: Run) -> None:
 
 
 def _intent(run: Run) -> None:
-    scenes, numbers = run.scenes[0], range(_FIRST_CASE, _FIRST_CASE + run.count(_RECORDS))
+    # The retaken pictures stand for the finished photographs, and label their softness more finely.
+    scenes, numbers = run.scenes[0], _case_numbers(run.count(900), ["finished"])
     examples = on_cases(intent.example, partial(case, scenes), run.out / "intents", numbers)
     examples += on_cases(intent.example, partial(retaken, scenes), run.out / "retaken", range(run.steps))
     export.export_intent(intent.fit(examples), run.weights)
 
 
 def _verdict(run: Run) -> None:
-    numbers = range(_FIRST_CASE, _FIRST_CASE + run.steps)
+    numbers = _case_numbers(run.steps, FINISHED)
     examples = on_cases(verdict.example, partial(case, run.scenes[0]), run.out / "verdicts", numbers)
     export.export_verdict(verdict.train([each for each in examples if each]), run.weights)
 

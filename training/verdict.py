@@ -108,6 +108,8 @@ def example(case: Case) -> Example | None:
     usual, frame = len(selection.trials), selection.frame
     if case.kind in _TURNING and all(each.kind != "rotation" for each in selection.trials):
         selection.try_rotation()
+    if not usual:
+        return None
     features = [verdict_features(frame, selection.summary, each) for each in selection.trials]
     gains = [_true_gain(case, frame, each) for each in selection.trials]
     return Example(np.array(features), np.array(gains), usual)

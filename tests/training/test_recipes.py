@@ -18,6 +18,7 @@ WRITES = {
     "refiner": "refiner.onnx",
     "restorer": "restorer.onnx",
     "scorer": "scorer.onnx",
+    "intent": "intent.onnx",
     "verdict": "verdict.onnx",
 }
 
@@ -36,7 +37,7 @@ def test_two_steps_write_a_model_that_runs(model, tmp_path, monkeypatch):
     monkeypatch.setenv("DEBLUR_WEIGHTS", str(out / "weights"))
     flags = {"lambda": ["--method", "tv"], "restorer": ["--vary", "yes"]}.get(model, [])
     flags += ["--blur", "defocus:radius=2"] * (model in ("noise", "lambda", "prior"))
-    flags += ["--blur", "shake"] * (model in ("refiner", "scorer", "verdict"))
+    flags += ["--blur", "shake"] * (model in ("refiner", "scorer", "intent", "verdict"))
     picture = ROOT / "sample_images" / "coffee_blurred.png"
     command = [sys.executable, "-m", "deblur_cli", "restore", picture, "--only", "0,0,128,128", *flags]
     subprocess.run([*command, "-o", tmp_path / "result.png"], check=True)

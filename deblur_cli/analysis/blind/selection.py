@@ -63,8 +63,8 @@ _SOME_MOVED = 0.2
 # Under the first share of bent paths the blur is a line, and over the second no line is fitted.
 _FEW_BENT = 0.25
 _ALL_BENT = 0.85
-# A rotating camera's longest PSF is at most this many binned pixels wide.
-_ROTATION_SUPPORT = 24
+# The support of a rotating camera's longest PSF, by the widest RMS radii on the map, in binned pixels.
+_ROTATION_SUPPORT = ((2.7, 5.5), (12.5, 25))
 _MOST_STARTS = 5
 
 
@@ -203,8 +203,9 @@ class Selection:
             self.map.scale,
         )
         scale = Multiscale(first.whole(self.curve, factor), self.curve)
-        spec = estimate_motion(scale, _ROTATION_SUPPORT).spec(factor)
-        self._try_field("rotation", spec)
+        widest = self.map.radius_at(0.9, self.map.cells.structure) * self.map.factor / factor
+        motion = estimate_motion(scale, float(np.interp(widest, *_ROTATION_SUPPORT)))
+        self._try_field("rotation", motion.spec(factor))
 
     def _try_field(self, kind: str, spec: BlurSpec) -> None:
         blur = build_blur(spec)

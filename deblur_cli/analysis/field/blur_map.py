@@ -88,9 +88,12 @@ class BlurMap:
     @cached_property
     def radius(self) -> float:
         """The PSF's RMS radius in binned pixels, at the lower third of the blurred detail."""
-        weights = self.cells.restoration.input_error * (self.segments.labels > 0) + 1e-9
+        return self.radius_at(1 / 3, self.cells.restoration.input_error * (self.segments.labels > 0))
+
+    def radius_at(self, share: float, weights: Array) -> float:
+        """Give a weighted quantile of the cells' RMS radii, in binned pixels."""
         return float(
-            np.quantile(self.cells.restoration.radius, 1 / 3, weights=weights, method="inverted_cdf")
+            np.quantile(self.cells.restoration.radius, share, weights=weights + 1e-9, method="inverted_cdf")
         )
 
     @property
