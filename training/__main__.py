@@ -21,7 +21,7 @@ STEPS = {
     "restorer": 68000,
     "scorer": 30000,
     "intent": 2000,
-    "verdict": 816,
+    "verdict": 748,
 }
 
 

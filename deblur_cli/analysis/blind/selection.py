@@ -20,7 +20,7 @@ from deblur_cli.analysis.blind.rotation import estimate_motion
 from deblur_cli.analysis.blind.search import SHAKE, Fit, Search
 from deblur_cli.analysis.blind.trials import Trial, Trials
 from deblur_cli.analysis.blind.verdict import Verdict, predict_verdicts, verdict_features
-from deblur_cli.analysis.field.blur_map import BlurMap, Summary
+from deblur_cli.analysis.field.blur_map import BlurMap
 from deblur_cli.analysis.field.intent import intent_planes, probability_of_blur
 from deblur_cli.analysis.noise import photograph_noise
 from deblur_cli.base.types import Array

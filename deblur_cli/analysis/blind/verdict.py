@@ -16,7 +16,7 @@ from deblur_cli.base.types import Array
 
 KINDS = ("parametric", "path", "map", "rotation")
 """The kinds of candidate: one parametric or non-parametric PSF, a blur map, and a rotating camera."""
-RANKING_FEATURES = 7 + len(KINDS)
+RANKING_FEATURES = 8 + len(KINDS)
 """Only so many features, the first, rank a picture's trials. With more, the fit would learn its examples."""
 _MOST_UNEVEN = 0.4
 # One spoilt picture weighs as much as this many improved ones.
@@ -55,6 +55,9 @@ def verdict_features(frame: Trials, summary: Summary, trial: Trial) -> Array:
     result = np.concatenate([each.picture.ravel() for each in trial.results])
     structure = np.concatenate([each.structure.ravel() for each in frame.cells]) ** 2 + 1e-9
     radius = np.average(unguided.cells("radius"), weights=structure)
+    # A wrong guide misleads the restorer about the blur, and so about its own error.
+    weights = structure * unguided.cells("input_error") + 1e-9
+    alone, guided = (np.average(each.cells("radius"), weights=weights) + 0.5 for each in (unguided, trial))
     features = [
         frame.lead(trial, 2),
         frame.lead(trial, 1),
@@ -64,6 +67,7 @@ def verdict_features(frame: Trials, summary: Summary, trial: Trial) -> Array:
         np.average(trial.cells("uncertainty"), weights=structure) * 10,
         is_kind[:2].any() * min(summary.unevenness, _MOST_UNEVEN) * 5,
         *is_kind,
+        math.log(guided / alone) * 3,
         math.log(255**2 * np.mean((result - given) ** 2) + 1) / 4,
         diffuseness(trial.kernel) * (trial.kind == "path"),
         math.log(max(unguided.gain, 0) + 0.2),

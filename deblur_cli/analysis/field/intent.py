@@ -36,7 +36,7 @@ def intent_planes(cells: Cells) -> Array:
         *(np.log(each.clip(0) + ERROR_FLOOR) for each in sizes),
         cell_means(grey),
         # A drawing has no noise, and fills of one colour.
-        cell_means(np.float32(bends == 0)),
+        cell_means(bends == 0),
         down,
         abs(across),
     ]
