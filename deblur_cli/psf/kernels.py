@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ _WIDTH_STEP = 0.02
 # Under these shares of the peak, a moved or an enlarged kernel holds only the ripples of interpolation.
 _SHIFT_RIPPLE = 1e-4
 _ZOOM_RIPPLE = 2e-3
+_UPSAMPLING_STEPS = 5
 
 
 def as_psf(values: Any) -> Array:
@@ -119,6 +121,19 @@ def downsample(kernels: Array, factor: int) -> Array:
         shares = np.maximum(1 - abs(fine / 2 - coarse[:, None]), 0)
         kernels = np.moveaxis(np.tensordot(shares, kernels, (1, axis)), 0, axis)
     return kernels
+
+
+def upsample(kernel: Array, factor: int) -> Array:
+    """Undo `downsample`: enlarge a kernel, and take the binning's own blur out of it by Richardson-Lucy."""
+    from scipy import ndimage
+
+    if factor == 1:
+        return kernel
+    blur = partial(ndimage.gaussian_filter, sigma=factor / 2, mode="constant")
+    wide = thin = zoom(kernel, factor)
+    for _ in range(_UPSAMPLING_STEPS):
+        thin = thin * blur(wide / (blur(thin) + 1e-9))
+    return thin / thin.sum()
 
 
 def correlation(one: Array, other: Array) -> float:

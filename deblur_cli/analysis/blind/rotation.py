@@ -78,7 +78,7 @@ class MotionDensity:
         counts = tuple(max(round(_NODES * side), 3) for side in self.aspect)
         cells = []
         for kernel in self.psfs(_tile_centres(counts)):
-            kernel = kernels.zoom(kernel, factor) if factor > 1 else kernel
+            kernel = kernels.upsample(kernel, factor)
             kernel = kernels.shift(kernel.astype(float), -kernels.centroid(kernel))
             kernel = kernels.trim(kernel * (kernel > _RIPPLE * kernel.max()), 2)
             # Two digits keep the report short.

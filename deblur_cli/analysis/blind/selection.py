@@ -64,7 +64,9 @@ _SOME_MOVED = 0.2
 _FEW_BENT = 0.25
 _ALL_BENT = 0.85
 # The support of a rotating camera's longest PSF, by the widest RMS radii on the map, in binned pixels.
-_ROTATION_SUPPORT = ((2.7, 5.5), (12.5, 25))
+_ROTATION_SUPPORT = ((2.7, 5.5, 8, 13), (12.5, 25, 25, 35))
+# It is fitted at the finest scale that has at most so many pixels, and whose radii are among those.
+_ROTATION_PIXELS = 2_000_000
 _MOST_STARTS = 5
 
 
@@ -197,14 +199,13 @@ class Selection:
     def try_rotation(self) -> None:
         """Fit the motion of a rotating camera to the whole frame, and try it."""
         first = self.search.pyramids[0]
-        factor = max(
-            2 ** math.ceil(math.log(math.prod(first.shape) / _FRAME_PIXELS, 4)),
-            self.frame.factor,
-            self.map.scale,
-        )
+        widest, factor = self.map.radius_at(0.9, self.map.cells.structure) * self.map.factor, 1
+        while math.prod(first.shape) > _ROTATION_PIXELS * factor**2 or (
+            widest > _ROTATION_SUPPORT[0][-1] * factor and min(first.shape) > _PATCH_SIDE * 2 * factor
+        ):
+            factor *= 2
         scale = Multiscale(first.whole(self.curve, factor), self.curve)
-        widest = self.map.radius_at(0.9, self.map.cells.structure) * self.map.factor / factor
-        motion = estimate_motion(scale, float(np.interp(widest, *_ROTATION_SUPPORT)))
+        motion = estimate_motion(scale, float(np.interp(widest / factor, *_ROTATION_SUPPORT)))
         self._try_field("rotation", motion.spec(factor))
 
     def _try_field(self, kind: str, spec: BlurSpec) -> None:
