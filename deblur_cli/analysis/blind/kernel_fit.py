@@ -62,11 +62,13 @@ def kernel_penalty(basis: Basis, weight: Array | float) -> Array:
     return weight * (1 + _SMOOTHNESS * basis.laplacian)
 
 
-def fit_density(gradient: Callable[[Array], Array], start: Array, lipschitz_constant: float) -> Array:
+def fit_density(
+    gradient: Callable[[Array], Array], start: Array, lipschitz_constant: float, steps: int = _FISTA_STEPS
+) -> Array:
     """Minimise a quadratic over non-negative arrays by FISTA, and scale the minimiser to sum 1."""
     step_size = 1 / max(float(lipschitz_constant), 1e-30)
     best = extrapolated = start
-    for count in range(_FISTA_STEPS):
+    for count in range(steps):
         previous = best
         best = np.maximum(extrapolated - step_size * gradient(extrapolated), 0)
         extrapolated = best + count / (count + 3) * (best - previous)

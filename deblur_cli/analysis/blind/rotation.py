@@ -45,6 +45,7 @@ _FLOOR_RISE = 1.1
 _FLATTENING = 0.15
 # The latent tiles have followed the density, so a least-squares step falls short by about this factor.
 _OVER_RELAXATION = 1.7
+_FISTA_STEPS = 70
 # The chance that a PSF is about right, as the field states it.
 _CONFIDENCE = 0.7
 
@@ -192,4 +193,4 @@ def _fit(density: Array, basis: Fourier, phases: Array, auto: Array, cross: Arra
         padded[:, :height, :width] = guess
         return basis.inverse((hessian * basis.forward(padded)).sum(1) - target)[:, :height, :width]
 
-    return fit_density(slope, density, abs(hessian[count // 2]).sum(0).max())
+    return fit_density(slope, density, abs(hessian[count // 2]).sum(0).max(), _FISTA_STEPS)

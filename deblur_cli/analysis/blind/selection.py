@@ -52,8 +52,8 @@ _UNEVEN = 0.25
 # No rotation is fitted to a blur with less trend than the first figure, and one always is from the second on.
 _LEVEL = 0.06
 _SLOPING = 0.11
-# From there on one PSF cannot be the true blur, so it loses a near tie.
-_HANDICAP = 0.5
+# One PSF cannot be the truth under a trend, so it loses a near tie. This gives its handicap by the trend.
+_HANDICAP = ((_LEVEL, 0.2), (0, 0.5))
 # A binned map that is so sure of blur needs no closer look.
 _SURELY = 0.97
 # A patch has lamps if this share of it is saturated.
@@ -151,7 +151,7 @@ class Selection:
         verdicts = predict_verdicts(
             [verdict_features(self.frame, self.summary, each) for each in self.trials], self.blurred
         )
-        handicap = _HANDICAP * (self.summary.trend > _SLOPING)
+        handicap = np.interp(self.summary.trend, *_HANDICAP)
         return sorted(
             zip(self.trials, verdicts, strict=True),
             key=lambda pair: (
