@@ -129,7 +129,8 @@ def upsample(kernel: Array, factor: int) -> Array:
 
     if factor == 1:
         return kernel
-    blur = partial(ndimage.gaussian_filter, sigma=factor / 2, mode="constant")
+    # This Gaussian has the variance of the tent that binning weighs by.
+    blur = partial(ndimage.gaussian_filter, sigma=((factor**2 - 1) / 6) ** 0.5, mode="constant")
     wide = thin = zoom(kernel, factor)
     for _ in range(_UPSAMPLING_STEPS):
         thin = thin * blur(wide / (blur(thin) + 1e-9))

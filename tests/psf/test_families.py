@@ -70,8 +70,7 @@ def test_the_manual_s_new_family_can_be_simulated_estimated_and_undone(monkeypat
 
 @pytest.mark.parametrize("factor", [2, 4])
 def test_upsampling_takes_the_binning_out_of_a_kernel(factor):
-    kernel = families.gaussian(0.7 * factor)
-    binned = kernels.downsample(kernel, factor)
+    binned = kernels.downsample(families.gaussian(0.7 * factor), factor)
     found = kernels.upsample(binned, factor)
     assert found.sum() == pytest.approx(1) and found.min() >= 0
     assert kernels.major_sigma(found) == pytest.approx(0.7 * factor, rel=0.1)

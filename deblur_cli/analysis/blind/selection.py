@@ -55,7 +55,7 @@ _SLOPING = 0.11
 # One PSF cannot be the truth under a trend, so it loses a near tie. This gives its handicap by the trend.
 _HANDICAP = ((_LEVEL, 0.2), (0, 0.5))
 # A binned map that is so sure of blur needs no closer look.
-_SURELY = 0.97
+_SURELY = 0.87
 # A patch has lamps if this share of it is saturated.
 _SOME_LAMPS = 1e-3
 # With a smaller share of motion than this, the blur is a lens's.

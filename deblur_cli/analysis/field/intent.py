@@ -14,11 +14,15 @@ from deblur_cli.base.networks import run_network
 from deblur_cli.base.types import Array
 from deblur_cli.methods.parts.restorer import ERROR_FLOOR, cell_means
 
+# The network's answers, and the probabilities that they are given as. On held-back scenes it is too sure
+# of a slight softness, which may or may not be a fault.
+_CALIBRATION = ((0, 0.75, 0.97, 0.985, 1), (0, 0.75, 0.87, 0.985, 1))
+
 
 def probability_of_blur(parts: Sequence[Array]) -> float:
     """Give the probability of blur that was not meant, from the `intent_planes` of a picture's parts."""
     cells = np.concatenate([each.reshape(len(each), -1).T for each in parts])
-    return float(run_network("intent", cells=cells[None])[0].item())
+    return float(np.interp(run_network("intent", cells=cells[None])[0].item(), *_CALIBRATION))
 
 
 def intent_planes(cells: Cells) -> Array:
