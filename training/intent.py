@@ -24,7 +24,6 @@ _KEENNESS = 2
 _BATCH = 48
 # A step sees so many cells of each picture, drawn at random.
 _CELLS = 384
-_STEPS_PER_EXAMPLE = 1
 _RATE = 6e-3
 _DECAY = 0.1
 # A few photographs that count as finished are blurred, and some blurs are too slight to see.
@@ -94,7 +93,7 @@ def fit(examples: Sequence[Example]) -> Intent:
     counts = torch.tensor([len(each) for each in pictures])
     cells, firsts = torch.cat(pictures), counts.cumsum(0) - counts
     truths = torch.tensor([float(each.is_blurred) for each in examples])
-    network, steps = Intent(cells[::97].float()), int(_STEPS_PER_EXAMPLE * len(examples)) + 1
+    network, steps = Intent(cells[::97].float()), len(examples) + 1
     optimiser = torch.optim.AdamW(network.parameters(), _RATE, weight_decay=_DECAY)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)
     for _ in range(steps):

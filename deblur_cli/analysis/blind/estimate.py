@@ -117,6 +117,7 @@ def _verdict(selection: Selection, is_asked: bool) -> BlurEstimate:
         warning = _MEANT if selection.summary.is_shallow else _SHARP
         return BlurEstimate([NO_BLUR], 1 - blurred, warnings=[warning], curve=selection.curve)
     selection.try_candidates()
+    # Only `--vary yes` on a map with no blur leaves no trial.
     if not selection.trials:
         return BlurEstimate([NO_BLUR], 1 - selection.summary.blurred, warnings=[_NO_PART])
     best, verdict = selection.ranked[0]

@@ -63,10 +63,11 @@ _SOME_MOVED = 0.2
 # Under the first share of bent paths the blur is a line, and over the second no line is fitted.
 _FEW_BENT = 0.25
 _ALL_BENT = 0.85
-# The support of a rotating camera's longest PSF, by the widest RMS radii on the map, in binned pixels.
-_ROTATION_SUPPORT = ((2.7, 5.5, 8, 13), (12.5, 25, 25, 35))
-# It is fitted at the finest scale that has at most so many pixels, and whose radii are among those.
+# A rotation is fitted at the finest scale with at most so many pixels, and RMS radii up to this one.
 _ROTATION_PIXELS = 2_000_000
+_ROTATION_RADIUS = 13
+# The support of its longest PSF, by the widest RMS radii on the map, in binned pixels.
+_ROTATION_SUPPORT = ((2.7, 5.5, 8, _ROTATION_RADIUS), (12.5, 25, 25, 35))
 _MOST_STARTS = 5
 
 
@@ -124,7 +125,8 @@ class Selection:
                 return
         if self.map.segments.labels.any():
             self._try_field("map", self.map.spec)
-        if self._is_shaken and summary.trend > _LEVEL:
+        is_shaken = summary.moved > 0.5 and summary.blurred > 2 * summary.sharp
+        if is_shaken and self.map.part is None and summary.trend > _LEVEL:
             self.try_rotation()
 
     @cached_property
@@ -201,7 +203,7 @@ class Selection:
         first = self.search.pyramids[0]
         widest, factor = self.map.radius_at(0.9, self.map.cells.structure) * self.map.factor, 1
         while math.prod(first.shape) > _ROTATION_PIXELS * factor**2 or (
-            widest > _ROTATION_SUPPORT[0][-1] * factor and min(first.shape) > _PATCH_SIDE * 2 * factor
+            widest > _ROTATION_RADIUS * factor and min(first.shape) > _PATCH_SIDE * 2 * factor
         ):
             factor *= 2
         scale = Multiscale(first.whole(self.curve, factor), self.curve)
@@ -232,11 +234,6 @@ class Selection:
         """Whether the camera seems to have moved before lamps, whose streaks look sharp."""
         has_lamps = self.search.pyramids[0].patch(self.curve).saturated.mean() > _SOME_LAMPS
         return bool(has_lamps and self.summary.moved > 1 - _SOME_MOVED and self.summary.blurred > _IN_PARTS)
-
-    @property
-    def _is_shaken(self) -> bool:
-        summary = self.summary
-        return self.map.part is None and summary.moved > 0.5 and summary.blurred > 2 * summary.sharp
 
     @property
     def _varies_plainly(self) -> bool:
